@@ -1,0 +1,66 @@
+"""Seeds across processes, error bars and tables."""
+
+import argparse
+import multiprocessing
+import os
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+
+import numpy as np
+import pandas as pd
+
+import botwin as bt
+
+
+def arguments(description, seeds, parts=()):
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--seeds", type=int, default=seeds)
+    parser.add_argument("--first-seed", type=int, default=0)
+    if parts:
+        parser.add_argument("--only", nargs="+", choices=parts, default=parts)
+    args = parser.parse_args()
+    args.seeds = range(args.first_seed, args.first_seed + args.seeds)
+    return args
+
+
+def quiet():
+    warnings.simplefilter("ignore", bt.BotwinWarning)
+
+
+def across(function, jobs):
+    """Call ``function`` on each tuple of arguments, with one single-threaded process a core."""
+    os.environ["OMP_NUM_THREADS"] = "1"
+    context = multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(mp_context=context, initializer=quiet) as pool:
+        futures = [pool.submit(function, *job) for job in jobs]
+        return pd.DataFrame([future.result() for future in futures])
+
+
+def mean_and_error(values):
+    """Format a mean with its standard error."""
+    values = np.asarray(values, dtype=float)
+    values = values[~np.isnan(values)]
+    if not len(values):
+        return "–"
+    if len(values) < 2 or not np.isfinite(values).all() or values.min() == values.max():
+        return f"{values.mean():.3g}"
+    error = values.std(ddof=1) / np.sqrt(len(values))
+    digits = max(0, 1 - int(np.floor(np.log10(error))))
+    return f"{values.mean():.{digits}f} ± {error:.{digits}f}"
+
+
+def show(title, table):
+    """Print a DataFrame as a Markdown table."""
+    table = table.reset_index()
+    lines = [table.columns, ["---"] * table.shape[1], *table.to_numpy()]
+    print(
+        f"\n### {title}\n",
+        *("| " + " | ".join(map(str, line)) + " |" for line in lines),
+        sep="\n",
+        flush=True,
+    )
+
+
+def summarise(title, results, by):
+    """Print the mean and standard error of every other column, for each group."""
+    show(title, results.groupby(by, sort=False).agg(mean_and_error))

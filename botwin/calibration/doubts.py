@@ -1,0 +1,97 @@
+"""The reasons to doubt an estimate, each as a named warning."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from botwin.calibration.estimation import RANGE_PRECISION, Estimate
+from botwin.calibration.planner import CalibrationPlanner
+from botwin.calibration.surrogate import Surrogate
+from botwin.problem.errors import (
+    BotwinWarning,
+    BoundWarning,
+    BudgetWarning,
+    EmulatorWarning,
+    FailedRunWarning,
+    IdentifiabilityWarning,
+    listing,
+)
+from botwin.problem.ranges import Space
+
+
+def doubts(planner: CalibrationPlanner, fit: Estimate, first_run: int = 0) -> list[BotwinWarning]:
+    """List what is doubtful about a finished calibration, whose runs began at ``first_run``."""
+    surrogate, space = planner.surrogate, planner.surrogate.problem.parameters
+    return [
+        *_failures(surrogate, first_run),
+        *_cross_validation(surrogate),
+        *_unfinished(planner, fit),
+        *on_bounds(space, fit),
+        *_inseparable(space, fit),
+    ]
+
+
+def on_bounds(space: Space, fit: Estimate) -> Iterator[BotwinWarning]:
+    """Yield a warning for each parameter that the fit pushes against a bound."""
+    values = space.point(fit.theta)
+    for name, u, wraps in zip(space.free, fit.theta, space.periodic, strict=True):
+        if not wraps and min(u, 1 - u) < 1e-4:
+            yield BoundWarning(
+                f"The estimate of {name!r} is on its {'lower' if u < 0.5 else 'upper'} bound, "
+                f"{values[name]:.4g}. If values beyond it are possible, widen the range."
+            )
+
+
+def _failures(surrogate: Surrogate, first_run: int) -> Iterator[BotwinWarning]:
+    runs = surrogate.runs[first_run:]
+    if failed := [run for run in runs if run.outputs is None]:
+        yield FailedRunWarning(
+            f"{len(failed)} of {len(runs)} simulator runs failed and were left out; the runs table "
+            f"gives each reason. The first: {failed[0].error}"
+        )
+
+
+def _cross_validation(surrogate: Surrogate) -> Iterator[BotwinWarning]:
+    report = surrogate.emulator.diagnose()
+    for i, name in enumerate(surrogate.problem.outputs):
+        if not report.passed[i]:
+            yield EmulatorWarning(
+                f"The emulator of {name!r} fails its cross-validation: it predicts "
+                f"{max(report.explained[i], 0):.0%} of the variance, with errors "
+                f"{report.z_rms[i]:.1f} times their stated size. Raise the budget, narrow the "
+                "ranges, or check the simulator for noise and jumps."
+            )
+
+
+def _unfinished(planner: CalibrationPlanner, fit: Estimate) -> Iterator[BotwinWarning]:
+    error = planner.assess().error
+    # With next to no noise the standard error is out of any budget's reach, and beside the point.
+    if error is not None and error.in_estimate > 1:
+        share = error.in_estimate * np.sqrt(fit.covariance.diagonal().max())
+        if share > 1e-3:
+            yield BudgetWarning(
+                f"More runs could still move the estimate, by about {error.in_estimate:.2g} "
+                "standard errors. Raise the budget."
+            )
+
+
+def _inseparable(space: Space, fit: Estimate) -> Iterator[BotwinWarning]:
+    """Find directions that the data narrows by less than half."""
+    variances, directions = np.linalg.eigh(fit.covariance)
+    loose = variances * RANGE_PRECISION > 0.25
+    if not loose.any():
+        return
+    share = (directions[:, loose] ** 2).sum(1)
+    alone = fit.information.diagonal() < 3 * RANGE_PRECISION
+    names = np.array(space.free)
+    if alone.any():
+        yield IdentifiabilityWarning(
+            f"The data says little about {listing(names[alone].tolist())}. "
+            "Measure where it has an effect, or hold it fixed."
+        )
+    if (tangled := ~alone & (share > 0.02)).sum() > 1:
+        yield IdentifiabilityWarning(
+            f"The data cannot separate {listing(names[tangled].tolist())}: a change in one is "
+            "undone by a change in another. Hold one fixed, or measure something that tells them "
+            "apart."
+        )

@@ -1,0 +1,240 @@
+"""The global least-squares estimate on the emulator's mean (eq. 4), and the noise level."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+
+import numpy as np
+from scipy.optimize import least_squares
+
+from botwin.calibration.sampling import sobol
+from botwin.models.slices import Slices
+from botwin.problem.ranges import Array, Space
+
+RANGE_PRECISION = 12.0  # of a uniform on the unit interval: all that is known without data
+_LEAST_NOISE = 1e-7  # of the output's spread, so that an exact fit has finite weights
+_SCREENED_CELLS = 2_000_000  # parameter values x readings, in the global search
+
+
+@dataclass(frozen=True)
+class Field:
+    """Measurements, with what is assumed about their noise.
+
+    The noise in a reading has the scale ``level x shape``, with one level for each output. Unless
+    it is known, the level is estimated, which is also what weighs outputs against each other.
+
+    Attributes:
+        X: ``n x q`` inputs in the unit cube.
+        Y: ``n x m`` outputs, with NaN for a missing reading.
+        shape: Noise scales that broadcast to ``n x m``.
+        trust: How many readings' worth of belief says that the level is 1. Infinite if it is known.
+        dof: The degrees of freedom of Student-t noise. Infinite for Gaussian noise.
+        inflation: How many readings are worth one independent reading.
+        anchor: Parameters to stay near in directions that the readings say little about. They pull
+            with `RANGE_PRECISION`.
+    """
+
+    X: Array
+    Y: Array
+    shape: Array | float = 1.0
+    trust: float = 0.0
+    dof: float = math.inf
+    inflation: float = 1.0
+    anchor: Array | None = None
+
+    @cached_property
+    def seen(self) -> Array:
+        """The ``n x m`` mask of the readings that are present."""
+        return ~np.isnan(self.Y)
+
+    @property
+    def efficiency(self) -> float:
+        """The Fisher information about location in one reading of unit scale."""
+        return 1.0 if math.isinf(self.dof) else (self.dof + 1) / (self.dof + 3)
+
+    def residuals(self, mean: Array) -> Array:
+        """Return the readings less ``... x n x m`` predictions, with zero where one is missing."""
+        return np.where(self.seen, self.Y - mean, 0.0)
+
+    def weights(self, z: Array) -> Array:
+        """Return how much each standardised residual counts: less for an outlier."""
+        return self.seen * (1.0 if math.isinf(self.dof) else (self.dof + 1) / (self.dof + z * z))
+
+    def level(self, residuals: Array, spread: Array, fitted: float = 0.0) -> Array:
+        """Estimate the ``... x 1 x m`` levels, given that ``fitted`` parameters were fitted."""
+        if math.isinf(self.trust):
+            return np.ones_like(residuals[..., :1, :])
+        r, count = residuals / self.shape, self.seen.sum(0)
+        freedom = np.maximum(count - fitted * count / count.sum() + self.trust, 0.5)
+        floor = _LEAST_NOISE * spread / np.broadcast_to(self.shape, self.Y.shape).max(0)
+        weighted = r * r
+        for _ in range(1 if math.isinf(self.dof) else 6):
+            level = np.sqrt((weighted.sum(-2, keepdims=True) + self.trust) / freedom) + floor
+            if not math.isinf(self.dof):
+                weighted = self.weights(r / level) * r * r
+        return np.where(count > 0, level, floor / _LEAST_NOISE)
+
+    def cost(self, residuals: Array, spread: Array) -> Array:
+        """Return the negative log likelihood of ``... x n x m`` residuals, at their best level."""
+        level = self.level(residuals, spread)
+        z2 = (residuals / (self.shape * level)) ** 2
+        terms = z2 if math.isinf(self.dof) else (self.dof + 1) * np.log1p(z2 / self.dof)
+        trust = 0.0 if math.isinf(self.trust) else self.trust
+        levels = (self.seen.sum(0) + trust) * np.log(level) + 0.5 * trust / level**2
+        return 0.5 * terms.sum((-2, -1)) + levels.sum((-2, -1))
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A fit, with its local linear model.
+
+    Attributes:
+        theta: ``p`` parameters in the unit cube.
+        residuals: ``n x m`` readings less predictions, with zero where one is missing.
+        jacobian: The ``n x m x p`` derivative of the predictions.
+        scale: The ``n x m`` noise scales.
+        precision: The ``n x m`` information in each reading, with zero where one is missing.
+        others: Other local optima that the search met.
+    """
+
+    theta: Array
+    residuals: Array
+    jacobian: Array
+    scale: Array
+    precision: Array
+    others: tuple[Array, ...] = ()
+
+    @cached_property
+    def information(self) -> Array:
+        """The ``p x p`` information in the readings."""
+        J = self.jacobian.reshape(-1, len(self.theta))
+        return J.T @ (self.precision.reshape(-1, 1) * J)
+
+    @cached_property
+    def covariance(self) -> Array:
+        """The ``p x p`` covariance of the estimate, kept finite by the width of the ranges."""
+        values, vectors = np.linalg.eigh(self.information)
+        return (vectors / (values.clip(0) + RANGE_PRECISION)) @ vectors.T
+
+    def variance_of(self, jacobian: Array) -> Array:
+        """Return the variance that the estimate's error gives to predictions with this derivative."""
+        return np.maximum(((jacobian @ self.covariance) * jacobian).sum(-1), 0.0)
+
+
+def estimate(
+    slices: Slices,
+    field: Field,
+    space: Space,
+    *,
+    starts: Sequence[Array] = (),
+    searches: int = 2,
+    cautious: bool = False,
+) -> Estimate:
+    """Find the best fit over the whole range of the parameters.
+
+    Args:
+        slices: The emulator at the field's inputs.
+        field: The measurements.
+        space: The parameters' ranges.
+        starts: Points to search from, such as the last estimate.
+        searches: How many well-separated points of a global screen to search from as well.
+        cautious: Choose between local optima by the misfit to be expected of the simulator, which
+            counts the emulator's variance against a value where it has few runs.
+    """
+    starts = [*starts, *_promising(slices, field, space, searches)]
+    optima = np.array([_descend(slices, field, space, start) for start in starts])
+    best = 0
+    if len(optima) > 1:
+        residuals = field.residuals(slices.mean(optima))
+        if cautious:
+            residuals = np.sqrt(residuals**2 + field.seen * slices.variance(optima))
+        costs = field.cost(residuals, slices.spread) + _strain(field, space, optima)
+        best = int(np.argmax(costs <= costs.min() + 1e-3))  # a tie keeps the earlier start
+    return linearised(slices, field, optima[best], tuple(np.delete(optima, best, axis=0)))
+
+
+def linearised(
+    slices: Slices, field: Field, theta: Array, others: tuple[Array, ...] = ()
+) -> Estimate:
+    """Describe the fit at ``theta``."""
+    mean, jacobian = slices.linearise(theta)
+    residuals = field.residuals(mean)
+    level = field.level(residuals, slices.spread, fitted=len(theta))
+    scale = np.broadcast_to(level * field.shape, residuals.shape)
+    precision = field.seen * field.efficiency / (field.inflation * scale**2)
+    return Estimate(theta, residuals, jacobian, scale, precision, others)
+
+
+def _pull(field: Field) -> float:
+    return 0.0 if field.anchor is None else math.sqrt(RANGE_PRECISION * field.inflation)
+
+
+def _tension(field: Field, space: Space, theta: Array) -> Array:
+    """Return the anchor's pull on ``... x p`` parameters, as residuals."""
+    return (
+        0 * theta if field.anchor is None else _pull(field) * space.difference(theta, field.anchor)
+    )
+
+
+def _strain(field: Field, space: Space, thetas: Array) -> Array:
+    return 0.5 * (_tension(field, space, thetas) ** 2).sum(-1)
+
+
+def _promising(slices: Slices, field: Field, space: Space, count: int) -> list[Array]:
+    """Screen the cube, and return its best points that are not neighbours of each other."""
+    if not count:
+        return []
+    size = int(np.clip(_SCREENED_CELLS // field.Y.size, 64, 64 * 2 ** min(space.dim, 5)))
+    grid = sobol(size, space.dim)
+    parts = np.array_split(grid, math.ceil(size * field.Y.size / _SCREENED_CELLS))
+    costs = np.concatenate(
+        [field.cost(field.residuals(slices.mean(g)), slices.spread) for g in parts]
+    )
+    costs += _strain(field, space, grid)
+    reach = min(0.3, 2 * size ** (-1 / space.dim))
+    chosen: list[Array] = []
+    while len(chosen) < count and np.isfinite(costs.min()):
+        chosen.append(grid[costs.argmin()])
+        costs[abs(space.difference(grid, chosen[-1])).max(1) < max(reach, 0.1)] = np.inf
+    return chosen
+
+
+def _descend(slices: Slices, field: Field, space: Space, theta: Array) -> Array:
+    """Alternate least squares at fixed noise levels with new levels."""
+    # SciPy sizes its first step by the start's norm, so the start is moved to 1 wherever it is.
+    origin, u, p = theta - 1.0, np.ones(space.dim), space.dim
+    room = np.where(space.periodic, np.inf, 1e-12)
+
+    @lru_cache(maxsize=1)
+    def linear(*point: float) -> tuple[Array, Array]:
+        mean, jacobian = slices.linearise(origin + point)
+        return field.residuals(mean), jacobian
+
+    def residuals(u: Array, weight: Array) -> Array:
+        return np.append(linear(*u)[0] * weight, _tension(field, space, origin + u))
+
+    def jacobian(u: Array, weight: Array) -> Array:
+        rows = (linear(*u)[1] * weight[..., None]).reshape(-1, p)
+        return np.vstack([-rows, _pull(field) * np.eye(p)])
+
+    robust = not math.isinf(field.dof)
+    level = field.level(linear(*u)[0], slices.spread)
+    for _ in range(4):
+        u = least_squares(
+            residuals,
+            u,
+            jacobian,
+            args=(field.seen / (field.shape * level),),
+            bounds=(-origin - room, 1 - origin + room),
+            loss="cauchy" if robust else "linear",
+            f_scale=math.sqrt(field.dof) if robust else 1.0,
+            x_scale=0.1,
+            ftol=1e-3 / field.Y.size,
+            max_nfev=20 + 5 * p,
+        ).x
+        before, level = level, field.level(linear(*u)[0], slices.spread)
+        change = np.log(level / before)
+        if abs(change if robust else change - change.mean()).max() < 0.05:
+            break
+    return space.confine(origin + u)

@@ -1,0 +1,97 @@
+"""The one sequential-design loop: propose, run, learn, until the answer or the budget is reached."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Protocol
+
+from botwin.problem.errors import SettingError, SimulatorError
+from botwin.problem.problem import Problem
+from botwin.simulation.runner import Point, simulate
+from botwin.simulation.runs import Run, runs_table
+
+_HOPELESS = 10  # failures in a row, after which the loop gives up
+
+
+class Planner(Protocol):
+    """What a method supplies to the loop. It reads finished runs from the list that they share."""
+
+    def satisfied(self) -> bool:
+        """Say whether more runs could no longer change the answer."""
+
+    def propose(self, count: int, pending: Sequence[Point]) -> list[dict[str, float]]:
+        """Choose up to ``count`` points, given those that are still running."""
+
+
+class DesignLoop:
+    """Ask and tell around a `Planner`, within a budget.
+
+    Args:
+        problem: The simulator and its names.
+        planner: Chooses the points.
+        runs: The finished runs, to which the loop appends. Those already there cost nothing.
+        budget: The most new runs to make, failed ones included.
+    """
+
+    def __init__(self, problem: Problem, planner: Planner, runs: list[Run], budget: int) -> None:
+        self.problem, self.planner, self.runs = problem, planner, runs
+        self.pending: list[Point] = []
+        self._first, self._limit = len(runs), len(runs) + budget
+
+    @property
+    def left(self) -> int:
+        """How many more runs the budget allows: none once the simulator only fails."""
+        latest = self.runs[max(self._first, len(self.runs) - _HOPELESS) :]
+        if sum(run.outputs is None for run in latest) == _HOPELESS:
+            return 0
+        return max(0, self._limit - len(self.runs) - len(self.pending))
+
+    @property
+    def done(self) -> bool:
+        """Whether nothing is running and nothing more will be proposed."""
+        return not self.pending and (not self.left or self.planner.satisfied())
+
+    def ask(self, count: int) -> list[dict[str, float]]:
+        """Propose up to ``count`` points, and hold them as pending until they are told."""
+        if not self.left or self.planner.satisfied():
+            return []
+        points = self.planner.propose(min(count, self.left), self.pending)
+        self.pending += [dict(point) for point in points]
+        return points
+
+    def tell(self, run: Run) -> None:
+        """Record a run, whether or not it was asked for."""
+        for point in self.pending:
+            if self._same(point, run.point):
+                self.pending.remove(point)
+                break
+        self.runs.append(run)
+
+    def drive(self, batch_size: int = 1, on_run: Callable[[Run], object] | None = None) -> None:
+        """Run the problem's own simulator until done, starting with any pending points."""
+        while points := list(self.pending) or self.ask(batch_size):
+            for run in simulate(self.problem, points):
+                self.tell(run)
+                if on_run is not None:
+                    on_run(run)
+
+    def _same(self, a: Mapping[str, float], b: Mapping[str, float]) -> bool:
+        """Compare points loosely enough that one which went through a text file still matches."""
+        space = self.problem.space
+        cube = space.to_cube({name: [a[name], b[name]] for name in space.free}, 2)
+        return a == b or bool(abs(space.difference(*cube)).max() < 1e-4)
+
+
+def require_successes(problem: Problem, runs: Sequence[Run], least: int) -> None:
+    """Raise an error that shows the first failure, unless enough runs have succeeded."""
+    failed = [run for run in runs if run.outputs is None]
+    if len(runs) - len(failed) >= least:
+        return
+    if not failed:
+        raise SettingError(
+            f"An estimate needs at least {least} runs, and {len(runs)} are finished."
+        )
+    error = SimulatorError(
+        f"{len(failed)} of {len(runs)} simulator runs failed. The first was at "
+        f"{dict(failed[0].point)}:\n{failed[0].traceback or failed[0].error}"
+    )
+    error.runs = runs_table(problem, runs)
+    raise error

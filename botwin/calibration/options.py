@@ -1,0 +1,56 @@
+"""The settings of a sequential design, checked once for every entry point."""
+
+from dataclasses import dataclass
+from typing import Self
+
+from botwin.calibration.criteria import Factory, check_criterion
+from botwin.calibration.sampling import resolve_seed
+from botwin.problem.errors import SettingError
+from botwin.problem.problem import Problem
+from botwin.problem.settings import check_count
+
+
+@dataclass(frozen=True)
+class DesignOptions:
+    """How runs are chosen. `calibrate` describes each setting."""
+
+    budget: int
+    initial: int
+    criterion: str | Factory
+    stop_early: bool
+    published: bool
+    batch_size: int
+    seed: int
+
+    @classmethod
+    def resolve(
+        cls,
+        problem: Problem,
+        *,
+        budget: int | None,
+        initial: int | None,
+        criterion: str | Factory,
+        stop_early: bool,
+        published: bool,
+        batch_size: int,
+        seed: int | None,
+    ) -> Self:
+        """Check the user's settings, and fill in those that depend on the problem's size."""
+        d = problem.space.dim
+        budget = max(60, 20 * d) if budget is None else check_count("budget", budget)
+        if initial is None:
+            initial = max(d + 2, min(5 * d, budget // 2))
+        if budget < check_count("initial", initial, 2):
+            raise SettingError(
+                f"A budget of {budget} runs is below the initial design of {initial}, which {d} "
+                f"free inputs and parameters need. Raise the budget: {20 * d} is a fair start."
+            )
+        return cls(
+            budget=budget,
+            initial=initial,
+            criterion=check_criterion(criterion),
+            stop_early=stop_early and not published,
+            published=published,
+            batch_size=check_count("batch_size", batch_size),
+            seed=resolve_seed(seed),
+        )

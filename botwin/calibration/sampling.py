@@ -1,0 +1,55 @@
+"""Seeds, and space-filling points in the unit cube."""
+
+from functools import lru_cache
+
+import numpy as np
+from scipy.special import ndtri
+from scipy.stats import qmc
+
+from botwin.problem.ranges import Array
+from botwin.problem.settings import check_count
+
+
+def resolve_seed(seed: int | None) -> int:
+    """Return the user's seed, or a fresh one."""
+    return (
+        int(np.random.default_rng().integers(2**62))
+        if seed is None
+        else check_count("seed", seed, 0)
+    )
+
+
+@lru_cache(maxsize=64)
+def sobol(count: int, dim: int) -> Array:
+    """Return ``count x dim`` evenly spread points: always the same ones, and read-only."""
+    engine = qmc.Sobol(max(dim, 1), rng=0)
+    points = engine.random_base2(max(count - 1, 1).bit_length())[:count, :dim]
+    points.flags.writeable = False
+    return points
+
+
+def shifted_sobol(count: int, dim: int, rng: np.random.Generator) -> Array:
+    """Return `sobol` points under a random shift, which keeps them evenly spread."""
+    return (sobol(count, dim) + rng.random(dim)) % 1.0
+
+
+def normal_sobol(count: int, dim: int) -> Array:
+    """Return evenly spread draws of a standard normal."""
+    return ndtri(sobol(count, dim).clip(1e-6, 1 - 1e-6))
+
+
+def latin_hypercube(count: int, dim: int, rng: np.random.Generator) -> Array:
+    """Return the most evenly spread of a few Latin hypercubes."""
+    engine = qmc.LatinHypercube(dim, rng=rng)
+    return min((engine.random(count) for _ in range(20)), key=qmc.discrepancy)
+
+
+def evenly(total: int, count: int) -> Array:
+    """Return at most ``count`` indices spread evenly over ``range(total)``."""
+    return np.linspace(0, total - 1, min(count, total)).round().astype(int)
+
+
+def matrix_root(covariance: Array) -> Array:
+    """Return the symmetric square root, which unlike others moves smoothly with the matrix."""
+    values, vectors = np.linalg.eigh(covariance)
+    return (vectors * np.sqrt(values.clip(0))) @ vectors.T

@@ -1,0 +1,132 @@
+"""The emulator of a growing list of runs, refitted only as often as that pays."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from botwin.calibration.loop import require_successes
+from botwin.models import Emulator
+from botwin.models.emulator import KERNELS
+from botwin.models.slices import Slices, SplitKernel
+from botwin.problem.errors import SettingError
+from botwin.problem.problem import Problem
+from botwin.problem.ranges import Array
+from botwin.problem.settings import check_choice
+from botwin.simulation.runner import Point
+from botwin.simulation.runs import Run
+
+_REFIT, _RESELECT = 1.1, 1.4  # growth in the number of runs before a quick fit, and a full one
+_SURPRISE = 3.0  # a run this many standard deviations from its prediction forces a refit
+_TRACK_RECORD = (4, 8)  # the fewest and the most of the latest predictions that test the error bars
+
+
+class Surrogate:
+    """An `Emulator` in the problem's unit cube, which catches up with ``runs`` when it is used.
+
+    Attributes:
+        runs: Every finished run. A design loop appends to it.
+        surprises: For each run added since the first fit, its squared error over the variance
+            that was predicted for it, in the worst output.
+    """
+
+    def __init__(
+        self, problem: Problem, *, kernel: str = "auto", device: torch.device | str | None = None
+    ) -> None:
+        if not isinstance(problem, Problem):
+            raise SettingError(f"The first argument must be a Problem, not {problem!r}.")
+        self.problem, self.kernel = problem, check_choice("kernel", kernel, KERNELS)
+        self.device = _checked_device(device)
+        self.runs: list[Run] = []
+        self.surprises: list[float] = []
+        self._emulator: Emulator | None = None
+        self._kernel: tuple[int, SplitKernel] | None = None
+        self._slices: dict[tuple[int, bytes], Slices] = {}  # the latest few
+        self._seen = self._at_fit = self._at_selection = 0
+
+    @property
+    def successes(self) -> list[Run]:
+        """The runs that gave outputs."""
+        return [run for run in self.runs if run.outputs is not None]
+
+    @property
+    def emulator(self) -> Emulator:
+        """The emulator of all the successful runs."""
+        if self._emulator is None:
+            require_successes(self.problem, self.runs, 2)
+            space = self.problem.space
+            self._emulator = Emulator(
+                *self._tensors(self.successes),
+                bounds=[[0] * space.dim, [1] * space.dim],
+                kernel=self.kernel,
+                periodic=np.flatnonzero(space.periodic).tolist(),
+            ).fit()
+            self._at_fit = self._at_selection = len(self.successes)
+        elif new := [run for run in self.runs[self._seen :] if run.outputs is not None]:
+            self._learn(self._emulator, new)
+        self._seen = len(self.runs)
+        return self._emulator
+
+    @property
+    def overconfidence(self) -> float:
+        """The factor, at least 1, by which recent runs show the variance to be understated.
+
+        It is infinite until enough predictions have been put to the test.
+        """
+        recent = self.surprises[-_TRACK_RECORD[1] :]
+        return max(1.0, float(np.mean(recent))) if len(recent) >= _TRACK_RECORD[0] else np.inf
+
+    def slices(self, X: Array) -> Slices:
+        """Return the emulator at ``n x q`` design inputs, as a function of the parameters."""
+        if self._kernel is None or self._kernel[0] != len(self.runs):
+            self._kernel, self._slices = (
+                (len(self.runs), SplitKernel(self.emulator, X.shape[1])),
+                {},
+            )
+        key = len(X), X.tobytes()
+        if key not in self._slices:
+            self._slices = dict([*self._slices.items()][-2:]) | {key: Slices(self._kernel[1], X)}
+        return self._slices[key]
+
+    def predict(self, X: Array, theta: Array) -> tuple[Array, Array]:
+        """Return the ``n x m`` mean and variance at ``n x q`` inputs and ``p`` parameters."""
+        slices = self.slices(X)
+        return slices.linearise(theta)[0], slices.variance(theta[None])[0]
+
+    def cube(self, points: Sequence[Point]) -> Array:
+        """Map points by name to the rows of an array in the unit cube."""
+        space = self.problem.space
+        return space.to_cube({name: [p[name] for p in points] for name in space.free}, len(points))
+
+    def tensor(self, array: Any) -> Tensor:
+        """Copy an array to the emulator's device."""
+        return torch.tensor(np.asarray(array), dtype=torch.float64, device=self.device)
+
+    def _tensors(self, runs: Sequence[Run]) -> tuple[Tensor, Tensor]:
+        points, outputs = [run.point for run in runs], [run.outputs for run in runs]
+        return self.tensor(self.cube(points)), self.tensor(outputs)
+
+    def _learn(self, emulator: Emulator, new: Sequence[Run]) -> None:
+        X, Y = self._tensors(new)
+        kept = emulator.factorisation
+        mean, variance = kept.predict(X)
+        variance = variance + kept.noise * kept.scale.square()
+        surprises = ((Y - mean).square() / variance).amax(dim=1).tolist()
+        self.surprises += surprises
+        emulator.update(X, Y)
+        count = len(self.successes)
+        if count >= _RESELECT * self._at_selection or max(surprises) > (3 * _SURPRISE) ** 2:
+            emulator.fit()
+            self._at_fit = self._at_selection = count
+        elif count >= _REFIT * self._at_fit or max(surprises) > _SURPRISE**2:
+            emulator.fit(quick=True)
+            self._at_fit = count
+
+
+def _checked_device(device: torch.device | str | None) -> torch.device:
+    try:
+        return torch.zeros(1, dtype=torch.float64, device=device or "cpu").device
+    except (RuntimeError, AssertionError, TypeError) as error:
+        raise SettingError(f"The device {device!r} cannot be used: {error}") from None

@@ -1,0 +1,5 @@
+"""The ``botwin`` command."""
+
+from botwin.cli.app import main
+
+__all__ = ["main"]

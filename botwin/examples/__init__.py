@@ -1,0 +1,1 @@
+"""Ready simulators and their data."""

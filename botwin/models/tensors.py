@@ -1,0 +1,55 @@
+"""Turning what a user passes to a model or a criterion into checked float64 tensors."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from botwin.problem.errors import DataError, SettingError
+
+
+def as_tensor(name: str, values: Any, device: torch.device | None = None) -> Tensor:
+    """Return a finite, detached float64 copy, on ``device`` or else where the values are."""
+    if not isinstance(values, Tensor):
+        try:
+            values = torch.from_numpy(np.array(values, dtype=float))
+        except (TypeError, ValueError) as error:
+            raise DataError(f"{name} must be an array of numbers: {error}.") from None
+    tensor = values.detach().to(device or values.device, torch.float64, copy=True)
+    if not tensor.isfinite().all():
+        row = int((~torch.atleast_1d(tensor).isfinite()).nonzero()[0, 0])
+        raise DataError(f"{name} has a value that is not finite in row {row}.")
+    return tensor
+
+
+def as_runs(X: Any, Y: Any) -> tuple[Tensor, Tensor]:
+    """Return ``n x d`` points and ``n x m`` outputs. A flat ``Y`` is one output."""
+    X = as_tensor("X", X)
+    Y = as_tensor("Y", Y, X.device)
+    Y = Y.unsqueeze(-1) if Y.dim() == 1 else Y
+    if X.dim() != 2 or Y.dim() != 2 or len(X) != len(Y) or 0 in (*X.shape, *Y.shape):
+        raise DataError(
+            f"Runs must be n x d points and n x m outputs, not {list(X.shape)} and {list(Y.shape)}."
+        )
+    return X, Y
+
+
+def as_bounds(bounds: Any, X: Tensor, periodic: Tensor) -> Tensor:
+    """Return ``2 x d`` bounds with a positive width, inferred from ``X`` if there are none."""
+    if bounds is None:
+        low, high = X.aminmax(dim=0)
+        if low.min() >= 0 and high.max() <= 1:
+            low, high = torch.zeros_like(low), torch.ones_like(high)
+        elif periodic.any():
+            raise SettingError("A periodic column needs bounds, which give its period.")
+    else:
+        bounds = as_tensor("bounds", bounds, X.device)
+        if bounds.shape != (2, X.shape[1]):
+            raise SettingError(f"bounds must be 2 x {X.shape[1]}, not {list(bounds.shape)}.")
+        low, high = bounds
+        if (low > high).any():
+            raise SettingError(
+                f"The bounds of column {int((low > high).nonzero()[0])} are reversed."
+            )
+    return torch.stack([low, torch.where(high > low, high, low + low.abs().clamp_min(1))])

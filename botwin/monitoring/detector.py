@@ -1,0 +1,227 @@
+"""A change detector with a stated false-alarm rate."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from botwin.monitoring.alternatives import Alternatives
+from botwin.monitoring.arrays import as_floats, as_rows
+from botwin.monitoring.history import ResidualHistory
+from botwin.problem.errors import DataError
+from botwin.problem.ranges import Array
+from botwin.problem.settings import check_probability
+
+SETTLING = 10  # rows of a regime that are learned from before any is tested
+
+_PRIOR = {"shifts": 0.7, "level": 0.15, "spread": 0.15}
+_LEVELS = np.array([0.5, 1, 2, 4, 8, -0.5, -1, -2, -4, -8])  # in units of the noise
+_SPREADS = np.array([2.0, 4.0, 12.0])
+
+
+@dataclass(frozen=True)
+class Detection:
+    """A monitor's verdict on a batch.
+
+    Attributes:
+        alarm: Whether a change is declared.
+        statistic: The evidence of a change, which raises an alarm on passing ``threshold``.
+        threshold: The level that it has to pass.
+        onset: With an alarm, the update at which the change most likely began, counting from 0.
+    """
+
+    alarm: bool
+    statistic: float
+    threshold: float
+    onset: int | None
+
+
+class ChangeDetector:
+    """Finds a change in a stream of residuals, and when it began.
+
+    The statistic is ``log Σ_g w_g max_k Π_{t ≥ k} LR_gt``: a CUSUM for each alternative ``g``,
+    averaged. The alternatives are the caller's ``shifts``, a step in the level, and more noise. The
+    threshold is ``−log(false_alarm_rate)``, which bounds the rate of false alarms when the noise
+    model is right. That model is learned as the stream goes: Student-t tails, a centre and a scale that
+    depend on the inputs, serial correlation, and what a batch's readings have in common.
+
+    After an alarm it starts afresh from the onset, so one change gives one alarm. An update's cost
+    does not grow with the length of the stream.
+
+    Args:
+        false_alarm_rate: The most false alarms to expect for each batch.
+
+    Example:
+        >>> rng, detector = np.random.default_rng(0), ChangeDetector()
+        >>> found = [detector.update(rng.normal(3 * (t >= 50), 1, size=4)) for t in range(100)]
+        >>> [each.onset for each in found if each.alarm]
+        [50]
+    """
+
+    def __init__(self, false_alarm_rate: float = 0.002) -> None:
+        self.threshold = -math.log(check_probability("false_alarm_rate", false_alarm_rate))
+        self._families = {name: Alternatives() for name in _PRIOR}
+        self._history: ResidualHistory | None = None
+        self._floor: Array = np.empty(0)
+        self._step = -1
+
+    def update(
+        self, residuals: Any, *, inputs: Any = None, shifts: Any = None, variance: Any = None
+    ) -> Detection:
+        """Take a batch.
+
+        Args:
+            residuals: ``n`` or ``n x m`` readings less their forecasts, in time order, with NaN
+                for a missing reading.
+            inputs: ``n x q`` values that the size of the noise may depend on, in any units.
+            shifts: ``g x n`` or ``g x n x m`` changes to the forecasts that are worth looking for,
+                such as those that other parameter values would make. Keep their order from batch
+                to batch, and choose them without looking at this batch's readings.
+            variance: The variance of the forecasts' own error, shaped as ``residuals``.
+        """
+        residuals, inputs, shifts, variance = self._checked(residuals, inputs, shifts, variance)
+        self._step += 1
+        if self._history is None and len(residuals):
+            self._history = ResidualHistory(inputs.shape[1], residuals.shape[1])
+            self._floor = np.zeros(residuals.shape[1])
+        history = self._history
+        if history is None or not len(residuals):
+            return Detection(False, self._evidence()[0], self.threshold, None)
+        if history.current.sum() >= SETTLING:
+            self._test(history, residuals, inputs, shifts, variance)
+        statistic, onset = self._evidence()
+        alarm = statistic > self.threshold
+        if alarm:
+            self._restart(history, onset, inputs, residuals)
+        else:
+            history.add(self._step, inputs, residuals, self._floor)
+        return Detection(alarm, statistic, self.threshold, onset if alarm else None)
+
+    def _restart(
+        self, history: ResidualHistory, onset: int, inputs: Array, residuals: Array
+    ) -> None:
+        history.add(*self._rewind(history, onset), self._floor)
+        history.add(self._step, inputs, residuals, self._floor)
+
+    def _rewind(self, history: ResidualHistory, step: int) -> tuple[Array, Array, Array]:
+        for family in self._families.values():
+            family.clear()
+            family.dispersion.rewind(self._step)
+        return history.rewind(step, self._floor)
+
+    def _test(
+        self,
+        history: ResidualHistory,
+        residuals: Array,
+        inputs: Array,
+        shifts: Array | None,
+        variance: Array,
+    ) -> None:
+        n, m = residuals.shape
+        centre, scale = history.at(np.vstack([history.inputs[-1], inputs]))
+        z = (np.vstack([history.residuals[-1], residuals]) - centre) / scale
+        before, z, scale = z[0], z[1:], scale[1:]
+        if np.isnan(z).all():
+            return
+        serial = history.summary("correlation"), history.summary("innovation").clip(1e-3)
+        known = np.isfinite(history.residuals[history.current]).sum(0).clip(0.5)
+        doubt = max(float((np.isfinite(z).sum(0) / known).max()), np.nansum(variance / scale**2))
+        which = np.vstack([np.eye(m), np.ones((1, m))]) if m > 1 else np.ones((1, 1))
+        levels = (_LEVELS[:, None, None] * which).reshape(-1, 1, m) * history.summary("level")
+        spreads = (_SPREADS[:, None, None] ** which).reshape(-1, 1, m)
+        changes = {
+            "level": (np.nan_to_num(levels / scale), np.ones(1)),
+            "spread": (np.zeros((len(spreads), n, m)), spreads),
+        }
+        if shifts is None:
+            self._families["shifts"].clear()
+        else:
+            changes["shifts"] = np.nan_to_num(shifts / scale), np.ones(1)
+        # Readings that move together in one respect are not trusted to be independent in another.
+        tempering = self.inflation(int(np.isfinite(z).sum())) * (1 + doubt)
+        for name, change in changes.items():
+            family = self._families[name]
+            own = tempering * family.dispersion.across_batches()
+            family.update(self._step, z, before, serial, *change, doubt, own)
+
+    def inflation(self, readings: float) -> float:
+        """Return how many readings have been worth one independent one, in a batch of this size."""
+        return max(each.dispersion.within_batch(readings) for each in self._families.values())
+
+    def _evidence(self) -> tuple[float, int]:
+        """Return the statistic, and the median onset under the alternatives' posterior."""
+        active = {name: each for name, each in self._families.items() if len(each.sums)}
+        if not active:
+            return 0.0, self._step
+        total = sum(_PRIOR[name] for name in active)
+        logs = np.concatenate(
+            [
+                each.sums + math.log(_PRIOR[name] / total / len(each.sums))
+                for name, each in active.items()
+            ]
+        )
+        onsets = np.concatenate([each.onsets for each in active.values()])
+        order = onsets.argsort()
+        mass = np.exp(logs - logs.max())[order].cumsum()
+        onset = onsets[order][mass.searchsorted(mass[-1] / 2)]
+        return max(0.0, float(logs.max() + math.log(mass[-1]))), int(onset)
+
+    def _checked(
+        self, residuals: Any, inputs: Any, shifts: Any, variance: Any
+    ) -> tuple[Array, Array, Array | None, Array]:
+        """Check the arguments against each other and the past, and drop the empty rows."""
+        past = self._history
+        residuals = as_rows("residuals", residuals)
+        n, m = residuals.shape
+        inputs = np.empty((n, 0)) if inputs is None else as_rows("inputs", inputs, n)
+        if n and past and (m, inputs.shape[1]) != (past.residuals.shape[1], past.inputs.shape[1]):
+            raise DataError(
+                f"Earlier batches had {past.residuals.shape[1]} outputs and {past.inputs.shape[1]} "
+                f"inputs, but this one has {m} and {inputs.shape[1]}."
+            )
+        variance = np.zeros((n, m)) if variance is None else as_rows("variance", variance, n, m)
+        rows = ~np.isnan(residuals).all(1) & ~np.isnan(inputs).any(1)
+        if shifts is not None:
+            shifts = as_floats("shifts", shifts)
+            shifts = shifts[..., None] if shifts.ndim == 2 else shifts
+            if shifts.shape[1:] != (n, m) or not len(shifts):
+                raise DataError(f"shifts must be g x {n} x {m}, not {list(shifts.shape)}.")
+            shifts = shifts[:, rows]
+        return (
+            residuals[rows],
+            inputs[rows],
+            shifts,
+            np.where(np.isnan(residuals), 0, variance)[rows],
+        )
+
+
+class ModelDetector(ChangeDetector):
+    """A `ChangeDetector` for a caller that refits its model after an alarm, as a twin does."""
+
+    @property
+    def history(self) -> ResidualHistory:
+        """The residuals so far, and their noise models."""
+        assert self._history is not None, "begin comes first"
+        return self._history
+
+    def begin(self, steps: Array, inputs: Array, residuals: Array, floor: Array) -> None:
+        """Make these rows, up to the latest step, the whole of the present regime.
+
+        Args:
+            steps: The step at which each of ``n`` rows arrived.
+            inputs: ``n x q`` inputs.
+            residuals: ``n x m`` residuals of the refitted model.
+            floor: The ``m`` least noise scales.
+        """
+        if self._history is None:
+            self._history = ResidualHistory(inputs.shape[1], residuals.shape[1])
+        self._step, self._floor = int(steps[-1]), floor
+        self._rewind(self._history, min(int(steps[0]), self._history.start))
+        self._history.add(steps, inputs, residuals, floor)
+
+    def _restart(
+        self, history: ResidualHistory, onset: int, inputs: Array, residuals: Array
+    ) -> None:
+        """Leave the noise models as they were before the change, until `begin` is called."""
+        self._rewind(history, onset)

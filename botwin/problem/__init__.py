@@ -1,0 +1,1 @@
+"""Named ranges, units to and from the cube, tables of observations, and errors."""

@@ -1,0 +1,85 @@
+"""Measurements, checked against a problem and mapped to its cube."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from botwin.problem.errors import DataError
+from botwin.problem.problem import Problem
+from botwin.problem.ranges import Array, Space
+from botwin.problem.tables import numbers, place
+
+# Slack at a bound, relative to its size: a value that went through float32 is not outside.
+_ROUNDING = 2e-7
+
+
+@dataclass(frozen=True)
+class Observations:
+    """A table of measurements.
+
+    Attributes:
+        X: ``n x q`` inputs in the unit cube, with NaN where one is missing.
+        Y: ``n x m`` outputs in the user's units, with NaN for a missing reading.
+    """
+
+    X: Array
+    Y: Array
+
+    @property
+    def missing(self) -> int:
+        """How many readings are of no use, for a gap in them or in their row's inputs."""
+        return int(np.isnan(self.Y).sum())
+
+    def usable(self) -> Self:
+        """Return the rows that have a reading."""
+        rows = ~np.isnan(self.Y).all(axis=1)
+        return type(self)(self.X[rows], self.Y[rows])
+
+    def __len__(self) -> int:
+        return len(self.Y)
+
+
+def read_observations(problem: Problem, table: pd.DataFrame) -> Observations:
+    """Take a problem's columns from a table. A reading without all its inputs is missing."""
+    X = read_points(problem.inputs, table)
+    Y = np.column_stack([numbers(table, name) for name in problem.outputs])
+    Y[np.isnan(X).any(axis=1)] = np.nan
+    return Observations(X, Y)
+
+
+def read_points(space: Space, table: pd.DataFrame) -> Array:
+    """Map a table's rows to ``n x dim`` points of the cube, with NaN where a value is missing.
+
+    Raises:
+        DataError: If a value lies outside its range. The emulator knows nothing there.
+    """
+    columns = {}
+    for name, each in space.items():
+        if each.fixed and name not in table.columns:
+            continue
+        values = numbers(table, name)
+        if each.fixed or not each.periodic:
+            low, high = each.low - _ROUNDING * abs(each.low), each.high + _ROUNDING * abs(each.high)
+            slack = 0.0 if each.log else 1e-12 * (high - low)
+            outside = (values < low - slack) | (values > high + slack)
+            if outside.any():
+                first = int(outside.argmax())
+                raise DataError(
+                    f"{place(table, name, first)} is {values[first]:.10g}, outside its range of "
+                    f"{each.low:g} to {each.high:g} ({outside.sum()} of {len(table)} rows are). "
+                    "Widen the range, or drop those rows."
+                )
+        columns[name] = values
+    return space.to_cube(columns, len(table))
+
+
+def prediction_table(
+    outputs: Sequence[str], index: pd.Index, mean: Array, lower: Array, upper: Array
+) -> pd.DataFrame:
+    """Lay out ``n x m`` predictions as the columns ``y``, ``y_lower``, ``y_upper``, and so on."""
+    names = [name + suffix for name in outputs for suffix in ("", "_lower", "_upper")]
+    values = np.stack([mean, lower, upper], axis=-1).reshape(len(index), len(names))
+    return pd.DataFrame(values, index, names)

@@ -1,0 +1,140 @@
+"""Ranges of named variables, and the map between their units and the unit cube."""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import KW_ONLY, dataclass, replace
+from numbers import Real
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from botwin.problem.errors import SettingError
+
+Array: TypeAlias = NDArray[Any]
+
+
+@dataclass(frozen=True)
+class Range:
+    """The values that an input or a parameter may take.
+
+    A range is checked by the `Problem` that receives it, where an error can give its name.
+
+    Attributes:
+        low: The least value. Equal bounds hold the variable fixed.
+        high: The greatest value.
+        log: Treat every decade alike. Both bounds must be positive.
+        periodic: The two bounds are the same point, as 0° and 360° are.
+
+    Example:
+        >>> Range(0, 360, periodic=True)
+        Range(low=0, high=360, log=False, periodic=True)
+    """
+
+    low: float
+    high: float
+    _: KW_ONLY
+    log: bool = False
+    periodic: bool = False
+
+    @property
+    def fixed(self) -> bool:
+        """Whether the range holds a single value."""
+        return self.low == self.high
+
+
+RangeLike: TypeAlias = Range | tuple[float, float] | float
+
+
+class Space(Mapping[str, Range]):
+    """Named ranges, whose free members are the columns of a unit cube.
+
+    Attributes:
+        free: The names that are not fixed, in the order of the cube's columns.
+        periodic: For each column, whether it wraps around.
+    """
+
+    def __init__(self, ranges: Mapping[str, RangeLike]) -> None:
+        self._ranges = {name: _checked(name, value) for name, value in ranges.items()}
+        self.free = tuple(name for name, each in self._ranges.items() if not each.fixed)
+        self.periodic = np.array([self[name].periodic for name in self.free], dtype=bool)
+
+    def __getitem__(self, name: str) -> Range:
+        return self._ranges[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._ranges)
+
+    def __len__(self) -> int:
+        return len(self._ranges)
+
+    def __repr__(self) -> str:
+        return repr(self._ranges)
+
+    @property
+    def dim(self) -> int:
+        """The number of columns of the cube."""
+        return len(self.free)
+
+    def to_cube(self, columns: Mapping[str, Any], rows: int) -> Array:
+        """Map columns in the user's units to a ``rows x dim`` array."""
+        cube = np.empty((rows, self.dim))
+        for i, name in enumerate(self.free):
+            each = self[name]
+            warp = np.log if each.log else np.asarray
+            low, high = warp(each.low), warp(each.high)
+            cube[:, i] = (warp(np.asarray(columns[name], dtype=float)) - low) / (high - low)
+        return self.confine(cube)
+
+    def from_cube(self, cube: Array) -> dict[str, Array]:
+        """Map an ``n x dim`` array to columns in the user's units, the fixed ones included."""
+        cube = self.confine(cube)
+        columns = {}
+        for name, each in self.items():
+            u = np.zeros(len(cube)) if each.fixed else cube[:, self.free.index(name)]
+            if each.log:
+                values = each.low ** (1 - u) * each.high**u
+            else:
+                values = each.low * (1 - u) + each.high * u
+            columns[name] = values.clip(each.low, each.high)  # rounding can overshoot a bound
+        return columns
+
+    def point(self, row: Array) -> dict[str, float]:
+        """Map one row of the cube to values by name."""
+        return {name: float(column[0]) for name, column in self.from_cube(row[None]).items()}
+
+    def confine(self, cube: Array) -> Array:
+        """Bring ``... x dim`` points into the cube: wrap periodic columns and clip the rest."""
+        return np.where(self.periodic, cube % 1.0, cube.clip(0.0, 1.0))
+
+    def difference(self, a: Array, b: Array) -> Array:
+        """Return ``a - b`` in the cube, the short way round in periodic columns."""
+        gap = a - b
+        return gap - np.round(gap) * self.periodic if self.periodic.any() else gap
+
+
+def _checked(name: str, value: Any) -> Range:
+    if not isinstance(name, str) or not name:
+        raise SettingError(f"The name of a variable must be text, not {name!r}.")
+    try:
+        if isinstance(value, Range):
+            given = value
+        elif isinstance(value, str | Mapping | set):
+            raise TypeError
+        else:
+            given = Range(float(value), float(value)) if isinstance(value, Real) else Range(*value)
+        low, high = float(given.low), float(given.high)
+    except (TypeError, ValueError):
+        raise SettingError(
+            f"The range of {name!r} is {value!r}. "
+            "Give (low, high), a Range, or one number to hold it fixed."
+        ) from None
+    if not math.isfinite(high - low):
+        raise SettingError(f"The range of {name!r} needs finite bounds, not ({low:g}, {high:g}).")
+    if low > high:
+        raise SettingError(f"The range of {name!r} is reversed: {low:g} is above {high:g}.")
+    if given.log and low <= 0:
+        raise SettingError(f"The log range of {name!r} needs positive bounds, not {low:g}.")
+    if given.log and given.periodic:
+        raise SettingError(f"The range of {name!r} cannot be both log and periodic.")
+    return replace(given, low=low, high=high)

@@ -1,0 +1,1 @@
+"""Running the user's simulator, and the record of its runs."""

@@ -1,0 +1,6 @@
+"""The loop that keeps a twin true: forecast, monitor, recalibrate."""
+
+from botwin.twin.step import Step
+from botwin.twin.twin import Twin
+
+__all__ = ["Step", "Twin"]

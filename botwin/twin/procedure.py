@@ -1,0 +1,62 @@
+"""What the default procedure and the paper's have in common."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from botwin.calibration.doubts import doubts
+from botwin.calibration.estimation import Estimate
+from botwin.calibration.loop import DesignLoop
+from botwin.calibration.options import DesignOptions
+from botwin.calibration.planner import CalibrationPlanner
+from botwin.calibration.surrogate import Surrogate
+from botwin.monitoring import Detection
+from botwin.problem.errors import BotwinWarning
+from botwin.problem.ranges import Array
+from botwin.simulation.progress import run_counter
+from botwin.twin.window import Window
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What a batch led to. Onsets count only the batches that had a reading."""
+
+    detection: Detection | None = None
+    doubts: list[BotwinWarning] = field(default_factory=list)
+
+
+class Procedure(ABC):
+    """One way through Algorithm 1, in the unit cube.
+
+    Attributes:
+        theta: The estimate, or None before the first reading.
+        unexplained: Whether no parameter value reproduces the latest change.
+    """
+
+    def __init__(self, surrogate: Surrogate, options: DesignOptions, progress: bool) -> None:
+        self.surrogate, self.options, self.progress = surrogate, options, progress
+        self.theta: Array | None = None
+        self.unexplained = False
+        q, m = surrogate.problem.inputs.dim, len(surrogate.problem.outputs)
+        self.window = Window(np.empty((0, q)), np.empty((0, m)), np.empty(0, dtype=int))
+        self.step = -1
+
+    @abstractmethod
+    def forecast(self, X: Array, Y: Array | None = None) -> tuple[Array, Array, Array]:
+        """Return the ``n x m`` mean and bounds. No row's depend on its own reading in ``Y``."""
+
+    @abstractmethod
+    def update(self, X: Array, Y: Array) -> Outcome:
+        """Take a batch with at least one reading."""
+
+    def _calibrate(
+        self, planner: CalibrationPlanner, budget: int
+    ) -> tuple[Estimate, list[BotwinWarning]]:
+        """Drive the design loop (Algorithm 2), and return the estimate and the doubts about it."""
+        runs = planner.surrogate.runs
+        first, loop = len(runs), DesignLoop(self.surrogate.problem, planner, runs, budget)
+        with run_counter(budget, show=self.progress and not loop.done) as count:
+            loop.drive(self.options.batch_size, count)
+        fit = planner.conclude()
+        return fit, doubts(planner, fit, first)

@@ -1,0 +1,254 @@
+"""The default procedure: keep every run, refine between alarms, and spend only where it helps."""
+
+from copy import deepcopy
+
+import numpy as np
+
+from botwin.calibration import sampling
+from botwin.calibration.doubts import on_bounds
+from botwin.calibration.estimation import Estimate, Field, estimate, linearised
+from botwin.calibration.options import DesignOptions
+from botwin.calibration.planner import CalibrationPlanner
+from botwin.calibration.stopping import PROVISIONAL
+from botwin.calibration.surrogate import Surrogate
+from botwin.models.threads import serial_blas
+from botwin.monitoring import ConformalIntervals, Detection
+from botwin.monitoring.detector import SETTLING, ModelDetector
+from botwin.monitoring.noise import DOF
+from botwin.problem.errors import BotwinWarning, BoundWarning, FailedRunWarning
+from botwin.problem.ranges import Array
+from botwin.twin.drift import follow
+from botwin.twin.explanation import Change
+from botwin.twin.procedure import Outcome, Procedure
+from botwin.twin.upkeep import Upkeep
+
+_WINDOW = {"batches": 200, "rows": 2000}  # what the estimate is fitted to, at most
+_TRUST = 4.0  # readings' worth of belief that a change has left the noise as it was
+_YOUNG = 10  # batches of a regime in which its estimate and its verdict may still be overturned
+_VERIFY = 2  # runs after any alarm, in case it is the emulator that is wrong
+_ALTERNATIVES = 64  # parameter values that the detector tries nearby, and as many anywhere
+
+
+class TrackingProcedure(Procedure):
+    """Forecast, test, and then either recalibrate or refine on the emulator."""
+
+    def __init__(
+        self,
+        surrogate: Surrogate,
+        options: DesignOptions,
+        progress: bool,
+        level: float,
+        false_alarm_rate: float,
+    ) -> None:
+        super().__init__(surrogate, options, progress)
+        self._detector = ModelDetector(false_alarm_rate)
+        self._intervals = [ConformalIntervals(level) for _ in surrogate.problem.outputs]
+        self._fit: Estimate | None = None
+        self._baseline: Array = np.empty(0)  # the parameters that the detector measures from
+        self._change: Change | None = None  # the latest one, while its verdict is open
+        self._anchor: Array | None = None  # the parameters before the latest change
+        self._settled = False  # whether the regime has enough rows to be tested against
+        self._upkeep = Upkeep(options.budget)
+        self._said: set[tuple[type, str]] = set()  # the regime's warnings so far
+
+    @serial_blas()
+    def forecast(self, X: Array, Y: Array | None = None) -> tuple[Array, Array, Array]:
+        """Return the mean, and conformal bounds that follow the noise."""
+        mean, spread = self._predict(X)
+        reach = spread * [intervals.radius for intervals in self._intervals]
+        reach[np.isnan(reach)] = np.inf  # an output that has never been measured
+        return mean, mean - reach, mean + reach
+
+    def update(self, X: Array, Y: Array) -> Outcome:
+        """Take a batch."""
+        self.step += 1
+        self.window = self.window.extended(X, Y, self.step).latest(**_WINDOW)
+        detection = None if self.theta is None else self._test(X, Y)
+        onset = None if detection is None else detection.onset
+        if onset is not None:
+            self._begin_regime(onset)
+        doubts = self._refine(X) if self._settled else self._settle(onset is not None)
+        return Outcome(detection, self._news(doubts))
+
+    def _predict(self, X: Array) -> tuple[Array, Array]:
+        """Return the ``n x m`` means, and the scales of their errors."""
+        assert self.theta is not None
+        assert self._fit is not None
+        slices, history = self.surrogate.slices(X), self._detector.history
+        mean, jacobian = slices.linearise(self.theta)
+        noise = history.size(np.hstack([X, mean])) ** 2 * np.exp(history.summary("level_variance"))
+        model = slices.variance(self.theta[None])[0] + self._fit.variance_of(jacobian)
+        return mean, np.sqrt(noise + model)
+
+    @serial_blas()
+    def _test(self, X: Array, Y: Array) -> Detection:
+        """Score the batch's forecast, and look for a change."""
+        assert self._fit is not None
+        rows = sampling.evenly(len(X), _WINDOW["rows"])
+        X, Y = X[rows], Y[rows]
+        mean, spread = self._predict(X)
+        for intervals, scores in zip(self._intervals, ((Y - mean) / spread).T, strict=True):
+            intervals.update(scores)
+        slices = self.surrogate.slices(X)
+        mean, jacobian = slices.linearise(self._baseline)
+        return self._detector.update(
+            Y - mean,
+            inputs=np.hstack([X, mean]),
+            shifts=slices.mean(self._alternatives(self._fit)) - mean,
+            variance=slices.variance(self._baseline[None])[0] + self._fit.variance_of(jacobian),
+        )
+
+    def _alternatives(self, fit: Estimate) -> Array:
+        """Return values that shift a reading by ½ to 6 times the noise, and values anywhere.
+
+        Smaller moves are left to the refinement.
+        """
+        space = self.surrogate.problem.parameters
+        directions = sampling.normal_sobol(_ALTERNATIVES, space.dim)
+        directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+        readings = float((fit.precision * fit.scale**2).sum())
+        steps = np.geomspace(0.5, 6, _ALTERNATIVES)[:, None] * directions
+        near = self._baseline + steps @ sampling.matrix_root(readings * fit.covariance)
+        anywhere = sampling.sobol(_ALTERNATIVES, space.dim)
+        gaps = space.difference(anywhere, self._baseline)
+        close = ((gaps @ fit.information) * gaps).sum(1) < 0.25 * readings
+        return space.confine(np.vstack([near, np.where(close[:, None], near, anywhere)]))
+
+    def _begin_regime(self, onset: int) -> None:
+        self.window = self.window.since(onset)
+        for intervals, readings in zip(self._intervals, self.window.Y.T, strict=True):
+            intervals.discard(int(np.isfinite(readings).sum()))
+        self._anchor = self._baseline
+        self._change = Change(self._baseline, deepcopy(self._detector.history))
+        self._upkeep.renew(len(self.surrogate.runs))
+        self.unexplained, self._settled, self._said = False, False, set()
+
+    def _field(self) -> Field:
+        """Return the window, weighted by what has been learned of the noise."""
+        X, Y = self.window.X, self.window.Y
+        if self.theta is None or not (self._settled or self._change):
+            return Field(X, Y, dof=DOF)
+        slices = self.surrogate.slices(X)
+        size = self._detector.history.size(np.hstack([X, slices.linearise(self.theta)[0]]))
+        # Averaged over readings: a large batch is both less informative and more of the data.
+        readings = np.bincount(self.window.steps - self.window.steps[0], np.isfinite(Y).sum(1))
+        inflation = self._detector.inflation(readings @ readings / readings.sum())
+        shape = np.where(np.isnan(size), slices.spread, size)
+        return Field(
+            X, Y, shape=shape, trust=_TRUST, dof=DOF, inflation=inflation, anchor=self._anchor
+        )
+
+    def _spend(
+        self, field: Field, budget: int, least: int = 0
+    ) -> tuple[Estimate, list[BotwinWarning]]:
+        """Calibrate to the window, aiming at inputs like those of the recent past."""
+        X = field.X
+        if self.theta is not None:
+            X = np.vstack([self._detector.history.inputs[:, : X.shape[1]], X])
+        planner = CalibrationPlanner(
+            self.surrogate,
+            field,
+            self.options,
+            X_ref=X,
+            start=self.theta,
+            tolerance=PROVISIONAL,
+            least=least,
+        )
+        fit, doubts = self._calibrate(planner, budget)
+        self._upkeep.served(fit, planner.assess().error)
+        return fit, doubts
+
+    def _settle(self, alarm: bool) -> list[BotwinWarning]:
+        """Calibrate afresh, as each batch of a new regime may overturn the last."""
+        field, change, surrogate = self._field(), self._change, self.surrogate
+        allowance = 0 if self.unexplained else self._upkeep.allowance(len(surrogate.runs))
+        # A few runs show whether the change is a plain offset, which no more of them will help.
+        probe = allowance if change is None else min(allowance, 2 * surrogate.problem.space.dim)
+        fit, doubts = self._spend(field, probe, least=_VERIFY if alarm else 0)
+        if change and probe < allowance and not change.judge(surrogate, field, fit.theta).offset:
+            failures = [each for each in doubts if isinstance(each, FailedRunWarning)]
+            fit, doubts = self._spend(field, self._upkeep.allowance(len(surrogate.runs)))
+            doubts += failures
+        self._settled = len(self.window) >= max(SETTLING, 3 * len(fit.theta))
+        if change is not None:  # the next few batches will clear up most doubts
+            doubts = [each for each in doubts if isinstance(each, FailedRunWarning)]
+        doubts += self._adopt(field, fit)
+        residuals = self._reseed(field)
+        if change is None:
+            scores = residuals / self._predict(field.X)[1]
+            for intervals, column in zip(self._intervals, scores.T, strict=True):
+                intervals.reset(column)
+        return doubts
+
+    def _refine(self, X: Array) -> list[BotwinWarning]:
+        """Refit on the emulator, and add runs only if it has become the weak link."""
+        assert self._fit is not None
+        space, surrogate, before = self.surrogate.problem.parameters, self.surrogate, self._baseline
+        doubts: list[BotwinWarning] = []
+        with serial_blas():
+            field = self._field()
+            searches = int(self._young or self.step % _YOUNG == 0)
+            slices = surrogate.slices(field.X)
+            fit = estimate(slices, field, space, starts=[self._fit.theta], searches=searches)
+            budget = self._upkeep.needed(surrogate, field, fit, X, frugal=self.unexplained)
+        if budget:
+            fit, doubts = self._spend(field, budget)
+        doubts += self._adopt(field, fit)
+        jump = space.difference(self._baseline, before)
+        if np.mean((fit.jacobian @ jump / fit.scale) ** 2) > 1:
+            self._reseed(field)  # the detector's residuals are of another fit altogether
+        return doubts
+
+    @property
+    def _young(self) -> bool:
+        return bool(
+            self.window.steps[-1] - self.window.steps[0] < _YOUNG
+            and len(self.window) < _WINDOW["rows"]
+        )
+
+    def _adopt(self, field: Field, fit: Estimate) -> list[BotwinWarning]:
+        """Take up a fit with its drift, unless it is no explanation of the latest change."""
+        space, change = self.surrogate.problem.parameters, self._change
+        doubts: list[BotwinWarning] = []
+        self._fit = fit
+        if change is not None:
+            verdict = change.judge(self.surrogate, field, fit.theta)
+            self.unexplained = bool(verdict.symptom)
+            if self.unexplained:
+                doubts.append(verdict.warning())
+            elif self._settled and not self._young:
+                self._change = None
+            if not verdict.moved:
+                self.theta = self._baseline = change.theta
+                return doubts
+        drift = follow(fit, field, self.window.steps)
+        self.theta = space.confine(fit.theta + drift.latest)
+        self._baseline = space.confine(fit.theta + drift.established)
+        if np.mean((fit.jacobian @ drift.latest / fit.scale) ** 2) > 0.5:
+            # The window has outgrown the linear model that the drift is measured in.
+            steps = self.window.steps
+            self.window = self.window.since((3 * steps[0] + steps[-1]) // 4)
+        return [*doubts, *(() if self._young else on_bounds(space, fit))]
+
+    def _reseed(self, field: Field) -> Array:
+        """Restart the detector on the field's residuals, and return them."""
+        slices = self.surrogate.slices(field.X)
+        fit = linearised(slices, field, self._baseline)
+        # A fit's own residuals understate the noise, by their leverage.
+        leverage = (fit.precision * fit.variance_of(fit.jacobian)).clip(0, 0.9)
+        residuals = np.where(field.seen, fit.residuals / np.sqrt(1 - leverage), np.nan)
+        inputs, rows = np.hstack([field.X, slices.linearise(fit.theta)[0]]), len(self.window)
+        self._detector.begin(
+            self.window.steps, inputs[-rows:], residuals[-rows:], 1e-7 * slices.spread
+        )
+        return residuals
+
+    def _news(self, doubts: list[BotwinWarning]) -> list[BotwinWarning]:
+        """Drop the warnings that this regime has had, unless they are of new failures."""
+        fresh = []
+        for doubt in doubts:
+            key = type(doubt), str(doubt) if isinstance(doubt, BoundWarning) else ""
+            if key not in self._said or isinstance(doubt, FailedRunWarning):
+                self._said.add(key)
+                fresh.append(doubt)
+        return fresh

@@ -1,0 +1,76 @@
+"""When to add simulator runs between alarms, and how many."""
+
+import numpy as np
+
+from botwin.calibration.estimation import Estimate, Field
+from botwin.calibration.planner import reference_inputs
+from botwin.calibration.stopping import PROVISIONAL, EmulatorError, emulator_error
+from botwin.calibration.surrogate import Surrogate
+from botwin.problem.ranges import Array
+
+_SLACK = 2.0  # how far past its tolerance the emulator may fall before runs are added
+_RECHECK = 1.25  # shrinkage of the estimate's variance between checks of the emulator
+
+
+class Upkeep:
+    """Keeps the emulator good enough as data accumulates, the estimate drifts and inputs move on.
+
+    All the runs of a regime share one budget. It is renewed by an alarm, or when the estimate or
+    the inputs have moved to where the emulator is much worse than it was left.
+    """
+
+    def __init__(self, budget: int) -> None:
+        self._budget, self._first_run = budget, 0
+        self._error_left = np.inf
+        self._theta: Array = np.empty(0)
+        self._volume = np.inf
+
+    def renew(self, runs: int) -> None:
+        """Start a new budget, when ``runs`` have been made."""
+        self._first_run = runs
+
+    def allowance(self, runs: int) -> int:
+        """Return what is left of the budget."""
+        return max(0, self._first_run + self._budget - runs)
+
+    def served(self, fit: Estimate, error: EmulatorError | None) -> None:
+        """Note how a calibration left the emulator."""
+        self._error_left = np.inf if error is None else error.in_predictions
+        self._checked(fit)
+
+    def needed(
+        self, surrogate: Surrogate, field: Field, fit: Estimate, X: Array, *, frugal: bool
+    ) -> int:
+        """Return the most runs to add now: none, as a rule.
+
+        Args:
+            surrogate: The runs and their emulator.
+            field: The regime's measurements.
+            fit: The estimate from them.
+            X: The latest batch's inputs, which are the field's last rows.
+            frugal: Add runs only if the twin has moved away from those that it has.
+        """
+        gap = surrogate.problem.parameters.difference(fit.theta, self._theta)
+        variance = surrogate.slices(X).variance(fit.theta[None])[0] / fit.scale[-len(X) :] ** 2
+        if (
+            gap @ fit.information @ gap < 1
+            and _log_volume(fit) > self._volume - np.log(_RECHECK)
+            and variance.mean(0).max() < (_SLACK * max(PROVISIONAL.noise, self._error_left)) ** 2
+        ):
+            return 0
+        self._checked(fit)
+        error = emulator_error(surrogate, field, fit, reference_inputs(field.X))
+        if error.over(PROVISIONAL) <= _SLACK:
+            return 0
+        if error.in_predictions > max(2 * self._error_left, PROVISIONAL.noise):
+            self.renew(len(surrogate.runs))
+        elif frugal:
+            return 0
+        return self.allowance(len(surrogate.runs))
+
+    def _checked(self, fit: Estimate) -> None:
+        self._theta, self._volume = fit.theta, _log_volume(fit)
+
+
+def _log_volume(fit: Estimate) -> float:
+    return float(np.linalg.slogdet(fit.covariance)[1]) / len(fit.theta)
