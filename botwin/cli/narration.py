@@ -35,7 +35,7 @@ def narrate(steps: Sequence[Step]) -> Iterator[str]:
         began = label(steps[step.onset].time, step.onset)
         yield f"{when}  ALARM: a change that began around {began}. Before: {values(before.estimate)}."
         if not step.unexplained:
-            yield f"{'':{len(when)}}  First estimate since, from {runs(step.runs)}: {values(step.estimate)}."
+            yield f"{'':{len(when)}}  Provisional estimate, from {runs(step.runs)}: {values(step.estimate)}."
     elif before.unexplained and not step.unexplained:
         yield f"{when}  With more data, the parameters do explain it: {values(step.estimate)}."
     elif step.runs:

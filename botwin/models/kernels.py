@@ -77,10 +77,12 @@ class SeparableKernel(Kernel):
     has_lengthscale = True
 
     def __init__(self, periodic: Tensor, batch_shape: torch.Size) -> None:
+        centre, spread = lengthscale_prior(len(periodic))
         super().__init__(
             ard_num_dims=len(periodic),
             batch_shape=batch_shape,
-            lengthscale_prior=LogNormalPrior(*lengthscale_prior(len(periodic))),
+            # GPyTorch's density is over ℓ and not its log, which the shift makes up for.
+            lengthscale_prior=LogNormalPrior(centre + spread**2, spread),
         )
         self.register_buffer("periodic", periodic)
         self.register_buffer("family_index", torch.tensor(0, device=periodic.device))

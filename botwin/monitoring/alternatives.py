@@ -12,7 +12,9 @@ from botwin.monitoring.noise import (
 )
 from botwin.problem.ranges import Array
 
-_ROW_LIMIT = 4.5  # nats: one row is never better evidence than a 1% chance of a gross error allows
+_ROW_LIMIT = (
+    5.3  # nats: one row is never better evidence than a 0.5% chance of a gross error allows
+)
 _BLUR = 0.15  # a shift stands for its neighbours within this share of its size
 
 
@@ -56,7 +58,7 @@ class Alternatives:
             shifts: ``g x n x m`` amounts that each alternative adds to ``z``.
             stretches: Factors on the noise, which broadcast with ``shifts``.
             doubt: The variance that the null's own error gives to a score, over its information.
-            tempering: What the log likelihood ratios are divided by.
+            tempering: How many readings are worth one independent one.
         """
         if len(self.sums) != len(shifts):
             self.sums, self.onsets = np.zeros(len(shifts)), np.full(len(shifts), step)
@@ -73,7 +75,7 @@ class Alternatives:
                 (z[rows] - shifts[:, rows]) / stretch, (previous[rows] - lagged) / stretch, *serial
             )
             cells = np.where(seen[rows], _log_t(e, s) - np.log(stretch) - base[rows], 0.0)
-            return cells.sum(-1).clip(None, _ROW_LIMIT)
+            return (cells.sum(-1) / (1 + doubt)).clip(None, _ROW_LIMIT)
 
         rows = ratios(slice(None), shifted) / tempering
         ongoing = self.sums + rows.sum(1)

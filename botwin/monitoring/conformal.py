@@ -82,7 +82,7 @@ class ConformalIntervals:
         1.6
     """
 
-    def __init__(self, level: float = 0.9, *, gamma: float = 0.005, memory: int = 1000) -> None:
+    def __init__(self, level: float = 0.9, *, gamma: float = 0.01, memory: int = 1000) -> None:
         alpha = 1 - check_probability("level", level)
         self._alpha = AdaptiveAlpha(alpha, gamma=gamma)
         self._memory = max(check_count("memory", memory), math.ceil(10 / alpha))

@@ -15,6 +15,7 @@ from botwin.problem.settings import check_probability
 
 SETTLING = 10  # rows of a regime that are learned from before any is tested
 
+_PAUSE = 12  # batches for which learning waits on a verdict, at most
 _PRIOR = {"shifts": 0.7, "level": 0.15, "spread": 0.15}
 _LEVELS = np.array([0.5, 1, 2, 4, 8, -0.5, -1, -2, -4, -8])  # in units of the noise
 _SPREADS = np.array([2.0, 4.0, 12.0])
@@ -46,7 +47,8 @@ class ChangeDetector:
     model is right. That model is learned as the stream goes: Student-t tails, a centre and a scale that
     depend on the inputs, serial correlation, and what a batch's readings have in common.
 
-    After an alarm it starts afresh from the onset, so one change gives one alarm. An update's cost
+    After an alarm it starts afresh from the onset, so one change gives one alarm (provided
+    that a caller whose ``shifts`` came true refits its model). An update's cost
     does not grow with the length of the stream.
 
     Args:
@@ -64,7 +66,12 @@ class ChangeDetector:
         self._families = {name: Alternatives() for name in _PRIOR}
         self._history: ResidualHistory | None = None
         self._floor: Array = np.empty(0)
-        self._step = -1
+        self._step, self._suspicious_for = -1, 0
+
+    @property
+    def suspicious(self) -> bool:
+        """Whether evidence is building up. Learning pauses then, or a change would mask itself."""
+        return 0 < self._suspicious_for <= _PAUSE
 
     def update(
         self, residuals: Any, *, inputs: Any = None, shifts: Any = None, variance: Any = None
@@ -92,10 +99,11 @@ class ChangeDetector:
             self._test(history, residuals, inputs, shifts, variance)
         statistic, onset = self._evidence()
         alarm = statistic > self.threshold
+        self._suspicious_for = self._suspicious_for + 1 if statistic > self.threshold / 6 else 0
         if alarm:
             self._restart(history, onset, inputs, residuals)
         else:
-            history.add(self._step, inputs, residuals, self._floor)
+            history.add(self._step, inputs, residuals, self._floor, learn=not self.suspicious)
         return Detection(alarm, statistic, self.threshold, onset if alarm else None)
 
     def _restart(
@@ -105,6 +113,7 @@ class ChangeDetector:
         history.add(self._step, inputs, residuals, self._floor)
 
     def _rewind(self, history: ResidualHistory, step: int) -> tuple[Array, Array, Array]:
+        self._suspicious_for = 0
         for family in self._families.values():
             family.clear()
             family.dispersion.rewind(self._step)
@@ -120,6 +129,7 @@ class ChangeDetector:
     ) -> None:
         n, m = residuals.shape
         centre, scale = history.at(np.vstack([history.inputs[-1], inputs]))
+        scale[1:] = np.sqrt(scale[1:] ** 2 + variance)
         z = (np.vstack([history.residuals[-1], residuals]) - centre) / scale
         before, z, scale = z[0], z[1:], scale[1:]
         if np.isnan(z).all():
@@ -139,7 +149,7 @@ class ChangeDetector:
         else:
             changes["shifts"] = np.nan_to_num(shifts / scale), np.ones(1)
         # Readings that move together in one respect are not trusted to be independent in another.
-        tempering = self.inflation(int(np.isfinite(z).sum())) * (1 + doubt)
+        tempering = self.inflation(int(np.isfinite(z).sum()))
         for name, change in changes.items():
             family = self._families[name]
             own = tempering * family.dispersion.across_batches()

@@ -31,6 +31,8 @@ class Dispersion:
         weights = information / counts
         weights = weights / weights.mean() if len(weights) else weights
         excess = weights @ (squares / information - 1) + _PRIOR_SHARE * _PRIOR_READINGS
+        # An excess that chance would explain is shrunk away.
+        excess *= excess**2 / (excess**2 + 8 * weights @ weights + 1e-12)
         share = excess / (weights @ (counts - 1) + _PRIOR_READINGS)
         return float(1 + max(share, _PRIOR_SHARE * 3 / (3 + len(counts))) * max(readings - 1, 0))
 

@@ -48,13 +48,13 @@ class ResidualHistory:
         """Return one attribute of every output's model, with zero where there is none."""
         return np.array([getattr(model, name) if model else 0.0 for model in self.models])
 
-    def add(self, steps: Array | int, inputs: Array, residuals: Array, floor: Array) -> None:
+    def add(self, steps: Array | int, inputs: Array, residuals: Array, floor: Array, *, learn: bool = True) -> None:
         """Append rows, and refit once they are enough to matter."""
         self.steps = np.concatenate([self.steps, np.broadcast_to(steps, len(inputs))])[-_MEMORY:]
         self.inputs = np.vstack([self.inputs, inputs])[-_MEMORY:]
         self.residuals = np.vstack([self.residuals, residuals])[-_MEMORY:]
         self._unfitted += len(inputs)
-        if len(inputs) and self._unfitted >= _REFIT * self.current.sum():
+        if learn and len(inputs) and self._unfitted >= _REFIT * self.current.sum():
             self._refit(floor)
 
     def rewind(self, step: int, floor: Array) -> tuple[Array, Array, Array]:

@@ -223,7 +223,8 @@ class TrackingProcedure(Procedure):
                 return doubts
         drift = follow(fit, field, self.window.steps)
         self.theta = space.confine(fit.theta + drift.latest)
-        self._baseline = space.confine(fit.theta + drift.established)
+        if not (self._settled and self._detector.suspicious) or drift.established.any():
+            self._baseline = space.confine(fit.theta + drift.established)
         if np.mean((fit.jacobian @ drift.latest / fit.scale) ** 2) > 0.5:
             # The window has outgrown the linear model that the drift is measured in.
             steps = self.window.steps

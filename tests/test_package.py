@@ -1,0 +1,62 @@
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+
+import botwin as bt
+from tests.helpers import bend, bend_data, lenient, unit_problem
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+
+
+def test_every_public_name_loads():
+    assert all(getattr(bt, name).__name__ == name for name in bt.__all__)
+    with pytest.raises(AttributeError, match="calibrat'"):
+        _ = bt.calibrat
+
+
+def test_describing_and_running_a_problem_does_not_import_torch():
+    code = """
+import sys, botwin as bt, botwin.cli
+from botwin.examples import sine
+from botwin.simulation.runner import simulate
+[run] = simulate(sine.problem(), [{"x": 0.0, "theta": 0.0}])
+print(run.outputs, bt.BotwinError.__name__, "torch" in sys.modules)
+"""
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
+    assert done.stdout.strip() == "(0.0,) BotwinError False"
+
+
+@lenient
+def test_no_global_state_changes():
+    import numpy as np
+    import threadpoolctl
+
+    def state():
+        pools = {pool["filepath"]: pool["num_threads"] for pool in threadpoolctl.threadpool_info()}
+        legacy = np.random.get_state()  # noqa: NPY002
+        generators = torch.get_rng_state().tolist(), legacy[1].tolist(), legacy[2]
+        return generators, torch.get_default_dtype(), torch.get_num_threads(), pools
+
+    twin = bt.Twin(unit_problem(bend), budget=14)
+    before = state()
+    twin.update(bend_data())
+    twin.update(bend_data(seed=1))
+    bt.calibrate(unit_problem(bend), bend_data(), budget=14)
+    assert state() == before
+
+
+@lenient
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_examples_and_links_in_the_docs(page, tmp_path, monkeypatch):
+    text = page.read_text()
+    for target in re.findall(r"\]\((?!http|#)([^)#]+)", text):
+        assert (page.parent / target).exists(), target
+    monkeypatch.chdir(tmp_path)
+    namespace = {"__name__": "example"}
+    for block in re.findall(r"^```python\n(.*?)^```", text, flags=re.S | re.M):
+        exec(compile(block, str(page), "exec"), namespace)
