@@ -139,7 +139,8 @@ class CalibrationPlanner:
         if excess > 1 and error.in_predictions > 0.1:
             return Assessment(fit, error)
         rival = stopping.rival(surrogate, field, fit, self._tolerance.margin)
-        return Assessment(fit, error, rival, settled=bool(rival is None and excess <= 1))
+        settled = bool(rival is None and excess <= 1) and all(surrogate.emulator.diagnose().passed)
+        return Assessment(fit, error, rival, settled)
 
     def _hypercube(self, asked: int, rng: np.random.Generator) -> Array:
         """Return the unused rows of a Latin hypercube that fills the rest of the budget."""

@@ -63,9 +63,10 @@ def emulator_error(
     root, space = matrix_root(fit.covariance), surrogate.problem.parameters
     thetas = space.confine(fit.theta + 1.5 * np.vstack([0 * fit.theta, root, -root]))
     noise = misfit(field, fit)
-    variance = surrogate.slices(X_ref).variance(thetas).mean((0, 1))
-    measured = field.seen.any(0)
-    in_predictions = (variance / np.mean(noise**2, axis=0))[measured].max()
+    slices = surrogate.slices(X_ref)
+    # A poor emulator's error passes for noise, so the noise is believed only up to a point.
+    yardstick = np.minimum(np.mean(noise**2, axis=0), (slices.spread / 2) ** 2)
+    in_predictions = (slices.variance(thetas).mean((0, 1)) / yardstick)[field.seen.any(0)].max()
 
     centres, cluster = _clusters(field.X)
     S = surrogate.slices(field.X[centres]).covariance(thetas).mean(0)

@@ -70,8 +70,18 @@ class ChangeDetector:
 
     @property
     def suspicious(self) -> bool:
-        """Whether evidence is building up. Learning pauses then, or a change would mask itself."""
-        return 0 < self._suspicious_for <= _PAUSE
+        """Whether learning is paused, so that a change that is coming to light cannot mask itself.
+
+        It does not pause in a young regime or with correlated residuals. There an excursion is as
+        likely to be the noise, and has to be learned from.
+        """
+        history = self._history
+        return bool(
+            0 < self._suspicious_for <= _PAUSE
+            and history is not None
+            and history.current.sum() >= 4 * SETTLING
+            and history.summary("correlation").max() < 0.2
+        )
 
     def update(
         self, residuals: Any, *, inputs: Any = None, shifts: Any = None, variance: Any = None
@@ -129,6 +139,7 @@ class ChangeDetector:
     ) -> None:
         n, m = residuals.shape
         centre, scale = history.at(np.vstack([history.inputs[-1], inputs]))
+        scale *= np.exp(history.summary("level_variance") * history.persistence)
         scale[1:] = np.sqrt(scale[1:] ** 2 + variance)
         z = (np.vstack([history.residuals[-1], residuals]) - centre) / scale
         before, z, scale = z[0], z[1:], scale[1:]

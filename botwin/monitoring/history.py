@@ -32,6 +32,12 @@ class ResidualHistory:
         """The mask of the present regime's rows."""
         return self.steps >= self.start
 
+    @property
+    def persistence(self) -> Array:
+        """For each output, how many readings in a row are worth one about the noise's scale."""
+        squared = self.summary("correlation") ** 2
+        return (1 + squared) / (1 - squared)
+
     def at(self, inputs: Array) -> tuple[Array, Array]:
         """Return the ``n x m`` centres and scales, with NaN for an output with no reading yet."""
         blank = np.full((2, len(inputs)), np.nan)
