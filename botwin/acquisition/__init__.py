@@ -1,5 +1,14 @@
 """BoTorch acquisition functions. A model's columns are the design inputs, then the parameters."""
 
+from botwin.acquisition.eivar import FieldEIVAR, PosteriorEIVAR
 from botwin.acquisition.imse import CalibrationIMSE
+from botwin.acquisition.moments import log_posterior_moments
+from botwin.acquisition.variance import EmulatorVariance
 
-__all__ = ["CalibrationIMSE"]
+__all__ = [
+    "CalibrationIMSE",
+    "EmulatorVariance",
+    "FieldEIVAR",
+    "PosteriorEIVAR",
+    "log_posterior_moments",
+]

@@ -1,10 +1,12 @@
 """The integrated mean squared error at the parameter estimate (Sürer, Chen and Shashaani)."""
 
+from functools import partial
+
 import torch
 from botorch.models.model import Model
 from torch import Tensor
 
-from botwin.acquisition.lookahead import LookaheadAcquisition
+from botwin.acquisition.lookahead import LookaheadAcquisition, Reference, Runs, safe_log
 from botwin.problem.errors import SettingError
 
 
@@ -54,12 +56,17 @@ class CalibrationIMSE(LookaheadAcquisition):
                 f"not {list(X_ref.shape)} and {list(theta.shape)}."
             )
         reference = torch.cat([X_ref, theta.expand(len(X_ref), -1)], dim=-1)
-        self._set_reference("X_ref and theta together", reference)
+        self._gp.check_columns("X_ref and theta together", reference.shape[1])
+        with torch.no_grad():
+            points = self._gp.transform(reference)
+            self._reference = Reference(partial(self._gp.prior, B=points), self._gp.whiten(points))
+        self._width = points.numel()
         m = model.num_outputs
         self._weights = X_ref.new_ones(m) if weights is None else self._tensor("weights", weights)
         if self._weights.shape != (m,) or (self._weights < 0).any():
             raise SettingError(f"weights must be {m} numbers, one for each output, none negative.")
 
-    def _score(self, U: Tensor) -> Tensor:
-        fall = U.square().sum(-2).mean(-1) @ self._weights
-        return (fall + torch.finfo(fall.dtype).tiny ** 0.5).log()
+    def _score(self, runs: Runs) -> Tensor:
+        return safe_log(
+            self._weights @ self._update(runs, self._reference).square().sum(-2).mean(-1)
+        )

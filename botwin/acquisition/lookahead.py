@@ -1,6 +1,8 @@
-"""The base of criteria that score what new runs would teach about fixed reference points."""
+"""The base of criteria that score what new runs would teach, whatever their outputs."""
 
 from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -10,18 +12,59 @@ from botorch.utils.transforms import concatenate_pending_points, t_batch_mode_tr
 from torch import Tensor
 
 from botwin.models.factorisation import factorisation_of
+from botwin.models.grids import Grid
 from botwin.models.tensors import as_tensor
-from botwin.problem.errors import SettingError
 
-_CHUNK = 2_000_000  # elements in the largest intermediate array
+_CHUNK = 1_000_000  # elements in the largest intermediate array
 _LEAST_NOISE = 1e-13  # relative to the prior variance: below it, rounding decides the sign
+
+
+@dataclass(frozen=True)
+class Runs:
+    """``b`` sets of ``q`` candidate runs.
+
+    Attributes:
+        Z: The ``bq x d`` transformed points.
+        V: Their ``m x bq x n`` whitened prior covariances with the model's runs.
+        C: The ``m x b x q x q`` Cholesky factors of each set's standardised posterior covariance,
+            with the nugget.
+    """
+
+    Z: Tensor
+    V: Tensor
+    C: Tensor
+
+
+@dataclass(frozen=True)
+class Reference:
+    """``r`` points whose covariance the runs would lower.
+
+    Attributes:
+        prior: Maps ``z x d`` points to their ``m x z x r`` prior covariances with these.
+        V: Their ``m x n x r`` whitened prior covariances with the model's runs.
+    """
+
+    prior: Callable[[Tensor], Tensor]
+    V: Tensor
+
+
+@dataclass(frozen=True)
+class GridPrior:
+    """The prior covariances of a `Reference` that pairs every input with every parameter value."""
+
+    grid: Grid
+    theta: Tensor
+
+    def __call__(self, Z: Tensor) -> Tensor:
+        """Return them with the parameters varying slowest."""
+        return self.grid.towards(self.theta, Z).flatten(2)
 
 
 class LookaheadAcquisition(AcquisitionFunction):
     """A log-valued criterion computed from the low-rank update of a GP's covariance.
 
-    Running the simulator at ``q`` points Z lowers the posterior covariance of the reference points
-    R by ``UᵀU``, whatever the outputs turn out to be, where
+    Running the simulator at ``q`` points Z lowers the posterior covariance of reference points R by
+    ``UᵀU``, whatever the outputs turn out to be, where
 
         U = C⁻¹ cov(Z, R),   CCᵀ = cov(Z, Z) + v I
 
@@ -40,64 +83,64 @@ class LookaheadAcquisition(AcquisitionFunction):
     def __init__(self, model: Model, X_pending: Tensor | None) -> None:
         super().__init__(model)
         self._gp = factorisation_of(model)
+        self._width = 0  # elements that a subclass works on for each candidate and output
         self.set_X_pending(X_pending)
 
     @concatenate_pending_points
     @t_batch_mode_transform()
     def forward(self, X: Tensor) -> Tensor:
         """Map ``batch x q x d`` candidates to ``batch`` scores. Larger is better."""
-        self._check_columns("The candidates", X)
-        Z = self._gp.transform(X.reshape(-1, *X.shape[-2:]))
-        m, n, r = self._white_reference.shape
-        size = max(1, _CHUNK // (m * (n + r) * Z.shape[-2:].numel()))
-        scores = [self._score(self._update(part)) for part in Z.split(size)]
+        gp = self._gp
+        gp.check_columns("The candidates", X.shape[-1])
+        Z = gp.transform(X.reshape(-1, *X.shape[-2:]))
+        size = max(1, _CHUNK // (len(gp.scale) * Z.shape[1] * (gp.train.numel() + self._width)))
+        scores = [self._score(self._runs(part)) for part in Z.split(size)]
         return torch.cat(scores).reshape(X.shape[:-2])
 
     @abstractmethod
-    def _score(self, U: Tensor) -> Tensor:
-        """Map ``b x m x q x r`` factors, in the outputs' units, to ``b`` finite scores."""
+    def _score(self, runs: Runs) -> Tensor:
+        """Return ``b`` finite scores."""
 
     def _tensor(self, name: str, values: Any) -> Tensor:
         return as_tensor(name, values, self._gp.train.device).to(self._gp.train)
 
     @torch.no_grad()
-    def _set_reference(self, description: str, points: Tensor) -> None:
-        """Freeze the ``r x d`` reference points."""
-        self._check_columns(description, points)
-        self._reference = self._gp.transform(points)
-        self._white_reference = self._gp.whiten(self._reference)
+    def _grid_reference(self, grid: Grid, theta: Tensor) -> Reference:
+        return Reference(GridPrior(grid, theta), grid.whiten(theta).flatten(2))
 
-    def _check_columns(self, description: str, points: Tensor) -> None:
-        original = self.model._original_train_inputs
-        d = (self._gp.train if original is None else original).shape[-1]
-        if points.shape[-1] != d:
-            raise SettingError(
-                f"{description} have {points.shape[-1]} columns, but the model has {d}: "
-                "its design inputs, then its parameters."
-            )
+    def _update(self, runs: Runs, reference: Reference) -> Tensor:
+        """Return ``U``, ``m x b x q x r``, in the outputs' units."""
+        cross = torch.baddbmm(reference.prior(runs.Z), runs.V, reference.V, alpha=-1)
+        C = runs.C / self._gp.scale.view(-1, 1, 1, 1)
+        cross = cross.unflatten(1, C.shape[1:3])
+        return (
+            cross / C if C.shape[-1] == 1 else torch.linalg.solve_triangular(C, cross, upper=False)
+        )
 
-    def _update(self, Z: Tensor) -> Tensor:
-        gp, (b, q, d) = self._gp, Z.shape
-        flat = Z.reshape(-1, d)
-        V = gp.whiten(flat).mT
-        cross = gp.prior(flat, self._reference) - V @ self._white_reference
-        cross, V = (each.unflatten(1, (b, q)).transpose(0, 1) for each in (cross, V))
-        prior = gp.prior(Z, Z)
-        floor = max(_LEAST_NOISE, 100 * torch.finfo(Z.dtype).eps) * prior.diagonal(dim1=-2, dim2=-1)
-        noise = torch.maximum(gp.noise.unsqueeze(-1), floor.detach())
-        own = prior - V @ V.mT
-        if q == 1:
-            U = cross * (own.clamp_min(0) + noise.unsqueeze(-1)).rsqrt()
-        else:
-            U = torch.linalg.solve_triangular(_cholesky(own, noise), cross, upper=False)
-        return U * gp.scale.view(-1, 1, 1)
+    def _runs(self, sets: Tensor) -> Runs:
+        gp, Z = self._gp, sets.flatten(0, 1)
+        V = gp.whiten(Z).mT
+        prior, by_set = gp.prior(sets, sets).transpose(0, 1), V.unflatten(1, sets.shape[:2])
+        least = max(_LEAST_NOISE, 100 * torch.finfo(Z.dtype).eps)
+        noise = (
+            prior.detach().diagonal(dim1=-2, dim2=-1).mul(least).maximum(gp.noise.view(-1, 1, 1))
+        )
+        if sets.shape[1] == 1:
+            own = (prior - by_set.square().sum(-1, keepdim=True)).clamp_min(0)
+            return Runs(Z, V, (own + noise.unsqueeze(-1)).sqrt())
+        return Runs(Z, V, safe_cholesky(prior - by_set @ by_set.mT, noise))
 
 
-def _cholesky(covariance: Tensor, noise: Tensor) -> Tensor:
-    """Factor ``covariance + diag(noise)``, raising the noise of only those matrices that fail."""
-    for _ in range(12):
-        L, failed = torch.linalg.cholesky_ex(covariance + torch.diag_embed(noise))
+def safe_cholesky(matrix: Tensor, diagonal: Tensor) -> Tensor:
+    """Factor ``matrix + diag(diagonal)``, raising the diagonal of only those matrices that fail."""
+    for _ in range(16):
+        L, failed = torch.linalg.cholesky_ex(matrix + torch.diag_embed(diagonal))
         if not failed.any():
             break
-        noise = torch.where(failed.bool().unsqueeze(-1), 10 * noise, noise)
+        diagonal = torch.where(failed.bool().unsqueeze(-1), 10 * diagonal, diagonal)
     return L
+
+
+def safe_log(x: Tensor) -> Tensor:
+    """Return ``log x``, finite with a finite gradient at zero."""
+    return (x + torch.finfo(x.dtype).tiny ** 0.5).log()

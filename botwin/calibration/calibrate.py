@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from copy import deepcopy
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,14 +10,15 @@ import pandas as pd
 import torch
 
 from botwin.calibration.criteria import Factory
+from botwin.calibration.curves import surrogate_for
 from botwin.calibration.doubts import doubts
 from botwin.calibration.estimation import Field
 from botwin.calibration.loop import DesignLoop
 from botwin.calibration.options import DesignOptions
 from botwin.calibration.planner import CalibrationPlanner
+from botwin.calibration.posterior import Posterior
 from botwin.calibration.result import CalibrationResult
-from botwin.calibration.surrogate import Surrogate
-from botwin.problem.errors import DataError, SettingError, listing, warn
+from botwin.problem.errors import DataError, IdentifiabilityWarning, SettingError, listing, warn
 from botwin.problem.observations import read_observations, read_points
 from botwin.problem.problem import Problem
 from botwin.problem.settings import check_choice, check_count
@@ -49,6 +50,7 @@ class Calibration:
         budget: int | None = None,
         criterion: str | Factory = "imse",
         noise: float | Mapping[str, float] | None = None,
+        discrepancy: bool = False,
         method: str = "default",
         stop_early: bool = True,
         initial: int | None = None,
@@ -57,13 +59,14 @@ class Calibration:
         seed: int | None = None,
         device: torch.device | str | None = None,
     ) -> None:
-        self._surrogate = Surrogate(problem, kernel=kernel, device=device)
+        self._surrogate = surrogate_for(problem, kernel=kernel, device=device)
         self._problem = problem
         self._options = DesignOptions.resolve(
             problem,
             budget=budget,
             initial=initial,
             criterion=criterion,
+            discrepancy=discrepancy,
             stop_early=stop_early,
             published=check_choice("method", method, ["default", "paper"]) == "paper",
             batch_size=batch_size,
@@ -85,7 +88,9 @@ class Calibration:
             field = Field(observed.X, observed.Y, shape=self._noise, trust=math.inf)
         self._missing, self._first_run = given.missing, len(self._surrogate.runs)
         self._planner = CalibrationPlanner(self._surrogate, field, self._options)
-        self._loop = DesignLoop(problem, self._planner, self._surrogate.runs, self._options.budget)
+        self._loop = DesignLoop(
+            problem, self._planner, self._surrogate.runs, self._options.budget, self._options.seed
+        )
 
     @property
     def done(self) -> bool:
@@ -131,12 +136,21 @@ class Calibration:
 
     def result(self) -> CalibrationResult:
         """Return the estimate from the runs told so far."""
-        problem, planner, emulator = self._problem, self._planner, self._surrogate.emulator
+        problem, planner, surrogate = self._problem, self._planner, self._surrogate.frozen()
         fit = planner.conclude()
-        noise = fit.scale[0]
+        noise, found = fit.scale[0], doubts(planner, fit, self._first_run)
         if self._noise is None and planner.field.seen.sum() <= problem.parameters.dim:
-            noise = np.full_like(noise, np.nan)  # the fit is exact whatever the noise
-        found = doubts(planner, fit, self._first_run)
+            # The fit is exact whatever the noise, so its prior is set by the outputs' own spread.
+            scale = np.broadcast_to(
+                0.01 * surrogate.slices(planner.field.X).spread, fit.scale.shape
+            )
+            fit, noise = replace(fit, scale=scale, bias=None), np.full_like(noise, np.nan)
+            found.append(
+                IdentifiabilityWarning(
+                    "There are no more readings than parameters, so the noise cannot be learned "
+                    "and the intervals mean little. Give it with noise=."
+                )
+            )
         for doubt in found:
             warn(doubt)
         return CalibrationResult(
@@ -145,9 +159,9 @@ class Calibration:
             converged=planner.assess().settled,
             missing=self._missing,
             runs=self.runs,
-            diagnostics=emulator.diagnose(),
-            emulator=deepcopy(emulator),
+            diagnostics=surrogate.diagnose(),
             warnings=tuple(found),
+            _posterior=Posterior(surrogate, planner.field, fit, self._options.seed),
         )
 
 
@@ -158,6 +172,7 @@ def calibrate(
     budget: int | None = None,
     criterion: str | Factory = "imse",
     noise: float | Mapping[str, float] | None = None,
+    discrepancy: bool = False,
     method: str = "default",
     stop_early: bool = True,
     initial: int | None = None,
@@ -174,9 +189,12 @@ def calibrate(
         data: A DataFrame, a mapping of columns or a file path. Columns match by name.
         budget: The most simulator runs to make. By default 20 for each free input and parameter,
             and at least 60.
-        criterion: How runs are chosen: ``"imse"``, ``"lhs"``, ``"random"``, or a function from a
+        criterion: How runs are chosen: ``"imse"``, ``"eivar"``, ``"eivar-field"``, ``"variance"``,
+            ``"imspe"``, ``"lhs"``, ``"lhs-field"``, ``"random"``, or a function from a
             `DesignState` to a BoTorch acquisition function.
-        noise: The known standard deviation of the measurements, or one by output name.
+        noise: The known standard deviation of the measurements, or one by output name. For a log
+            output it is that of the log.
+        discrepancy: Allow for a simulator that is wrong by some smooth function of the inputs.
         method: ``"paper"`` for the published loop, which looks only at the current estimate and
             spends its whole budget.
         stop_early: Stop once more runs could no longer change the estimate.
@@ -200,6 +218,7 @@ def calibrate(
         budget=budget,
         criterion=criterion,
         noise=noise,
+        discrepancy=discrepancy,
         method=method,
         stop_early=stop_early,
         initial=initial,

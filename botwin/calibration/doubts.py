@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from botwin.calibration.estimation import RANGE_PRECISION, Estimate
+from botwin.calibration.estimation import Estimate
 from botwin.calibration.planner import CalibrationPlanner
 from botwin.calibration.surrogate import Surrogate
 from botwin.problem.errors import (
@@ -52,7 +52,7 @@ def _failures(surrogate: Surrogate, first_run: int) -> Iterator[BotwinWarning]:
 
 
 def _cross_validation(surrogate: Surrogate) -> Iterator[BotwinWarning]:
-    report = surrogate.emulator.diagnose()
+    report = surrogate.diagnose()
     for i, name in enumerate(surrogate.problem.outputs):
         if not report.passed[i]:
             yield EmulatorWarning(
@@ -76,20 +76,22 @@ def _unfinished(planner: CalibrationPlanner, fit: Estimate) -> Iterator[BotwinWa
 
 
 def _inseparable(space: Space, fit: Estimate) -> Iterator[BotwinWarning]:
-    """Find directions that the data narrows by less than half."""
-    variances, directions = np.linalg.eigh(fit.covariance)
-    loose = variances * RANGE_PRECISION > 0.25
-    if not loose.any():
-        return
-    share = (directions[:, loose] ** 2).sum(1)
-    alone = fit.information.diagonal() < 3 * RANGE_PRECISION
+    """Find directions that the data narrows by less than half, or far less than it does others."""
+    relative = fit.information / np.sqrt(np.outer(fit.prior, fit.prior))
+    alone = relative.diagonal() < 3
+    size = np.sqrt(relative.diagonal() + 1)
+    values, directions = np.linalg.eigh(relative / np.outer(size, size))
+    kept = np.diagonal(fit.covariance) * fit.prior  # the share of the prior's variance that remains
+    involved = (directions[:, values < 0.05] ** 2).sum(1) > 0.02
+    tangled = ~alone & involved & (kept > (0.01 if values[0] < 1e-3 else 0.1))
+    alone &= np.array([space[name].prior is None for name in space.free])
     names = np.array(space.free)
     if alone.any():
         yield IdentifiabilityWarning(
             f"The data says little about {listing(names[alone].tolist())}. "
             "Measure where it has an effect, or hold it fixed."
         )
-    if (tangled := ~alone & (share > 0.02)).sum() > 1:
+    if tangled.sum() > 1:
         yield IdentifiabilityWarning(
             f"The data cannot separate {listing(names[tangled].tolist())}: a change in one is "
             "undone by a change in another. Hold one fixed, or measure something that tells them "

@@ -8,6 +8,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 from scipy.optimize import least_squares
 
+from botwin.calibration.bias import Bias
 from botwin.calibration.sampling import sobol
 from botwin.models.slices import Slices
 from botwin.problem.ranges import Array, Space
@@ -95,7 +96,10 @@ class Estimate:
         jacobian: The ``n x m x p`` derivative of the predictions.
         scale: The ``n x m`` noise scales.
         precision: The ``n x m`` information in each reading, with zero where one is missing.
+        influence: ``Σ⁻¹J``, ``n x m x p``: how an error in each reading pulls on the parameters.
+        prior: The ``p`` precisions that are known without data.
         others: Other local optima that the search met.
+        bias: The discrepancy, if there is one. It has been taken off the residuals.
     """
 
     theta: Array
@@ -103,22 +107,25 @@ class Estimate:
     jacobian: Array
     scale: Array
     precision: Array
+    influence: Array
+    prior: Array
     others: tuple[Array, ...] = ()
+    bias: Bias | None = None
 
     @cached_property
     def information(self) -> Array:
         """The ``p x p`` information in the readings."""
-        J = self.jacobian.reshape(-1, len(self.theta))
-        return J.T @ (self.precision.reshape(-1, 1) * J)
+        return np.tensordot(self.jacobian, self.influence, [(0, 1), (0, 1)])
 
     @cached_property
     def covariance(self) -> Array:
-        """The ``p x p`` covariance of the estimate, kept finite by the width of the ranges."""
-        values, vectors = np.linalg.eigh(self.information)
-        return (vectors / (values.clip(0) + RANGE_PRECISION)) @ vectors.T
+        """The ``p x p`` covariance of the estimate, kept finite by the prior."""
+        root = np.sqrt(np.outer(self.prior, self.prior))
+        values, vectors = np.linalg.eigh(self.information / root)
+        return (vectors / (values.clip(0) + 1)) @ vectors.T / root
 
     def variance_of(self, jacobian: Array) -> Array:
-        """Return the variance that the estimate's error gives to predictions with this derivative."""
+        """Return the variance that the estimate's error gives predictions with this derivative."""
         return np.maximum(((jacobian @ self.covariance) * jacobian).sum(-1), 0.0)
 
 
@@ -131,7 +138,7 @@ def estimate(
     searches: int = 2,
     cautious: bool = False,
 ) -> Estimate:
-    """Find the best fit over the whole range of the parameters.
+    """Find the best fit over the whole range of the parameters: the mode, if there is a prior.
 
     Args:
         slices: The emulator at the field's inputs.
@@ -151,11 +158,11 @@ def estimate(
             residuals = np.sqrt(residuals**2 + field.seen * slices.variance(optima))
         costs = field.cost(residuals, slices.spread) + _strain(field, space, optima)
         best = int(np.argmax(costs <= costs.min() + 1e-3))  # a tie keeps the earlier start
-    return linearised(slices, field, optima[best], tuple(np.delete(optima, best, axis=0)))
+    return linearised(slices, field, space, optima[best], tuple(np.delete(optima, best, axis=0)))
 
 
 def linearised(
-    slices: Slices, field: Field, theta: Array, others: tuple[Array, ...] = ()
+    slices: Slices, field: Field, space: Space, theta: Array, others: tuple[Array, ...] = ()
 ) -> Estimate:
     """Describe the fit at ``theta``."""
     mean, jacobian = slices.linearise(theta)
@@ -163,18 +170,21 @@ def linearised(
     level = field.level(residuals, slices.spread, fitted=len(theta))
     scale = np.broadcast_to(level * field.shape, residuals.shape)
     precision = field.seen * field.efficiency / (field.inflation * scale**2)
-    return Estimate(theta, residuals, jacobian, scale, precision, others)
+    prior = space.prior_peak[1] if space.has_prior else np.full(len(theta), RANGE_PRECISION)
+    influence = precision[..., None] * jacobian
+    return Estimate(theta, residuals, jacobian, scale, precision, influence, prior, others)
 
 
-def _pull(field: Field) -> float:
-    return 0.0 if field.anchor is None else math.sqrt(RANGE_PRECISION * field.inflation)
-
-
-def _tension(field: Field, space: Space, theta: Array) -> Array:
-    """Return the anchor's pull on ``... x p`` parameters, as residuals."""
-    return (
-        0 * theta if field.anchor is None else _pull(field) * space.difference(theta, field.anchor)
-    )
+def _tension(field: Field, space: Space, thetas: Array) -> Array:
+    """Return the pull of the prior and the anchor on ``g x p`` parameters, as residuals."""
+    squares, side = np.zeros_like(thetas), np.ones_like(thetas)
+    if field.anchor is not None:
+        side = space.difference(thetas, field.anchor)
+        squares += RANGE_PRECISION * side**2
+    if space.has_prior:
+        squares += 2 * (space.prior_peak[0] - space.log_prior(thetas)).clip(0, 1e12)
+        side = np.ones_like(thetas)
+    return np.copysign(np.sqrt(field.inflation * squares), side)
 
 
 def _strain(field: Field, space: Space, thetas: Array) -> Array:
@@ -212,13 +222,15 @@ def _descend(slices: Slices, field: Field, space: Space, theta: Array) -> Array:
         return field.residuals(mean), jacobian
 
     def residuals(u: Array, weight: Array) -> Array:
-        return np.append(linear(*u)[0] * weight, _tension(field, space, origin + u))
+        return np.append(linear(*u)[0] * weight, _tension(field, space, (origin + u)[None]))
 
     def jacobian(u: Array, weight: Array) -> Array:
         rows = (linear(*u)[1] * weight[..., None]).reshape(-1, p)
-        return np.vstack([-rows, _pull(field) * np.eye(p)])
+        ahead, behind = _tension(field, space, origin + u + np.array([[1e-7], [-1e-7]]))
+        return np.vstack([-rows, np.diag((ahead - behind) / 2e-7)])
 
     robust = not math.isinf(field.dof)
+    relative = not (robust or space.has_prior or field.anchor is not None)  # only ratios matter
     level = field.level(linear(*u)[0], slices.spread)
     for _ in range(4):
         u = least_squares(
@@ -235,6 +247,6 @@ def _descend(slices: Slices, field: Field, space: Space, theta: Array) -> Array:
         ).x
         before, level = level, field.level(linear(*u)[0], slices.spread)
         change = np.log(level / before)
-        if abs(change if robust else change - change.mean()).max() < 0.05:
+        if abs(change - relative * change.mean()).max() < 0.05:
             break
     return space.confine(origin + u)

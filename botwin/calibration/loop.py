@@ -1,4 +1,4 @@
-"""The one sequential-design loop: propose, run, learn, until the answer or the budget is reached."""
+"""The one sequential-design loop: propose, run and learn until the answer or the budget is met."""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Protocol
@@ -29,10 +29,14 @@ class DesignLoop:
         planner: Chooses the points.
         runs: The finished runs, to which the loop appends. Those already there cost nothing.
         budget: The most new runs to make, failed ones included.
+        seed: Seeds a stochastic simulator.
     """
 
-    def __init__(self, problem: Problem, planner: Planner, runs: list[Run], budget: int) -> None:
+    def __init__(
+        self, problem: Problem, planner: Planner, runs: list[Run], budget: int, seed: int
+    ) -> None:
         self.problem, self.planner, self.runs = problem, planner, runs
+        self._seed = seed
         self.pending: list[Point] = []
         self._first, self._limit = len(runs), len(runs) + budget
 
@@ -64,11 +68,13 @@ class DesignLoop:
                 self.pending.remove(point)
                 break
         self.runs.append(run)
+        if run.fatal:
+            raise _failure(self.problem, self.runs, f"At {dict(run.point)}: {run.error}")
 
     def drive(self, batch_size: int = 1, on_run: Callable[[Run], object] | None = None) -> None:
         """Run the problem's own simulator until done, starting with any pending points."""
         while points := list(self.pending) or self.ask(batch_size):
-            for run in simulate(self.problem, points):
+            for run in simulate(self.problem, points, self._seed, len(self.runs)):
                 self.tell(run)
                 if on_run is not None:
                     on_run(run)
@@ -89,9 +95,15 @@ def require_successes(problem: Problem, runs: Sequence[Run], least: int) -> None
         raise SettingError(
             f"An estimate needs at least {least} runs, and {len(runs)} are finished."
         )
-    error = SimulatorError(
+    raise _failure(
+        problem,
+        runs,
         f"{len(failed)} of {len(runs)} simulator runs failed. The first was at "
-        f"{dict(failed[0].point)}:\n{failed[0].traceback or failed[0].error}"
+        f"{dict(failed[0].point)}:\n{failed[0].traceback or failed[0].error}",
     )
+
+
+def _failure(problem: Problem, runs: Sequence[Run], message: str) -> SimulatorError:
+    error = SimulatorError(message)
     error.runs = runs_table(problem, runs)
-    raise error
+    return error

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Self
 
-from botwin.calibration.criteria import Factory, check_criterion
+from botwin.calibration.criteria import Criterion, Factory, resolve_criterion
 from botwin.calibration.sampling import resolve_seed
 from botwin.problem.errors import SettingError
 from botwin.problem.problem import Problem
@@ -16,7 +16,8 @@ class DesignOptions:
 
     budget: int
     initial: int
-    criterion: str | Factory
+    criterion: Criterion
+    discrepancy: bool
     stop_early: bool
     published: bool
     batch_size: int
@@ -30,6 +31,7 @@ class DesignOptions:
         budget: int | None,
         initial: int | None,
         criterion: str | Factory,
+        discrepancy: bool,
         stop_early: bool,
         published: bool,
         batch_size: int,
@@ -45,10 +47,15 @@ class DesignOptions:
                 f"A budget of {budget} runs is below the initial design of {initial}, which {d} "
                 f"free inputs and parameters need. Raise the budget: {20 * d} is a fair start."
             )
+        if not isinstance(discrepancy, bool):
+            raise SettingError(f"discrepancy must be True or False, not {discrepancy!r}.")
+        if discrepancy and not problem.inputs.dim:
+            raise SettingError("A discrepancy is a function of the inputs, and there are none.")
         return cls(
             budget=budget,
             initial=initial,
-            criterion=check_criterion(criterion),
+            criterion=resolve_criterion(criterion),
+            discrepancy=discrepancy,
             stop_early=stop_early and not published,
             published=published,
             batch_size=check_count("batch_size", batch_size),

@@ -5,10 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from botwin.calibration import sampling, stopping
-from botwin.calibration.criteria import FACTORIES, FIXED_DESIGNS, DesignState, Factory
+from botwin.calibration import designs, references, sampling, stopping
+from botwin.calibration.criteria import DesignState, imse
+from botwin.calibration.discrepancy import with_discrepancy
 from botwin.calibration.estimation import Estimate, Field, estimate
 from botwin.calibration.feasibility import Feasibility
+from botwin.calibration.likelihood import reading_covariances
 from botwin.calibration.options import DesignOptions
 from botwin.calibration.search import maximise
 from botwin.calibration.surrogate import Surrogate
@@ -16,8 +18,7 @@ from botwin.models.threads import serial_blas
 from botwin.problem.ranges import Array
 from botwin.simulation.runner import Point
 
-_REFERENCE = 96  # reference points of a criterion
-_REPRESENTATIVE = 32  # distinct inputs that are taken to stand for those to come
+_REPLICATE_BONUS = 0.05  # nats that a stochastic run may give up to repeat an earlier point
 
 
 @dataclass(frozen=True)
@@ -63,18 +64,18 @@ class CalibrationPlanner:
     ) -> None:
         self.surrogate, self.field, self.options = surrogate, field, options
         self._problem, self._tolerance = surrogate.problem, tolerance
-        if options.published:
-            self._X_ref = sampling.sobol(_REFERENCE, self._problem.inputs.dim)
+        criterion = options.criterion
+        if options.published and criterion.name != "eivar":
+            self._X_ref = references.range_inputs(field.X)
         else:
-            self._X_ref = reference_inputs(field.X if X_ref is None else X_ref)
+            self._X_ref = criterion.inputs(field.X if X_ref is None else X_ref)
         self._least = len(surrogate.runs) + least
         self._starts = [] if start is None else [start]
         self._assessed: tuple[int, Assessment] | None = None
-        self._fixed: tuple[int, Array] | None = None
 
     def satisfied(self) -> bool:
         """Say whether to stop before the budget is spent."""
-        adaptive = self.options.criterion not in FIXED_DESIGNS
+        adaptive = self.options.criterion.factory is not None
         may = self.options.stop_early and adaptive and len(self.surrogate.runs) >= self._least
         return may and self._ready() and self.assess().settled
 
@@ -85,14 +86,12 @@ class CalibrationPlanner:
         asked = len(self.surrogate.runs) + len(pending)
         rng = np.random.default_rng([options.seed, 1, asked])
         if asked < options.initial:
-            initial = np.random.default_rng([options.seed, 0])
-            points = sampling.latin_hypercube(options.initial, space.dim, initial)[asked:][:count]
-        elif options.criterion == "lhs":
-            points = self._hypercube(asked, rng)[:count]
-        elif options.criterion == "random":
-            points = rng.random((count, space.dim))
+            points = designs.initial_design(self.surrogate, options)[asked:][:count]
+        elif options.criterion.factory is None:
+            points = designs.fixed_design(self.surrogate, options, self.field.X, asked)[:count]
         elif not self._ready():
-            points = self._far_from_runs(count, pending, rng)
+            taken = self.surrogate.cube([*(run.point for run in self.surrogate.runs), *pending])
+            points = designs.far_from(self.surrogate, taken, count, rng)
         else:
             points = self._by_criterion(count, pending, rng)
         return [space.point(row) for row in points]
@@ -109,14 +108,25 @@ class CalibrationPlanner:
     @serial_blas()
     def conclude(self) -> Estimate:
         """Return the estimate from a more thorough search than each step can afford."""
-        return estimate(
-            self.surrogate.slices(self.field.X),
-            self.field,
-            self._problem.parameters,
+        searches = 4 + 2 * self._problem.parameters.dim
+        fit = self._estimate(searches, cautious=not self.options.published)
+        if fit.bias is not None and not self.options.published:
+            fit = with_discrepancy(self.surrogate, self.field, fit, searches=2)
+        return fit
+
+    def _estimate(self, searches: int, *, cautious: bool = False) -> Estimate:
+        surrogate, field, space = self.surrogate, self.field, self._problem.parameters
+        fit = estimate(
+            surrogate.slices(field.X),
+            field,
+            space,
             starts=self._starts,
-            searches=4 + self._problem.parameters.dim,
-            cautious=not self.options.published,
+            searches=searches,
+            cautious=cautious,
         )
+        if self.options.discrepancy:
+            fit = with_discrepancy(surrogate, field, fit, published=self.options.published)
+        return fit
 
     def _ready(self) -> bool:
         """Say whether there are enough runs, with enough variety, to learn from."""
@@ -129,9 +139,7 @@ class CalibrationPlanner:
 
     def _assess(self) -> Assessment:
         surrogate, field = self.surrogate, self.field
-        fit = estimate(
-            surrogate.slices(field.X), field, self._problem.parameters, starts=self._starts
-        )
+        fit = self._estimate(2)
         if self.options.published:
             return Assessment(fit)
         error = stopping.emulator_error(surrogate, field, fit, self._X_ref)
@@ -139,71 +147,95 @@ class CalibrationPlanner:
         if excess > 1 and error.in_predictions > 0.1:
             return Assessment(fit, error)
         rival = stopping.rival(surrogate, field, fit, self._tolerance.margin)
-        settled = bool(rival is None and excess <= 1) and all(surrogate.emulator.diagnose().passed)
+        settled = bool(rival is None and excess <= 1) and all(surrogate.diagnose().passed)
         return Assessment(fit, error, rival, settled)
-
-    def _hypercube(self, asked: int, rng: np.random.Generator) -> Array:
-        """Return the unused rows of a Latin hypercube that fills the rest of the budget."""
-        if self._fixed is None or asked >= self._fixed[0] + len(self._fixed[1]):
-            size = self.options.budget - (asked if asked < self.options.budget else 0)
-            self._fixed = asked, sampling.latin_hypercube(size, self._problem.space.dim, rng)
-        return self._fixed[1][asked - self._fixed[0] :]
-
-    def _far_from_runs(
-        self, count: int, pending: Sequence[Point], rng: np.random.Generator
-    ) -> Array:
-        space = self._problem.space
-        taken = self.surrogate.cube([*(run.point for run in self.surrogate.runs), *pending])
-        candidates = sampling.shifted_sobol(256, space.dim, rng)
-        preference = np.where(Feasibility(self.surrogate)(candidates), 1.0, 0.01)
-        for _ in range(count):
-            room = (space.difference(candidates[:, None], taken) ** 2).sum(-1).min(1)
-            taken = np.vstack([taken, candidates[(room * preference).argmax()]])
-        return taken[-count:]
 
     def _by_criterion(
         self, count: int, pending: Sequence[Point], rng: np.random.Generator
     ) -> Array:
-        surrogate, space, now = self.surrogate, self._problem.parameters, self.assess()
-        X_ref, fit = self._X_ref, now.fit
-        if now.rival is None and not self.options.published:
-            X_ref = np.vstack([X_ref[::2], self._influential(fit, len(X_ref) // 2, rng)])
-        theta_ref = np.tile(fit.theta if now.rival is None else now.rival, (len(X_ref), 1))
-        if now.rival is None and not self.options.published:
-            draws = rng.permutation(sampling.normal_sobol(len(X_ref), space.dim))
-            theta_ref = space.confine(
-                theta_ref + 1.5 * draws @ sampling.matrix_root(fit.covariance)
-            )
-        arrays = (fit.theta, X_ref, theta_ref, self.field.X, self.field.Y, fit.scale**2)
-        state = DesignState(surrogate.emulator, *map(surrogate.tensor, arrays))
-        criterion = self.options.criterion
-        factory: Factory = FACTORIES[criterion] if isinstance(criterion, str) else criterion
+        surrogate, criterion, now = self.surrogate, self.options.criterion, self.assess()
+        assert criterion.factory is not None
+        factory, X_ref = criterion.factory, self._X_ref
+        if now.rival is not None and criterion.parameters != "range":
+            # EIVAR gives a long shot no weight, so it would never be settled.
+            factory = factory if criterion.name == "custom" else imse
+            theta_ref, log_weights = np.tile(now.rival, (len(X_ref), 1)), np.zeros(len(X_ref))
+        else:
+            theta_ref, log_weights = self._parameters(now, rng)
+            if criterion.inputs is references.likely_inputs and not self.options.published:
+                influential = references.influential_inputs(
+                    self.field, now.fit, len(X_ref) // 2, rng
+                )
+                X_ref = np.vstack([X_ref[::2], influential])
+        candidates, bonus = self._candidates(X_ref, theta_ref, rng)
         return maximise(
-            factory(state),
-            surrogate.tensor(self._candidates(np.hstack([X_ref, theta_ref]), rng)),
+            factory(self._state(now.fit, X_ref, theta_ref, log_weights)),
+            surrogate.tensor(candidates),
             count,
             surrogate.tensor(surrogate.cube(pending)),
             Feasibility(surrogate),
+            bonus=surrogate.tensor(bonus),
         )
 
-    def _influential(self, fit: Estimate, count: int, rng: np.random.Generator) -> Array:
-        """Draw the field's inputs in proportion to their leverage on the estimate."""
-        leverage = (fit.precision * fit.variance_of(fit.jacobian)).sum(1) + 1e-12
-        positions = (np.arange(count) + rng.random()) / count * leverage.sum()
-        return self.field.X[leverage.cumsum()[:-1].searchsorted(positions)]
+    def _parameters(self, now: Assessment, rng: np.random.Generator) -> tuple[Array, Array]:
+        """Return the reference parameters and their log weights."""
+        space, fit, where = self._problem.parameters, now.fit, self.options.criterion.parameters
+        if where == "posterior" and now.error is not None:
+            return references.uncertain_parameters(
+                self.surrogate, self.field, fit, now.error.shift, rng
+            )
+        if where != "estimate":
+            theta = sampling.shifted_sobol(references.COUNT, self._X_ref.shape[1] + space.dim, rng)[
+                :, -space.dim :
+            ]
+        else:
+            draws = rng.permutation(sampling.normal_sobol(references.COUNT, space.dim))
+            reach = 0.0 if self.options.published else 1.5
+            theta = space.confine(fit.theta + reach * draws @ sampling.matrix_root(fit.covariance))
+        return theta, np.zeros(len(theta))
 
-    def _candidates(self, reference: Array, rng: np.random.Generator) -> Array:
-        """Mix the reference points, points at all distances from them, and the whole cube."""
-        space = self._problem.space
-        near = np.tile(reference, (2, 1))
-        near += 10 ** rng.uniform(-2, -0.5, (len(near), 1)) * rng.standard_normal(near.shape)
+    def _state(
+        self, fit: Estimate, X_ref: Array, theta_ref: Array, log_weights: Array
+    ) -> DesignState:
+        surrogate, field, tensor = self.surrogate, self.field, self.surrogate.tensor
+        offset, loadings = surrogate.linear_map(field.X)
+        return DesignState(
+            model=surrogate.emulator,
+            theta=tensor(fit.theta),
+            X_ref=tensor(X_ref),
+            theta_ref=tensor(theta_ref),
+            log_prior=tensor(self._problem.parameters.log_prior(theta_ref).sum(-1)),
+            log_weights=tensor(log_weights),
+            field_X=tensor(field.X),
+            field_Y=tensor(field.Y) - offset,
+            noise=tensor(np.mean(fit.scale**2, axis=0)),
+            covariance=reading_covariances(surrogate, field, fit),
+            discrepancy_kernel=None if fit.bias is None else fit.bias.kernel,
+            loadings=loadings,
+            loadings_ref=surrogate.linear_map(X_ref)[1],
+        )
+
+    def _candidates(
+        self, X_ref: Array, theta_ref: Array, rng: np.random.Generator
+    ) -> tuple[Array, Array]:
+        """Mix the field's inputs and the reference ones, points near those, and the whole cube.
+
+        Returns:
+            The candidates, and a bonus on each one's score.
+        """
+        surrogate, space = self.surrogate, self._problem.space
+        inputs = np.vstack([X_ref, rng.permutation(references.field_inputs(self.field.X))])
+        paired = surrogate.points(inputs, np.resize(theta_ref, (len(inputs), theta_ref.shape[1])))
+        near = paired + 10 ** rng.uniform(-2.5, -0.5, (len(paired), 1)) * rng.standard_normal(
+            paired.shape
+        )
         everywhere = sampling.shifted_sobol(128, space.dim, rng)
-        return np.vstack([reference, space.confine(near), everywhere])
-
-
-def reference_inputs(X: Array) -> Array:
-    """Return inputs like ``X``, mixed with the rest of the range if ``X`` shows too few of them."""
-    distinct = len(np.unique(X[sampling.evenly(len(X), 10 * _REFERENCE)], axis=0))
-    uniform = round(_REFERENCE / 2 * max(0.0, 1 - distinct / _REPRESENTATIVE))
-    rows = np.linspace(0, len(X) - 1, _REFERENCE - uniform).round().astype(int)
-    return np.vstack([X[rows], sampling.sobol(_REFERENCE, X.shape[1])[:uniform]])
+        fresh = np.vstack([paired, space.confine(near), everywhere])
+        if self._problem.curve:  # scoring costs more, and there are fewer columns to cover
+            fresh = fresh[::3]
+        fresh = np.unique(fresh, axis=0)
+        again = surrogate.cube(
+            [run.point for run in surrogate.successes if self._problem.stochastic]
+        )
+        bonus = np.repeat([0.0, _REPLICATE_BONUS], [len(fresh), len(again)])
+        return np.vstack([fresh, again]), bonus

@@ -1,16 +1,27 @@
 """What a calibration returns."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from botwin.calibration.posterior import Posterior
+from botwin.calibration.sampler import effective_size
 from botwin.models import Emulator, EmulatorDiagnostics
 from botwin.problem.errors import BotwinWarning
+from botwin.problem.extras import require
+from botwin.problem.observations import predict_rows
+from botwin.problem.problem import Problem
+from botwin.problem.settings import check_count, check_probability
+from botwin.problem.tables import Table, beside
 
 
 @dataclass(frozen=True, eq=False)
 class CalibrationResult:
-    """An estimate, in the user's names and units.
+    """An estimate and its posterior, in the user's names and units.
+
+    The posterior is sampled on the emulator when it is first needed, and costs no simulator runs.
 
     Attributes:
         estimate: The parameters that fit best, the fixed ones included.
@@ -19,7 +30,6 @@ class CalibrationResult:
         missing: How many readings were left out for gaps in the data.
         runs: The simulator runs, with ``error`` giving the reason where one failed.
         diagnostics: The emulator's cross-validation.
-        emulator: The BoTorch model, on the unit cube of the free inputs and parameters.
         warnings: The warnings that were issued about this result.
     """
 
@@ -29,5 +39,71 @@ class CalibrationResult:
     missing: int = field(repr=False)
     runs: pd.DataFrame = field(repr=False)
     diagnostics: EmulatorDiagnostics = field(repr=False)
-    emulator: Emulator = field(repr=False)
     warnings: tuple[BotwinWarning, ...] = field(repr=False)
+    _posterior: Posterior = field(repr=False)
+
+    @property
+    def problem(self) -> Problem:
+        """The problem that was calibrated."""
+        return self._posterior.surrogate.problem
+
+    @property
+    def emulator(self) -> Emulator:
+        """The BoTorch model, on the unit cube of the free inputs and parameters."""
+        return self._posterior.surrogate.emulator
+
+    @property
+    def ess(self) -> dict[str, float]:
+        """For each free parameter, the effective size of the sample behind `interval`."""
+        sizes = effective_size(self._posterior.theta(self._posterior.chains))
+        return dict(zip(self.problem.parameters.free, sizes.tolist(), strict=True))
+
+    def interval(self, level: float = 0.9) -> dict[str, tuple[float, float]]:
+        """Return each parameter's central credible interval.
+
+        That of a periodic parameter is given around the estimate, so it may pass a bound.
+        """
+        tail = (1 - check_probability("level", level)) / 2
+        theta = self._posterior.theta(self._posterior.chains)
+        return self.problem.parameters.intervals(np.quantile(theta, [tail, 1 - tail], axis=(0, 1)))
+
+    def sample(self, count: int = 4000, *, seed: int | None = None) -> pd.DataFrame:
+        """Return posterior draws, a column for each parameter. Another ``seed`` gives others."""
+        seed = None if seed is None else check_count("seed", seed, 0)
+        theta = self._posterior.theta(self._posterior.draws(check_count("count", count), seed))
+        return pd.DataFrame(self.problem.parameters.from_cube(theta))
+
+    def predict(
+        self, inputs: Table | None = None, *, level: float = 0.9, noise: bool = True
+    ) -> pd.DataFrame:
+        """Predict the system: ``y``, ``y_lower`` and ``y_upper`` for each output.
+
+        The interval allows for the parameters, the emulator, any discrepancy, and the noise.
+
+        Args:
+            inputs: A table with a column for each input. Not needed if there are none.
+            level: The interval's coverage.
+            noise: False for an interval on the system's mean instead of on a new measurement.
+        """
+        level = check_probability("level", level)
+        return predict_rows(
+            self.problem, inputs, lambda X: self._posterior.predict(X, level, noise=noise)
+        )
+
+    def to_arviz(self) -> Any:
+        """Return the chains as ArviZ's ``InferenceData``, with the noise if it was learned."""
+        arviz = require("arviz", extra="arviz", purpose="Exporting to ArviZ")
+        posterior, space = self._posterior, self.problem.parameters
+        chains = posterior.chains
+        # ArviZ expects a few long chains, so the many short ones are joined end to end.
+        draws = chains.reshape(-1, chains.shape[-1])
+        columns = {
+            k: v for k, v in space.from_cube(posterior.theta(draws)).items() if k in space.free
+        }
+        if draws.shape[1] > space.dim:
+            names = [f"{name}_noise" for name in self.problem.outputs]
+            columns |= beside(dict(zip(names, posterior.noise(draws).T, strict=True)), space)
+        variables = {name: values.reshape(4, -1) for name, values in columns.items()}
+        if arviz.__version__.startswith("0."):
+            return arviz.from_dict(posterior=variables)
+        return arviz.from_dict({"posterior": variables})

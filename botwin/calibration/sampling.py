@@ -49,6 +49,12 @@ def evenly(total: int, count: int) -> Array:
     return np.linspace(0, total - 1, min(count, total)).round().astype(int)
 
 
+def systematic(weights: Array, count: int, rng: np.random.Generator) -> Array:
+    """Draw ``count`` indices in proportion to ``weights``, with as little scatter as can be."""
+    total = weights.cumsum()
+    return total[:-1].searchsorted((np.arange(count) + rng.random()) / count * total[-1], "right")
+
+
 def matrix_root(covariance: Array) -> Array:
     """Return the symmetric square root, which unlike others moves smoothly with the matrix."""
     values, vectors = np.linalg.eigh(covariance)

@@ -20,6 +20,8 @@ def maximise(
     count: int,
     pending: Tensor,
     allowed: Callable[[Array], Array],
+    *,
+    bonus: Tensor,
 ) -> Array:
     """Choose ``count`` points one at a time, each pending for the next.
 
@@ -29,25 +31,26 @@ def maximise(
         count: How many points to choose.
         pending: ``k x d`` points that are running already.
         allowed: Says which of some points may be proposed. It is ignored if it refuses them all.
+        bonus: ``c`` amounts to add to the candidates' scores.
 
     Returns:
         ``count x d`` points.
     """
     permitted = torch.from_numpy(allowed(candidates.cpu().numpy())).to(candidates.device)
     if permitted.sum() >= count:
-        candidates = candidates[permitted]
+        candidates, bonus = candidates[permitted], bonus[permitted]
     for _ in range(count):
         if len(pending):
             acquisition.set_X_pending(pending)
         with torch.no_grad():
-            scores = acquisition(candidates.unsqueeze(1)).nan_to_num(-torch.inf)
+            scores = acquisition(candidates.unsqueeze(1)).nan_to_num(-torch.inf) + bonus
         best = int(scores.argmax())
         point = _polished(acquisition, candidates[best], float(scores[best]))
         if not allowed(point[None].cpu().numpy())[0]:
             point = candidates[best]
         pending = torch.cat([pending, point[None]])
         if len(candidates) > 1:
-            candidates = torch.cat([candidates[:best], candidates[best + 1 :]])
+            candidates, bonus = (torch.cat([a[:best], a[best + 1 :]]) for a in (candidates, bonus))
     return np.asarray(pending[-count:].cpu())
 
 

@@ -40,10 +40,12 @@ class EmulatorError:
         in_predictions: Its root mean square over the reference inputs, in units of the noise.
         in_estimate: The error that it passes to the estimate, in standard errors, along the worst
             direction.
+        shift: The ``p x p`` covariance of that error.
     """
 
     in_predictions: float
     in_estimate: float
+    shift: Array
 
     def over(self, tolerance: Tolerance) -> float:
         """Return the larger of the two against its tolerance: at most 1 when both are met."""
@@ -70,7 +72,7 @@ def emulator_error(
 
     centres, cluster = _clusters(field.X)
     S = surrogate.slices(field.X[centres]).covariance(thetas).mean(0)
-    pull = (fit.precision * fit.scale / noise)[..., None] * fit.jacobian @ root
+    pull = (fit.scale / noise)[..., None] * fit.influence @ root
     if len(centres) == _POINTS:  # a centre may be a run's own input, and flatter its neighbours
         own = surrogate.slices(field.X).variance(thetas[:1])[0]
         pull *= np.sqrt(np.maximum(own / np.einsum("mcc->cm", S)[cluster], 1.0))[..., None]
@@ -78,7 +80,9 @@ def emulator_error(
     np.add.at(summed, cluster, pull)
     shift = (summed.transpose(1, 2, 0) @ S @ summed.transpose(1, 0, 2)).sum(0)
     in_estimate = max(np.linalg.eigvalsh(shift)[-1], 0.0)
-    return EmulatorError(float(np.sqrt(in_predictions)), float(np.sqrt(in_estimate)))
+    return EmulatorError(
+        float(np.sqrt(in_predictions)), float(np.sqrt(in_estimate)), root @ shift @ root
+    )
 
 
 def rival(surrogate: Surrogate, field: Field, fit: Estimate, margin: float) -> Array | None:
@@ -93,6 +97,8 @@ def rival(surrogate: Surrogate, field: Field, fit: Estimate, margin: float) -> A
     rows = evenly(len(field.X), _POINTS)
     slices = surrogate.slices(field.X[rows])
     noise = misfit(field, fit)
+    if fit.bias is not None:
+        noise = np.sqrt(noise**2 + [part.kernel.variance for part in fit.bias.parts])
     weight = (np.sqrt(field.weights(fit.residuals / noise)) / noise)[rows].T
     r = np.nan_to_num(field.Y[rows] - slices.mean(thetas)).transpose(0, 2, 1) * weight
     S = slices.covariance(thetas) * weight[:, :, None] * weight[:, None, :]
@@ -106,6 +112,7 @@ def rival(surrogate: Surrogate, field: Field, fit: Estimate, margin: float) -> A
     shares = (1.0,) if 0 < field.trust < np.inf else (1.0, 0.1, 0.01)
     seen = field.seen[rows].T
     scores = np.max([_log_density(r, S, np.where(seen, share, 1.0)) for share in shares], 0).sum(1)
+    scores += space.log_prior(thetas).sum(-1)
     best = 1 + int(scores[1:].argmax())
     return thetas[best] if scores[best] > scores[0] - margin - len(rows) * gain else None
 

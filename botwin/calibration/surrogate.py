@@ -1,16 +1,18 @@
 """The emulator of a growing list of runs, refitted only as often as that pays."""
 
 from collections.abc import Sequence
-from typing import Any
+from copy import copy, deepcopy
+from typing import Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from botwin.calibration.loop import require_successes
-from botwin.models import Emulator
+from botwin.models import Emulator, EmulatorDiagnostics
 from botwin.models.emulator import KERNELS
-from botwin.models.slices import Slices, SplitKernel
+from botwin.models.grids import grid
+from botwin.models.slices import Slices
 from botwin.problem.errors import SettingError
 from botwin.problem.problem import Problem
 from botwin.problem.ranges import Array
@@ -42,8 +44,7 @@ class Surrogate:
         self.runs: list[Run] = []
         self.surprises: list[float] = []
         self._emulator: Emulator | None = None
-        self._kernel: tuple[int, SplitKernel] | None = None
-        self._slices: dict[tuple[int, bytes], Slices] = {}  # the latest few
+        self._slices: dict[tuple[int, int, bytes], Slices] = {}  # the latest few
         self._seen = self._at_fit = self._at_selection = 0
 
     @property
@@ -56,13 +57,7 @@ class Surrogate:
         """The emulator of all the successful runs."""
         if self._emulator is None:
             require_successes(self.problem, self.runs, 2)
-            space = self.problem.space
-            self._emulator = Emulator(
-                *self._tensors(self.successes),
-                bounds=[[0] * space.dim, [1] * space.dim],
-                kernel=self.kernel,
-                periodic=np.flatnonzero(space.periodic).tolist(),
-            ).fit()
+            self._emulator = self._build(self.kernel)
             self._at_fit = self._at_selection = len(self.successes)
         elif new := [run for run in self.runs[self._seen :] if run.outputs is not None]:
             self._learn(self._emulator, new)
@@ -80,20 +75,28 @@ class Surrogate:
 
     def slices(self, X: Array) -> Slices:
         """Return the emulator at ``n x q`` design inputs, as a function of the parameters."""
-        if self._kernel is None or self._kernel[0] != len(self.runs):
-            self._kernel, self._slices = (
-                (len(self.runs), SplitKernel(self.emulator, X.shape[1])),
-                {},
-            )
-        key = len(X), X.tobytes()
+        key = len(self.runs), len(X), X.tobytes()
         if key not in self._slices:
-            self._slices = dict([*self._slices.items()][-2:]) | {key: Slices(self._kernel[1], X)}
+            self._slices = dict([*self._slices.items()][-2:]) | {key: self._slices_at(X)}
         return self._slices[key]
 
-    def predict(self, X: Array, theta: Array) -> tuple[Array, Array]:
-        """Return the ``n x m`` mean and variance at ``n x q`` inputs and ``p`` parameters."""
-        slices = self.slices(X)
-        return slices.linearise(theta)[0], slices.variance(theta[None])[0]
+    def points(self, X: Array, theta: Array) -> Array:
+        """Return the emulator's points for pairs of inputs and parameters."""
+        return np.hstack([X, theta])
+
+    def linear_map(self, X: Array) -> tuple[Tensor | float, Tensor | None]:
+        """Return the offsets and loadings from the emulator's outputs to readings: none here."""
+        return 0.0, None
+
+    def diagnose(self) -> EmulatorDiagnostics:
+        """Cross-validate the emulator."""
+        return self.emulator.diagnose()
+
+    def frozen(self) -> Self:
+        """Return a copy that later runs do not reach."""
+        emulator, other = deepcopy(self.emulator), copy(self)
+        other._emulator, other.runs, other.surprises = emulator, [*self.runs], [*self.surprises]
+        return other
 
     def cube(self, points: Sequence[Point]) -> Array:
         """Map points by name to the rows of an array in the unit cube."""
@@ -102,27 +105,51 @@ class Surrogate:
 
     def tensor(self, array: Any) -> Tensor:
         """Copy an array to the emulator's device."""
-        return torch.tensor(np.asarray(array), dtype=torch.float64, device=self.device)
+        return torch.from_numpy(np.array(array, dtype=float)).to(self.device)
 
-    def _tensors(self, runs: Sequence[Run]) -> tuple[Tensor, Tensor]:
-        points, outputs = [run.point for run in runs], [run.outputs for run in runs]
-        return self.tensor(self.cube(points)), self.tensor(outputs)
+    def _slices_at(self, X: Array) -> Slices:
+        return Slices(grid(self.emulator.factorisation, self.tensor(X)))
+
+    def _inputs(self, runs: Sequence[Run]) -> Tensor:
+        return self.tensor(self.cube([run.point for run in runs]))
+
+    def _targets(self, runs: Sequence[Run]) -> Tensor:
+        return self.tensor(self.problem.warp(np.array([run.outputs for run in runs])))
+
+    def _build(self, kernel: str) -> Emulator:
+        space, runs = self.problem.space, self.successes
+        return Emulator(
+            self._inputs(runs),
+            self._targets(runs),
+            bounds=[[0] * space.dim, [1] * space.dim],
+            kernel=kernel,
+            periodic=np.flatnonzero(space.periodic).tolist(),
+            noisy=self.problem.stochastic,
+        ).fit()
+
+    def _refit(self, emulator: Emulator, *, quick: bool) -> Emulator:
+        return emulator.fit(quick=quick)
 
     def _learn(self, emulator: Emulator, new: Sequence[Run]) -> None:
-        X, Y = self._tensors(new)
+        X, Y = self._inputs(new), self._targets(new)
         kept = emulator.factorisation
         mean, variance = kept.predict(X)
-        variance = variance + kept.noise * kept.scale.square()
-        surprises = ((Y - mean).square() / variance).amax(dim=1).tolist()
+        errors, variance = (
+            each.view(len(new), len(self.problem.outputs), -1).sum(-1)
+            for each in (
+                (Y - mean).square().contiguous(),
+                (variance + kept.noise * kept.scale.square()).contiguous(),
+            )
+        )
+        surprises = (errors / variance).amax(dim=1).tolist()
         self.surprises += surprises
         emulator.update(X, Y)
         count = len(self.successes)
         if count >= _RESELECT * self._at_selection or max(surprises) > (3 * _SURPRISE) ** 2:
-            emulator.fit()
+            self._emulator = self._refit(emulator, quick=False)
             self._at_fit = self._at_selection = count
         elif count >= _REFIT * self._at_fit or max(surprises) > _SURPRISE**2:
-            emulator.fit(quick=True)
-            self._at_fit = count
+            self._emulator, self._at_fit = self._refit(emulator, quick=True), count
 
 
 def _checked_device(device: torch.device | str | None) -> torch.device:

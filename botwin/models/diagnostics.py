@@ -30,14 +30,19 @@ class EmulatorDiagnostics:
         return tuple(q >= 0.5 and z <= 3 for q, z in zip(self.explained, self.z_rms, strict=True))
 
     @classmethod
-    def from_predictions(cls, Y: Tensor, mean: Tensor, variance: Tensor) -> Self:
-        """Summarise ``n x m`` outputs against their leave-one-out means and variances."""
+    def from_predictions(cls, Y: Tensor, mean: Tensor, variance: Tensor, noise: Tensor) -> Self:
+        """Summarise ``n x m`` outputs against their leave-one-out means and variances.
+
+        The ``m`` variances of a stochastic simulator's own ``noise`` are not held against it.
+        """
         mse, spread = (Y - mean).square().mean(0), Y.var(0, correction=0)
         z = (Y - mean) / variance.sqrt()
         varies = spread > (1e-12 * Y.abs().amax(0)).square()
         return cls(
             rmse=tuple(mse.sqrt().tolist()),
-            explained=tuple(torch.where(varies, 1 - mse / spread, 1.0).tolist()),
+            explained=tuple(
+                torch.where(varies, 1 - (mse - noise).clamp_min(0) / spread, 1.0).tolist()
+            ),
             z_rms=tuple(z.square().mean(0).sqrt().tolist()),
             coverage=tuple((z.abs() <= 1.96).double().mean(0).tolist()),
         )

@@ -45,6 +45,8 @@ class Emulator(SingleTaskGP):
             greatest evidence.
         periodic: The columns whose two bounds are the same point.
         nugget: ``g``. It is raised only when a factorisation needs it.
+        noisy: Learn ``g``, for a stochastic simulator. Its noise is taken to be the same
+            everywhere. Replicates are rows like any other, and pin it down.
 
     Example:
         >>> X = torch.quasirandom.SobolEngine(2, scramble=True, seed=0).draw(40)
@@ -62,6 +64,7 @@ class Emulator(SingleTaskGP):
         kernel: str = "auto",
         periodic: Sequence[int] = (),
         nugget: float = 1e-10,
+        noisy: bool = False,
     ) -> None:
         X, Y = as_runs(train_X, train_Y)
         check_choice("kernel", kernel, KERNELS)
@@ -82,6 +85,7 @@ class Emulator(SingleTaskGP):
                 outcome_transform=Standardize(m),
             )
         self.likelihood.raw_noise.requires_grad_(False)
+        self.noisy = noisy
         self._families = FAMILIES if kernel == "auto" else (kernel,)
         self._nugget = check_probability("nugget", nugget)
         self._fitted = False
@@ -116,8 +120,11 @@ class Emulator(SingleTaskGP):
         gaps = pairwise_distances(Z, Z, base.periodic)
         targets = self.train_targets.reshape(self.num_outputs, -1)
         last = base.lengthscale.log().reshape(self.num_outputs, -1).cpu().numpy()
+        if self.noisy:
+            nuggets = self.likelihood.noise.flatten() / self.covar_module.outputscale.flatten()
+            last = np.column_stack([last, nuggets.log().cpu().numpy()])
         quick = quick and self._fitted
-        fresh = [] if quick else evidence.cold_starts(Z.shape[1])
+        fresh = [] if quick else evidence.cold_starts(Z.shape[1], self.noisy)
         fits = {
             family: [
                 evidence.maximise(family, gaps, y, [start, *fresh], self._nugget)
@@ -166,7 +173,9 @@ class Emulator(SingleTaskGP):
 
     def diagnose(self) -> EmulatorDiagnostics:
         """Cross-validate the emulator against its own runs."""
-        return EmulatorDiagnostics.from_predictions(self._runs()[1], *self.leave_one_out())
+        kept = self.factorisation
+        noise = kept.noise * kept.scale.square() * self.noisy
+        return EmulatorDiagnostics.from_predictions(self._runs()[1], *self.leave_one_out(), noise)
 
     def posterior(
         self,

@@ -1,16 +1,19 @@
 """The posterior of an exact GP, held as one Cholesky factor."""
 
-from copy import copy
+from copy import copy, deepcopy
+from functools import cached_property
 from typing import Any, Self
 
 import torch
-from botorch.models.transforms.outcome import Standardize
+from botorch.models.transforms import Normalize, Standardize
 from gpytorch import settings
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood
 from gpytorch.models import ExactGP
 from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor
 
+from botwin.models.kernels import SeparableKernel
+from botwin.models.product import Factor, Product
 from botwin.problem.errors import SettingError
 
 
@@ -34,8 +37,12 @@ class Factorisation:
     def __init__(self, model: Any) -> None:
         _check_supported(model)
         model.eval()
-        self._kernel, self._mean = model.covar_module, model.mean_module
-        self._transform = getattr(model, "input_transform", None)
+        parts = model.covar_module, model.mean_module, getattr(model, "input_transform", None)
+        self._kernel, self._mean, self._transform = deepcopy(parts)  # a refit must not reach here
+        self._kernel.requires_grad_(False)
+        self._mean.requires_grad_(False)
+        original = model._original_train_inputs
+        self._columns = (model.train_inputs[0] if original is None else original).shape[-1]
         m, train = model.num_outputs, model.train_inputs[0].detach()
         self.train = train if m == 1 else train[0]
         transform = getattr(model, "outcome_transform", None)
@@ -47,6 +54,35 @@ class Factorisation:
             K = self.prior(self.train, self.train)
             self.L = psd_safe_cholesky(K + torch.diag_embed(noise.expand(m, len(self.train))))
             self._solve(model.train_targets.reshape(m, -1))
+
+    @cached_property
+    def product(self) -> Product | None:
+        """The kernel in a form that splits by columns, if it does."""
+        base, m = getattr(self._kernel, "base_kernel", None), len(self.scale)
+        if not isinstance(base, SeparableKernel) or type(self._transform) is not Normalize:
+            return None
+        lengthscale = base.lengthscale.reshape(m, -1, 1, 1)
+        return Product(
+            Factor(base.family, lengthscale, base.periodic, self._transform.bounds, self.train),
+            variance=self._kernel.outputscale.reshape(m, 1, 1),
+            level=(self.offset + self.scale * self._mean.constant.reshape(m)).view(m, 1, 1),
+            weights=(self.scale.unsqueeze(-1) * self.alpha).unsqueeze(-1),
+        )
+
+    def check_columns(self, description: str, count: int) -> None:
+        """Raise an error unless points with this many columns fit the model."""
+        if count != self._columns:
+            raise SettingError(
+                f"{description} have {count} columns, but the model has {self._columns}: "
+                "its design inputs, then its parameters."
+            )
+
+    def mean(self, Z: Tensor) -> Tensor:
+        """Return the ``m x k`` means at ``k x d`` points, in the outputs' units."""
+        mean = self._prior_mean(Z) + (self.alpha.unsqueeze(-2) @ self.prior(self.train, Z)).squeeze(
+            -2
+        )
+        return self.offset.unsqueeze(-1) + self.scale.unsqueeze(-1) * mean
 
     def transform(self, X: Tensor) -> Tensor:
         """Map ``... x k x d`` points from the user's space to the model's."""
@@ -70,10 +106,9 @@ class Factorisation:
         """Return the ``k x m`` mean and variance at ``k x d`` points, all in the user's units."""
         Z = self.transform(X)
         V = self.whiten(Z)
-        mean = self._prior_mean(Z) + (self.white.unsqueeze(-2) @ V).squeeze(-2)
         prior = self.prior(Z.unsqueeze(-2), Z.unsqueeze(-2)).flatten(1).T
         variance = (prior - V.square().sum(-2)).clamp_min(0)
-        return self.offset + self.scale * mean.T, self.scale.square() * variance.T
+        return self.mean(Z).T, self.scale.square() * variance.T
 
     @torch.no_grad()
     def predict_without_each(self, X: Tensor) -> tuple[Tensor, Tensor]:
@@ -103,6 +138,7 @@ class Factorisation:
         if failed.any():
             return None
         new = copy(self)
+        vars(new).pop("product", None)
         new.train = torch.cat([self.train, Z])
         top = torch.cat([self.L, torch.zeros_like(V)], dim=-1)
         new.L = torch.cat([top, torch.cat([V.mT, corner], dim=-1)], dim=-2)
@@ -116,7 +152,6 @@ class Factorisation:
     def _solve(self, targets: Tensor) -> None:
         residual = (targets - self._prior_mean(self.train)).unsqueeze(-1)
         white = torch.linalg.solve_triangular(self.L, residual, upper=False)
-        self.white = white.squeeze(-1)
         self.alpha = torch.linalg.solve_triangular(self.L.mT, white, upper=True).squeeze(-1)
 
 

@@ -9,18 +9,42 @@ from torch import Tensor
 from botwin.problem.errors import DataError, SettingError
 
 
-def as_tensor(name: str, values: Any, device: torch.device | None = None) -> Tensor:
-    """Return a finite, detached float64 copy, on ``device`` or else where the values are."""
+def as_tensor(
+    name: str, values: Any, device: torch.device | None = None, *, gaps: bool = False
+) -> Tensor:
+    """Return a finite, detached float64 copy, on ``device`` or else where the values are.
+
+    With ``gaps``, NaN is allowed.
+    """
     if not isinstance(values, Tensor):
         try:
             values = torch.from_numpy(np.array(values, dtype=float))
         except (TypeError, ValueError) as error:
             raise DataError(f"{name} must be an array of numbers: {error}.") from None
     tensor = values.detach().to(device or values.device, torch.float64, copy=True)
-    if not tensor.isfinite().all():
-        row = int((~torch.atleast_1d(tensor).isfinite()).nonzero()[0, 0])
+    if (bad := tensor.isinf() if gaps else ~tensor.isfinite()).any():
+        row = int(torch.atleast_1d(bad).nonzero()[0, 0])
         raise DataError(f"{name} has a value that is not finite in row {row}.")
     return tensor
+
+
+def as_parameters(name: str, values: Any, like: Tensor) -> Tensor:
+    """Return ``r x p`` parameter values."""
+    theta = as_tensor(name, values, like.device).to(like)
+    if theta.dim() != 2 or not theta.numel():
+        raise SettingError(f"{name} must be r x p, not {list(theta.shape)}.")
+    return theta
+
+
+def as_log_weights(name: str, values: Any, theta: Tensor) -> Tensor:
+    """Return ``r`` logs, given as an array, as a function of ``r x p`` parameters, or not at all."""
+    if values is None:
+        return theta.new_zeros(len(theta))
+    values = values(theta) if callable(values) else values
+    logs = torch.as_tensor(values, dtype=theta.dtype, device=theta.device).detach().flatten()
+    if len(logs) != len(theta) or not (logs < torch.inf).all():
+        raise SettingError(f"{name} must be {len(theta)} numbers or −inf, one for each value of θ.")
+    return logs
 
 
 def as_runs(X: Any, Y: Any) -> tuple[Tensor, Tensor]:

@@ -54,7 +54,15 @@ class ResidualHistory:
         """Return one attribute of every output's model, with zero where there is none."""
         return np.array([getattr(model, name) if model else 0.0 for model in self.models])
 
-    def add(self, steps: Array | int, inputs: Array, residuals: Array, floor: Array, *, learn: bool = True) -> None:
+    def add(
+        self,
+        steps: Array | int,
+        inputs: Array,
+        residuals: Array,
+        floor: Array,
+        *,
+        learn: bool = True,
+    ) -> None:
         """Append rows, and refit once they are enough to matter."""
         self.steps = np.concatenate([self.steps, np.broadcast_to(steps, len(inputs))])[-_MEMORY:]
         self.inputs = np.vstack([self.inputs, inputs])[-_MEMORY:]

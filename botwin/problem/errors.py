@@ -33,6 +33,10 @@ class SimulatorError(BotwinError, RuntimeError):
     runs: "DataFrame | None" = None
 
 
+class MissingExtraError(BotwinError, ImportError):
+    """An optional dependency is not installed."""
+
+
 class BotwinWarning(UserWarning):
     """Base of every warning about a doubtful result."""
 
@@ -55,6 +59,10 @@ class FailedRunWarning(BotwinWarning):
 
 class IdentifiabilityWarning(BotwinWarning):
     """The data cannot determine a parameter, or cannot separate it from another."""
+
+
+class SamplerWarning(BotwinWarning):
+    """The posterior's draws are worth few independent ones."""
 
 
 class UnexplainedChangeWarning(BotwinWarning):

@@ -1,6 +1,6 @@
 """Measurements, checked against a problem and mapped to its cube."""
 
-from collections.abc import Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Self
 
@@ -10,7 +10,7 @@ import pandas as pd
 from botwin.problem.errors import DataError
 from botwin.problem.problem import Problem
 from botwin.problem.ranges import Array, Space
-from botwin.problem.tables import numbers, place
+from botwin.problem.tables import Table, numbers, place, read_table
 
 # Slack at a bound, relative to its size: a value that went through float32 is not outside.
 _ROUNDING = 2e-7
@@ -22,7 +22,7 @@ class Observations:
 
     Attributes:
         X: ``n x q`` inputs in the unit cube, with NaN where one is missing.
-        Y: ``n x m`` outputs in the user's units, with NaN for a missing reading.
+        Y: ``n x m`` outputs on the scale on which they are modelled, with NaN for a missing reading.
     """
 
     X: Array
@@ -44,10 +44,29 @@ class Observations:
 
 def read_observations(problem: Problem, table: pd.DataFrame) -> Observations:
     """Take a problem's columns from a table. A reading without all its inputs is missing."""
-    X = read_points(problem.inputs, table)
+    X = read_inputs(problem, table)
     Y = np.column_stack([numbers(table, name) for name in problem.outputs])
     Y[np.isnan(X).any(axis=1)] = np.nan
-    return Observations(X, Y)
+    for name, shift in problem.log_outputs.items():
+        if (bad := Y[:, problem.outputs.index(name)] + shift <= 0).any():
+            raise DataError(
+                f"{place(table, name, int(bad.argmax()))} is not above {0 - shift:g}, so it has no "
+                f"log. Drop the row, or add a constant with log_outputs={{{name!r}: {shift + 1:g}}}."
+            )
+    return Observations(X, problem.warp(Y))
+
+
+def read_inputs(problem: Problem, table: pd.DataFrame) -> Array:
+    """Return a table's ``n x q`` inputs in the cube, checked against a field's extent too."""
+    X = read_points(problem.inputs, table)
+    if problem.curve is not None and len(rows := np.flatnonzero(~np.isnan(X).any(axis=1))):
+        outside = rows[np.isnan(problem.curve.match(X[rows])[1]).any(axis=1)]
+        if len(outside):
+            where = place(table, problem.inputs.free[0], int(outside[0]))
+            raise DataError(
+                f"{where} lies outside the points of the grid. Drop it, or extend them."
+            )
+    return X
 
 
 def read_points(space: Space, table: pd.DataFrame) -> Array:
@@ -76,10 +95,21 @@ def read_points(space: Space, table: pd.DataFrame) -> Array:
     return space.to_cube(columns, len(table))
 
 
-def prediction_table(
-    outputs: Sequence[str], index: pd.Index, mean: Array, lower: Array, upper: Array
+def predict_rows(
+    problem: Problem, inputs: Table | None, predict: Callable[[Array], Array]
 ) -> pd.DataFrame:
-    """Lay out ``n x m`` predictions as the columns ``y``, ``y_lower``, ``y_upper``, and so on."""
-    names = [name + suffix for name in outputs for suffix in ("", "_lower", "_upper")]
-    values = np.stack([mean, lower, upper], axis=-1).reshape(len(index), len(names))
+    """Lay out what ``predict`` gives for a table of inputs. Rows with a gap get NaN."""
+    table = pd.DataFrame(index=[0]) if inputs is None else read_table(inputs)
+    X = read_inputs(problem, table)
+    complete = ~np.isnan(X).any(axis=1)
+    bounds = np.full((3, len(X), len(problem.outputs)), np.nan)
+    if complete.any():
+        bounds[:, complete] = predict(X[complete])
+    return prediction_table(problem, table.index, bounds)
+
+
+def prediction_table(problem: Problem, index: pd.Index, bounds: Array) -> pd.DataFrame:
+    """Lay out ``3 x n x m`` means and bounds as ``y``, ``y_lower``, ``y_upper``, and so on."""
+    names = [name + suffix for name in problem.outputs for suffix in ("", "_lower", "_upper")]
+    values = problem.unwarp(bounds).transpose(1, 2, 0).reshape(len(index), len(names))
     return pd.DataFrame(values, index, names)

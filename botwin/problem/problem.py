@@ -5,20 +5,31 @@ from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
+from botwin.problem.curves import Curve
 from botwin.problem.errors import SettingError, listing
-from botwin.problem.ranges import RangeLike, Space
+from botwin.problem.ranges import Array, RangeLike, Space
 
 
 class Problem:
     """A simulator, with its named inputs, parameters and outputs.
 
     Args:
-        simulator: A deterministic function, called by name with floats in the user's units. It
-            returns a number, or a dict by output name. None if the runs are made elsewhere and
+        simulator: A function, called by name with floats in the user's units. It
+            returns a number, or a dict by output name. One that has an argument ``rng`` is
+            stochastic, and gets a NumPy generator of its own for each run. None if the runs are made elsewhere and
             handed to `Calibration.tell`.
         parameters: The unknowns. Each is ``(low, high)``, a `Range`, or a number to hold it fixed.
         inputs: The conditions that are recorded with each measurement, in the same forms.
         outputs: The names of what is measured.
+        log_outputs: Outputs to emulate and compare as ``log(y)``, because they span orders of
+            magnitude or their noise is relative. A mapping ``{"y": c}`` asks for ``log(y + c)``.
+        grid: For a simulator that returns a whole curve or field in one run: each input's value at
+            every point, in place of ``inputs``. It is called with the parameters alone, and returns
+            an array for each output. Measurements between the points are interpolated linearly.
+        stochastic: Whether equal arguments can give different outputs. By default, whether the
+            simulator takes ``rng``.
         vectorized: Call the simulator with an array for each name, a row to a run.
 
     Example:
@@ -36,12 +47,21 @@ class Problem:
         parameters: Mapping[str, RangeLike],
         inputs: Mapping[str, RangeLike] | None = None,
         outputs: Sequence[str] = ("y",),
+        log_outputs: Sequence[str] | Mapping[str, float] = (),
+        grid: Mapping[str, Any] | None = None,
+        stochastic: bool | None = None,
         vectorized: bool = False,
     ) -> None:
         self.simulator = simulator
-        self.inputs = _space("inputs", {} if inputs is None else inputs)
+        if inputs and grid is not None:
+            raise SettingError("Give inputs or a grid, not both: a curve's inputs are its grid.")
+        self.curve = None if grid is None else Curve(grid)
+        self.inputs = self.curve.space if self.curve else _space("inputs", inputs or {})
+        if believed := [name for name, each in self.inputs.items() if each.prior is not None]:
+            raise SettingError(f"Only parameters have priors, and {listing(believed)} is an input.")
         self.parameters = _space("parameters", parameters)
         self.outputs = _output_names(outputs)
+        self.log_outputs = _log_shifts(log_outputs, self.outputs)
         self.vectorized = vectorized
         if not self.parameters.dim:
             raise SettingError("There is nothing to calibrate: give a parameter a range.")
@@ -51,9 +71,24 @@ class Problem:
                 f"{listing(repeated)} is used twice. "
                 "Each input, parameter and output needs a name of its own."
             )
-        self.space = Space({**self.inputs, **self.parameters})
-        if simulator is not None:
-            _check_signature(simulator, list(self.space))
+        self.space = Space({**({} if self.curve else self.inputs), **self.parameters})
+        self.takes_rng = simulator is not None and _check_signature(simulator, list(self.space))
+        self.stochastic = self.takes_rng if stochastic is None else stochastic
+
+    def warp(self, Y: Array) -> Array:
+        """Map ``... x m`` outputs to the scale on which they are modelled."""
+        Y = np.array(Y, dtype=float)
+        for name, shift in self.log_outputs.items():
+            Y[..., self.outputs.index(name)] = np.log(Y[..., self.outputs.index(name)] + shift)
+        return Y
+
+    def unwarp(self, Y: Array) -> Array:
+        """Undo `warp`."""
+        Y = np.array(Y, dtype=float)
+        for name, shift in self.log_outputs.items():
+            with np.errstate(over="ignore"):
+                Y[..., self.outputs.index(name)] = np.exp(Y[..., self.outputs.index(name)]) - shift
+        return Y
 
     def __repr__(self) -> str:
         return (
@@ -81,22 +116,35 @@ def _output_names(outputs: Any) -> tuple[str, ...]:
     return names
 
 
-def _check_signature(simulator: Any, names: list[str]) -> None:
+def _log_shifts(given: Any, outputs: tuple[str, ...]) -> dict[str, float]:
+    try:
+        names = [given] if isinstance(given, str) else given
+        shifts = {n: float(given[n]) if isinstance(given, Mapping) else 0.0 for n in names}
+        valid = set(shifts) <= set(outputs) and np.isfinite(list(shifts.values())).all()
+    except (TypeError, ValueError):
+        valid = False
+    if not valid:
+        raise SettingError(
+            f"log_outputs must list some of the outputs, {listing(outputs)}, or map them to the "
+            f"number to add before the log is taken, not {given!r}."
+        )
+    return shifts
+
+
+def _check_signature(simulator: Any, names: list[str]) -> bool:
+    """Check that the simulator can be called with these names, and say if it takes ``rng``."""
     if not callable(simulator):
         raise SettingError(f"The simulator must be a function, not {simulator!r}.")
     try:
         signature = inspect.signature(simulator)
     except (TypeError, ValueError):  # compiled functions may not have one
-        return
-    if "rng" in signature.parameters and "rng" not in names:
-        raise SettingError(
-            "The simulator takes 'rng', so it is stochastic. Only deterministic simulators are "
-            "supported: wrap it in a function that fixes the seed and averages replications."
-        )
+        return False
+    takes_rng = "rng" in signature.parameters and "rng" not in names
     try:
-        signature.bind(**dict.fromkeys(names))
+        signature.bind(**dict.fromkeys(names + ["rng"] * takes_rng))
     except TypeError as error:
         raise SettingError(
             f"The simulator is called by name with {listing(names)}, "
             f"but its arguments are {signature}: {error}."
         ) from None
+    return takes_rng

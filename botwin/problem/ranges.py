@@ -3,12 +3,14 @@
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import KW_ONLY, dataclass, replace
+from functools import cached_property
 from numbers import Real
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
+from botwin.problem import priors
 from botwin.problem.errors import SettingError
 
 Array: TypeAlias = NDArray[Any]
@@ -25,10 +27,13 @@ class Range:
         high: The greatest value.
         log: Treat every decade alike. Both bounds must be positive.
         periodic: The two bounds are the same point, as 0° and 360° are.
+        prior: For a parameter, a SciPy distribution or a function that gives the log density of an
+            array, in the user's units. It is cut off at the bounds. By default it is uniform, or
+            uniform in the log.
 
     Example:
         >>> Range(0, 360, periodic=True)
-        Range(low=0, high=360, log=False, periodic=True)
+        Range(low=0, high=360, log=False, periodic=True, prior=None)
     """
 
     low: float
@@ -36,6 +41,7 @@ class Range:
     _: KW_ONLY
     log: bool = False
     periodic: bool = False
+    prior: Any = None
 
     @property
     def fixed(self) -> bool:
@@ -103,6 +109,40 @@ class Space(Mapping[str, Range]):
         """Map one row of the cube to values by name."""
         return {name: float(column[0]) for name, column in self.from_cube(row[None]).items()}
 
+    def intervals(self, ends: Array) -> dict[str, tuple[float, float]]:
+        """Map the ``2 x dim`` ends of intervals to units. Periodic ones are not wrapped."""
+        columns = self.from_cube(ends)
+        for i in np.flatnonzero(self.periodic):
+            each = self[self.free[i]]
+            columns[self.free[i]] = each.low + ends[:, i] * (each.high - each.low)
+        return {name: (float(low), float(high)) for name, (low, high) in columns.items()}
+
+    @property
+    def has_prior(self) -> bool:
+        """Whether any free member has a prior that is not uniform in the cube."""
+        return any(self[name].prior is not None for name in self.free)
+
+    def log_prior(self, cube: Array) -> Array:
+        """Return each column's log prior density in the cube, up to a constant: ``n x dim``."""
+        logs = np.zeros_like(cube)
+        if self.has_prior:
+            columns = self.from_cube(cube)
+            for i, name in enumerate(self.free):
+                if (each := self[name]).prior is not None:
+                    logs[:, i] = priors.log_density(each.prior, columns[name])
+                    logs[:, i] += np.log(columns[name]) if each.log else 0.0
+        return logs
+
+    @cached_property
+    def prior_peak(self) -> tuple[Array, Array]:
+        """The highest `log_prior` in each column, and the prior's precision there in the cube."""
+        cube = np.linspace(0, 1, 2**14 + 2)[1:-1, None] * np.ones(self.dim)
+        logs = self.log_prior(cube)
+        weights = np.exp(logs - logs.max(0))
+        gaps = self.difference(cube, cube[logs.argmax(0), 0])
+        gaps -= np.average(gaps, axis=0, weights=weights)
+        return logs.max(0), 1 / (np.average(gaps**2, axis=0, weights=weights) + 1e-10)
+
     def confine(self, cube: Array) -> Array:
         """Bring ``... x dim`` points into the cube: wrap periodic columns and clip the rest."""
         return np.where(self.periodic, cube % 1.0, cube.clip(0.0, 1.0))
@@ -137,4 +177,7 @@ def _checked(name: str, value: Any) -> Range:
         raise SettingError(f"The log range of {name!r} needs positive bounds, not {low:g}.")
     if given.log and given.periodic:
         raise SettingError(f"The range of {name!r} cannot be both log and periodic.")
+    if given.prior is not None and low < high:
+        possible = priors.support(name, given.prior, low, high)
+        low, high = (low, high) if given.periodic else possible
     return replace(given, low=low, high=high)

@@ -43,6 +43,8 @@ def plot_twin(
     )
     for ax, name in zip(tops, space.free, strict=True):
         ax.step(x, history[name], where="post", color=BLUE, label="estimate")
+        ends = [history[each] for each in beside({f"{name}_lower": 0, f"{name}_upper": 0}, space)]
+        ax.fill_between(x, *ends, step="post", color=BLUE, alpha=0.2, linewidth=0, label="interval")
         if truth and name in truth:
             ax.step(x, truth[name], where="post", color=GREY, linestyle=":", label="truth")
         ax.set_yscale("log" if space[name].log else "linear")

@@ -15,20 +15,27 @@ from botwin.simulation.runs import Run, record
 Point = Mapping[str, float]
 
 
-def simulate(problem: Problem, points: Sequence[Point]) -> Iterator[Run]:
+def simulate(
+    problem: Problem, points: Sequence[Point], seed: int = 0, first: int = 0
+) -> Iterator[Run]:
     """Run the simulator at each point, and yield the runs in order as they finish.
 
     A run that raises, exits or returns something unusable is yielded as failed. When a vectorised
     call raises, all its rows fail: trying them again one by one would repeat runs.
+
+    A stochastic simulator's generator comes from ``seed`` and the run's number, counted from
+    ``first``.
     """
     simulator = simulator_of(problem)
-    for group in [points] if problem.vectorized else [[point] for point in points]:
+    groups = [points] if problem.vectorized else [[point] for point in points]
+    for number, group in enumerate(groups, first):
+        extra = {"rng": np.random.default_rng([seed, 2, number])} if problem.takes_rng else {}
         try:
             if problem.vectorized:
                 arrays = {name: np.array([each[name] for each in group]) for name in problem.space}
-                returned = _rows(simulator(**arrays), len(group))
+                returned = _rows(simulator(**arrays, **extra), len(group))
             else:
-                returned = [simulator(**group[0])]
+                returned = [simulator(**group[0], **extra)]
         except (Exception, SystemExit) as error:
             reason, trace = f"{type(error).__name__}: {error}", traceback.format_exc()
             yield from (Run(point, None, reason, trace) for point in group)

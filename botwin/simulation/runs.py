@@ -9,6 +9,7 @@ import pandas as pd
 
 from botwin.problem.errors import listing
 from botwin.problem.problem import Problem
+from botwin.problem.ranges import Array
 from botwin.problem.tables import beside, to_array
 
 
@@ -18,54 +19,85 @@ class Run:
 
     Attributes:
         point: The inputs and parameters by name, in the user's units.
-        outputs: The outputs in the problem's order, or None if the run failed.
+        outputs: The outputs in the problem's order, each curve in turn, or None if it failed.
         error: Why the run failed, in one line.
         traceback: The traceback, if the simulator raised.
+        fatal: Whether the failure shows that the problem is described wrongly.
     """
 
     point: Mapping[str, float]
     outputs: tuple[float, ...] | None
     error: str = ""
     traceback: str = ""
+    fatal: bool = False
+
+
+class _WrongLengthError(ValueError):
+    pass
 
 
 def record(problem: Problem, point: Mapping[str, float], returned: Any) -> Run:
     """Make a run from whatever the simulator returned: a failed one if that is unusable."""
     try:
-        return Run(point, _outputs(problem.outputs, returned))
+        return Run(point, _outputs(problem, returned))
     except ValueError as error:
-        return Run(point, None, f"The simulator returned {error}.")
+        fatal = problem.curve is not None and isinstance(error, _WrongLengthError)
+        advice = (
+            " A curve's length must not change: return it at every point of the grid, or return "
+            "NaN to mark a run as failed."
+        )
+        return Run(point, None, f"The simulator returned {error}.{advice * fatal}", fatal=fatal)
 
 
 def runs_table(problem: Problem, runs: Sequence[Run]) -> pd.DataFrame:
-    """Lay out runs with a column for each name, and ``error``: why a run failed, else empty."""
-    blank = (np.nan,) * len(problem.outputs)
-    names = [*problem.space, *problem.outputs]
-    rows = [[*(run.point[name] for name in problem.space), *(run.outputs or blank)] for run in runs]
-    table = pd.DataFrame(rows, columns=names, dtype=float).rename_axis("run")
-    return table.assign(**beside({"error": [run.error for run in runs]}, names))
+    """Lay out runs with a column for each name, and ``error``: why a run failed, else empty.
+
+    For a curve, each cell of an output holds an array.
+    """
+    shape = len(problem.outputs), len(problem.curve or [0])
+    outputs = np.array([run.outputs or np.full(shape, np.nan).ravel() for run in runs])
+    columns: dict[str, Any] = {
+        name: np.array([run.point[name] for run in runs]) for name in problem.space
+    }
+    for name, values in zip(
+        problem.outputs, outputs.reshape(-1, *shape).swapaxes(0, 1), strict=True
+    ):
+        columns[name] = list(values) if problem.curve else values[:, 0]
+    errors = beside({"error": [run.error for run in runs]}, columns)
+    return pd.DataFrame(columns | errors).rename_axis("run")
 
 
-def _outputs(names: Sequence[str], returned: Any) -> tuple[float, ...]:
-    if isinstance(returned, Mapping | pd.Series):
+def _outputs(problem: Problem, returned: Any) -> tuple[float, ...]:
+    names, length = problem.outputs, len(problem.curve or [0])
+    if isinstance(returned, Mapping | pd.DataFrame) or (
+        isinstance(returned, pd.Series) and length == 1
+    ):
         if absent := [name for name in names if name not in returned]:
             raise ValueError(f"no {listing(absent)}, only {listing(returned.keys())}")
-        values = [x for name in names for x in _floats(returned[name], [name])]
+        values = np.concatenate([_floats(returned[name], [name], length) for name in names])
     else:
-        values = _floats(returned, names)
-    for name, value in zip(names, values, strict=True):
-        if not np.isfinite(value):
-            raise ValueError(f"{value} for {name!r}")
-    return tuple(values)
+        values = _floats(returned, names, length)
+    for name, row in zip(names, values, strict=True):
+        if not np.isfinite(row).all():
+            raise ValueError(f"{row[~np.isfinite(row)][0]} for {name!r}")
+        if name in problem.log_outputs and row.min() + problem.log_outputs[name] <= 0:
+            raise ValueError(f"{row.min():g} for {name!r}, which has no log")
+    return tuple(values.ravel().tolist())
 
 
-def _floats(value: Any, names: Sequence[str]) -> list[float]:
+def _floats(value: Any, names: Sequence[str], length: int) -> Array:
+    """Return a row of ``length`` values for each name."""
     try:
         if value is None or isinstance(value, str) or np.iscomplexobj(array := to_array(value)):
             raise TypeError
-        flat = array.astype(float).ravel()
+        array = array.astype(float)
     except (TypeError, ValueError, RuntimeError):
         raise ValueError(f"{value!r:.80} instead of a number for {listing(names)}") from None
-    if len(flat) != len(names):
-        raise ValueError(f"{len(flat)} values instead of {len(names)}, for {listing(names)}")
-    return flat.tolist()
+    shape = len(names), length
+    if array.size == 1 and np.isnan(array).all():
+        return np.full(shape, np.nan)
+    if array.size != shape[0] * length:
+        raise _WrongLengthError(
+            f"{array.size} values instead of {shape[0] * length}, for {listing(names)}"
+        )
+    return array.T if array.shape == shape[::-1] != shape else array.reshape(shape)

@@ -21,10 +21,12 @@ class Drift:
         latest: The ``p`` corrections to forecast with.
         established: Those of drift that has gone on for a while. A detector that measures from here
             lets drift pass and still sees a step, which ``latest`` would soon absorb.
+        covariance: That of the corrected estimate, if there is drift.
     """
 
     latest: Array
     established: Array
+    covariance: Array | None = None
 
 
 def follow(fit: Estimate, field: Field, steps: Array) -> Drift:
@@ -40,14 +42,18 @@ def follow(fit: Estimate, field: Field, steps: Array) -> Drift:
     )
 
     paths = np.empty((len(_MEMORIES), len(starts), p))
+    precisions = []
     for path, memory in zip(paths, _MEMORIES, strict=True):
         decay = [1, -np.exp(-1 / memory)]
         H = lfilter([1], decay, information, axis=0) + RANGE_PRECISION * np.eye(p)
+        precisions.append(H[-1] / field.inflation)
         path[:] = np.linalg.solve(H, lfilter([1], decay, scores, axis=0)[..., None])[..., 0]
     used = paths[:, :-1]  # each batch is forecast from those before it
     losses = 0.5 * np.einsum("ktp,tpr,ktr->kt", used, information[1:], used)
     gains = (losses[0] - losses) + ((used - used[0]) * scores[1:]).sum(-1)
-    return Drift(*(paths[k, -1] if k else np.zeros(p) for k in _winners(gains)))
+    winners = _winners(gains)
+    latest, established = (paths[k, -1] if k else np.zeros(p) for k in winners)
+    return Drift(latest, established, np.linalg.inv(precisions[winners[0]]) if winners[0] else None)
 
 
 def _winners(gains: Array) -> tuple[int, int]:

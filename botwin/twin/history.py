@@ -32,8 +32,8 @@ class History:
         runs: The simulator runs that the steps account for.
     """
 
-    def __init__(self, problem: Problem) -> None:
-        self._problem = problem
+    def __init__(self, problem: Problem, level: float) -> None:
+        self._problem, self._level = problem, level
         self._rows: list[list[Any]] = []
         self._with_readings: list[int] = []
         self.runs = 0
@@ -51,7 +51,7 @@ class History:
         """Record a step, given its ``n x m`` readings and its ``3 x n x m`` mean and bounds."""
         coverage, rmse = np.nan, np.full(Y.shape[1], np.nan)
         if bounds is not None and rows:
-            errors = Y - bounds[0]
+            errors = self._problem.unwarp(Y) - self._problem.unwarp(bounds[0])
             seen = ~np.isnan(errors)
             coverage = float(((bounds[1] <= Y) & (bounds[2] >= Y))[seen].mean())
             np.divide(np.nansum(errors**2, 0), seen.sum(0), out=rmse, where=seen.any(0))
@@ -61,9 +61,15 @@ class History:
         evidence = (
             (np.nan,) * 2 if detection is None else (detection.statistic, detection.threshold)
         )
+        intervals, blank = step.interval(self._level), (np.nan, np.nan)
         self._rows.append(
             [
                 *(step.estimate.get(name, np.nan) for name in self._problem.parameters),
+                *(
+                    end
+                    for name in self._problem.parameters.free
+                    for end in intervals.get(name, blank)
+                ),
                 *(step.time, rows, step.missing, step.alarm, step.onset, step.unexplained),
                 *(*evidence, step.runs, coverage, *np.sqrt(rmse).tolist()),
             ]
@@ -73,6 +79,11 @@ class History:
         """Return the rows as a DataFrame."""
         names = list(self._problem.parameters)
         errors = {f"{name}_rmse": float for name in self._problem.outputs}
-        types = dict.fromkeys(names, float) | beside(_COLUMNS | errors, names)
+        ends = {
+            f"{name}_{end}": float
+            for name in self._problem.parameters.free
+            for end in ("lower", "upper")
+        }
+        types = dict.fromkeys(names, float) | beside(ends | _COLUMNS | errors, names)
         table = pd.DataFrame(self._rows, columns=list(types)).rename_axis("step")
         return table.astype({name: kind for name, kind in types.items() if kind})

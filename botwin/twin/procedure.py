@@ -15,6 +15,7 @@ from botwin.monitoring import Detection
 from botwin.problem.errors import BotwinWarning
 from botwin.problem.ranges import Array
 from botwin.simulation.progress import run_counter
+from botwin.twin.uncertainty import Uncertainty
 from botwin.twin.window import Window
 
 
@@ -31,12 +32,14 @@ class Procedure(ABC):
 
     Attributes:
         theta: The estimate, or None before the first reading.
+        uncertainty: Its uncertainty.
         unexplained: Whether no parameter value reproduces the latest change.
     """
 
     def __init__(self, surrogate: Surrogate, options: DesignOptions, progress: bool) -> None:
         self.surrogate, self.options, self.progress = surrogate, options, progress
         self.theta: Array | None = None
+        self.uncertainty: Uncertainty | None = None
         self.unexplained = False
         q, m = surrogate.problem.inputs.dim, len(surrogate.problem.outputs)
         self.window = Window(np.empty((0, q)), np.empty((0, m)), np.empty(0, dtype=int))
@@ -55,7 +58,10 @@ class Procedure(ABC):
     ) -> tuple[Estimate, list[BotwinWarning]]:
         """Drive the design loop (Algorithm 2), and return the estimate and the doubts about it."""
         runs = planner.surrogate.runs
-        first, loop = len(runs), DesignLoop(self.surrogate.problem, planner, runs, budget)
+        first, loop = (
+            len(runs),
+            DesignLoop(self.surrogate.problem, planner, runs, budget, planner.options.seed),
+        )
         with run_counter(budget, show=self.progress and not loop.done) as count:
             loop.drive(self.options.batch_size, count)
         fit = planner.conclude()

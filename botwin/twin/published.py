@@ -9,9 +9,10 @@ from botwin.calibration.options import DesignOptions
 from botwin.calibration.planner import CalibrationPlanner
 from botwin.calibration.surrogate import Surrogate
 from botwin.monitoring import JackknifeMonitor
-from botwin.problem.errors import BotwinWarning
+from botwin.problem.errors import BotwinWarning, SettingError
 from botwin.problem.ranges import Array
 from botwin.twin.procedure import Outcome, Procedure
+from botwin.twin.uncertainty import Uncertainty, degrees_of_freedom
 
 
 class PublishedProcedure(Procedure):
@@ -21,6 +22,10 @@ class PublishedProcedure(Procedure):
         self, surrogate: Surrogate, options: DesignOptions, progress: bool, level: float
     ) -> None:
         super().__init__(surrogate, options, progress)
+        if options.discrepancy or surrogate.problem.curve:
+            raise SettingError(
+                "The paper's procedure has no discrepancy and no curves. Use the default method."
+            )
         self._alpha = 1 - level
         self._monitor: JackknifeMonitor | None = None
         self._monitored_from = 0
@@ -59,6 +64,11 @@ class PublishedProcedure(Procedure):
         too_few = (~np.isnan(window.Y)).sum(0).min() < 2
         noise = self._monitor.noise if too_few and self._monitor else None
         self.theta, self._monitored_from = fit.theta, self.step + 1
+        spread, dof = (
+            np.sqrt(fit.covariance.diagonal()),
+            degrees_of_freedom(planner.field, len(fit.theta)),
+        )
+        self.uncertainty = Uncertainty(fit.theta, spread, dof)
         self._monitor = JackknifeMonitor(
             fresh.emulator, fit.theta, window.X, window.Y, noise=noise, alpha=self._alpha
         )

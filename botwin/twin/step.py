@@ -6,6 +6,9 @@ from typing import Any
 import pandas as pd
 
 from botwin.problem.errors import BotwinWarning
+from botwin.problem.ranges import Space
+from botwin.problem.settings import check_probability
+from botwin.twin.uncertainty import Uncertainty
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,3 +39,10 @@ class Step:
     missing: int
     forecast: pd.DataFrame | None = field(repr=False)
     warnings: tuple[BotwinWarning, ...] = field(repr=False)
+    _uncertainty: tuple[Space, Uncertainty | None] = field(repr=False)
+
+    def interval(self, level: float = 0.9) -> dict[str, tuple[float, float]]:
+        """Return an interval for each parameter after this batch."""
+        space, uncertainty = self._uncertainty
+        level = check_probability("level", level)
+        return {} if uncertainty is None else uncertainty.intervals(space, level)

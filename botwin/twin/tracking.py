@@ -1,10 +1,13 @@
 """The default procedure: keep every run, refine between alarms, and spend only where it helps."""
 
 from copy import deepcopy
+from dataclasses import replace
 
 import numpy as np
 
 from botwin.calibration import sampling
+from botwin.calibration.bias import Bias
+from botwin.calibration.discrepancy import with_discrepancy
 from botwin.calibration.doubts import on_bounds
 from botwin.calibration.estimation import Estimate, Field, estimate, linearised
 from botwin.calibration.options import DesignOptions
@@ -17,9 +20,10 @@ from botwin.monitoring.detector import SETTLING, ModelDetector
 from botwin.monitoring.noise import DOF
 from botwin.problem.errors import BotwinWarning, BoundWarning, FailedRunWarning
 from botwin.problem.ranges import Array
-from botwin.twin.drift import follow
+from botwin.twin.drift import Drift, follow
 from botwin.twin.explanation import Change
 from botwin.twin.procedure import Outcome, Procedure
+from botwin.twin.uncertainty import Uncertainty, degrees_of_freedom, rivals, serial_excess
 from botwin.twin.upkeep import Upkeep
 
 _WINDOW = {"batches": 200, "rows": 2000}  # what the estimate is fitted to, at most
@@ -44,8 +48,10 @@ class TrackingProcedure(Procedure):
         self._detector = ModelDetector(false_alarm_rate)
         self._intervals = [ConformalIntervals(level) for _ in surrogate.problem.outputs]
         self._fit: Estimate | None = None
+        self._bias: Bias | None = None  # the discrepancy, from the last regime that had the data
         self._baseline: Array = np.empty(0)  # the parameters that the detector measures from
         self._change: Change | None = None  # the latest one, while its verdict is open
+        self._fit_floor: Array | None = None  # the covariance that went with it
         self._anchor: Array | None = None  # the parameters before the latest change
         self._settled = False  # whether the regime has enough rows to be tested against
         self._upkeep = Upkeep(options.budget)
@@ -76,9 +82,31 @@ class TrackingProcedure(Procedure):
         assert self._fit is not None
         slices, history = self.surrogate.slices(X), self._detector.history
         mean, jacobian = slices.linearise(self.theta)
-        noise = history.size(np.hstack([X, mean])) ** 2 * np.exp(history.summary("level_variance"))
+        noise = self._noise(X, mean) ** 2 * np.exp(history.summary("level_variance"))
+        if self._bias is not None:
+            return mean + self._bias.mean(X), np.sqrt(
+                noise + slices.variance(self.theta[None])[0] + self._unseen(X, jacobian)
+            )
         model = slices.variance(self.theta[None])[0] + self._fit.variance_of(jacobian)
         return mean, np.sqrt(noise + model)
+
+    def _unseen(self, X: Array, jacobian: Array) -> Array:
+        """Return the variance of the discrepancy and the parameters, which mostly cancel."""
+        assert self._bias is not None
+        assert self._fit is not None
+        return self._bias.variance(X) + (
+            self._fit.variance_of(jacobian) if self._fit.bias is None else 0
+        )
+
+    def _noise(self, X: Array, mean: Array) -> Array:
+        """Return the scale of the readings about the forecast. A discrepancy takes the centre."""
+        centre, scale = self._detector.history.at(np.hstack([X, mean]))
+        return scale if self._bias is not None and not self.unexplained else np.hypot(centre, scale)
+
+    @property
+    def _borrowing(self) -> bool:
+        """Whether the regime is too young to learn the discrepancy, and uses the last one's."""
+        return self._bias is not None and self._change is not None
 
     @serial_blas()
     def _test(self, X: Array, Y: Array) -> Detection:
@@ -129,11 +157,13 @@ class TrackingProcedure(Procedure):
         if self.theta is None or not (self._settled or self._change):
             return Field(X, Y, dof=DOF)
         slices = self.surrogate.slices(X)
-        size = self._detector.history.size(np.hstack([X, slices.linearise(self.theta)[0]]))
+        size = self._noise(X, slices.linearise(self.theta)[0])
         # Averaged over readings: a large batch is both less informative and more of the data.
         readings = np.bincount(self.window.steps - self.window.steps[0], np.isfinite(Y).sum(1))
         inflation = self._detector.inflation(readings @ readings / readings.sum())
         shape = np.where(np.isnan(size), slices.spread, size)
+        if self._borrowing and self._bias is not None:
+            Y = Y - self._bias.mean(X)
         return Field(
             X, Y, shape=shape, trust=_TRUST, dof=DOF, inflation=inflation, anchor=self._anchor
         )
@@ -145,10 +175,11 @@ class TrackingProcedure(Procedure):
         X = field.X
         if self.theta is not None:
             X = np.vstack([self._detector.history.inputs[:, : X.shape[1]], X])
+        options = replace(self.options, discrepancy=False) if self._borrowing else self.options
         planner = CalibrationPlanner(
             self.surrogate,
             field,
-            self.options,
+            options,
             X_ref=X,
             start=self.theta,
             tolerance=PROVISIONAL,
@@ -175,6 +206,8 @@ class TrackingProcedure(Procedure):
         doubts += self._adopt(field, fit)
         residuals = self._reseed(field)
         if change is None:
+            if self._bias is not None:
+                residuals = residuals - self._bias.mean(field.X)
             scores = residuals / self._predict(field.X)[1]
             for intervals, column in zip(self._intervals, scores.T, strict=True):
                 intervals.reset(column)
@@ -190,6 +223,9 @@ class TrackingProcedure(Procedure):
             searches = int(self._young or self.step % _YOUNG == 0)
             slices = surrogate.slices(field.X)
             fit = estimate(slices, field, space, starts=[self._fit.theta], searches=searches)
+            if self._bias is not None and not self._borrowing:
+                like = None if searches or self._fit.bias is None else self._bias
+                fit = with_discrepancy(surrogate, field, fit, like=like)
             budget = self._upkeep.needed(surrogate, field, fit, X, frugal=self.unexplained)
         if budget:
             fit, doubts = self._spend(field, budget)
@@ -210,7 +246,7 @@ class TrackingProcedure(Procedure):
         """Take up a fit with its drift, unless it is no explanation of the latest change."""
         space, change = self.surrogate.problem.parameters, self._change
         doubts: list[BotwinWarning] = []
-        self._fit = fit
+        self._fit, self._bias = fit, fit.bias or self._bias
         if change is not None:
             verdict = change.judge(self.surrogate, field, fit.theta)
             self.unexplained = bool(verdict.symptom)
@@ -223,6 +259,7 @@ class TrackingProcedure(Procedure):
                 return doubts
         drift = follow(fit, field, self.window.steps)
         self.theta = space.confine(fit.theta + drift.latest)
+        self.uncertainty = self._uncertainty(field, fit, drift)
         if not (self._settled and self._detector.suspicious) or drift.established.any():
             self._baseline = space.confine(fit.theta + drift.established)
         if np.mean((fit.jacobian @ drift.latest / fit.scale) ** 2) > 0.5:
@@ -231,13 +268,39 @@ class TrackingProcedure(Procedure):
             self.window = self.window.since((3 * steps[0] + steps[-1]) // 4)
         return [*doubts, *(() if self._young else on_bounds(space, fit))]
 
+    def _uncertainty(self, field: Field, fit: Estimate, drift: Drift) -> Uncertainty:
+        assert self.theta is not None
+        covariance = (
+            fit.covariance if drift.covariance is None else drift.covariance
+        ) + self._upkeep.shift
+        if self._fit_floor is not None and self._borrowing:
+            covariance = covariance + self._fit_floor
+        elif fit.bias is not None:
+            self._fit_floor = fit.covariance
+        if self.step:
+            covariance = covariance + serial_excess(
+                fit, self._detector.history.summary("correlation")
+            )
+        spread, dof = (
+            np.sqrt(covariance.diagonal().clip(0)),
+            degrees_of_freedom(field, len(fit.theta)),
+        )
+        if self._young and fit.bias is None:
+            return Uncertainty(
+                self.theta, spread, dof, rivals(self.surrogate.slices(field.X), field, fit)
+            )
+        return Uncertainty(self.theta, spread, dof)
+
     def _reseed(self, field: Field) -> Array:
         """Restart the detector on the field's residuals, and return them."""
         slices = self.surrogate.slices(field.X)
-        fit = linearised(slices, field, self._baseline)
+        fit = linearised(slices, field, self.surrogate.problem.parameters, self._baseline)
         # A fit's own residuals understate the noise, by their leverage.
         leverage = (fit.precision * fit.variance_of(fit.jacobian)).clip(0, 0.9)
         residuals = np.where(field.seen, fit.residuals / np.sqrt(1 - leverage), np.nan)
+        residuals[-len(self.window) :] += (
+            self.window.Y - field.Y[-len(self.window) :]
+        )  # any borrowed discrepancy
         inputs, rows = np.hstack([field.X, slices.linearise(fit.theta)[0]]), len(self.window)
         self._detector.begin(
             self.window.steps, inputs[-rows:], residuals[-rows:], 1e-7 * slices.spread

@@ -8,10 +8,10 @@ import pandas as pd
 import torch
 
 from botwin.calibration.criteria import Factory
+from botwin.calibration.curves import surrogate_for
 from botwin.calibration.options import DesignOptions
-from botwin.calibration.surrogate import Surrogate
 from botwin.problem.errors import SettingError, warn
-from botwin.problem.observations import prediction_table, read_observations, read_points
+from botwin.problem.observations import predict_rows, prediction_table, read_observations
 from botwin.problem.problem import Problem
 from botwin.problem.ranges import Array
 from botwin.problem.settings import check_choice, check_probability
@@ -38,8 +38,9 @@ class Twin:
             the chart of their widths, and a full budget from scratch after each alarm.
         false_alarm_rate: The most false alarms to expect for each batch: 0.002 unless given. The
             paper's chart has no such setting.
-        level: The coverage of the forecast intervals.
+        level: The coverage of the forecast intervals, and of those in the history.
         criterion: As for `calibrate`, and so are the rest.
+        discrepancy: Learn what the simulator gets wrong, and add it to the forecasts.
         initial: The size of the first design.
         batch_size: How many simulator runs are proposed at once.
         kernel: The emulator's kernel. By default ``"auto"``, or the paper's ``"rbf"``.
@@ -66,6 +67,7 @@ class Twin:
         false_alarm_rate: float | None = None,
         level: float = 0.9,
         criterion: str | Factory = "imse",
+        discrepancy: bool = False,
         initial: int | None = None,
         batch_size: int = 1,
         kernel: str | None = None,
@@ -74,13 +76,16 @@ class Twin:
         progress: bool = False,
     ) -> None:
         paper = check_choice("method", method, ["default", "paper"]) == "paper"
-        surrogate = Surrogate(problem, kernel=kernel or ("rbf" if paper else "auto"), device=device)
+        surrogate = surrogate_for(
+            problem, kernel=kernel or ("rbf" if paper else "auto"), device=device
+        )
         simulator_of(problem)
         options = DesignOptions.resolve(
             problem,
             budget=budget,
             initial=initial,
             criterion=criterion,
+            discrepancy=discrepancy,
             stop_early=True,
             published=paper,
             batch_size=batch_size,
@@ -96,7 +101,7 @@ class Twin:
         else:
             raise SettingError("The paper's chart has no false-alarm rate. Drop one of the two.")
         self.problem = problem
-        self._history = History(problem)
+        self._history = History(problem, level)
 
     def __repr__(self) -> str:
         runs = len(self._procedure.surrogate.runs)
@@ -118,12 +123,16 @@ class Twin:
         """Every simulator run so far."""
         return runs_table(self.problem, self._procedure.surrogate.runs)
 
+    def interval(self, level: float = 0.9) -> dict[str, tuple[float, float]]:
+        """Return an interval for each parameter now. Empty until there has been a reading."""
+        uncertainty, level = self._procedure.uncertainty, check_probability("level", level)
+        return {} if uncertainty is None else uncertainty.intervals(self.problem.parameters, level)
+
     def predict(self, inputs: Table | None = None) -> pd.DataFrame:
         """Forecast the measurements at some inputs, without changing the twin."""
         if self._procedure.theta is None:
             raise SettingError("The twin has had no readings yet. Update it with a first batch.")
-        table = pd.DataFrame(index=[0]) if inputs is None else read_table(inputs)
-        return self._forecast(table.index, read_points(self.problem.inputs, table), None)[0]
+        return predict_rows(self.problem, inputs, lambda X: np.array(self._procedure.forecast(X)))
 
     def update(self, batch: Table, *, time: Any = None) -> Step:
         """Take the next batch of measurements. The first calibrates; later ones are checked.
@@ -160,6 +169,7 @@ class Twin:
             missing=given.missing,
             forecast=forecast,
             warnings=tuple(outcome.doubts),
+            _uncertainty=(problem.parameters, after.uncertainty),
         )
         self._history.add(step, len(observed), detection, given.Y, bounds)
         return step
@@ -170,4 +180,4 @@ class Twin:
         if complete.any():
             readings = None if Y is None else Y[complete]
             bounds[:, complete] = self._procedure.forecast(X[complete], readings)
-        return prediction_table(self.problem.outputs, index, *bounds), bounds
+        return prediction_table(self.problem, index, bounds), bounds

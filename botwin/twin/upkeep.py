@@ -3,7 +3,7 @@
 import numpy as np
 
 from botwin.calibration.estimation import Estimate, Field
-from botwin.calibration.planner import reference_inputs
+from botwin.calibration.references import likely_inputs
 from botwin.calibration.stopping import PROVISIONAL, EmulatorError, emulator_error
 from botwin.calibration.surrogate import Surrogate
 from botwin.problem.ranges import Array
@@ -17,11 +17,15 @@ class Upkeep:
 
     All the runs of a regime share one budget. It is renewed by an alarm, or when the estimate or
     the inputs have moved to where the emulator is much worse than it was left.
+
+    Attributes:
+        shift: The covariance that the emulator's error gave the estimate, when last checked.
     """
 
     def __init__(self, budget: int) -> None:
         self._budget, self._first_run = budget, 0
         self._error_left = np.inf
+        self.shift: Array | float = 0.0
         self._theta: Array = np.empty(0)
         self._volume = np.inf
 
@@ -36,6 +40,7 @@ class Upkeep:
     def served(self, fit: Estimate, error: EmulatorError | None) -> None:
         """Note how a calibration left the emulator."""
         self._error_left = np.inf if error is None else error.in_predictions
+        self.shift = 0.0 if error is None else error.shift
         self._checked(fit)
 
     def needed(
@@ -59,7 +64,8 @@ class Upkeep:
         ):
             return 0
         self._checked(fit)
-        error = emulator_error(surrogate, field, fit, reference_inputs(field.X))
+        error = emulator_error(surrogate, field, fit, likely_inputs(field.X))
+        self.shift = error.shift
         if error.over(PROVISIONAL) <= _SLACK:
             return 0
         if error.in_predictions > max(2 * self._error_left, PROVISIONAL.noise):

@@ -14,8 +14,9 @@ from torch.testing import assert_close
 
 import botwin as bt
 from botwin.models import Emulator, evidence
+from botwin.models.grids import Grid, ProductGrid
 from botwin.models.kernels import FAMILIES, pairwise_distances
-from botwin.models.slices import Slices, SplitKernel
+from botwin.models.slices import Slices
 from tests.helpers import sobol, two_outputs, wave
 
 X, TEST = sobol(30, 2), sobol(20, 2, seed=1)
@@ -109,10 +110,11 @@ def test_the_diagnostic_passes_a_smooth_function_and_fails_noise():
 
 
 @pytest.mark.parametrize("q", [0, 1])
-def test_slices_match_the_posterior(q):
+@pytest.mark.parametrize("kind", [Grid, ProductGrid])
+def test_slices_match_the_posterior(q, kind):
     model = Emulator(X, two_outputs(X), periodic=[1]).fit()
     inputs, theta = TEST[:5, :q], TEST[5:8, q:]
-    slices = Slices(SplitKernel(model, q), inputs.numpy())
+    slices = Slices(kind(model.factorisation, inputs))
     for g, row in enumerate(theta):
         row = row.clone().requires_grad_()
         posterior = model.posterior(torch.cat([inputs, row.expand(5, -1)], 1))

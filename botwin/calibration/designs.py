@@ -1,0 +1,49 @@
+"""Designs that need no emulator: the first runs, and the baselines that are fixed in advance."""
+
+import numpy as np
+
+from botwin.calibration import sampling
+from botwin.calibration.feasibility import Feasibility
+from botwin.calibration.options import DesignOptions
+from botwin.calibration.surrogate import Surrogate
+from botwin.problem.ranges import Array
+
+
+def initial_design(surrogate: Surrogate, options: DesignOptions) -> Array:
+    """Return a Latin hypercube. A stochastic simulator repeats some of it, to show its noise."""
+    repeats = options.initial // 5 if surrogate.problem.stochastic else 0
+    rng = np.random.default_rng([options.seed, 0])
+    points = sampling.latin_hypercube(options.initial - repeats, surrogate.problem.space.dim, rng)
+    return np.vstack([points, points[:repeats]])
+
+
+def fixed_design(surrogate: Surrogate, options: DesignOptions, X: Array, asked: int) -> Array:
+    """Return the points that follow the first ``asked``, up to the end of the present budget.
+
+    ``"lhs-field"`` takes the distinct inputs ``X`` in turn, each with a hypercube's parameters.
+    """
+    problem, name = surrogate.problem, options.criterion.name
+    block, done = divmod(asked, options.budget)
+    skipped = 0 if block else options.initial
+    rng, size = np.random.default_rng([options.seed, 7, block]), options.budget - skipped
+    if name == "random":
+        points = rng.random((size, problem.space.dim))
+    elif name == "lhs":
+        points = sampling.latin_hypercube(size, problem.space.dim, rng)
+    else:
+        inputs = np.resize(rng.permutation(np.unique(X, axis=0)), (size, X.shape[1]))
+        points = surrogate.points(
+            inputs, sampling.latin_hypercube(size, problem.parameters.dim, rng)
+        )
+    return points[done - skipped :]
+
+
+def far_from(surrogate: Surrogate, taken: Array, count: int, rng: np.random.Generator) -> Array:
+    """Return points far from those taken, and if possible from where runs fail."""
+    space = surrogate.problem.space
+    candidates = sampling.shifted_sobol(256, space.dim, rng)
+    preference = np.where(Feasibility(surrogate)(candidates), 1.0, 0.01)
+    for _ in range(count):
+        room = (space.difference(candidates[:, None], taken) ** 2).sum(-1).min(1)
+        taken = np.vstack([taken, candidates[(room * preference).argmax()]])
+    return taken[-count:]

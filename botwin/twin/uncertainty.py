@@ -1,0 +1,67 @@
+"""An interval for a twin's estimate that is cheap enough to give at every step."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.signal import lfilter
+from scipy.special import stdtrit
+
+from botwin.calibration.estimation import Estimate, Field
+from botwin.calibration.sampling import sobol
+from botwin.models.slices import Slices
+from botwin.problem.ranges import Array, Space
+
+_NO_RIVALS = np.empty((0, 0)), np.empty(0)
+
+
+@dataclass(frozen=True)
+class Uncertainty:
+    """A Student t around the estimate, stretched to take in other values that fit as well.
+
+    Attributes:
+        theta: The ``p`` parameters in the unit cube.
+        spread: Their ``p`` standard errors.
+        dof: The degrees of freedom.
+        rivals: ``g x p`` other values, and how many nats worse each fits.
+    """
+
+    theta: Array
+    spread: Array
+    dof: float
+    rivals: tuple[Array, Array] = _NO_RIVALS
+
+    def intervals(self, space: Space, level: float) -> dict[str, tuple[float, float]]:
+        """Return each parameter's interval in the user's units."""
+        reach = stdtrit(self.dof, 0.5 + level / 2)
+        others, deficits = self.rivals
+        gaps = space.difference(others[deficits < reach**2 / 2].reshape(-1, space.dim), self.theta)
+        gaps = np.vstack([gaps, reach * self.spread, -reach * self.spread]).clip(
+            *np.where(space.periodic, [[-0.5], [0.5]], [[-1], [1]])
+        )
+        return space.intervals(self.theta + np.array([gaps.min(0), gaps.max(0)]))
+
+
+def degrees_of_freedom(field: Field, parameters: int) -> float:
+    """Return how many independent readings there are to spare for the noise."""
+    return max(1.0, float(field.seen.sum() / field.inflation - parameters + min(field.trust, 1e6)))
+
+
+def serial_excess(fit: Estimate, correlation: Array) -> Array:
+    """Return the ``p x p`` covariance that AR(1) noise adds to that of the estimate."""
+    p = len(fit.theta)
+    excess = np.zeros((p, p))
+    if fit.bias is None:  # a discrepancy has taken up what neighbouring readings share
+        for j, rho in enumerate(correlation):
+            if rho > 0.01:
+                pull = np.sqrt(fit.precision[:, j, None]) * fit.jacobian[:, j]
+                cross = pull.T @ lfilter([0, rho], [1, -rho], pull, axis=0)
+                excess += cross + cross.T
+    return fit.covariance @ excess @ fit.covariance
+
+
+def rivals(slices: Slices, field: Field, fit: Estimate) -> tuple[Array, Array]:
+    """Return the values over the whole range that fit nearly as well, and by how much less."""
+    thetas = np.vstack([fit.theta, *fit.others, sobol(128, len(fit.theta))])
+    costs = field.cost(field.residuals(slices.mean(thetas)), slices.spread) / field.inflation
+    near = costs < costs[0] + 10
+    return thetas[near], (costs - costs[0])[near]
