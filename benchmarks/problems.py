@@ -87,3 +87,47 @@ CASES = {
         noise=0.01,
     ),
 }
+
+# Wide ranges, and noise near 0.1% of the signal.
+PRECISE = {
+    "saturation": _case(
+        lambda x, top, rate: top * (1 - np.exp(-rate * x)),
+        {"x": (0, 10)},
+        {"top": (50, 1000), "rate": (0.05, 1.5)},
+        rows=15,
+        noise=0.4,
+    ),
+    "power law": _case(
+        lambda x, a, b: a * x**b, {"x": (1, 2)}, {"a": (0.1, 3), "b": (1, 6)}, rows=10, noise=0.01
+    ),
+    "rational": _case(
+        lambda x, a, b, c: np.exp(-a * x) / (b + c * x),
+        {"x": (0.5, 6)},
+        {"a": (0.05, 0.5), "b": (0.2, 2), "c": (0.2, 2)},
+        rows=40,
+        noise=2e-4,
+    ),
+    "growth": _case(
+        lambda t, top, shift, rate: top / (1 + np.exp(shift - rate * t)),
+        {"t": (0, 80)},
+        {"top": (30, 150), "shift": (1, 5), "rate": (0.03, 0.15)},
+        rows=20,
+        noise=0.05,
+    ),
+    "decay and trend": _case(
+        lambda t, size, rate, base, slope: size * np.exp(-rate * t) + base + slope * t,
+        {"t": (0, 5)},
+        {"size": (1, 20), "rate": (0.3, 3), "base": (-10, 10), "slope": (-2, 2)},
+        rows=30,
+        noise=0.01,
+    ),
+    "bell": _case(
+        lambda x, height, centre, width, base: (
+            base + height * np.exp(-0.5 * ((x - centre) / width) ** 2)
+        ),
+        {"x": (0, 10)},
+        {"height": (1, 10), "centre": (3, 7), "width": (1, 3), "base": (0, 5)},
+        rows=35,
+        noise=0.005,
+    ),
+}

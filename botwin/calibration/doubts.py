@@ -32,10 +32,14 @@ def doubts(planner: CalibrationPlanner, fit: Estimate, first_run: int = 0) -> li
 
 
 def on_bounds(space: Space, fit: Estimate) -> Iterator[BotwinWarning]:
-    """Yield a warning for each parameter that the fit pushes against a bound."""
+    """Yield a warning for each parameter that the fit pushes against a bound.
+
+    One that the data hardly narrows may land there by chance, and has a warning of its own.
+    """
     values = space.point(fit.theta)
-    for name, u, wraps in zip(space.free, fit.theta, space.periodic, strict=True):
-        if not wraps and min(u, 1 - u) < 1e-4:
+    exempt = space.periodic | (fit.covariance.diagonal() * fit.prior > 0.25)
+    for name, u, skipped in zip(space.free, fit.theta, exempt, strict=True):
+        if not skipped and min(u, 1 - u) < 1e-4:
             yield BoundWarning(
                 f"The estimate of {name!r} is on its {'lower' if u < 0.5 else 'upper'} bound, "
                 f"{values[name]:.4g}. If values beyond it are possible, widen the range."

@@ -18,7 +18,9 @@ from botwin.models.threads import serial_blas
 from botwin.problem.ranges import Array
 from botwin.simulation.runner import Point
 
-_REPLICATE_BONUS = 0.05  # nats that a stochastic run may give up to repeat an earlier point
+_THOROUGH = 4  # starts of a thorough search, besides two for each parameter
+_SHARING = 8.0  # nats behind the best within which an optimum has a share of the posterior
+_REPLICATE_BONUS = 0.005  # nats that a stochastic run may give up to repeat an earlier point
 
 
 @dataclass(frozen=True)
@@ -108,7 +110,7 @@ class CalibrationPlanner:
     @serial_blas()
     def conclude(self) -> Estimate:
         """Return the estimate from a more thorough search than each step can afford."""
-        searches = 4 + 2 * self._problem.parameters.dim
+        searches = _THOROUGH + 2 * self._problem.parameters.dim
         fit = self._estimate(searches, cautious=not self.options.published)
         if fit.bias is not None and not self.options.published:
             fit = with_discrepancy(self.surrogate, self.field, fit, searches=2)
@@ -144,11 +146,22 @@ class CalibrationPlanner:
             return Assessment(fit)
         error = stopping.emulator_error(surrogate, field, fit, self._X_ref)
         excess = max(error.over(self._tolerance), 1e-9) * np.sqrt(surrogate.overconfidence)
-        if excess > 1 and error.in_predictions > 0.1:
+        if excess > 1 and error.in_predictions > self._tolerance.noise / 2:
             return Assessment(fit, error)
         rival = stopping.rival(surrogate, field, fit, self._tolerance.margin)
+        if rival is None and excess <= 1 and self._tolerance.margin:
+            rival = self._neglected_mode()
         settled = bool(rival is None and excess <= 1) and all(surrogate.diagnose().passed)
         return Assessment(fit, error, rival, settled)
+
+    def _neglected_mode(self) -> Array | None:
+        """Return another optimum that shares the posterior, if the emulator is too poor there."""
+        fit = self._estimate(_THOROUGH + 2 * self._problem.parameters.dim)
+        for mode in references.local_modes(self.surrogate, self.field, fit, _SHARING):
+            error = stopping.emulator_error(self.surrogate, self.field, mode, self._X_ref)
+            if error.over(self._tolerance) > 1.5:
+                return mode.theta
+        return None
 
     def _by_criterion(
         self, count: int, pending: Sequence[Point], rng: np.random.Generator

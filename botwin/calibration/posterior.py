@@ -123,7 +123,8 @@ class Posterior:
 
     @cached_property
     def _sampler(self) -> Sampler:
-        means, covariances = local_modes(self.surrogate, self.field, self.fit)
+        modes = local_modes(self.surrogate, self.field, self.fit)
+        means, covariances = np.array([m.theta for m in modes]), [m.covariance for m in modes]
         counts = self.field.seen.sum(0)[: self._free_noise]
         noise = np.diag(1 / (2 * counts.clip(1) * _NOISE_SPAN**2))
         means = np.hstack(

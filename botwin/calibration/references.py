@@ -39,17 +39,17 @@ def influential_inputs(field: Field, fit: Estimate, count: int, rng: np.random.G
     return field.X[sampling.systematic(leverage, count, rng)]
 
 
-def local_modes(surrogate: Surrogate, field: Field, fit: Estimate) -> tuple[Array, Array]:
-    """Return the distinct optima that fit tolerably, the estimate first, and their covariances."""
+def local_modes(surrogate: Surrogate, field: Field, fit: Estimate, within: float = _PLAUSIBLE) -> list[Estimate]:
+    """Return the distinct optima that fit ``within`` some nats of the best, the estimate first."""
     space, slices = surrogate.problem.parameters, surrogate.slices(field.X)
     thetas = np.array([fit.theta, *fit.others])
     costs = field.cost(field.residuals(slices.mean(thetas)), slices.spread) / field.inflation
     modes = [fit]
     for theta, cost in zip(thetas[1:], costs[1:], strict=True):
         gaps = [(space.difference(theta, mode.theta), mode.information) for mode in modes]
-        if cost < costs[0] + _PLAUSIBLE and all(gap @ H @ gap > 4 for gap, H in gaps):
+        if cost < costs[0] + within and all(gap @ H @ gap > 4 for gap, H in gaps):
             modes.append(linearised(slices, field, space, theta))
-    return np.array([mode.theta for mode in modes]), np.array([mode.covariance for mode in modes])
+    return modes
 
 
 def uncertain_parameters(
@@ -64,9 +64,10 @@ def uncertain_parameters(
         ``r x p`` values, and the ``r`` log weights that make their average an integral.
     """
     space = surrogate.problem.parameters
-    means, covariances = local_modes(surrogate, field, fit)
+    modes = local_modes(surrogate, field, fit)
+    covariances = np.array([mode.covariance for mode in modes])
     turn = np.where(space.periodic, fit.theta - 0.5, 0.0)
-    means = space.confine(means - turn)
+    means = space.confine([mode.theta for mode in modes] - turn)
     proposal = Mixture.of(
         np.vstack([means, means]),
         np.vstack([1.5 * covariances, 2 * (covariances + shift)]),

@@ -18,7 +18,7 @@ class Tolerance:
     """How much doubt about the simulator may remain.
 
     Attributes:
-        noise: The emulator's error in predictions, over the noise.
+        noise: The emulator's error in predictions, over the rest of their error.
         standard_errors: The error that it gives the estimate.
         margin: How many nats behind the estimate a poorly known value may be, and still get a run.
     """
@@ -28,8 +28,8 @@ class Tolerance:
     margin: float
 
 
-FINAL = Tolerance(0.2, 0.2, 2.0)
-PROVISIONAL = Tolerance(0.3, 0.4, 0.0)  # for a twin, whose next batch settles doubts for free
+FINAL = Tolerance(0.1, 0.07, 2.0)
+PROVISIONAL = Tolerance(0.4, 0.6, 0.0)  # for a twin, whose next batch settles doubts for free
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,8 @@ class EmulatorError:
     """The size of the emulator's error near an estimate.
 
     Attributes:
-        in_predictions: Its root mean square over the reference inputs, in units of the noise.
+        in_predictions: Its root mean square over the reference inputs, in units of the noise and
+            the estimate's own error together.
         in_estimate: The error that it passes to the estimate, in standard errors, along the worst
             direction.
         shift: The ``p x p`` covariance of that error.
@@ -67,8 +68,9 @@ def emulator_error(
     noise = misfit(field, fit)
     slices = surrogate.slices(X_ref)
     # A poor emulator's error passes for noise, so the noise is believed only up to a point.
-    yardstick = np.minimum(np.mean(noise**2, axis=0), (slices.spread / 2) ** 2)
-    in_predictions = (slices.variance(thetas).mean((0, 1)) / yardstick)[field.seen.any(0)].max()
+    yardstick = np.minimum(np.mean(noise**2, axis=0), slices.spread**2 / 2)
+    yardstick += fit.variance_of(slices.linearise(fit.theta)[1]).mean(0)
+    in_predictions = (slices.variance(thetas[:1])[0].mean(0) / yardstick)[field.seen.any(0)].max()
 
     centres, cluster = _clusters(field.X)
     S = surrogate.slices(field.X[centres]).covariance(thetas).mean(0)

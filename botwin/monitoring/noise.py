@@ -34,6 +34,7 @@ class NoiseModel:
     Attributes:
         offset: The centre's constant.
         bias: The coefficients of its curves.
+        fitted: How many coefficients the centre is worth.
         level: The typical scale, as that of a Student t.
         shape: The coefficients of the log scale's curves.
         level_variance: The uncertainty of the level's log.
@@ -44,6 +45,7 @@ class NoiseModel:
 
     offset: float
     bias: Array
+    fitted: float
     level: float
     shape: Array
     level_variance: float
@@ -85,7 +87,7 @@ class NoiseModel:
         levels = np.full(2, np.log(max(1.3 * np.median(distance), 0.1 * distance.mean(), floor)))
         tie = (count < len(current)) / _LEVEL_VARIANCE
         information = SCALE_INFORMATION * np.bincount(group, minlength=2) + [1e-9, tie + 1e-9]
-        shape = np.zeros(features.shape[1])
+        shape, curved = np.zeros(features.shape[1]), 0.0
         for sweep in range(8):
             curve = centred @ shape
             scale = np.maximum(np.exp(levels[group] + curve), floor)
@@ -93,16 +95,16 @@ class NoiseModel:
             weights = t_weights(z)
             score = weights * z * z - 1
             pulls = np.bincount(group, score, minlength=2)
-            pulls[1] += tie * (levels[0] - levels[1]) + (count > 0)
+            pulls[1] += tie * (levels[0] - levels[1]) + (count > 0) + curved
             step = pulls / information
             levels = np.maximum(levels + step, np.log(floor))
             working = SCALE_INFORMATION * (curve - step[group]) + score
-            shape = _smoothed(*basis, working @ centred)
+            shape = _smoothed(*basis, working @ centred)[0]
             if count and sweep % 2:
                 unit = float(np.exp(levels[1]))
                 precision = (weights * (unit / scale) ** 2)[current]
                 worth = (1 - (rho := _serial(z)[0])) / (1 + rho)
-                offset, change = _centre(own, target, precision, worth, unit)
+                offset, change, curved = _centre(own, target, precision, worth, unit)
                 offset *= kept
                 errors[current] = target - offset - own @ change
 
@@ -110,6 +112,7 @@ class NoiseModel:
         return cls(
             offset=offset,
             bias=last_bias + change,
+            fitted=1 + curved,
             level=max(float(np.exp(levels[1] - mean_features @ shape)), floor),
             shape=shape,
             level_variance=float(min(1 / information[1], 1.0)),
@@ -137,7 +140,7 @@ def _features(inputs: Array, knots: Array) -> Array:
 
 def _centre(
     features: Array, target: Array, precision: Array, worth: float, unit: float
-) -> tuple[float, Array]:
+) -> tuple[float, Array, float]:
     """Fit a free constant and shrunk curves, with each reading worth a share of its precision."""
     mean_features, mean = (
         precision @ features / precision.sum(),
@@ -145,19 +148,21 @@ def _centre(
     )
     centred = features - mean_features
     weighted = centred.T * (precision * worth)
-    curves = unit * _smoothed(
-        *np.linalg.eigh(weighted @ centred), weighted @ (target - mean) / unit
-    )
-    return float(mean - mean_features @ curves), curves
+    curves, freedom = _smoothed(*np.linalg.eigh(weighted @ centred), weighted @ (target - mean) / unit)
+    return float(mean - unit * mean_features @ curves), unit * curves, freedom
 
 
-def _smoothed(values: Array, vectors: Array, score: Array) -> Array:
-    """Return ridge coefficients, averaged over priors, given the information's eigensystem."""
+def _smoothed(values: Array, vectors: Array, score: Array) -> tuple[Array, float]:
+    """Return ridge coefficients averaged over priors, and their degrees of freedom.
+
+    ``values`` and ``vectors`` are the eigensystem of the information.
+    """
     projection, signal = score @ vectors, _PRIORS[:, None] * values.clip(0)
     gain = _PRIORS[:, None] / (1 + signal)
     evidence = _PRIOR_ODDS + 0.5 * (gain * projection**2 - np.log1p(signal)).sum(1)
     weights = np.exp(evidence - evidence.max())
-    return vectors @ ((weights / weights.sum()) @ gain * projection)
+    gain = (weights / weights.sum()) @ gain
+    return vectors @ (gain * projection), float(gain @ values.clip(0))
 
 
 def _serial(z: Array) -> tuple[float, float]:

@@ -8,7 +8,7 @@ from scipy.signal import lfilter
 from botwin.calibration.estimation import RANGE_PRECISION, Estimate, Field
 from botwin.problem.ranges import Array
 
-_MEMORIES = (np.inf, 32.0, 12.0, 5.0)  # in batches
+_MEMORIES = (np.inf, 32.0, 12.0, 5.0, 2.0, 0.7)  # in batches
 _SURE = 2.0  # standard errors by which a short memory has to beat the longest
 _PROBATION = 8  # batches for which it has to have done so before the detector takes it up
 
@@ -38,7 +38,7 @@ def follow(fit: Estimate, field: Field, steps: Array) -> Drift:
     z, J = fit.residuals / fit.scale, fit.jacobian / fit.scale[..., None]
     scores = np.add.reduceat(np.einsum("nm,nmp->np", field.weights(z) * z, J), starts)
     information = np.add.reduceat(
-        np.einsum("nm,nmp,nmr->npr", field.seen * field.efficiency, J, J), starts
+        np.einsum("nm,nmp,nmr->npr", field.weights(z), J, J), starts
     )
 
     paths = np.empty((len(_MEMORIES), len(starts), p))
@@ -46,7 +46,7 @@ def follow(fit: Estimate, field: Field, steps: Array) -> Drift:
     for path, memory in zip(paths, _MEMORIES, strict=True):
         decay = [1, -np.exp(-1 / memory)]
         H = lfilter([1], decay, information, axis=0) + RANGE_PRECISION * np.eye(p)
-        precisions.append(H[-1] / field.inflation)
+        precisions.append(H[-1] * field.efficiency / field.inflation)
         path[:] = np.linalg.solve(H, lfilter([1], decay, scores, axis=0)[..., None])[..., 0]
     used = paths[:, :-1]  # each batch is forecast from those before it
     losses = 0.5 * np.einsum("ktp,tpr,ktr->kt", used, information[1:], used)

@@ -29,7 +29,7 @@ from botwin.twin.upkeep import Upkeep
 _WINDOW = {"batches": 200, "rows": 2000}  # what the estimate is fitted to, at most
 _TRUST = 4.0  # readings' worth of belief that a change has left the noise as it was
 _YOUNG = 10  # batches of a regime in which its estimate and its verdict may still be overturned
-_VERIFY = 2  # runs after any alarm, in case it is the emulator that is wrong
+_VERIFY = 2  # runs that test the emulator's error bars, after an alarm or a long quiet
 _ALTERNATIVES = 64  # parameter values that the detector tries nearby, and as many anywhere
 
 
@@ -54,6 +54,7 @@ class TrackingProcedure(Procedure):
         self._fit_floor: Array | None = None  # the covariance that went with it
         self._anchor: Array | None = None  # the parameters before the latest change
         self._settled = False  # whether the regime has enough rows to be tested against
+        self._drifting = False
         self._upkeep = Upkeep(options.budget)
         self._said: set[tuple[type, str]] = set()  # the regime's warnings so far
 
@@ -228,10 +229,10 @@ class TrackingProcedure(Procedure):
                 fit = with_discrepancy(surrogate, field, fit, like=like)
             budget = self._upkeep.needed(surrogate, field, fit, X, frugal=self.unexplained)
         if budget:
-            fit, doubts = self._spend(field, budget)
+            fit, doubts = self._spend(field, budget, _VERIFY * self._upkeep.overdue(fit))
         doubts += self._adopt(field, fit)
         jump = space.difference(self._baseline, before)
-        if np.mean((fit.jacobian @ jump / fit.scale) ** 2) > 1:
+        if not self._drifting and np.mean((fit.jacobian @ jump / fit.scale) ** 2) > 1:
             self._reseed(field)  # the detector's residuals are of another fit altogether
         return doubts
 
@@ -259,14 +260,21 @@ class TrackingProcedure(Procedure):
                 return doubts
         drift = follow(fit, field, self.window.steps)
         self.theta = space.confine(fit.theta + drift.latest)
+        self._drifting = bool(drift.latest.any())
         self.uncertainty = self._uncertainty(field, fit, drift)
         if not (self._settled and self._detector.suspicious) or drift.established.any():
             self._baseline = space.confine(fit.theta + drift.established)
-        if np.mean((fit.jacobian @ drift.latest / fit.scale) ** 2) > 0.5:
-            # The window has outgrown the linear model that the drift is measured in.
+        if drift.latest.any() and self._outgrown(field, fit):
             steps = self.window.steps
-            self.window = self.window.since((3 * steps[0] + steps[-1]) // 4)
+            self.window = self.window.since(min((3 * steps[0] + steps[-1]) // 4, steps[-1] - 2 * _YOUNG))
         return [*doubts, *(() if self._young else on_bounds(space, fit))]
+
+    def _outgrown(self, field: Field, fit: Estimate) -> bool:
+        """Say whether drift has left the range of the linear model that it is measured in."""
+        assert self.theta is not None
+        gap = self.surrogate.problem.parameters.difference(self.theta, fit.theta)
+        means = self.surrogate.slices(field.X).mean(np.array([fit.theta, self.theta]))
+        return bool(np.mean(((means[1] - means[0] - fit.jacobian @ gap) / fit.scale) ** 2) > 0.1**2)
 
     def _uncertainty(self, field: Field, fit: Estimate, drift: Drift) -> Uncertainty:
         assert self.theta is not None

@@ -9,6 +9,7 @@ from botwin.calibration.surrogate import Surrogate
 from botwin.problem.ranges import Array
 
 _SLACK = 2.0  # how far past its tolerance the emulator may fall before runs are added
+_REVERIFY = 4.0  # shrinkage of the estimate's variance before the emulator is put to the test
 _RECHECK = 1.25  # shrinkage of the estimate's variance between checks of the emulator
 
 
@@ -27,7 +28,7 @@ class Upkeep:
         self._error_left = np.inf
         self.shift: Array | float = 0.0
         self._theta: Array = np.empty(0)
-        self._volume = np.inf
+        self._volume = self._volume_served = np.inf
 
     def renew(self, runs: int) -> None:
         """Start a new budget, when ``runs`` have been made."""
@@ -42,6 +43,7 @@ class Upkeep:
         self._error_left = np.inf if error is None else error.in_predictions
         self.shift = 0.0 if error is None else error.shift
         self._checked(fit)
+        self._volume_served = self._volume
 
     def needed(
         self, surrogate: Surrogate, field: Field, fit: Estimate, X: Array, *, frugal: bool
@@ -66,13 +68,15 @@ class Upkeep:
         self._checked(fit)
         error = emulator_error(surrogate, field, fit, likely_inputs(field.X))
         self.shift = error.shift
-        if error.over(PROVISIONAL) <= _SLACK:
-            return 0
-        if error.in_predictions > max(2 * self._error_left, PROVISIONAL.noise):
+        if error.in_predictions > max(2 * self._error_left, _SLACK * PROVISIONAL.noise):
             self.renew(len(surrogate.runs))
-        elif frugal:
+        elif frugal or not (self.overdue(fit) or error.over(PROVISIONAL) > _SLACK):
             return 0
         return self.allowance(len(surrogate.runs))
+
+    def overdue(self, fit: Estimate) -> bool:
+        """Say whether the estimate has sharpened so much that only runs can vouch for it."""
+        return _log_volume(fit) < self._volume_served - np.log(_REVERIFY)
 
     def _checked(self, fit: Estimate) -> None:
         self._theta, self._volume = fit.theta, _log_volume(fit)

@@ -127,7 +127,15 @@ def test_exact_data_and_a_known_noise():
 
 @lenient
 @pytest.mark.parametrize(
-    "criterion", ["lhs", "random", lambda state: qUpperConfidenceBound(state.model, beta=1.0)]
+    "criterion",
+    [
+        "lhs",
+        "lhs-field",
+        "random",
+        "variance",
+        "imspe",
+        lambda state: qUpperConfidenceBound(state.model, beta=1.0),
+    ],
 )
 def test_other_criteria(criterion):
     result = bt.calibrate(unit_problem(bend), bend_data(), budget=14, criterion=criterion, seed=0)

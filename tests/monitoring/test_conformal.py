@@ -90,4 +90,7 @@ def test_the_papers_monitor_covers_and_then_signals():
         hits += list((lower <= y) & (y <= upper))
         monitor.update(x, y)
     assert np.mean(hits) == pytest.approx(0.9, abs=0.04)
-    assert any(monitor.update(*batch(0.8, 4)).alarm for _ in range(6))
+    monitor = JackknifeMonitor(model, [0.3], *batch(0.3, 30))
+    found = [monitor.update(*batch(0.3 if t < 12 else 0.8, 4)).alarm for t in range(20)]
+    assert not any(found[:12])
+    assert any(found[12:])
