@@ -6,7 +6,7 @@ import botwin as bt
 from benchmarks.harness import across, arguments, show
 from benchmarks.problems import CASES
 
-CRITERIA = ("imse", "eivar", "eivar-field", "variance", "imspe", "lhs", "lhs-field")
+CRITERIA = ("auto", "imse", "eivar", "eivar-field", "variance", "imspe", "lhs", "lhs-field")
 
 
 def trial(criterion, name, seed):
@@ -19,7 +19,13 @@ def trial(criterion, name, seed):
         data = data.iloc[np.tile(range(5), 2)].assign(y=np.append(data["y"], again))
     budget = 10 * case.problem.space.dim
     result = bt.calibrate(
-        case.problem, data, budget=budget, criterion=criterion, noise=case.noise, stop_early=False, seed=seed
+        case.problem,
+        data,
+        budget=budget,
+        criterion=criterion,
+        noise=case.noise,
+        stop_early=False,
+        seed=seed,
     )
     new = case.measure(theta, rng, 100)
     error = result.predict(new)["y"] - case.simulate(new, theta)

@@ -54,19 +54,29 @@ def errors(name, criterion, discrepancy, seed, count=None, kernel="matern32"):
     data, calibration = start(case, criterion, initial, count, seed, discrepancy, kernel)
     names = list(case.problem.inputs)
     axis = np.linspace(0, 1, 100 if len(names) == 1 else 20)
-    grid = pd.DataFrame(np.stack(np.meshgrid(*[axis] * len(names)), -1).reshape(-1, len(names)), columns=names)
+    grid = pd.DataFrame(
+        np.stack(np.meshgrid(*[axis] * len(names)), -1).reshape(-1, len(names)), columns=names
+    )
     truth = case.mean(grid, discrepancy=discrepancy)
-    exact = norm.pdf(data["y"].to_numpy(), simulate(case, data, THETAS[:, None]), case.noise).prod(1)
+    exact = norm.pdf(data["y"].to_numpy(), simulate(case, data, THETAS[:, None]), case.noise).prod(
+        1
+    )
     posterior, field = [], []
     for run in range(1, initial + count + 1):
         [point] = calibration.ask()
         calibration.tell(point, case.problem.simulator(**point))
         if run > initial and (not only_last or run == initial + count):
             surrogate, fit = calibration._surrogate, calibration._planner.assess().fit
-            log_mean, _ = log_posterior_moments(surrogate.emulator, data[names], data[["y"]], case.noise**2, THETAS[:, None])
+            log_mean, _ = log_posterior_moments(
+                surrogate.emulator, data[names], data[["y"]], case.noise**2, THETAS[:, None]
+            )
             posterior.append(abs(np.exp(log_mean.numpy()) - exact).mean() / exact.mean())
             mean = surrogate.slices(grid.to_numpy()).linearise(fit.theta)[0]
-            field.append(abs((mean + (fit.bias.mean(grid.to_numpy()) if discrepancy else 0))[:, 0] - truth).mean())
+            field.append(
+                abs(
+                    (mean + (fit.bias.mean(grid.to_numpy()) if discrepancy else 0))[:, 0] - truth
+                ).mean()
+            )
     return {"posterior": np.array(posterior), "field": np.array(field)}
 
 
@@ -77,15 +87,42 @@ def table_1(seeds):
         for each in ("random", criterion):
             if (key := (name, each, discrepancy)) not in curves:
                 curves[key] = across(errors, [(*key, seed) for seed in seeds])
-        ours, random = (np.stack(curves[name, c, discrepancy][column]) for c in (criterion, "random"))
+        ours, random = (
+            np.stack(curves[name, c, discrepancy][column]) for c in (criterion, "random")
+        )
         goal = 0.05 if (name, metric) == ("3-D", "posterior") else random.mean()
 
         def first(curve, goal=goal):
-            return int(np.argmax(curve <= goal)) + 1 if (curve <= goal).any() else f"over {len(curve)}"
+            return (
+                int(np.argmax(curve <= goal)) + 1 if (curve <= goal).any() else f"over {len(curve)}"
+            )
 
-        rows.append((name, metric, criterion, paper, first(ours.mean(0)), f"{goal:.3g}", mean_and_error(random[:, 0]), mean_and_error(ours[:, min(paper, ours.shape[1]) - 1])))
-    columns = ["function", "error", "criterion", "paper", "botwin", "goal", "random at the end", "botwin at the paper's count"]
-    show("Table 1: acquisitions for the mean error to reach the goal", pd.DataFrame(rows, columns=columns).set_index("function"))
+        rows.append(
+            (
+                name,
+                metric,
+                criterion,
+                paper,
+                first(ours.mean(0)),
+                f"{goal:.3g}",
+                mean_and_error(random[:, 0]),
+                mean_and_error(ours[:, min(paper, ours.shape[1]) - 1]),
+            )
+        )
+    columns = [
+        "function",
+        "error",
+        "criterion",
+        "paper",
+        "botwin",
+        "goal",
+        "random at the end",
+        "botwin at the paper's count",
+    ]
+    show(
+        "Table 1: acquisitions for the mean error to reach the goal",
+        pd.DataFrame(rows, columns=columns).set_index("function"),
+    )
 
 
 def interval_score(values, best):
@@ -96,7 +133,11 @@ def interval_score(values, best):
 def acquired(case, criterion, initial, count, seed, discrepancy=False):
     data, calibration = start(case, criterion, initial, count, seed, discrepancy)
     runs, problem = calibration.run().runs[initial:], case.problem
-    return data, problem.inputs.to_cube(runs, len(runs)), problem.parameters.to_cube(runs, len(runs))
+    return (
+        data,
+        problem.inputs.to_cube(runs, len(runs)),
+        problem.parameters.to_cube(runs, len(runs)),
+    )
 
 
 def table_2(name, criterion, seed):
@@ -108,19 +149,33 @@ def table_2(name, criterion, seed):
 
     near = min(THETAS, key=squares)
     best = minimize_scalar(squares, bounds=(near - 0.02, near + 0.02)).x
-    return {"function": name, "criterion": criterion, "interval score": interval_score(thetas, best)[0]}
+    return {
+        "function": name,
+        "criterion": criterion,
+        "interval score": interval_score(thetas, best)[0],
+    }
 
 
 def table_3(inputs, criterion, seed):
-    _, X, thetas = acquired(analytic.twelve_dimensional(inputs), criterion, 50 if inputs == 2 else 30, 150, seed)
+    _, X, thetas = acquired(
+        analytic.twelve_dimensional(inputs), criterion, 50 if inputs == 2 else 30, 150, seed
+    )
     width = np.diff(np.quantile(X, [0.05, 0.95], axis=0), axis=0).mean()
-    return {"inputs": inputs, "criterion": criterion, "width of x": width, "score of θ": interval_score(thetas, 0.5).mean()}
+    return {
+        "inputs": inputs,
+        "criterion": criterion,
+        "width of x": width,
+        "score of θ": interval_score(thetas, 0.5).mean(),
+    }
 
 
 def table_5(criterion, seed):
     _, _, thetas = acquired(case := epidemic.experiment(), criterion, 50, 150, seed)
     best = case.problem.parameters.to_cube(case.truth, 1)[0]
-    return {"criterion": criterion, **dict(zip(case.truth, interval_score(thetas, best), strict=True))}
+    return {
+        "criterion": criterion,
+        **dict(zip(case.truth, interval_score(thetas, best), strict=True)),
+    }
 
 
 if __name__ == "__main__":
@@ -131,8 +186,14 @@ if __name__ == "__main__":
     if "short" in args.only:
         for kernel in ("matern32", "auto"):
             jobs = [("sine", "eivar", False, seed, 20, kernel) for seed in args.seeds]
-            quartiles = np.quantile(np.concatenate(across(errors, jobs)["posterior"]), [0.5, 0.25, 0.75])
-            print("Sine, 10 + 20 runs, {}: median relative MAD^p {:.2g} (quartiles {:.2g}, {:.2g})".format(kernel, *quartiles))
+            quartiles = np.quantile(
+                np.concatenate(across(errors, jobs)["posterior"]), [0.5, 0.25, 0.75]
+            )
+            print(
+                "Sine, 10 + 20 runs, {}: median relative MAD^p {:.2g} (quartiles {:.2g}, {:.2g})".format(
+                    kernel, *quartiles
+                )
+            )
     if "2" in args.only:
         jobs = [(name, c, seed) for name in SMALL for c in methods[:3] for seed in few]
         summarise("Table 2", across(table_2, jobs), ["function", "criterion"])
@@ -140,4 +201,6 @@ if __name__ == "__main__":
         jobs = [(q, c, seed) for q in (2, 6, 10) for c in methods for seed in few]
         summarise("Table 3", across(table_3, jobs), ["inputs", "criterion"])
     if "5" in args.only:
-        summarise("Table 5", across(table_5, [(c, seed) for c in methods for seed in few]), "criterion")
+        summarise(
+            "Table 5", across(table_5, [(c, seed) for c in methods for seed in few]), "criterion"
+        )

@@ -3,6 +3,8 @@
 import argparse
 import multiprocessing
 import os
+import resource
+import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 
@@ -64,3 +66,17 @@ def show(title, table):
 def summarise(title, results, by):
     """Print the mean and standard error of every other column, for each group."""
     show(title, results.groupby(by, sort=False).agg(mean_and_error))
+
+
+def seconds(function, repeats=5):
+    """Return the median time of a call after one to warm up, and its last result."""
+    times, result = [], function()
+    for _ in range(repeats):
+        start = time.perf_counter()
+        result = function()
+        times.append(time.perf_counter() - start)
+    return float(np.median(times)), result
+
+
+def peak_megabytes():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024

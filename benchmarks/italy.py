@@ -27,7 +27,10 @@ def run(table, log):
     twin, forecasts = bt.Twin(problem, seed=0), []
     for week, batch in table.groupby(pd.Grouper(key="date", freq="7D")):
         forecasts.append(twin.update(batch, time=week).forecast)
-    both, history = table.join(pd.concat(forecasts).rename(columns={"census": "census_forecast"}), how="inner"), twin.history
+    both, history = (
+        table.join(pd.concat(forecasts).rename(columns={"census": "census_forecast"}), how="inner"),
+        twin.history,
+    )
     return {
         "scale": "log" if log else "plain",
         "weeks": len(history),
@@ -36,8 +39,10 @@ def run(table, log):
         "runs": len(twin.runs),
         "median error, %": 100 * abs(both["census_forecast"] / both["census"] - 1).median(),
         "with no growth, %": 100 * abs(both["today"] / both["census"] - 1).median(),
-        "with last week's growth, %": 100 * abs(both["today"] ** 2 / both["before"] / both["census"] - 1).median(),
-        "coverage, %": 100 * both["census"].between(both["census_lower"], both["census_upper"]).mean(),
+        "with last week's growth, %": 100
+        * abs(both["today"] ** 2 / both["before"] / both["census"] - 1).median(),
+        "coverage, %": 100
+        * both["census"].between(both["census_lower"], both["census_upper"]).mean(),
     }
 
 
@@ -45,6 +50,13 @@ if __name__ == "__main__":
     quiet()
     daily = pd.read_csv(sys.argv[1], parse_dates=["date"])
     census = daily["in_hospital"]
-    table = pd.DataFrame({"date": daily["date"], "today": census.shift(7), "before": census.shift(14), "census": census})
+    table = pd.DataFrame(
+        {
+            "date": daily["date"],
+            "today": census.shift(7),
+            "before": census.shift(14),
+            "census": census,
+        }
+    )
     results = pd.DataFrame([run(table.dropna(subset="today"), log) for log in (False, True)])
     show("Hospital census a week ahead", results.set_index("scale").round(1))

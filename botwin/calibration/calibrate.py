@@ -48,7 +48,7 @@ class Calibration:
         data: Table,
         *,
         budget: int | None = None,
-        criterion: str | Factory = "imse",
+        criterion: str | Factory = "auto",
         noise: float | Mapping[str, float] | None = None,
         discrepancy: bool = False,
         method: str = "default",
@@ -170,7 +170,7 @@ def calibrate(
     data: Table,
     *,
     budget: int | None = None,
-    criterion: str | Factory = "imse",
+    criterion: str | Factory = "auto",
     noise: float | Mapping[str, float] | None = None,
     discrepancy: bool = False,
     method: str = "default",
@@ -189,7 +189,8 @@ def calibrate(
         data: A DataFrame, a mapping of columns or a file path. Columns match by name.
         budget: The most simulator runs to make. By default 20 for each free input and parameter,
             and at least 60.
-        criterion: How runs are chosen: ``"imse"``, ``"eivar"``, ``"eivar-field"``, ``"variance"``,
+        criterion: How runs are chosen. ``"auto"`` is ``"eivar"`` until the estimate is safe, and
+            then ``"imse"`` for the predictions. The others are ``"imse"``, ``"eivar"``, ``"eivar-field"``, ``"variance"``,
             ``"imspe"``, ``"lhs"``, ``"lhs-field"``, ``"random"``, or a function from a
             `DesignState` to a BoTorch acquisition function.
         noise: The known standard deviation of the measurements, or one by output name. For a log

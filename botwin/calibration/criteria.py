@@ -112,6 +112,7 @@ def _field_eivar(state: DesignState) -> AcquisitionFunction:
 CRITERIA = {
     each.name: each
     for each in [
+        Criterion("auto", imse),  # which the planner runs as "eivar" until the estimate is safe
         Criterion("imse", imse),
         Criterion("eivar", _posterior_eivar, field_inputs, "posterior"),
         Criterion("eivar-field", _field_eivar, range_inputs),

@@ -7,10 +7,11 @@ from botwin.problem.ranges import Array
 
 
 class Feasibility:
-    """Refuses the points that are nearer to a failed run than to any successful one.
+    """Refuses points in a region where runs fail, or else only those right beside a failed run.
 
-    Distance is weighted towards the columns that best tell failures from successes, so that a
-    failure at one value of a parameter speaks for every input.
+    Failures form a region if a run's nearest neighbour foretells its fate clearly better than
+    chance. Distance is weighted towards the column that does so best, so that failures beyond some
+    value of a parameter speak for every input.
     """
 
     def __init__(self, surrogate: Surrogate) -> None:
@@ -19,16 +20,19 @@ class Feasibility:
         if not self._failed.any():
             return
         self._points = surrogate.cube([run.point for run in surrogate.runs])
-        d = self._space.dim
-        metrics = np.vstack([np.ones(d), np.eye(d) + 0.003])
-        self._metric = min(metrics, key=self._mistakes)
+        d, n, failures = self._space.dim, len(self._failed), self._failed.sum()
+        self._metric = min(np.vstack([np.ones(d), np.eye(d) + 0.003]), key=self._mistakes)
+        by_chance = 2 * failures * (n - failures) / max(n - 1, 1)
+        # A region gets a margin, or proposals would keep probing its edge.
+        self._reach = 2.0
+        if self._mistakes(self._metric) > 0.55 * by_chance:
+            self._metric, self._reach = np.ones(d), 0.3
 
     def __call__(self, points: Array) -> Array:
         """Return a mask of the ``k x d`` points that are worth running."""
         if not self._failed.any():
             return np.ones(len(points), dtype=bool)
-        # Half the distance: a margin, or proposals would keep probing the failing region's edge.
-        distances = self._gaps(points) @ self._metric * np.where(self._failed, 0.25, 1.0)
+        distances = self._gaps(points) @ self._metric / np.where(self._failed, self._reach**2, 1.0)
         return ~self._failed[distances.argmin(1)]
 
     def _gaps(self, points: Array) -> Array:

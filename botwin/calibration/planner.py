@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from botwin.calibration import designs, references, sampling, stopping
-from botwin.calibration.criteria import DesignState, imse
+from botwin.calibration.criteria import CRITERIA, DesignState, imse
 from botwin.calibration.discrepancy import with_discrepancy
 from botwin.calibration.estimation import Estimate, Field, estimate
 from botwin.calibration.feasibility import Feasibility
@@ -167,14 +167,19 @@ class CalibrationPlanner:
         self, count: int, pending: Sequence[Point], rng: np.random.Generator
     ) -> Array:
         surrogate, criterion, now = self.surrogate, self.options.criterion, self.assess()
+        X_ref = self._X_ref
+        if criterion.name == "auto" and now.error is not None:
+            doubt = now.error.in_estimate**2 * surrogate.overconfidence
+            if doubt > self._tolerance.standard_errors**2:
+                criterion, X_ref = CRITERIA["eivar"], references.field_inputs(self.field.X)
         assert criterion.factory is not None
-        factory, X_ref = criterion.factory, self._X_ref
+        factory = criterion.factory
         if now.rival is not None and criterion.parameters != "range":
             # EIVAR gives a long shot no weight, so it would never be settled.
             factory = factory if criterion.name == "custom" else imse
             theta_ref, log_weights = np.tile(now.rival, (len(X_ref), 1)), np.zeros(len(X_ref))
         else:
-            theta_ref, log_weights = self._parameters(now, rng)
+            theta_ref, log_weights = self._parameters(criterion.parameters, now, rng)
             if criterion.inputs is references.likely_inputs and not self.options.published:
                 influential = references.influential_inputs(
                     self.field, now.fit, len(X_ref) // 2, rng
@@ -190,9 +195,11 @@ class CalibrationPlanner:
             bonus=surrogate.tensor(bonus),
         )
 
-    def _parameters(self, now: Assessment, rng: np.random.Generator) -> tuple[Array, Array]:
+    def _parameters(
+        self, where: str, now: Assessment, rng: np.random.Generator
+    ) -> tuple[Array, Array]:
         """Return the reference parameters and their log weights."""
-        space, fit, where = self._problem.parameters, now.fit, self.options.criterion.parameters
+        space, fit = self._problem.parameters, now.fit
         if where == "posterior" and now.error is not None:
             return references.uncertain_parameters(
                 self.surrogate, self.field, fit, now.error.shift, rng

@@ -39,7 +39,9 @@ def influential_inputs(field: Field, fit: Estimate, count: int, rng: np.random.G
     return field.X[sampling.systematic(leverage, count, rng)]
 
 
-def local_modes(surrogate: Surrogate, field: Field, fit: Estimate, within: float = _PLAUSIBLE) -> list[Estimate]:
+def local_modes(
+    surrogate: Surrogate, field: Field, fit: Estimate, within: float = _PLAUSIBLE
+) -> list[Estimate]:
     """Return the distinct optima that fit ``within`` some nats of the best, the estimate first."""
     space, slices = surrogate.problem.parameters, surrogate.slices(field.X)
     thetas = np.array([fit.theta, *fit.others])

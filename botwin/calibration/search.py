@@ -11,6 +11,7 @@ from torch import Tensor
 from botwin.problem.ranges import Array
 
 _POLISH = {"maxfun": 4, "maxls": 3, "ftol": 1e-3}  # later steps gain too little for their time
+_POLISHED, _SHORTLIST = 3, 48  # points of a batch that are polished; see `maximise`
 _STEP = 0.1  # the polish works in this unit, so that its first step is a short one
 
 
@@ -45,12 +46,21 @@ def maximise(
         with torch.no_grad():
             scores = acquisition(candidates.unsqueeze(1)).nan_to_num(-torch.inf) + bonus
         best = int(scores.argmax())
-        point = _polished(acquisition, candidates[best], float(scores[best]))
+        point = candidates[best]
+        if len(pending) < _POLISHED:
+            point = _polished(acquisition, point, float(scores[best]))
         if not allowed(point[None].cpu().numpy())[0]:
             point = candidates[best]
         pending = torch.cat([pending, point[None]])
         if len(candidates) > 1:
-            candidates, bonus = (torch.cat([a[:best], a[best + 1 :]]) for a in (candidates, bonus))
+            # Scores cost more with each pending point, so the later ones come from a shortlist:
+            # the best candidates, and a spread of the rest for when those have been covered.
+            order = scores.argsort(descending=True, stable=True)[1:]
+            size = max(_SHORTLIST, count)
+            kept = torch.cat([order[:size], order[size :: max(1, len(order) // size)]])
+            if len(order) > 3 * size:
+                order = kept
+            candidates, bonus = candidates[order], bonus[order]
     return np.asarray(pending[-count:].cpu())
 
 

@@ -147,7 +147,10 @@ class ChangeDetector:
             return
         serial = history.summary("correlation"), history.summary("innovation").clip(1e-3)
         known = np.isfinite(history.residuals[history.current]).sum(0).clip(0.5)
-        doubt = max(float((np.isfinite(z).sum(0) * history.summary("fitted") / known).max()), np.nansum(variance / scale**2))
+        doubt = max(
+            float((np.isfinite(z).sum(0) * history.summary("fitted") / known).max()),
+            np.nansum(variance / scale**2),
+        )
         which = np.vstack([np.eye(m), np.ones((1, m))]) if m > 1 else np.ones((1, 1))
         levels = (_LEVELS[:, None, None] * which).reshape(-1, 1, m) * history.summary("level")
         spreads = (_SPREADS[:, None, None] ** which).reshape(-1, 1, m)

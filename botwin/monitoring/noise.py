@@ -148,7 +148,9 @@ def _centre(
     )
     centred = features - mean_features
     weighted = centred.T * (precision * worth)
-    curves, freedom = _smoothed(*np.linalg.eigh(weighted @ centred), weighted @ (target - mean) / unit)
+    curves, freedom = _smoothed(
+        *np.linalg.eigh(weighted @ centred), weighted @ (target - mean) / unit
+    )
     return float(mean - unit * mean_features @ curves), unit * curves, freedom
 
 

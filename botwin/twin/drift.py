@@ -37,9 +37,7 @@ def follow(fit: Estimate, field: Field, steps: Array) -> Drift:
         return Drift(np.zeros(p), np.zeros(p))
     z, J = fit.residuals / fit.scale, fit.jacobian / fit.scale[..., None]
     scores = np.add.reduceat(np.einsum("nm,nmp->np", field.weights(z) * z, J), starts)
-    information = np.add.reduceat(
-        np.einsum("nm,nmp,nmr->npr", field.weights(z), J, J), starts
-    )
+    information = np.add.reduceat(np.einsum("nm,nmp,nmr->npr", field.weights(z), J, J), starts)
 
     paths = np.empty((len(_MEMORIES), len(starts), p))
     precisions = []

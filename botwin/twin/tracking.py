@@ -266,7 +266,9 @@ class TrackingProcedure(Procedure):
             self._baseline = space.confine(fit.theta + drift.established)
         if drift.latest.any() and self._outgrown(field, fit):
             steps = self.window.steps
-            self.window = self.window.since(min((3 * steps[0] + steps[-1]) // 4, steps[-1] - 2 * _YOUNG))
+            self.window = self.window.since(
+                min((3 * steps[0] + steps[-1]) // 4, steps[-1] - 2 * _YOUNG)
+            )
         return [*doubts, *(() if self._young else on_bounds(space, fit))]
 
     def _outgrown(self, field: Field, fit: Estimate) -> bool:
