@@ -21,10 +21,13 @@ if TYPE_CHECKING:
         SamplerWarning,
         SettingError,
         SimulatorError,
+        StateError,
         UnexplainedChangeWarning,
     )
+    from botwin.problem.files import DataFile
     from botwin.problem.problem import Problem
     from botwin.problem.ranges import Range
+    from botwin.simulation.command import Command
     from botwin.twin import Step, Twin
 
 __version__ = "0.1.0"
@@ -36,7 +39,9 @@ __all__ = [
     "BudgetWarning",
     "Calibration",
     "CalibrationResult",
+    "Command",
     "DataError",
+    "DataFile",
     "EmulatorWarning",
     "FailedRunWarning",
     "IdentifiabilityWarning",
@@ -46,6 +51,7 @@ __all__ = [
     "SamplerWarning",
     "SettingError",
     "SimulatorError",
+    "StateError",
     "Step",
     "Twin",
     "UnexplainedChangeWarning",
@@ -56,6 +62,8 @@ _HOMES = {
     **{name: "problem.errors" for name in __all__ if name.endswith(("Error", "Warning"))},
     **dict.fromkeys(["Calibration", "CalibrationResult", "calibrate"], "calibration"),
     **dict.fromkeys(["Step", "Twin"], "twin"),
+    "Command": "simulation.command",
+    "DataFile": "problem.files",
     "Problem": "problem.problem",
     "Range": "problem.ranges",
 }

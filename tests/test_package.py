@@ -23,8 +23,8 @@ def test_describing_and_running_a_problem_does_not_import_torch():
     code = """
 import sys, botwin as bt, botwin.cli
 from botwin.examples import sine
-from botwin.simulation.runner import simulate
-[run] = simulate(sine.problem(), [{"x": 0.0, "theta": 0.0}])
+from botwin.simulation.runner import Runner
+[(_, run)] = Runner(sine.problem()).run({0: {"x": 0.0, "theta": 0.0}}, 0)
 print(run.outputs, bt.BotwinError.__name__, "torch" in sys.modules)
 """
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)

@@ -1,6 +1,6 @@
 """The surrogate of a simulator that returns a whole curve in one run."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -33,6 +33,15 @@ class CurveSurrogate(Surrogate):
         """Return the ``n x m`` offsets and ``m x n x c`` loadings from scores to readings."""
         slices = self._slices_at(X)
         return slices.offset.T, slices.loadings
+
+    def state(self) -> dict[str, Any]:
+        """As for `Surrogate`, with the components."""
+        return super().state() | {"components": getattr(self, "_components", None)}
+
+    def restore(self, runs: Sequence[Run], state: Mapping[str, Any]) -> None:
+        """As for `Surrogate`."""
+        self._components = state["components"]
+        super().restore(runs, state)
 
     def diagnose(self) -> EmulatorDiagnostics:
         """Cross-validate whole curves."""
@@ -89,5 +98,4 @@ class CurveSurrogate(Surrogate):
 
 def surrogate_for(problem: Problem, **options: Any) -> Surrogate:
     """Return an empty surrogate of the kind that a problem needs."""
-    whole = getattr(problem, "curve", None) is not None
-    return (CurveSurrogate if whole else Surrogate)(problem, **options)
+    return (CurveSurrogate if problem.curve else Surrogate)(problem, **options)

@@ -23,9 +23,10 @@ def fixed_design(surrogate: Surrogate, options: DesignOptions, X: Array, asked: 
     ``"lhs-field"`` takes the distinct inputs ``X`` in turn, each with a hypercube's parameters.
     """
     problem, name = surrogate.problem, options.criterion.name
-    block, done = divmod(asked, options.budget)
+    length = max(options.budget, 1)
+    block, done = divmod(asked, length)
     skipped = 0 if block else options.initial
-    rng, size = np.random.default_rng([options.seed, 7, block]), options.budget - skipped
+    rng, size = np.random.default_rng([options.seed, 7, block]), length - skipped
     if name == "random":
         points = rng.random((size, problem.space.dim))
     elif name == "lhs":

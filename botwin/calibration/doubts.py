@@ -7,6 +7,7 @@ import numpy as np
 from botwin.calibration.estimation import Estimate
 from botwin.calibration.planner import CalibrationPlanner
 from botwin.calibration.surrogate import Surrogate
+from botwin.problem import limits
 from botwin.problem.errors import (
     BotwinWarning,
     BoundWarning,
@@ -69,6 +70,10 @@ def _cross_validation(surrogate: Surrogate) -> Iterator[BotwinWarning]:
 
 def _unfinished(planner: CalibrationPlanner, fit: Estimate) -> Iterator[BotwinWarning]:
     error = planner.assess().error
+    if len(planner.surrogate.runs) >= limits.RUNS:
+        yield BudgetWarning(
+            f"The emulator is full, at {limits.RUNS} runs, and no more will be made."
+        )
     # With next to no noise the standard error is out of any budget's reach, and beside the point.
     if error is not None and error.in_estimate > 1:
         share = error.in_estimate * np.sqrt(fit.covariance.diagonal().max())

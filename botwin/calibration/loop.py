@@ -3,10 +3,12 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Protocol
 
+from botwin.problem import limits
 from botwin.problem.errors import SettingError, SimulatorError
 from botwin.problem.problem import Problem
-from botwin.simulation.runner import Point, simulate
-from botwin.simulation.runs import Run, runs_table
+from botwin.simulation.log import RunLog
+from botwin.simulation.runner import Point
+from botwin.simulation.runs import Run
 
 _HOPELESS = 10  # failures in a row, after which the loop gives up
 
@@ -29,24 +31,23 @@ class DesignLoop:
         planner: Chooses the points.
         runs: The finished runs, to which the loop appends. Those already there cost nothing.
         budget: The most new runs to make, failed ones included.
-        seed: Seeds a stochastic simulator.
     """
 
-    def __init__(
-        self, problem: Problem, planner: Planner, runs: list[Run], budget: int, seed: int
-    ) -> None:
+    def __init__(self, problem: Problem, planner: Planner, runs: list[Run], budget: int) -> None:
         self.problem, self.planner, self.runs = problem, planner, runs
-        self._seed = seed
         self.pending: list[Point] = []
-        self._first, self._limit = len(runs), len(runs) + budget
+        self._first, self._limit = len(runs), min(len(runs) + budget, limits.RUNS)
+
+    @property
+    def hopeless(self) -> bool:
+        """Whether the simulator has come to do nothing but fail."""
+        latest = self.runs[max(self._first, len(self.runs) - _HOPELESS) :]
+        return sum(run.outputs is None for run in latest) == _HOPELESS
 
     @property
     def left(self) -> int:
-        """How many more runs the budget allows: none once the simulator only fails."""
-        latest = self.runs[max(self._first, len(self.runs) - _HOPELESS) :]
-        if sum(run.outputs is None for run in latest) == _HOPELESS:
-            return 0
-        return max(0, self._limit - len(self.runs) - len(self.pending))
+        """How many more runs the budget allows."""
+        return 0 if self.hopeless else max(0, self._limit - len(self.runs) - len(self.pending))
 
     @property
     def done(self) -> bool:
@@ -63,30 +64,33 @@ class DesignLoop:
 
     def tell(self, run: Run) -> None:
         """Record a run, whether or not it was asked for."""
+        if run.fatal:
+            raise SimulatorError(f"At {dict(run.point)}: {run.error}")
         for point in self.pending:
             if self._same(point, run.point):
                 self.pending.remove(point)
                 break
         self.runs.append(run)
-        if run.fatal:
-            raise _failure(self.problem, self.runs, f"At {dict(run.point)}: {run.error}")
 
-    def drive(self, batch_size: int = 1, on_run: Callable[[Run], object] | None = None) -> None:
-        """Run the problem's own simulator until done, starting with any pending points."""
+    def drive(
+        self, log: RunLog, batch_size: int, seed: int, on_run: Callable[[Run], object]
+    ) -> None:
+        """Have the log make the runs, a batch at a time, starting with any pending points."""
         while points := list(self.pending) or self.ask(batch_size):
-            for run in simulate(self.problem, points, self._seed, len(self.runs)):
+            for run in log.make(points, seed, on_run):
                 self.tell(run)
-                if on_run is not None:
-                    on_run(run)
+            self.pending.clear()  # a replayed run may lie elsewhere, if the settings have changed
 
     def _same(self, a: Mapping[str, float], b: Mapping[str, float]) -> bool:
         """Compare points loosely enough that one which went through a text file still matches."""
+        if a == b:
+            return True
         space = self.problem.space
         cube = space.to_cube({name: [a[name], b[name]] for name in space.free}, 2)
-        return a == b or bool(abs(space.difference(*cube)).max() < 1e-4)
+        return bool(abs(space.difference(*cube)).max() < 1e-4)
 
 
-def require_successes(problem: Problem, runs: Sequence[Run], least: int) -> None:
+def require_successes(runs: Sequence[Run], least: int) -> None:
     """Raise an error that shows the first failure, unless enough runs have succeeded."""
     failed = [run for run in runs if run.outputs is None]
     if len(runs) - len(failed) >= least:
@@ -95,15 +99,7 @@ def require_successes(problem: Problem, runs: Sequence[Run], least: int) -> None
         raise SettingError(
             f"An estimate needs at least {least} runs, and {len(runs)} are finished."
         )
-    raise _failure(
-        problem,
-        runs,
+    raise SimulatorError(
         f"{len(failed)} of {len(runs)} simulator runs failed. The first was at "
-        f"{dict(failed[0].point)}:\n{failed[0].traceback or failed[0].error}",
+        f"{dict(failed[0].point)}: {failed[0].error}\n{failed[0].log}".rstrip()
     )
-
-
-def _failure(problem: Problem, runs: Sequence[Run], message: str) -> SimulatorError:
-    error = SimulatorError(message)
-    error.runs = runs_table(problem, runs)
-    return error

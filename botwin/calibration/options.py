@@ -5,6 +5,7 @@ from typing import Self
 
 from botwin.calibration.criteria import Criterion, Factory, resolve_criterion
 from botwin.calibration.sampling import resolve_seed
+from botwin.problem import limits
 from botwin.problem.errors import SettingError
 from botwin.problem.problem import Problem
 from botwin.problem.settings import check_count
@@ -36,13 +37,18 @@ class DesignOptions:
         published: bool,
         batch_size: int,
         seed: int | None,
+        known: int,
     ) -> Self:
-        """Check the user's settings, and fill in those that depend on the problem's size."""
+        """Check the user's settings, and fill in those that depend on the problem's size.
+
+        ``known`` runs are there already, and count towards the initial design.
+        """
         d = problem.space.dim
-        budget = max(60, 20 * d) if budget is None else check_count("budget", budget)
+        budget = max(60, 20 * d) if budget is None else check_count("budget", budget, 0)
+        limits.check_size(budget, limits.RUNS, "runs in the budget", "One emulator holds no more.")
         if initial is None:
             initial = max(d + 2, min(5 * d, budget // 2))
-        if budget < check_count("initial", initial, 2):
+        if budget + known < check_count("initial", initial, 2):
             raise SettingError(
                 f"A budget of {budget} runs is below the initial design of {initial}, which {d} "
                 f"free inputs and parameters need. Raise the budget: {20 * d} is a fair start."

@@ -1,8 +1,7 @@
 """The emulator of a growing list of runs, refitted only as often as that pays."""
 
-from collections.abc import Sequence
-from copy import copy, deepcopy
-from typing import Any, Self
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -37,8 +36,6 @@ class Surrogate:
     def __init__(
         self, problem: Problem, *, kernel: str = "auto", device: torch.device | str | None = None
     ) -> None:
-        if not isinstance(problem, Problem):
-            raise SettingError(f"The first argument must be a Problem, not {problem!r}.")
         self.problem, self.kernel = problem, check_choice("kernel", kernel, KERNELS)
         self.device = _checked_device(device)
         self.runs: list[Run] = []
@@ -56,7 +53,7 @@ class Surrogate:
     def emulator(self) -> Emulator:
         """The emulator of all the successful runs."""
         if self._emulator is None:
-            require_successes(self.problem, self.runs, 2)
+            require_successes(self.runs, 2)
             self._emulator = self._build(self.kernel)
             self._at_fit = self._at_selection = len(self.successes)
         elif new := [run for run in self.runs[self._seen :] if run.outputs is not None]:
@@ -92,11 +89,23 @@ class Surrogate:
         """Cross-validate the emulator."""
         return self.emulator.diagnose()
 
-    def frozen(self) -> Self:
-        """Return a copy that later runs do not reach."""
-        emulator, other = deepcopy(self.emulator), copy(self)
-        other._emulator, other.runs, other.surprises = emulator, [*self.runs], [*self.surprises]
-        return other
+    def state(self) -> dict[str, Any]:
+        """Return what has been learned, apart from the runs themselves."""
+        fitted = None if self._emulator is None else self.emulator.hyperparameters()
+        counts = {"at_fit": self._at_fit, "at_selection": self._at_selection}
+        return {"emulator": fitted, "surprises": self.surprises[-_TRACK_RECORD[1] :], **counts}
+
+    def restore(self, runs: Sequence[Run], state: Mapping[str, Any]) -> None:
+        """Take up a `state` and the runs that it was of."""
+        self.runs[:], self.surprises = runs, list(state["surprises"])
+        self._seen, self._at_fit, self._at_selection = (
+            len(runs),
+            state["at_fit"],
+            state["at_selection"],
+        )
+        self._emulator, self._slices = None, {}
+        if state["emulator"] is not None:
+            self._emulator = self._unfitted(self.kernel).restore(state["emulator"])
 
     def cube(self, points: Sequence[Point]) -> Array:
         """Map points by name to the rows of an array in the unit cube."""
@@ -117,6 +126,9 @@ class Surrogate:
         return self.tensor(self.problem.warp(np.array([run.outputs for run in runs])))
 
     def _build(self, kernel: str) -> Emulator:
+        return self._unfitted(kernel).fit()
+
+    def _unfitted(self, kernel: str) -> Emulator:
         space, runs = self.problem.space, self.successes
         return Emulator(
             self._inputs(runs),
@@ -125,7 +137,7 @@ class Surrogate:
             kernel=kernel,
             periodic=np.flatnonzero(space.periodic).tolist(),
             noisy=self.problem.stochastic,
-        ).fit()
+        )
 
     def _refit(self, emulator: Emulator, *, quick: bool) -> Emulator:
         return emulator.fit(quick=quick)

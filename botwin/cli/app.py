@@ -5,11 +5,29 @@ from pathlib import Path
 from typing import Annotated
 
 import typer
+from typer import Argument, Option
 
 from botwin import __version__
-from botwin.problem.errors import BotwinError
+from botwin.cli.output import Exit, command
+from botwin.problem.errors import SettingError
 
-app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+File = Annotated[Path, Argument(metavar="TWIN.TOML", help="The twin file.")]
+Data = Annotated[Path, Argument(metavar="DATA", help="Measurements: CSV, TSV, Excel or Parquet.")]
+State = Annotated[Path | None, Option(metavar="DIR", help="The folder of the saved state.")]
+Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
+Budget = Annotated[int | None, Option(help="The most simulator runs for one calibration.")]
+Seed = Annotated[int | None, Option(min=0, help="Makes the result repeatable.")]
+Workers = Annotated[int | None, Option(min=1, help="How many runs go at once on this machine.")]
+BatchSize = Annotated[int | None, Option(min=1, help="Runs proposed at once.  [default: workers]")]
+Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask cluster.")]
+Criterion = Annotated[str | None, Option(help="How runs are chosen: imse, eivar, and so on.")]
 
 
 class Demo(StrEnum):
@@ -19,41 +37,249 @@ class Demo(StrEnum):
     sine = "sine"
 
 
+class Format(StrEnum):
+    """The formats that ``botwin export`` can write."""
+
+    csv = "csv"
+    xlsx = "xlsx"
+    parquet = "parquet"
+
+
 def _show_version(wanted: bool) -> None:
     if wanted:
         typer.echo(f"botwin {__version__}")
         raise typer.Exit
 
 
-@app.callback()
+@app.callback(
+    epilog="Exit status: 0 done; 2 a mistake in the command, the file or the data; 3 the simulator keeps failing; 4 the saved state cannot be used; 130 interrupted."
+)
 def _root(
     version: Annotated[
-        bool, typer.Option("--version", callback=_show_version, help="Print the version.")
+        bool, Option("--version", callback=_show_version, help="Print the version.")
     ] = False,
 ) -> None:
     """Keep a digital twin true to the system that it mirrors."""
 
 
 @app.command()
-def demo(
-    name: Annotated[
-        Demo, typer.Argument(help="Real turbine data, or the paper's stream.")
-    ] = Demo.wind,
-    figure: Annotated[
-        Path | None, typer.Option(help="Where to save the figure.", show_default="botwin-NAME.png")
+def init(
+    folder: Annotated[Path, Argument(help="Where to write.")] = Path(), json: Json = False
+) -> None:
+    """Write a working twin file, simulator and data to start from."""
+    from botwin.cli.starter import write_starter
+
+    with command(json) as output:
+        names = write_starter(folder)
+        output.say(f"Wrote {', '.join(names)} in {folder.absolute()}. From there, try:")
+        output.say("  botwin check twin.toml data.csv\n  botwin run twin.toml data.csv")
+        output.result({"files": [str(folder / name) for name in names]})
+
+
+@app.command()
+def check(
+    file: File,
+    data: Annotated[Path | None, Argument(metavar="[DATA]", help="Measurements to check.")] = None,
+    scheduler: Scheduler = None,
+    json: Json = False,
+) -> None:
+    """Check the twin file and the data, and try one run."""
+    with command(json) as output:
+        from botwin.cli.project import Project
+
+        project = Project(file, output)
+        from botwin.cli.check import check
+
+        with project.workers(None, scheduler) as workers:
+            check(project, data, workers, output)
+
+
+@app.command()
+def calibrate(
+    file: File,
+    data: Data,
+    budget: Budget = None,
+    seed: Seed = None,
+    criterion: Criterion = None,
+    workers: Workers = None,
+    batch_size: BatchSize = None,
+    scheduler: Scheduler = None,
+    state: State = None,
+    json: Json = False,
+) -> None:
+    """Estimate the parameters from all the rows of a file."""
+    with command(json) as output:
+        from botwin.cli.project import Project
+
+        project = Project(file, output)
+        table = project.table(data)
+        path = project.state(state) if state or project.file.calibration.state else None
+        from botwin.calibration import calibrate
+        from botwin.cli.summaries import summarise_result
+
+        settings = project.settings(
+            budget=budget, seed=seed, criterion=criterion, batch_size=batch_size
+        )
+        with project.workers(workers, scheduler) as pool:
+            noise = project.file.calibration.noise
+            result = calibrate(
+                project.problem,
+                table,
+                noise=noise,
+                workers=pool,
+                path=path,
+                progress=output.progress,
+                **settings,
+            )
+        output.result(summarise_result(result, output))
+
+
+@app.command()
+def run(
+    file: File,
+    data: Data,
+    budget: Budget = None,
+    seed: Seed = None,
+    criterion: Criterion = None,
+    workers: Workers = None,
+    batch_size: BatchSize = None,
+    scheduler: Scheduler = None,
+    state: State = None,
+    follow: Annotated[
+        bool, Option("--follow", help="Keep watching the file, until Ctrl-C.")
+    ] = False,
+    interval: Annotated[
+        float, Option(min=0.05, help="Seconds between looks, with --follow.")
+    ] = 2.0,
+    final: Annotated[
+        bool, Option("--final", help="The file is complete: take its last rows too.")
+    ] = False,
+    hold_last: Annotated[
+        bool, Option("--hold-last", help="Take a batch only once a later one has begun.")
+    ] = False,
+    fail_on_alarm: Annotated[
+        bool, Option("--fail-on-alarm", help="Exit with 10 after a new alarm.")
+    ] = False,
+    json: Json = False,
+) -> None:
+    """Update the twin with the rows that it has not seen."""
+    with command(json) as output:
+        if final and (follow or hold_last):
+            raise SettingError(
+                "--final says that the file is complete, so it cannot go with --follow or --hold-last."
+            )
+        from botwin.cli.project import Project
+
+        project = Project(file, output)
+        from botwin.cli.run import Reader
+        from botwin.cli.summaries import summarise_twin
+        from botwin.twin import Twin
+
+        settings = project.settings(
+            budget=budget, seed=seed, criterion=criterion, batch_size=batch_size
+        )
+        settings |= project.file.monitoring.model_dump() | {
+            "path": project.state(state),
+            "progress": output.progress,
+        }
+        with (
+            project.workers(workers, scheduler) as pool,
+            Twin(project.problem, workers=pool, **settings) as twin,
+        ):
+            reader = Reader(project, twin, data, output)
+            if follow:
+                reader.follow(interval, hold_last=hold_last)
+            else:
+                reader.catch_up(final=final, hold_last=hold_last)
+            output.result(summarise_twin(twin, output) | reader.counts)
+        if fail_on_alarm and reader.counts["new_alarms"]:
+            raise typer.Exit(Exit.ALARM)
+
+
+@app.command()
+def predict(
+    file: File,
+    inputs: Annotated[Path | None, Argument(metavar="[INPUTS]", help="A table of inputs.")] = None,
+    state: State = None,
+    out: Annotated[
+        Path | None, Option("--output", help="Write this .csv, .xlsx or .parquet file.")
     ] = None,
-    seed: Annotated[int, typer.Option(min=0, help="The random seed.")] = 0,
+    json: Json = False,
+) -> None:
+    """Forecast the measurements at some inputs, from the saved state."""
+    with command(json) as output:
+        from botwin.cli.project import Project
+
+        project = Project(file, output)
+        if inputs is None and project.problem.inputs.dim:
+            raise SettingError("Name a file with a column for each input.")
+        table = inputs and project.table(inputs, outputs=False)
+        from botwin.cli.export import inert, write_table
+        from botwin.cli.summaries import require_saved
+
+        saved = require_saved(project.problem, project.state(state))
+        forecast = saved.predict(table) if table is None else table.join(saved.predict(table))
+        if out is not None:
+            write_table(forecast, out)
+        output.say(
+            f"Wrote {out}."
+            if out
+            else inert(forecast).to_csv(index=False, lineterminator="\n").rstrip()
+        )
+        output.result({"estimate": saved.estimate, "predictions": forecast.to_dict("records")})
+
+
+@app.command()
+def status(file: File, state: State = None, json: Json = False) -> None:
+    """Say where the saved twin or calibration stands."""
+    with command(json) as output:
+        from botwin.cli.project import Project
+
+        project = Project(file, output)
+        from botwin.cli.summaries import summarise_saved
+
+        output.result(summarise_saved(project.problem, project.state(state), output))
+
+
+@app.command()
+def export(
+    file: File,
+    folder: Annotated[Path, Argument(help="Where to write.")] = Path("export"),
+    state: State = None,
+    kind: Annotated[Format, Option("--format", help="The files' format.")] = Format.csv,
+    json: Json = False,
+) -> None:
+    """Write the saved runs, history, forecasts or posterior as tables."""
+    with command(json) as output:
+        from botwin.cli.project import Project
+
+        project = Project(file, output)
+        from botwin.cli.export import saved_tables, write_table
+
+        tables = saved_tables(project.problem, project.state(state))
+        folder.mkdir(parents=True, exist_ok=True)
+        paths = {name: folder / f"{name}.{kind}" for name in tables}
+        for name, path in paths.items():
+            write_table(tables[name](), path)
+            output.say(f"Wrote {path}.")
+        output.result({"files": [str(path) for path in paths.values()]})
+
+
+@app.command()
+def demo(
+    name: Annotated[Demo, Argument(help="Real turbine data, or the paper's stream.")] = Demo.wind,
+    figure: Annotated[
+        Path | None, Option(help="Where to save it.  [default: botwin-NAME.png]")
+    ] = None,
+    seed: Annotated[int, Option(min=0, help="The random seed.")] = 0,
 ) -> None:
     """Watch a twin find the changes in a stream of measurements."""
-    from botwin.cli.demo import run_demo
+    with command() as output:
+        from botwin.cli.demo import run_demo
 
-    run_demo(name.value, figure or Path(f"botwin-{name.value}.png"), seed)
+        run_demo(name.value, figure or Path(f"botwin-{name.value}.png"), seed, output)
 
 
 def main() -> None:
-    """Run the command line. A user's mistake gets a message and no traceback."""
-    try:
-        app(prog_name="botwin")
-    except BotwinError as error:
-        typer.echo(f"botwin: {error}", err=True)
-        raise SystemExit(2) from None
+    """Run the command line."""
+    app(prog_name="botwin")

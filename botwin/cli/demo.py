@@ -1,13 +1,16 @@
 """``botwin demo``: a twin with default settings on a stream that ships with the package."""
 
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from matplotlib.backend_bases import FigureCanvasBase
 from rich.console import Console
 from rich.progress import track
 
 from botwin.cli.narration import label, narrate, runs, values
+from botwin.cli.output import Output
 from botwin.examples import sine, wake
 from botwin.problem.errors import BotwinWarning, SettingError
 from botwin.report import plot_twin
@@ -24,36 +27,39 @@ _ABOUT = {
 }
 
 
-def run_demo(name: str, figure: Path, seed: int) -> None:
+def run_demo(name: str, figure: Path, seed: int, output: Output) -> None:
     """Run a stream, tell what happens, and save the figure."""
     if not figure.parent.is_dir():
         raise SettingError(f"Cannot save the figure: there is no folder {figure.parent}.")
     if figure.suffix[1:].lower() not in FigureCanvasBase.get_supported_filetypes():
         raise SettingError(f"Cannot save the figure as {figure}: end its name in .png or .pdf.")
+    batches: Sequence[tuple[Any, Any]]
     if name == "wind":
         problem, batches, truth = wake.problem(), [*wake.stream()], None
     else:
         problem, batches = sine.problem(), [(None, each) for each in sine.stream(seed=seed)]
         truth = {"theta": [sine.truth(t)[0] for t in range(len(batches))]}
-    print(f"{_TITLES[name]}\n{_ABOUT[name]}\n", flush=True)
+    output.say(f"{_TITLES[name]}\n{_ABOUT[name]}\n")
 
     twin, console = Twin(problem, seed=seed), Console(stderr=True)
     steps: list[Step] = []
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", BotwinWarning)  # each step carries its own
-        for time, batch in track(batches, "Batches", console=console, transient=True):
+        for time, batch in track(
+            batches, "Batches", console=console, transient=True, disable=not output.progress
+        ):
             steps.append(twin.update(batch, time=time))
-            for line in narrate(steps):
-                print(line, flush=True)
+            for line in narrate(steps[-1], lambda index: vars(steps[index])):
+                output.say(line)
 
     history = twin.history
     starts = [0, *(step.onset for step in steps if step.onset is not None)]
     ends = [*(step.index - 1 for step in steps if step.alarm), len(steps) - 1]
-    print("\nWhere the estimate settled in each period:")
+    output.say("\nWhere the estimate settled in each period:")
     for start, end in zip(starts, ends, strict=True):
-        print(f"  from {label(steps[start].time, start)}: {values(steps[end].estimate)}")
+        output.say(f"  from {label(steps[start].time, start)}: {values(steps[end].estimate)}")
     covered = (history["coverage"] * history["rows"]).sum() / history["rows"].iloc[1:].sum()
-    print(
+    output.say(
         f"\n{len(steps)} batches, {history['alarm'].sum()} alarms and {runs(len(twin.runs))}. "
         f"The 90% forecast intervals held {covered:.0%} of the readings."
     )
@@ -61,4 +67,4 @@ def run_demo(name: str, figure: Path, seed: int) -> None:
         plot_twin(twin, title=_TITLES[name], truth=truth).savefig(figure, dpi=130)
     except OSError as error:
         raise SettingError(f"Cannot save the figure as {figure}: {error.strerror}.") from None
-    print(f"Figure: {figure}")
+    output.say(f"Figure: {figure}")

@@ -1,6 +1,6 @@
 """A Gaussian process made for deterministic simulators."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -162,6 +162,35 @@ class Emulator(SingleTaskGP):
         self._kept = (new, self._fingerprint())
         return self
 
+    def hyperparameters(self) -> dict[str, Any]:
+        """Return the result of the last fit as plain lists, for `restore`."""
+        m, scaled, transform = self.num_outputs, self.covar_module, self.outcome_transform
+        values = {
+            "lengthscale": scaled.base_kernel.lengthscale.reshape(m, -1),
+            "variance": scaled.outputscale.reshape(m),
+            "mean": self.mean_module.constant.reshape(m),
+            "noise": self.likelihood.noise.reshape(m),
+            "offset": transform.means.reshape(m),
+            "scale": transform.stdvs.reshape(m),
+        }
+        return {"kernel": self.kernel} | {name: each.tolist() for name, each in values.items()}
+
+    @torch.no_grad()
+    def restore(self, saved: Mapping[str, Any]) -> Self:
+        """Take up `hyperparameters`, as if it had been fitted to them."""
+        Y = self._runs()[1]
+        self._scale_outputs(Y, *(Y.new_tensor([saved[name]]) for name in ("offset", "scale")))
+        columns = zip(
+            *(saved[name] for name in ("lengthscale", "mean", "variance", "noise")), strict=True
+        )
+        fits = [
+            evidence.Hyperparameters(np.log(ls), mean, s2, noise / s2, np.nan)
+            for ls, mean, s2, noise in columns
+        ]
+        self._adopt(saved["kernel"], fits)
+        self._fitted = True
+        return self
+
     def leave_one_out(self) -> tuple[Tensor, Tensor]:
         """Return the ``n x m`` mean and variance of each run given the others, in closed form."""
         kept = self.factorisation
@@ -237,9 +266,12 @@ class Emulator(SingleTaskGP):
         mean, spread = Y.mean(0, keepdim=True), Y.std(0, correction=0, keepdim=True)
         varies = spread > 1e-14 * mean.abs()
         spread = torch.where(varies, spread, torch.where(mean == 0, 1.0, mean.abs()))
+        self._scale_outputs(torch.where(varies, Y, mean), mean, spread)
+
+    def _scale_outputs(self, Y: Tensor, mean: Tensor, spread: Tensor) -> None:
         transform = self.outcome_transform.eval()
         transform.means, transform.stdvs, transform._stdvs_sq = mean, spread, spread.square()
-        targets = ((Y - mean) / spread * varies).T
+        targets = ((Y - mean) / spread).T
         self.set_train_data(targets=targets.reshape(self.train_targets.shape))
 
     def _adopt(self, family: str, fits: Sequence[evidence.Hyperparameters]) -> None:

@@ -224,6 +224,11 @@ class ModelDetector(ChangeDetector):
     """A `ChangeDetector` for a caller that refits its model after an alarm, as a twin does."""
 
     @property
+    def begun(self) -> bool:
+        """Whether it has had any residuals."""
+        return self._history is not None
+
+    @property
     def history(self) -> ResidualHistory:
         """The residuals so far, and their noise models."""
         assert self._history is not None, "begin comes first"

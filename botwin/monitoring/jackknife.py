@@ -50,6 +50,8 @@ class JackknifeMonitor:
         gamma: The step of the adaptive level.
     """
 
+    TRANSIENT = ("_gp",)
+
     def __init__(
         self,
         model: Any,
@@ -75,6 +77,10 @@ class JackknifeMonitor:
         self._nearest: Array = np.empty(0, dtype=int)
         self._scores: Array = np.empty((0, m))
         self._remember(X, Y, *self._without_each(X))
+
+    def attach(self, model: Any) -> None:
+        """Give a monitor that was rebuilt from saved state its model back."""
+        self._gp = factorisation_of(model)
 
     def forecast(self, X: Any, Y: Any = None) -> tuple[Array, Array, Array]:
         """Return the ``k x m`` mean, lower bound and upper bound at ``k x q`` inputs.

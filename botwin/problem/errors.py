@@ -33,6 +33,10 @@ class SimulatorError(BotwinError, RuntimeError):
     runs: "DataFrame | None" = None
 
 
+class StateError(BotwinError, RuntimeError):
+    """Saved state is absent, in use, damaged, or of another problem or a newer format."""
+
+
 class MissingExtraError(BotwinError, ImportError):
     """An optional dependency is not installed."""
 

@@ -9,8 +9,8 @@ import pandas as pd
 
 from botwin.problem.errors import DataError
 from botwin.problem.problem import Problem
-from botwin.problem.ranges import Array, Space
-from botwin.problem.tables import Table, numbers, place, read_table
+from botwin.problem.ranges import Array, Range, Space
+from botwin.problem.tables import Table, place, read_table
 
 # Slack at a bound, relative to its size: a value that went through float32 is not outside.
 _ROUNDING = 2e-7
@@ -42,10 +42,25 @@ class Observations:
         return len(self.Y)
 
 
+def problem_table(
+    problem: Problem,
+    data: Table,
+    *,
+    outputs: bool = True,
+    time: str | None = None,
+    growing: bool = False,
+) -> pd.DataFrame:
+    """Return a table's columns for a problem's inputs, its outputs, and a time as it stands."""
+    fixed = [name for name, each in problem.inputs.items() if each.fixed]
+    names = [*problem.inputs, *(problem.outputs if outputs else ())]
+    text = [time] if time is not None and time not in names else []
+    return read_table(data, names + text, optional=fixed, text=text, growing=growing)
+
+
 def read_observations(problem: Problem, table: pd.DataFrame) -> Observations:
-    """Take a problem's columns from a table. A reading without all its inputs is missing."""
+    """Check what `problem_table` read. A reading without all its inputs is missing."""
     X = read_inputs(problem, table)
-    Y = np.column_stack([numbers(table, name) for name in problem.outputs])
+    Y = np.column_stack([table[name].to_numpy() for name in problem.outputs])
     Y[np.isnan(X).any(axis=1)] = np.nan
     for name, shift in problem.log_outputs.items():
         if (bad := Y[:, problem.outputs.index(name)] + shift <= 0).any():
@@ -60,9 +75,9 @@ def read_inputs(problem: Problem, table: pd.DataFrame) -> Array:
     """Return a table's ``n x q`` inputs in the cube, checked against a field's extent too."""
     X = read_points(problem.inputs, table)
     if problem.curve is not None and len(rows := np.flatnonzero(~np.isnan(X).any(axis=1))):
-        outside = rows[np.isnan(problem.curve.match(X[rows])[1]).any(axis=1)]
-        if len(outside):
-            where = place(table, problem.inputs.free[0], int(outside[0]))
+        beyond = rows[np.isnan(problem.curve.match(X[rows])[1]).any(axis=1)]
+        if len(beyond):
+            where = place(table, problem.inputs.free[0], int(beyond[0]))
             raise DataError(
                 f"{where} lies outside the points of the grid. Drop it, or extend them."
             )
@@ -75,31 +90,32 @@ def read_points(space: Space, table: pd.DataFrame) -> Array:
     Raises:
         DataError: If a value lies outside its range. The emulator knows nothing there.
     """
-    columns = {}
-    for name, each in space.items():
-        if each.fixed and name not in table.columns:
-            continue
-        values = numbers(table, name)
-        if each.fixed or not each.periodic:
-            low, high = each.low - _ROUNDING * abs(each.low), each.high + _ROUNDING * abs(each.high)
-            slack = 0.0 if each.log else 1e-12 * (high - low)
-            outside = (values < low - slack) | (values > high + slack)
-            if outside.any():
-                first = int(outside.argmax())
-                raise DataError(
-                    f"{place(table, name, first)} is {values[first]:.10g}, outside its range of "
-                    f"{each.low:g} to {each.high:g} ({outside.sum()} of {len(table)} rows are). "
-                    "Widen the range, or drop those rows."
-                )
-        columns[name] = values
+    columns = {name: table[name].to_numpy() for name in space if name in table.columns}
+    for name, values in columns.items():
+        if (bad := outside(space[name], values)).any():
+            first, each = int(bad.argmax()), space[name]
+            raise DataError(
+                f"{place(table, name, first)} is {values[first]:.10g}, outside its range of "
+                f"{each.low:g} to {each.high:g} ({bad.sum()} of {len(table)} rows are). "
+                "Widen the range, or drop those rows."
+            )
     return space.to_cube(columns, len(table))
+
+
+def outside(each: Range, values: Array) -> Array:
+    """Return the mask of the values that lie outside a range by more than rounding."""
+    low, high = each.low - _ROUNDING * abs(each.low), each.high + _ROUNDING * abs(each.high)
+    slack = 0.0 if each.log else 1e-12 * (high - low)
+    return ((values < low - slack) | (values > high + slack)) & (each.fixed or not each.periodic)
 
 
 def predict_rows(
     problem: Problem, inputs: Table | None, predict: Callable[[Array], Array]
 ) -> pd.DataFrame:
     """Lay out what ``predict`` gives for a table of inputs. Rows with a gap get NaN."""
-    table = pd.DataFrame(index=[0]) if inputs is None else read_table(inputs)
+    table = problem_table(
+        problem, pd.DataFrame(index=[0]) if inputs is None else inputs, outputs=False
+    )
     X = read_inputs(problem, table)
     complete = ~np.isnan(X).any(axis=1)
     bounds = np.full((3, len(X), len(problem.outputs)), np.nan)

@@ -3,10 +3,12 @@
 import inspect
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
+from numbers import Real
 from typing import Any
 
 import numpy as np
 
+from botwin.problem import limits
 from botwin.problem.curves import Curve
 from botwin.problem.errors import SettingError, listing
 from botwin.problem.ranges import Array, RangeLike, Space
@@ -16,7 +18,7 @@ class Problem:
     """A simulator, with its named inputs, parameters and outputs.
 
     Args:
-        simulator: A function, called by name with floats in the user's units. It
+        simulator: A `Command`, or a function, called by name with floats in the user's units. It
             returns a number, or a dict by output name. One that has an argument ``rng`` is
             stochastic, and gets a NumPy generator of its own for each run. None if the runs are made elsewhere and
             handed to `Calibration.tell`.
@@ -31,6 +33,10 @@ class Problem:
         stochastic: Whether equal arguments can give different outputs. By default, whether the
             simulator takes ``rng``.
         vectorized: Call the simulator with an array for each name, a row to a run.
+        timeout: The seconds after which a run is stopped and logged as failed. A function that has
+            one runs in a process of its own, which also keeps its crashes from spreading.
+        version: Any label. Change it when the simulator changes, and saved runs of the old one are
+            no longer used.
 
     Example:
         >>> import math
@@ -51,6 +57,8 @@ class Problem:
         grid: Mapping[str, Any] | None = None,
         stochastic: bool | None = None,
         vectorized: bool = False,
+        timeout: float | None = None,
+        version: str | int = "",
     ) -> None:
         self.simulator = simulator
         if inputs and grid is not None:
@@ -62,7 +70,16 @@ class Problem:
         self.parameters = _space("parameters", parameters)
         self.outputs = _output_names(outputs)
         self.log_outputs = _log_shifts(log_outputs, self.outputs)
-        self.vectorized = vectorized
+        if timeout is not None and not (isinstance(timeout, Real) and float(timeout) > 0):
+            raise SettingError(f"timeout must be a positive number of seconds, not {timeout!r}.")
+        self.vectorized, self.timeout, self.version = vectorized, timeout, str(version)
+        free = self.inputs.dim + self.parameters.dim
+        limits.check_size(
+            free, limits.FREE_COLUMNS, "free inputs and parameters", "Hold some fixed."
+        )
+        limits.check_size(
+            len(self.outputs), limits.OUTPUTS, "outputs", "Return a curve, with grid=."
+        )
         if not self.parameters.dim:
             raise SettingError("There is nothing to calibrate: give a parameter a range.")
         names = Counter([*self.inputs, *self.parameters, *self.outputs])
@@ -136,7 +153,11 @@ def _check_signature(simulator: Any, names: list[str]) -> bool:
     if not callable(simulator):
         raise SettingError(f"The simulator must be a function, not {simulator!r}.")
     try:
-        signature = inspect.signature(simulator)
+        signature = inspect.signature(
+            simulator.forward if hasattr(simulator, "forward") else simulator
+        )
+    except SettingError:
+        raise
     except (TypeError, ValueError):  # compiled functions may not have one
         return False
     takes_rng = "rng" in signature.parameters and "rng" not in names

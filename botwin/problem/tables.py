@@ -1,64 +1,82 @@
 """The one path by which a table is read, and the tables that botwin hands back."""
 
-import codecs
-import csv
-import io
 import os
-from collections.abc import Collection, Mapping
-from pathlib import Path
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from botwin.problem.errors import DataError, listing, suggestion
+from botwin.problem.files import Contents, DataFile, read_file
+from botwin.problem.names import locate
+from botwin.problem.numbers import decimal_mark, parse_numbers
 from botwin.problem.ranges import Array
 
-Table: TypeAlias = pd.DataFrame | Mapping[str, Any] | str | os.PathLike[str]
-
-_MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none"}
+Table: TypeAlias = pd.DataFrame | Mapping[str, Any] | str | os.PathLike[str] | DataFile
 
 
-def read_table(data: Table) -> pd.DataFrame:
-    """Return a DataFrame, a mapping of columns or a delimited text file as a DataFrame.
+def read_table(
+    data: Table,
+    names: Sequence[str],
+    *,
+    optional: Sequence[str] = (),
+    text: Sequence[str] = (),
+    growing: bool = False,
+) -> pd.DataFrame:
+    """Return the columns ``names`` of any table, as floats with NaN for a missing reading.
 
-    A file's rows are labelled by their line numbers, so that an error can point at one.
+    A file's rows are labelled by their lines, so that an error can point at one, and its blank rows
+    are dropped. ``attrs["unfinished"]`` says whether a half-written last line was left out.
+
+    Args:
+        data: The table.
+        names: The columns to take.
+        optional: Those of them that may be absent.
+        text: Those of them to leave as they are.
+        growing: As for `read_file`.
     """
     if isinstance(data, pd.DataFrame):
-        return data
-    if isinstance(data, str | os.PathLike):
-        return _read_file(Path(data).expanduser())
-    if isinstance(data, Mapping):
-        return _read_mapping(data)
-    raise DataError(
-        f"Data must be a DataFrame, a mapping of columns or a file path, not {type(data).__name__}."
-    )
-
-
-def numbers(table: pd.DataFrame, name: str) -> Array:
-    """Return the column called ``name`` as floats, with NaN for a missing reading."""
-    column = _column(table, name)
-    if column.dtype.kind in "fiub":
-        values = column.to_numpy(dtype=float, na_value=np.nan, copy=True)
+        contents = Contents(data)
+    elif isinstance(data, Mapping):
+        contents = Contents(_from_mapping(data))
+    elif isinstance(data, str | os.PathLike | DataFile):
+        data = data if isinstance(data, DataFile) else DataFile(data)
+        contents = read_file(data, names, text, growing=growing)
     else:
-        values = np.empty(len(column))
-        for i, cell in enumerate(column):
-            try:
-                values[i] = _number(cell)
-            except (TypeError, ValueError):
-                raise DataError(
-                    f"{place(table, name, i)} holds {cell!r}, which is not a number. Write numbers "
-                    "like 1234.5, and leave the cell empty for a missing reading."
-                ) from None
-    if np.isinf(values).any():
         raise DataError(
-            f"{place(table, name, int(np.isinf(values).argmax()))} is infinite. "
-            "Leave the cell empty, or NaN, for a missing reading."
+            f"Data must be a DataFrame, a mapping of columns or a file path, not {type(data).__name__}."
         )
-    return values
+    table = contents.table
+    found = locate(list(table.columns), names)
+    for name in names:
+        if name not in found and name not in optional:
+            raise DataError(
+                f"The data has no column {name!r}. Its columns are {listing(table.columns) or 'none'}."
+                + suggestion(name, table.columns)
+            )
+    columns = {
+        name: table[table.columns[i]] if table.columns.is_unique else table.iloc[:, i]
+        for name, i in found.items()
+    }
+    written = [
+        each for name, each in columns.items() if name not in text and each.dtype.kind not in "fiub"
+    ]
+    cells = (cell for each in written for cell in each if isinstance(cell, str))
+    given = data.decimal if isinstance(data, DataFile) else None
+    decimal = given or decimal_mark(cells, contents.decimal)
+    values = {
+        name: each.array if name in text else _numbers(each, name, decimal)
+        for name, each in columns.items()
+    }
+    result = pd.DataFrame(values, table.index)
+    if isinstance(data, DataFile):
+        result = result[result.notna().any(axis=1)]
+        result.attrs["unfinished"] = contents.unfinished
+    return result
 
 
-def place(table: pd.DataFrame, name: str, position: int) -> str:
+def place(table: pd.DataFrame | pd.Series, name: str, position: int) -> str:
     """Name a cell as the user would look for it."""
     kind = "line" if table.index.name == "line" else "row"
     return f"Column {name!r}, {kind} {table.index[position]},"
@@ -69,7 +87,7 @@ def to_array(values: Any) -> Array:
     if hasattr(values, "detach"):
         values = values.detach().cpu().double().numpy()
     if np.ma.isMaskedArray(values):
-        return values.astype(float).filled(np.nan)
+        return np.ma.filled(values.astype(float), np.nan)
     return np.asarray(values)
 
 
@@ -83,27 +101,25 @@ def beside(own: Mapping[str, Any], users: Collection[str]) -> dict[str, Any]:
     return renamed
 
 
-def _column(table: pd.DataFrame, name: str) -> pd.Series:
-    matches = [i for i, label in enumerate(table.columns) if label == name]
-    if len(matches) > 1:
-        raise DataError(f"The data has {len(matches)} columns called {name!r}. Keep one.")
-    if not matches:
+def _numbers(column: pd.Series, name: str, decimal: str) -> Array:
+    if column.dtype.kind in "fiub":
+        values = column.to_numpy(dtype=float, na_value=np.nan)
+    else:
+        values, bad = parse_numbers(column, decimal)
+        if bad is not None:
+            raise DataError(
+                f"{place(column, name, bad)} holds {column.iloc[bad]!r}, which is not a number. "
+                f"Write numbers like 1234{decimal}5, and leave the cell empty for a missing reading."
+            )
+    if np.isinf(values).any():
         raise DataError(
-            f"The data has no column {name!r}. Its columns are {listing(table.columns) or 'none'}."
-            + suggestion(name, table.columns)
+            f"{place(column, name, int(np.isinf(values).argmax()))} is infinite. "
+            "Leave the cell empty, or NaN, for a missing reading."
         )
-    return table[name]
+    return values
 
 
-def _number(cell: Any) -> float:
-    if isinstance(cell, str):
-        return np.nan if cell.strip().casefold() in _MISSING else float(cell)
-    if isinstance(cell, complex):
-        raise TypeError
-    return np.nan if cell is None or cell is pd.NA else float(cell)
-
-
-def _read_mapping(data: Mapping[str, Any]) -> pd.DataFrame:
+def _from_mapping(data: Mapping[str, Any]) -> pd.DataFrame:
     columns = {}
     for name, values in data.items():
         try:
@@ -118,33 +134,3 @@ def _read_mapping(data: Mapping[str, Any]) -> pd.DataFrame:
     return pd.DataFrame(
         {name: list(each) if each.ndim > 1 else each[()] for name, each in columns.items()}, index
     )
-
-
-def _read_file(path: Path) -> pd.DataFrame:
-    try:
-        raw = path.read_bytes()
-    except OSError as error:
-        raise DataError(f"Cannot read {path}: {error.strerror}.") from None
-    utf16 = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    text = raw.decode("utf-16" if utf16 else "utf-8-sig", errors="replace")
-    if "\0" in text:
-        raise DataError(f"{path} is not a text table. Save it as CSV, or pass a DataFrame.")
-    first = text.lstrip().partition("\n")[0]
-    reader = csv.reader(
-        io.StringIO(text, newline=None), delimiter=max(",\t;", key=first.count), strict=True
-    )
-    try:
-        rows = {reader.line_num: row for row in reader if any(cell.strip() for cell in row)}
-    except csv.Error as error:
-        raise DataError(f"Cannot read line {reader.line_num} of {path}: {error}.") from None
-    if not rows:
-        raise DataError(f"{path} is empty.")
-    header = [name.strip() for name in rows.pop(min(rows))]
-    for line, row in rows.items():
-        if len(row) < len(header) or any(cell.strip() for cell in row[len(header) :]):
-            raise DataError(
-                f"Line {line} of {path} has {len(row)} cells, but the header has {len(header)}: "
-                f"{listing(header)}. The first line must name the columns."
-            )
-    cells = [row[: len(header)] for row in rows.values()]
-    return pd.DataFrame(cells, pd.Index(list(rows), name="line"), header, dtype=object)

@@ -1,1 +1,1 @@
-"""Running the user's simulator, and the record of its runs."""
+"""Running the user's simulator, and the store that all saved state goes through."""

@@ -21,14 +21,14 @@ class Run:
         point: The inputs and parameters by name, in the user's units.
         outputs: The outputs in the problem's order, each curve in turn, or None if it failed.
         error: Why the run failed, in one line.
-        traceback: The traceback, if the simulator raised.
+        log: Its traceback, or the end of its standard error.
         fatal: Whether the failure shows that the problem is described wrongly.
     """
 
     point: Mapping[str, float]
     outputs: tuple[float, ...] | None
     error: str = ""
-    traceback: str = ""
+    log: str = ""
     fatal: bool = False
 
 
@@ -36,21 +36,21 @@ class _WrongLengthError(ValueError):
     pass
 
 
-def record(problem: Problem, point: Mapping[str, float], returned: Any) -> Run:
+def record(problem: Problem, point: Mapping[str, float], returned: Any, log: str = "") -> Run:
     """Make a run from whatever the simulator returned: a failed one if that is unusable."""
     try:
-        return Run(point, _outputs(problem, returned))
+        return Run(point, _outputs(problem, returned), log=log)
     except ValueError as error:
         fatal = problem.curve is not None and isinstance(error, _WrongLengthError)
         advice = (
             " A curve's length must not change: return it at every point of the grid, or return "
             "NaN to mark a run as failed."
         )
-        return Run(point, None, f"The simulator returned {error}.{advice * fatal}", fatal=fatal)
+        return Run(point, None, f"The simulator returned {error}.{advice * fatal}", log, fatal)
 
 
 def runs_table(problem: Problem, runs: Sequence[Run]) -> pd.DataFrame:
-    """Lay out runs with a column for each name, and ``error``: why a run failed, else empty.
+    """Lay out runs with a column for each name, then ``error`` (why it failed) and ``log``.
 
     For a curve, each cell of an output holds an array.
     """
@@ -63,8 +63,20 @@ def runs_table(problem: Problem, runs: Sequence[Run]) -> pd.DataFrame:
         problem.outputs, outputs.reshape(-1, *shape).swapaxes(0, 1), strict=True
     ):
         columns[name] = list(values) if problem.curve else values[:, 0]
-    errors = beside({"error": [run.error for run in runs]}, columns)
+    errors = beside(
+        {"error": [run.error for run in runs], "log": [run.log for run in runs]}, columns
+    )
     return pd.DataFrame(columns | errors).rename_axis("run")
+
+
+def long_form(problem: Problem, table: pd.DataFrame) -> pd.DataFrame:
+    """Spread a `runs_table` of curves over a row for each point. Other tables are left alone."""
+    if problem.curve is None:
+        return table
+    size, outputs = len(problem.curve), list(problem.outputs)
+    rows = table.iloc[np.repeat(np.arange(len(table)), size)]
+    grid = {name: np.tile(values, len(table)) for name, values in problem.curve.columns.items()}
+    return rows.assign(**grid, **{name: np.array(list(table[name])).ravel() for name in outputs})
 
 
 def _outputs(problem: Problem, returned: Any) -> tuple[float, ...]:

@@ -1,18 +1,24 @@
-"""A twin's record of its steps."""
+"""A twin's record of its steps, in memory or in its store."""
 
+import datetime
+import json
+from collections.abc import Iterator, Mapping
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from botwin.monitoring import Detection
+from botwin.problem.observations import Observations, prediction_table
 from botwin.problem.problem import Problem
 from botwin.problem.ranges import Array
 from botwin.problem.tables import beside
+from botwin.simulation import encoding
+from botwin.simulation.store import Store
 from botwin.twin.step import Step
 
 _COLUMNS = {
-    "time": None,
     "rows": int,
     "missing": int,
     "alarm": bool,
@@ -26,64 +32,132 @@ _COLUMNS = {
 
 
 class History:
-    """One small row for each step, so that a long life costs little memory.
+    """A short summary of each step. A store is not read until the table is asked for."""
 
-    Attributes:
-        runs: The simulator runs that the steps account for.
-    """
-
-    def __init__(self, problem: Problem, level: float) -> None:
-        self._problem, self._level = problem, level
-        self._rows: list[list[Any]] = []
-        self._with_readings: list[int] = []
-        self.runs = 0
-
-    def __len__(self) -> int:
-        return len(self._rows)
-
-    def index_of(self, count: int) -> int:
-        """Return the step of a batch numbered among those with readings, the next one included."""
-        return self._with_readings[count] if count < len(self._with_readings) else len(self)
+    def __init__(self, problem: Problem, store: Store | None) -> None:
+        self._problem, self._store = problem, store
+        self._summaries: list[tuple[Any, str]] = []
 
     def add(
-        self, step: Step, rows: int, detection: Detection | None, Y: Array, bounds: Array | None
+        self,
+        step: Step,
+        level: float,
+        detection: Detection | None,
+        given: Observations,
+        bounds: Array | None,
+        source: Mapping[str, Any],
     ) -> None:
-        """Record a step, given its ``n x m`` readings and its ``3 x n x m`` mean and bounds."""
-        coverage, rmse = np.nan, np.full(Y.shape[1], np.nan)
+        """Record a step. With a store, call it inside the step's transaction.
+
+        Args:
+            step: The step.
+            level: That of the intervals to record.
+            detection: The detector's verdict.
+            given: The batch.
+            bounds: Its ``3 x n x m`` forecast.
+            source: What to remember of where the batch came from.
+        """
+        problem, Y = self._problem, given.Y
+        coverage, rmse, rows = np.nan, np.full(Y.shape[1], np.nan), len(given.usable())
         if bounds is not None and rows:
-            errors = self._problem.unwarp(Y) - self._problem.unwarp(bounds[0])
+            errors = problem.unwarp(Y) - problem.unwarp(bounds[0])
             seen = ~np.isnan(errors)
             coverage = float(((bounds[1] <= Y) & (bounds[2] >= Y))[seen].mean())
             np.divide(np.nansum(errors**2, 0), seen.sum(0), out=rmse, where=seen.any(0))
-        if rows:
-            self._with_readings.append(step.index)
-        self.runs += step.runs
-        evidence = (
-            (np.nan,) * 2 if detection is None else (detection.statistic, detection.threshold)
-        )
-        intervals, blank = step.interval(self._level), (np.nan, np.nan)
-        self._rows.append(
-            [
-                *(step.estimate.get(name, np.nan) for name in self._problem.parameters),
-                *(
-                    end
-                    for name in self._problem.parameters.free
-                    for end in intervals.get(name, blank)
-                ),
-                *(step.time, rows, step.missing, step.alarm, step.onset, step.unexplained),
-                *(*evidence, step.runs, coverage, *np.sqrt(rmse).tolist()),
-            ]
-        )
+        summary = {
+            **{
+                name: getattr(step, name)
+                for name in ("estimate", "missing", "alarm", "onset", "unexplained", "runs")
+            },
+            "time": _saved_time(step.time),
+            "interval": step.interval(level),
+            "rows": rows,
+            "statistic": detection.statistic if detection else np.nan,
+            "threshold": detection.threshold if detection else np.nan,
+            "coverage": coverage,
+            "rmse": np.sqrt(rmse).tolist(),
+            "warnings": [[type(each).__name__, str(each)] for each in step.warnings],
+        }
+        if self._store is None:
+            self._summaries.append((step.time, json.dumps(summary)))
+            return
+        readings = encoding.dumps({"inputs": given.X, "outputs": Y, "forecast": bounds})
+        row = [step.index, step.alarm, json.dumps(summary), readings, encoding.dumps(dict(source))]
+        self._store.query("INSERT INTO steps VALUES (?, ?, ?, ?, ?)", row)
+
+    def summaries(self, condition: str = "1") -> Iterator[tuple[int, dict[str, Any]]]:
+        """Yield each step's number and summary. With a store, an SQL condition may choose them."""
+        if self._store is None:
+            for index, (time, text) in enumerate(self._summaries):
+                yield index, json.loads(text) | {"time": time}
+            return
+        for index, text in self._store.query(
+            f"SELECT step, summary FROM steps WHERE {condition} ORDER BY step"
+        ):
+            summary = json.loads(text)
+            yield index, summary | {"time": _loaded_time(summary["time"])}
 
     def table(self) -> pd.DataFrame:
-        """Return the rows as a DataFrame."""
-        names = list(self._problem.parameters)
-        errors = {f"{name}_rmse": float for name in self._problem.outputs}
-        ends = {
-            f"{name}_{end}": float
-            for name in self._problem.parameters.free
-            for end in ("lower", "upper")
+        """Return a row for each step."""
+        space, steps = self._problem.parameters, [summary for _, summary in self.summaries()]
+        estimates = {
+            name: pd.Series([s["estimate"].get(name) for s in steps], dtype=float) for name in space
         }
-        types = dict.fromkeys(names, float) | beside(ends | _COLUMNS | errors, names)
-        table = pd.DataFrame(self._rows, columns=list(types)).rename_axis("step")
-        return table.astype({name: kind for name, kind in types.items() if kind})
+        own = {"time": pd.Series([s["time"] for s in steps])}
+        for name in space.free:
+            ends = np.array([s["interval"].get(name, [np.nan] * 2) for s in steps]).reshape(-1, 2)
+            own |= {f"{name}_lower": pd.Series(ends[:, 0]), f"{name}_upper": pd.Series(ends[:, 1])}
+        own |= {
+            name: pd.Series([s[name] for s in steps], dtype=kind) for name, kind in _COLUMNS.items()
+        }
+        for j, name in enumerate(self._problem.outputs):
+            own[f"{name}_rmse"] = pd.Series([s["rmse"][j] for s in steps], dtype=float)
+        return pd.DataFrame(estimates | beside(own, space)).rename_axis("step")
+
+    def forecasts(self) -> pd.DataFrame:
+        """Return every saved reading beside its inputs and the forecast that was made of it."""
+        assert self._store is not None
+        problem, store = self._problem, self._store
+        saved = [
+            store.decode(blob)
+            for (blob,) in store.query("SELECT readings FROM steps ORDER BY step")
+        ]
+        sizes, m = [len(each["outputs"]) for each in saved], len(problem.outputs)
+        X = np.vstack([np.empty((0, problem.inputs.dim)), *(each["inputs"] for each in saved)])
+        Y = np.vstack([np.empty((0, m)), *(each["outputs"] for each in saved)])
+        bounds = [
+            np.full((3, n, m), np.nan) if s["forecast"] is None else s["forecast"]
+            for s, n in zip(saved, sizes, strict=True)
+        ]
+        table = prediction_table(
+            problem, pd.RangeIndex(len(X)), np.hstack([np.empty((3, 0, m)), *bounds])
+        )
+        steps = np.repeat(np.arange(len(sizes)), sizes)
+        times = pd.Series([summary["time"] for _, summary in self.summaries()]).array[steps]
+        measured = {
+            f"{name}_measured": y
+            for name, y in zip(problem.outputs, problem.unwarp(Y).T, strict=True)
+        }
+        names = [*problem.inputs, *table]
+        columns = (
+            beside({"step": steps, "time": times}, names)
+            | problem.inputs.from_cube(X)
+            | beside(measured, names)
+        )
+        return pd.concat([pd.DataFrame(columns), table], axis=1)
+
+
+def _saved_time(time: Any) -> Any:
+    if isinstance(time, datetime.date | np.datetime64):
+        stamp = pd.Timestamp(time)
+        return {"stamp": stamp.isoformat(), "zone": getattr(stamp.tzinfo, "key", None)}
+    if isinstance(time, Real):
+        return int(time) if isinstance(time, Integral) else float(time)
+    return None if time is None else str(time)
+
+
+def _loaded_time(saved: Any) -> Any:
+    if not isinstance(saved, dict):
+        return saved
+    stamp = pd.Timestamp(saved["stamp"])
+    return stamp.tz_convert(saved["zone"]) if saved["zone"] else stamp

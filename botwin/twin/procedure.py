@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
+from typing import Self
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from botwin.calibration.surrogate import Surrogate
 from botwin.monitoring import Detection
 from botwin.problem.errors import BotwinWarning
 from botwin.problem.ranges import Array
+from botwin.simulation.log import RunLog
 from botwin.simulation.progress import run_counter
 from botwin.twin.uncertainty import Uncertainty
 from botwin.twin.window import Window
@@ -27,23 +29,44 @@ class Outcome:
     doubts: list[BotwinWarning] = field(default_factory=list)
 
 
+@dataclass(frozen=True)
+class Context:
+    """What a procedure works with, and does not save."""
+
+    surrogate: Surrogate
+    options: DesignOptions
+    log: RunLog
+    level: float
+    false_alarm_rate: float | None
+    progress: bool
+
+
 class Procedure(ABC):
-    """One way through Algorithm 1, in the unit cube.
+    """One way through Algorithm 1, in the unit cube. Its attributes are a twin's saved state.
 
     Attributes:
         theta: The estimate, or None before the first reading.
         uncertainty: Its uncertainty.
         unexplained: Whether no parameter value reproduces the latest change.
+        window: The measurements since the last change.
+        step: The number of the latest batch, among those that had a reading.
     """
 
-    def __init__(self, surrogate: Surrogate, options: DesignOptions, progress: bool) -> None:
-        self.surrogate, self.options, self.progress = surrogate, options, progress
+    TRANSIENT: tuple[str, ...] = ("_context", "surrogate", "options")
+
+    def __init__(self, context: Context) -> None:
         self.theta: Array | None = None
         self.uncertainty: Uncertainty | None = None
         self.unexplained = False
-        q, m = surrogate.problem.inputs.dim, len(surrogate.problem.outputs)
+        problem = context.surrogate.problem
+        q, m = problem.inputs.dim, len(problem.outputs)
         self.window = Window(np.empty((0, q)), np.empty((0, m)), np.empty(0, dtype=int))
         self.step = -1
+
+    def attach(self, context: Context) -> Self:
+        """Put back what is not saved."""
+        self._context, self.surrogate, self.options = context, context.surrogate, context.options
+        return self
 
     @abstractmethod
     def forecast(self, X: Array, Y: Array | None = None) -> tuple[Array, Array, Array]:
@@ -57,12 +80,9 @@ class Procedure(ABC):
         self, planner: CalibrationPlanner, budget: int
     ) -> tuple[Estimate, list[BotwinWarning]]:
         """Drive the design loop (Algorithm 2), and return the estimate and the doubts about it."""
-        runs = planner.surrogate.runs
-        first, loop = (
-            len(runs),
-            DesignLoop(self.surrogate.problem, planner, runs, budget, planner.options.seed),
-        )
-        with run_counter(budget, show=self.progress and not loop.done) as count:
-            loop.drive(self.options.batch_size, count)
+        runs, context = planner.surrogate.runs, self._context
+        first, loop = len(runs), DesignLoop(self.surrogate.problem, planner, runs, budget)
+        with run_counter(budget, show=context.progress and not loop.done) as count:
+            loop.drive(context.log, self.options.batch_size, self.options.seed, count)
         fit = planner.conclude()
         return fit, doubts(planner, fit, first)

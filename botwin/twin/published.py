@@ -1,34 +1,44 @@
 """The procedure of Sürer, Chen and Shashaani, as published."""
 
 from dataclasses import replace
+from typing import Any, Self
 
 import numpy as np
 
 from botwin.calibration.estimation import Field
-from botwin.calibration.options import DesignOptions
 from botwin.calibration.planner import CalibrationPlanner
 from botwin.calibration.surrogate import Surrogate
 from botwin.monitoring import JackknifeMonitor
 from botwin.problem.errors import BotwinWarning, SettingError
 from botwin.problem.ranges import Array
-from botwin.twin.procedure import Outcome, Procedure
+from botwin.twin.procedure import Context, Outcome, Procedure
 from botwin.twin.uncertainty import Uncertainty, degrees_of_freedom
 
 
 class PublishedProcedure(Procedure):
     """Holds the estimate between alarms, and after one starts again from the initial design."""
 
-    def __init__(
-        self, surrogate: Surrogate, options: DesignOptions, progress: bool, level: float
-    ) -> None:
-        super().__init__(surrogate, options, progress)
-        if options.discrepancy or surrogate.problem.curve:
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        if context.options.discrepancy or context.surrogate.problem.curve:
             raise SettingError(
                 "The paper's procedure has no discrepancy and no curves. Use the default method."
             )
-        self._alpha = 1 - level
         self._monitor: JackknifeMonitor | None = None
         self._monitored_from = 0
+        self._kept: int | None = None  # how many of the first runs every calibration starts from
+        self._emulated: tuple[int, int, dict[str, Any]] | None = None  # the rest, and their fit
+
+    def attach(self, context: Context) -> Self:
+        """Put back what is not saved, the monitor's emulator included."""
+        super().attach(context)
+        if self._monitor is not None and self._emulated is not None:
+            start, stop, state = self._emulated
+            runs = self.surrogate.runs
+            own = Surrogate(self.surrogate.problem, device=self.surrogate.device)
+            own.restore([*runs[: self._kept], *runs[start:stop]], state)
+            self._monitor.attach(own.emulator)
+        return self
 
     def forecast(self, X: Array, Y: Array | None = None) -> tuple[Array, Array, Array]:
         """Return the mean and the Jackknife+ bounds."""
@@ -51,15 +61,16 @@ class PublishedProcedure(Procedure):
     def _recalibrate(self) -> list[BotwinWarning]:
         everything, options, window = self.surrogate, self.options, self.window
         fresh = Surrogate(everything.problem, kernel=everything.kernel, device=everything.device)
-        fresh.runs += everything.runs[: options.initial]
+        start, first = len(everything.runs), self._kept is None
+        self._kept = max(options.initial, start) if self._kept is None else self._kept
+        fresh.runs += everything.runs[: self._kept]
         kept = len(fresh.runs)
-        if kept == options.initial:  # or each calibration would draw the same candidates
+        if not first:  # or each calibration would draw the same candidates
             options = replace(options, seed=options.seed + len(everything.runs))
         planner = CalibrationPlanner(fresh, Field(window.X, window.Y), options)
-        try:
-            fit, doubts = self._calibrate(planner, options.budget - kept)
-        finally:
-            everything.runs += fresh.runs[kept:]
+        fit, doubts = self._calibrate(planner, options.budget - min(kept, options.initial))
+        everything.runs += fresh.runs[kept:]
+        self._emulated = max(start, self._kept), len(everything.runs), fresh.state()
         # One residual has no sample variance, so the last noise level stands.
         too_few = (~np.isnan(window.Y)).sum(0).min() < 2
         noise = self._monitor.noise if too_few and self._monitor else None
@@ -70,6 +81,11 @@ class PublishedProcedure(Procedure):
         )
         self.uncertainty = Uncertainty(fit.theta, spread, dof)
         self._monitor = JackknifeMonitor(
-            fresh.emulator, fit.theta, window.X, window.Y, noise=noise, alpha=self._alpha
+            fresh.emulator,
+            fit.theta,
+            window.X,
+            window.Y,
+            noise=noise,
+            alpha=1 - self._context.level,
         )
         return doubts

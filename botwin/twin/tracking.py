@@ -1,7 +1,9 @@
 """The default procedure: keep every run, refine between alarms, and spend only where it helps."""
 
+import math
 from copy import deepcopy
 from dataclasses import replace
+from typing import Self
 
 import numpy as np
 
@@ -10,10 +12,8 @@ from botwin.calibration.bias import Bias
 from botwin.calibration.discrepancy import with_discrepancy
 from botwin.calibration.doubts import on_bounds
 from botwin.calibration.estimation import Estimate, Field, estimate, linearised
-from botwin.calibration.options import DesignOptions
 from botwin.calibration.planner import CalibrationPlanner
 from botwin.calibration.stopping import PROVISIONAL
-from botwin.calibration.surrogate import Surrogate
 from botwin.models.threads import serial_blas
 from botwin.monitoring import ConformalIntervals, Detection
 from botwin.monitoring.detector import SETTLING, ModelDetector
@@ -22,7 +22,7 @@ from botwin.problem.errors import BotwinWarning, BoundWarning, FailedRunWarning
 from botwin.problem.ranges import Array
 from botwin.twin.drift import Drift, follow
 from botwin.twin.explanation import Change
-from botwin.twin.procedure import Outcome, Procedure
+from botwin.twin.procedure import Context, Outcome, Procedure
 from botwin.twin.uncertainty import Uncertainty, degrees_of_freedom, rivals, serial_excess
 from botwin.twin.upkeep import Upkeep
 
@@ -36,17 +36,12 @@ _ALTERNATIVES = 64  # parameter values that the detector tries nearby, and as ma
 class TrackingProcedure(Procedure):
     """Forecast, test, and then either recalibrate or refine on the emulator."""
 
-    def __init__(
-        self,
-        surrogate: Surrogate,
-        options: DesignOptions,
-        progress: bool,
-        level: float,
-        false_alarm_rate: float,
-    ) -> None:
-        super().__init__(surrogate, options, progress)
-        self._detector = ModelDetector(false_alarm_rate)
-        self._intervals = [ConformalIntervals(level) for _ in surrogate.problem.outputs]
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        self._detector = ModelDetector()
+        self._intervals = [
+            ConformalIntervals(context.level) for _ in context.surrogate.problem.outputs
+        ]
         self._fit: Estimate | None = None
         self._bias: Bias | None = None  # the discrepancy, from the last regime that had the data
         self._baseline: Array = np.empty(0)  # the parameters that the detector measures from
@@ -55,8 +50,15 @@ class TrackingProcedure(Procedure):
         self._anchor: Array | None = None  # the parameters before the latest change
         self._settled = False  # whether the regime has enough rows to be tested against
         self._drifting = False
-        self._upkeep = Upkeep(options.budget)
-        self._said: set[tuple[type, str]] = set()  # the regime's warnings so far
+        self._upkeep = Upkeep()
+        self._said: list[str] = []  # the regime's warnings so far
+
+    def attach(self, context: Context) -> Self:
+        """Put back what is not saved, and take up the settings that may change."""
+        assert context.false_alarm_rate is not None
+        self._upkeep.budget = context.options.budget
+        self._detector.threshold = -math.log(context.false_alarm_rate)
+        return super().attach(context)
 
     @serial_blas()
     def forecast(self, X: Array, Y: Array | None = None) -> tuple[Array, Array, Array]:
@@ -150,7 +152,7 @@ class TrackingProcedure(Procedure):
         self._anchor = self._baseline
         self._change = Change(self._baseline, deepcopy(self._detector.history))
         self._upkeep.renew(len(self.surrogate.runs))
-        self.unexplained, self._settled, self._said = False, False, set()
+        self.unexplained, self._settled, self._said = False, False, []
 
     def _field(self) -> Field:
         """Return the window, weighted by what has been learned of the noise."""
@@ -287,7 +289,7 @@ class TrackingProcedure(Procedure):
             covariance = covariance + self._fit_floor
         elif fit.bias is not None:
             self._fit_floor = fit.covariance
-        if self.step:
+        if self._detector.begun:
             covariance = covariance + serial_excess(
                 fit, self._detector.history.summary("correlation")
             )
@@ -321,8 +323,8 @@ class TrackingProcedure(Procedure):
         """Drop the warnings that this regime has had, unless they are of new failures."""
         fresh = []
         for doubt in doubts:
-            key = type(doubt), str(doubt) if isinstance(doubt, BoundWarning) else ""
+            key = str(doubt) if isinstance(doubt, BoundWarning) else type(doubt).__name__
             if key not in self._said or isinstance(doubt, FailedRunWarning):
-                self._said.add(key)
+                self._said = sorted({*self._said, key})
                 fresh.append(doubt)
         return fresh

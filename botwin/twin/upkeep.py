@@ -20,11 +20,13 @@ class Upkeep:
     the inputs have moved to where the emulator is much worse than it was left.
 
     Attributes:
+        budget: The most runs for one regime.
         shift: The covariance that the emulator's error gave the estimate, when last checked.
     """
 
-    def __init__(self, budget: int) -> None:
-        self._budget, self._first_run = budget, 0
+    def __init__(self) -> None:
+        self.budget = 0
+        self._first_run: int | None = None
         self._error_left = np.inf
         self.shift: Array | float = 0.0
         self._theta: Array = np.empty(0)
@@ -36,7 +38,9 @@ class Upkeep:
 
     def allowance(self, runs: int) -> int:
         """Return what is left of the budget."""
-        return max(0, self._first_run + self._budget - runs)
+        if self._first_run is None:  # imported runs cost nothing
+            self._first_run = runs
+        return max(0, self._first_run + self.budget - runs)
 
     def served(self, fit: Estimate, error: EmulatorError | None) -> None:
         """Note how a calibration left the emulator."""

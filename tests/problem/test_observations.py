@@ -4,15 +4,14 @@ import pytest
 import torch
 
 import botwin as bt
-from botwin.problem.observations import read_observations
-from botwin.problem.tables import read_table
+from botwin.problem.observations import problem_table, read_observations
 
 PROBLEM = bt.Problem(None, inputs={"x": (0, 10)}, parameters={"k": (0, 1)}, outputs=["y", "z"])
 CLEAN = {"x": [1.0, 5.0, 10.0], "y": [2.0, 3.0, 4.0], "z": [7.0, 8.0, 9.0]}
 
 
 def read(data):
-    return read_observations(PROBLEM, read_table(data))
+    return read_observations(PROBLEM, problem_table(PROBLEM, data))
 
 
 @pytest.mark.parametrize(
@@ -63,5 +62,5 @@ def test_a_missing_or_repeated_column_is_named():
 
 def test_a_bound_that_went_through_float32_is_inside():
     problem = bt.Problem(None, inputs={"x": (0, 0.1)}, parameters={"k": (0, 1)})
-    table = read_table({"x": np.float32([0.1]), "y": [1]})
+    table = problem_table(problem, {"x": np.float32([0.1]), "y": [1]})
     assert read_observations(problem, table).X.tolist() == [[1.0]]

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import botwin as bt
-from botwin.simulation.runner import simulate
+from botwin.simulation.runner import Runner
 from botwin.simulation.runs import runs_table
 
 POINTS = [{"k": float(k)} for k in range(10)]
@@ -13,7 +13,7 @@ POINTS = [{"k": float(k)} for k in range(10)]
 
 def run_all(simulator, points=POINTS, **options):
     problem = bt.Problem(simulator, parameters={"k": (0, 9)}, **options)
-    return runs_table(problem, list(simulate(problem, points)))
+    return runs_table(problem, [run for _, run in Runner(problem).run(dict(enumerate(points)), 0)])
 
 
 def test_six_of_ten_runs_are_kept_and_four_logged_with_reasons():

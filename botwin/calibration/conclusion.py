@@ -1,0 +1,69 @@
+"""From a finished design to a result, by way of the form in which it is saved."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+
+from botwin.calibration.curves import surrogate_for
+from botwin.calibration.doubts import doubts
+from botwin.calibration.planner import CalibrationPlanner
+from botwin.calibration.posterior import Posterior
+from botwin.calibration.result import CalibrationResult
+from botwin.calibration.snapshots import Snapshots
+from botwin.problem import errors
+from botwin.problem.problem import Problem
+from botwin.simulation.runs import Run, runs_table
+
+
+def conclude(planner: CalibrationPlanner, first_run: int, missing: int) -> dict[str, Any]:
+    """Return all that a result is made of, as plain values."""
+    surrogate, field, problem = planner.surrogate, planner.field, planner.surrogate.problem
+    fit = planner.conclude()
+    noise, found = fit.scale[0], doubts(planner, fit, first_run)
+    if not math.isinf(field.trust) and field.seen.sum() <= problem.parameters.dim:
+        # The fit is exact whatever the noise, so its prior is set by the outputs' own spread.
+        scale = np.broadcast_to(0.01 * surrogate.slices(field.X).spread, fit.scale.shape)
+        fit, noise = replace(fit, scale=scale, bias=None), np.full_like(noise, np.nan)
+        found.append(
+            errors.IdentifiabilityWarning(
+                "There are no more readings than parameters, so the noise cannot be learned and "
+                "the intervals mean little. Give it with the setting noise."
+            )
+        )
+    return {
+        "version": problem.version,
+        "runs": len(surrogate.runs),
+        "seed": planner.options.seed,
+        "estimate": problem.parameters.point(fit.theta),
+        "noise": dict(zip(problem.outputs, noise.tolist(), strict=True)),
+        "converged": planner.assess().settled,
+        "missing": missing,
+        "warnings": [[type(each).__name__, str(each)] for each in found],
+        "state": Snapshots(surrogate.device).save([surrogate.state(), field, fit]),
+    }
+
+
+def restore_result(
+    problem: Problem,
+    runs: Sequence[Run],
+    saved: Mapping[str, Any],
+    device: torch.device | None = None,
+) -> CalibrationResult:
+    """Build a result from what `conclude` returned and the runs that it was of."""
+    surrogate = surrogate_for(problem, device=device)
+    state, field, fit = Snapshots(surrogate.device).load(saved["state"])
+    surrogate.restore(runs, state)
+    return CalibrationResult(
+        estimate=dict(saved["estimate"]),
+        noise=dict(saved["noise"]),
+        converged=saved["converged"],
+        missing=saved["missing"],
+        runs=runs_table(problem, runs),
+        diagnostics=surrogate.diagnose(),
+        warnings=tuple(getattr(errors, kind)(text) for kind, text in saved["warnings"]),
+        _posterior=Posterior(surrogate, field, fit, saved["seed"]),
+    )

@@ -1,0 +1,85 @@
+"""``botwin check``: find the mistakes before any budget is spent."""
+
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from botwin.calibration.options import DesignOptions
+from botwin.cli.narration import values
+from botwin.cli.output import Output
+from botwin.cli.project import Project
+from botwin.problem.errors import DataError, SimulatorError, listing
+from botwin.problem.observations import read_observations
+from botwin.simulation.imports import read_runs
+from botwin.simulation.runner import Runner
+from botwin.twin.settings import resolve_settings
+
+
+def check(project: Project, data: Path | None, workers: Any, output: Output) -> None:
+    """Check the settings and the data, and try one run in the middle of the ranges."""
+    problem, given = project.problem, project.settings()
+    known = len(read_runs(problem, given.pop("runs"))) if "runs" in given else 0
+    names = ("budget", "initial", "criterion", "discrepancy", "seed", "kernel", "batch_size")
+    settings = resolve_settings(
+        dict.fromkeys(names) | given | project.file.monitoring.model_dump(), None, 0
+    )
+    chosen = {name: settings[name] for name in names[:5]}
+    DesignOptions.resolve(
+        problem,
+        **chosen,
+        batch_size=given.get("batch_size", 1),
+        stop_early=True,
+        published=False,
+        known=known,
+    )
+    output.say(
+        f"The file is valid. Unknown: {listing(problem.parameters.free)}. Measured: {listing(problem.outputs)}."
+    )
+    summary: dict[str, Any] = {"imported_runs": known}
+    if data is not None:
+        summary |= _check_data(project, data, output)
+
+    point = problem.space.point(np.full(problem.space.dim, 0.5))
+    runner, start = Runner(problem, workers), time.perf_counter()
+    try:
+        [(_, run)] = runner.run({0: point}, seed=0)
+        seconds = time.perf_counter() - start
+    finally:
+        runner.close()
+    if run.outputs is None:
+        raise SimulatorError(
+            f"The trial run at {values(point)} failed. {run.error}\n{run.log}".rstrip()
+        )
+    means = np.reshape(run.outputs, (len(problem.outputs), -1)).mean(1)
+    outputs = dict(zip(problem.outputs, means.tolist(), strict=True))
+    gave = "curves with the means" if problem.curve else "the outputs"
+    output.say(
+        f"A trial run at {values(point)} took {seconds:.2g} s, and gave {gave} {values(outputs)}."
+    )
+    output.result(summary | {"trial": {"point": point, "outputs": outputs, "seconds": seconds}})
+
+
+def _check_data(project: Project, data: Path, output: Output) -> dict[str, Any]:
+    table, batching = project.table(data, timed=True), project.batching
+    given = read_observations(project.problem, table)
+    if not len(given.usable()):
+        raise DataError(f"{data} has no reading with all its inputs.")
+    summary: dict[str, Any] = {"rows": len(table), "missing": given.missing, "columns": {}}
+    output.say(f"{data} has {len(table)} rows, with {given.missing} missing readings.")
+    for name in (*project.problem.inputs.free, *project.problem.outputs):
+        summary["columns"][name] = facts = table[name].agg(["min", "mean", "max"]).to_dict()
+        output.say(
+            f"  {name}: from {facts['min']:.6g} to {facts['max']:.6g}, mean {facts['mean']:.6g}"
+        )
+    if batching.time is not None or batching.batch is not None:
+        times = batching.times(table)
+        output.rows_left_out(times.index[times.isna()].tolist(), "they have no time")
+        summary |= {
+            "batches": batching.starts(times.dropna()).nunique(),
+            "first_time": times.min(),
+            "last_time": times.max(),
+        }
+        output.say(f"They make {summary['batches']} batches, from {times.min()} to {times.max()}.")
+    return summary

@@ -1,0 +1,145 @@
+"""From ``twin.toml`` and the command line to a problem, its data and its settings."""
+
+import contextlib
+import math
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from botwin.cli.output import Output
+from botwin.cli.schema import Variables, read_twin_file
+from botwin.problem.batches import Batching
+from botwin.problem.errors import SettingError, SimulatorError, suggestion
+from botwin.problem.extras import require
+from botwin.problem.files import DataFile
+from botwin.problem.observations import outside, problem_table
+from botwin.problem.problem import Problem
+from botwin.problem.ranges import Range
+from botwin.simulation.command import Command, FileFunction
+
+
+class Project:
+    """What a twin file describes. Paths in it are relative to it."""
+
+    def __init__(self, path: Path, output: Output) -> None:
+        self.file, self.folder, self._output = read_twin_file(path), path.absolute().parent, output
+        simulator, data = self.file.simulator, self.file.data
+        try:
+            self.batching = Batching(data.time, data.batch, data.dayfirst, data.timezone)
+            self.problem = Problem(
+                self._simulator(),
+                inputs=_ranges(self.file.inputs),
+                parameters=_ranges(self.file.parameters),
+                outputs=data.outputs,
+                log_outputs=data.log_outputs,
+                grid={
+                    name: np.linspace(axis.low, axis.high, axis.points)
+                    if axis.values is None
+                    else axis.values
+                    for name, axis in self.file.grid.items()
+                }
+                or None,
+                stochastic=simulator.stochastic,
+                vectorized=simulator.vectorized,
+                timeout=simulator.timeout or math.inf,  # which gives runs a process of their own
+                version=str(simulator.version),
+            )
+        except SettingError as error:
+            raise SettingError(f"{path}: {error}") from None
+
+    def state(self, given: Path | None) -> Path:
+        """Return the folder of the saved state: as given, or as in the file, or ``state``."""
+        return given or self.folder / (self.file.calibration.state or "state")
+
+    def settings(self, **given: Any) -> dict[str, Any]:
+        """Return the arguments of both `calibrate` and `Twin`. The command line's come first."""
+        own = self.file.calibration.model_dump(exclude={"state", "noise", "workers"})
+        own["runs"] = self.file.simulator.runs and DataFile(
+            self.folder / self.file.simulator.runs, decimal=self.file.data.decimal
+        )
+        return {k: v for source in (own, given) for k, v in source.items() if v is not None}
+
+    def table(
+        self, path: Path, *, outputs: bool = True, timed: bool = False, growing: bool = False
+    ) -> pd.DataFrame:
+        """Read a data file. If the file says so, rows outside the inputs' ranges become gaps."""
+        data = self.file.data
+        file = DataFile(path, decimal=data.decimal, encoding=data.encoding, sheet=data.sheet)
+        table = problem_table(
+            self.problem, file, outputs=outputs, time=data.time if timed else None, growing=growing
+        )
+        for name, each in self.problem.inputs.items():
+            if (
+                data.outside == "skip"
+                and name in table
+                and (bad := outside(each, table[name].to_numpy())).any()
+            ):
+                self._output.rows_left_out(table.index[bad], f"{name!r} is outside its range")
+                table.loc[bad, [name, *(self.problem.outputs if outputs else ())]] = np.nan
+        return table
+
+    @contextlib.contextmanager
+    def workers(self, count: int | None, scheduler: str | None) -> Iterator[Any]:
+        """Yield a number of local workers, or a client of a Dask scheduler."""
+        if scheduler is None:
+            own = self.file.calibration.workers
+            yield next(each for each in (count, own, 1) if each is not None)
+            return
+        if count is not None:
+            raise SettingError(
+                "Give --workers or --scheduler, not both. --batch-size sets how many runs go at once."
+            )
+        distributed = require("distributed", extra="dask", purpose="--scheduler")
+        try:
+            client = distributed.Client(scheduler, set_as_default=False, timeout=15)
+        except (OSError, ValueError) as error:
+            raise SimulatorError(f"Cannot reach a Dask scheduler at {scheduler}: {error}") from None
+        with client:
+            if not client.nthreads():
+                self._output.note("Waiting for a worker to join the cluster.")
+                client.wait_for_workers(1)
+            yield client
+
+    def _simulator(self) -> Any:
+        python, command = self.file.simulator.python, self.file.simulator.command
+        if python is not None and command is None:
+            return FileFunction(python, self.folder)
+        if command is not None and python is None:
+            return Command(command, base=self.folder)
+        raise SettingError('[simulator] needs either python = "model.py:name" or command = [...].')
+
+
+def _ranges(variables: Variables) -> dict[str, Range]:
+    return {
+        name: Range(
+            each.low,
+            each.high,
+            log=each.log,
+            periodic=each.periodic,
+            prior=each.prior and _prior(name, each.prior),
+        )
+        for name, each in variables.items()
+    }
+
+
+def _prior(name: str, table: dict[str, Any]) -> Any:
+    from scipy import stats
+
+    known = {
+        key: value for key, value in vars(stats).items() if isinstance(value, stats.rv_continuous)
+    }
+    arguments = dict(table)
+    kind = str(arguments.pop("distribution", ""))
+    if kind not in known:
+        raise SettingError(
+            f'The prior of {name!r} must name one of SciPy\'s distributions, like {{ distribution = "norm", loc = 0, scale = 1 }}.'
+            + suggestion(kind, known)
+        )
+    try:
+        return known[kind](**arguments)
+    except TypeError:
+        shapes = ", ".join(filter(None, [known[kind].shapes, "loc and scale"]))
+        raise SettingError(f"The prior of {name!r}, {kind}, takes {shapes}.") from None

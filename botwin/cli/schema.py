@@ -1,0 +1,176 @@
+"""The keys of ``twin.toml``, and errors that name the one at fault."""
+
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any, Literal, get_args
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+
+from botwin.problem.delimited import as_bytes
+from botwin.problem.errors import SettingError, listing, suggestion
+
+
+class Section(BaseModel):
+    """A table with no keys but its own."""
+
+    model_config = ConfigDict(extra="forbid", strict=True, frozen=True)
+
+
+class Variable(Section):
+    """An entry of ``[inputs]`` or ``[parameters]``."""
+
+    low: float
+    high: float
+    log: bool = False
+    periodic: bool = False
+    prior: dict[str, str | float] | None = None
+
+
+def _as_variable(value: Any) -> Any:
+    ends = [value, value] if isinstance(value, int | float) else value
+    return (
+        dict(zip(("low", "high"), ends, strict=True))
+        if isinstance(ends, list) and len(ends) == 2
+        else value
+    )
+
+
+Variables = dict[str, Annotated[Variable, BeforeValidator(_as_variable)]]
+
+
+class Axis(Section):
+    """An entry of ``[grid]``: its values, or so many evenly spaced ones."""
+
+    low: float = 0.0
+    high: float = 1.0
+    points: int = Field(0, ge=0, le=10_000_000)
+    values: list[float] | None = None
+
+
+class Simulator(Section):
+    """``[simulator]``."""
+
+    python: str | None = None
+    command: list[str] | None = None
+    timeout: float | None = Field(None, gt=0)
+    version: str | int | float = ""
+    vectorized: bool = False
+    stochastic: bool | None = None
+    runs: str | None = None
+
+
+class Data(Section):
+    """``[data]``."""
+
+    outputs: Annotated[list[str], BeforeValidator(lambda v: [v] if isinstance(v, str) else v)]
+    log_outputs: list[str] | dict[str, float] = []
+    time: str | None = None
+    batch: str | float | None = None
+    first_batches: int = Field(1, ge=1)
+    dayfirst: bool | None = None
+    timezone: str | None = None
+    decimal: Literal[".", ","] | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+    outside: Literal["refuse", "skip"] = "refuse"
+
+
+class Calibration(Section):
+    """``[calibration]``: settings of both ``calibrate`` and ``run``, but for ``noise``."""
+
+    state: str | None = None
+    budget: int | None = None
+    initial: int | None = None
+    criterion: str | None = None
+    discrepancy: bool | None = None
+    method: str | None = None
+    kernel: str | None = None
+    workers: int | None = None
+    batch_size: int | None = None
+    seed: int | None = None
+    noise: float | dict[str, float] | None = None
+
+
+class Monitoring(Section):
+    """``[monitoring]``: settings of ``run``."""
+
+    false_alarm_rate: float | None = None
+    level: float | None = None
+
+
+class TwinFile(Section):
+    """The whole file."""
+
+    simulator: Simulator
+    inputs: Variables = {}
+    grid: dict[
+        str, Annotated[Axis, BeforeValidator(lambda v: {"values": v} if isinstance(v, list) else v)]
+    ] = {}
+    parameters: Variables
+    data: Data
+    calibration: Calibration = Calibration()
+    monitoring: Monitoring = Monitoring()
+
+
+def read_twin_file(path: Path) -> TwinFile:
+    """Parse and check the file."""
+    try:
+        raw, _ = as_bytes(path.read_bytes(), None)
+        try:
+            text = raw.decode()
+        except UnicodeDecodeError:
+            text = raw.decode("cp1252")
+        return TwinFile.model_validate(tomllib.loads(text))
+    except OSError as error:
+        raise SettingError(
+            f"Cannot read {path}: {error.strerror}. `botwin init` writes one."
+        ) from None
+    except ValidationError as error:
+        # An unknown key comes first, since it is usually why another is missing.
+        first = min(error.errors(), key=lambda each: each["type"] != "extra_forbidden")
+        raise SettingError(f"{path}: {_explain(first)}") from None
+    except ValueError as error:
+        raise SettingError(f"{path} is not valid TOML: {error}") from None
+
+
+def _explain(error: Mapping[str, Any]) -> str:
+    section, keys = TwinFile, []
+    owner, named = section, False
+    for part in error["loc"]:
+        if named:  # the user's own name for a variable
+            keys, named = [*keys, str(part)], False
+            continue
+        if section is None:  # pydantic goes on to name the types that it tried
+            break
+        owner, keys = section, [*keys, str(part)]
+        kind = section.model_fields[part].annotation if part in section.model_fields else None
+        section = _section_in(kind)
+        named = section is not None and section is not kind
+    key = ".".join(keys)
+    if error["type"] == "missing":
+        return f"the key {key!r} is missing."
+    if error["type"] != "extra_forbidden":
+        wanted = (
+            "should be a table like { low = 0, high = 1 }"
+            if error["type"] == "model_type"
+            else error["msg"].removeprefix("Input ")
+        )
+        return f"{key!r} {wanted}, not {error['input']!r}."
+    homes = [
+        name
+        for name, field in TwinFile.model_fields.items()
+        if keys[-1] in getattr(field.annotation, "model_fields", ())
+    ]
+    advice = (
+        f" It belongs under [{homes[0]}]." if homes else suggestion(keys[-1], owner.model_fields)
+    )
+    return (
+        f"there is no key {key!r}.{advice or f' The keys there are {listing(owner.model_fields)}.'}"
+    )
+
+
+def _section_in(kind: Any) -> Any:
+    if isinstance(kind, type) and issubclass(kind, Section):
+        return kind
+    return next(filter(None, map(_section_in, get_args(kind))), None)

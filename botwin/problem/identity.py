@@ -1,0 +1,51 @@
+"""What makes two problems the same, as far as saved state is concerned."""
+
+import hashlib
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from botwin.problem.errors import listing
+from botwin.problem.problem import Problem
+from botwin.problem.ranges import Array, Range
+
+
+def identity(problem: Problem) -> dict[str, Any]:
+    """Describe everything but the simulator itself and the priors."""
+    return {
+        "inputs": [[name, _describe(each)] for name, each in problem.inputs.items()],
+        "parameters": [[name, _describe(each)] for name, each in problem.parameters.items()],
+        "outputs": [[name, problem.log_outputs.get(name)] for name in problem.outputs],
+        "grid": problem.curve
+        and digest(*(v.astype("<f4") for v in problem.curve.columns.values())),
+        "stochastic": problem.stochastic,
+    }
+
+
+def difference(saved: Mapping[str, Any], new: Mapping[str, Any]) -> str:
+    """Name the first way in which a saved identity differs from a new one."""
+    for kind in ("inputs", "parameters", "outputs"):
+        before, after = dict(saved[kind]), dict(new[kind])
+        if list(before) != list(after):
+            return f"its {kind} are {listing(before) or 'none'}, not {listing(after) or 'none'}"
+        for name, was in before.items():
+            if was != after[name] and kind == "outputs":
+                return f"log_outputs differs for {name!r}"
+            if was != after[name]:
+                return f"its range of {name!r} is {was}, not {after[name]}"
+    if saved["grid"] != new["grid"]:
+        return "its curve has another grid"
+    return f"its simulator is {'stochastic' if saved['stochastic'] else 'deterministic'}"
+
+
+def digest(*arrays: Array) -> str:
+    """Return a short fingerprint of some arrays."""
+    content = b"".join(np.nan_to_num(each, nan=-1.25e-37).tobytes() for each in arrays)
+    return hashlib.sha256(content).hexdigest()[:16]
+
+
+def _describe(each: Range) -> str:
+    return (
+        f"{each.low:.12g} to {each.high:.12g}" + " (log)" * each.log + " (periodic)" * each.periodic
+    )

@@ -1,0 +1,143 @@
+"""Dates and times as people write them."""
+
+import re
+import warnings
+from typing import Any
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
+
+import numpy as np
+import pandas as pd
+
+from botwin.problem.errors import DataError, SettingError
+from botwin.problem.numbers import MISSING, parse_numbers
+from botwin.problem.tables import place
+
+_OFFSET = r"\d:\d\d(?::\d\d(?:[.,]\d+)?)?\s*(?:[AaPp][Mm])?\s*(?:Z|UTC|GMT|(?:UTC|GMT)?[+-]\d\d:?(?:\d\d)?)$"
+_YEAR_LAST = r"^(\d{1,2})([/.-])\s?(\d{1,2})[/.-]\s?(\d{4}|\d\d)\b"
+
+
+def read_times(
+    column: pd.Series, *, dayfirst: bool | None = None, timezone: str | None = None
+) -> pd.Series:
+    """Return a column as numbers or as time stamps, with a gap where a cell is empty.
+
+    Stamps that have an offset are put in ``timezone``, or else in UTC. Those without one are taken
+    to be in ``timezone``, and are left as they are if it is not given.
+
+    Args:
+        column: The cells, named for the column.
+        dayfirst: Whether 01/02/2024 is 1 February. Needed only if no date in the column shows it.
+        timezone: A name such as ``"Europe/Paris"``.
+    """
+    zone = _zone(timezone)
+    if column.dtype.kind == "M":
+        return _in_zone(column, zone)
+    if column.dtype.kind not in "fiu":
+        first = column.dropna().iloc[:1]
+        if len(first) and parse_numbers(first, ".")[1] is not None:
+            return _stamps(column, dayfirst, zone)
+    values, bad = parse_numbers(column, ".")
+    if bad is not None:
+        values, bad = parse_numbers(column, ",")
+    if bad is not None:
+        return _stamps(column, dayfirst, zone)
+    numbers = pd.Series(values, column.index, name=column.name)
+    if numbers.dropna().between(19_000_101, 21_001_231).all() and numbers.notna().any():
+        dates = pd.to_datetime(numbers.map("{:.0f}".format), format="%Y%m%d", errors="coerce")
+        if dates.count() == numbers.count():
+            return _in_zone(dates, zone)
+    return numbers
+
+
+def _zone(name: str | None) -> ZoneInfo | None:
+    try:
+        return None if name is None else ZoneInfo(name)
+    except (ZoneInfoNotFoundError, ValueError, OSError):
+        raise SettingError(f'timezone must be a name like "Europe/Paris", not {name!r}.') from None
+
+
+def _stamps(column: pd.Series, dayfirst: bool | None, zone: ZoneInfo | None) -> pd.Series:
+    codes, cells = pd.factorize(column)
+    text = pd.Series(cells).astype(str).str.strip()
+    gaps = text.str.len().le(4) & text.str.casefold().isin(MISSING)
+
+    def fail(mask: pd.Series, why: str) -> DataError:
+        row = int(np.argmax(codes == np.argmax(mask)))
+        return DataError(
+            f"{place(column, str(column.name), row)} holds {column.iloc[row]!r}, {why}"
+        )
+
+    aware = text.str.contains(_OFFSET)
+    stamps = pd.to_datetime(text, format="ISO8601", errors="coerce", utc=True)
+    if (other := stamps.isna() & ~gaps).any():
+        stamps = stamps.astype("datetime64[ns, UTC]")
+        stamps[other] = _spelled(text[other], dayfirst).astype(stamps.dtype)
+    if (bad := stamps.isna() & ~gaps).any():
+        raise fail(
+            bad, "which is not a date. Write it like 2024-02-01 13:30, with any offset as +01:00."
+        )
+
+    def spread(values: pd.Series) -> pd.Series:
+        return pd.Series(values.array.take(codes, allow_fill=True), column.index, name=column.name)
+
+    if (aware | gaps).all():
+        return _in_zone(spread(stamps), zone)
+    if aware.any() and zone is None:
+        raise fail(
+            ~aware & ~gaps, "which has no offset though others do. Give the setting timezone."
+        )
+    local = _in_zone(spread(stamps.dt.tz_localize(None).mask(aware)), zone)
+    return local.fillna(spread(stamps.where(aware)).dt.tz_convert(zone)) if aware.any() else local
+
+
+def _spelled(text: pd.Series, dayfirst: bool | None) -> pd.Series:
+    """Read dates that are not in ISO form. Those without an offset are returned as if in UTC."""
+    parts = text.str.extract(_YEAR_LAST)
+    first, second = parts[0].astype(float), parts[2].astype(float)
+    if dayfirst is None:
+        if (first > 12).any() or (second > 12).any():
+            dayfirst = bool((first > 12).sum() >= (second > 12).sum())
+        elif (doubtful := first.notna() & (first != second) & (parts[1] != ".")).any():
+            raise DataError(
+                f"The date {text[doubtful].iloc[0]!r} could have the day or the month first, and no "
+                "other date shows which. Give the setting dayfirst = true or dayfirst = false."
+            )
+    if (numeric := first.notna()).any():  # rewritten, so that no parser can swap day and month
+        day, month = (parts[0], parts[2]) if dayfirst is not False else (parts[2], parts[0])
+        century = np.where(parts[3].str.len() == 4, "", np.where(parts[3] < "69", "20", "19"))
+        rest = text.str.replace(_YEAR_LAST + ",?", "", regex=True)
+        iso = century + parts[3] + "-" + month.str.zfill(2) + "-" + day.str.zfill(2) + rest
+        text = iso.where(numeric, text).where(~numeric | (month.astype(float) <= 12))
+    text = text.where(text.str.contains(r"\d{4}|\d[ -][^\W\d]{3,}\.?[ -]\d\d", na=False))  # a year
+    text = text.str.replace(r"(?:UTC|GMT)(?=[+-])", "", regex=True)
+    options: dict[str, Any] = {"errors": "coerce", "utc": True}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        stamps = pd.to_datetime(text, format="ISO8601", **options).astype("datetime64[ns, UTC]")
+        # A zone's abbreviation, such as CST, is ambiguous, and would be dropped in silence.
+        named = text.str.contains(
+            re.compile(r"\d\s*(?:[AP]M\s*)?(?!UTC|GMT|[AP]M)[A-Z]{2,4}T$"), na=False
+        )
+        rest = stamps.isna() & ~named
+        stamps[rest] = pd.to_datetime(text[rest], format="mixed", **options).astype(stamps.dtype)
+    return stamps
+
+
+def _in_zone(stamps: pd.Series, zone: ZoneInfo | None) -> pd.Series:
+    stamps = stamps.dt.as_unit("ns")
+    if stamps.dt.tz is not None:
+        return stamps.dt.tz_convert(zone or "UTC")
+    if zone is None:
+        return stamps
+    # In the hour that comes twice, a time is summer time until the column steps back.
+    second_time = (stamps < stamps.cummax()).groupby(stamps.dt.floor("D")).cummax()
+    local = stamps.dt.tz_localize(
+        zone, ambiguous=~second_time.fillna(False).to_numpy(bool), nonexistent="NaT"
+    )
+    if (lost := local.isna() & stamps.notna()).any():
+        row = int(np.argmax(lost))
+        raise DataError(
+            f"{place(stamps, str(stamps.name), row)} holds {stamps.iloc[row]}, which the clocks skip "
+            f"in {zone.key}. If the logger ignores daylight saving, leave the setting timezone out."
+        )
+    return local

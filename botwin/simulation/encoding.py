@@ -1,0 +1,41 @@
+"""Nested values with arrays in them, as bytes: JSON followed by raw numbers, and never a pickle."""
+
+import json
+import zlib
+from typing import Any
+
+import numpy as np
+
+
+def dumps(tree: Any) -> bytes:
+    """Encode lists, dicts with text keys, numbers, text, None and NumPy arrays."""
+    chunks: list[bytes] = []
+
+    def array(value: Any) -> Any:
+        if isinstance(value, np.generic):
+            return value.item()
+        kind = value.dtype.newbyteorder("<")
+        chunks.append(value.astype(kind).tobytes())
+        return {"$array": [kind.str, list(value.shape)]}
+
+    body = b"\n".join([json.dumps(tree, default=array).encode(), b"".join(chunks)])
+    return zlib.crc32(body).to_bytes(4, "little") + body
+
+
+def loads(data: bytes) -> Any:
+    """Undo `dumps`. Raises ValueError if the bytes are damaged."""
+    if zlib.crc32(data[4:]) != int.from_bytes(data[:4], "little"):
+        raise ValueError("its checksum is wrong")
+    text, _, numbers = data[4:].partition(b"\n")
+    start = 0
+
+    def array(value: dict[str, Any]) -> Any:
+        nonlocal start
+        if list(value) != ["$array"]:
+            return value
+        kind, shape = value["$array"]
+        flat = np.frombuffer(numbers, kind, int(np.prod(shape)), start)
+        start += flat.nbytes
+        return flat.reshape(shape).copy()
+
+    return json.loads(text, object_hook=array)
