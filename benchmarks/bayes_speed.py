@@ -177,11 +177,11 @@ def sampling():
                 {"sampler": name, "nSamples": 2400, "verbose": False, **options},
             )
             fit = surmise.calibrator(
-                emulator,
-                means["y"].to_numpy(),
-                x,
-                Uniform,
-                np.full(5, 0.02),
+                emu=emulator,
+                y=means["y"].to_numpy(),
+                x=x,
+                thetaprior=Uniform,
+                yvar=np.full(5, 0.02),
                 method=calibrator,
                 args=args,
             )

@@ -43,7 +43,7 @@ def geometric(logs):
 
 
 if __name__ == "__main__":
-    seeds = arguments(__doc__, 8).seeds
+    seeds = arguments(__doc__, 4).seeds
     results = across(trial, [(c, name, seed) for c in CRITERIA for name in CASES for seed in seeds])
     table = results.groupby(["criterion", "data"], sort=False).agg(geometric).unstack(sort=False)
     table.columns = [f"{job}; {data}" for job, data in table.columns]

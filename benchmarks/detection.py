@@ -55,7 +55,7 @@ def drifting(rate, seed):
 
 
 if __name__ == "__main__":
-    args = arguments(__doc__, 30, ["changes", "quiet", "small", "drift"])
+    args = arguments(__doc__, 16, ["changes", "quiet", "small", "drift"])
     few = args.seeds[: max(2, len(args.seeds) // 5)]
     if "changes" in args.only:
         jobs = [(noise, seed) for noise in NOISES[1:] for seed in args.seeds]

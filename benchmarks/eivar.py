@@ -7,11 +7,11 @@ from scipy.stats import norm
 
 import botwin as bt
 from benchmarks.harness import across, arguments, mean_and_error, show, summarise
-from botwin.acquisition import log_posterior_moments
+from botwin.acquisition import FieldEIVAR, PosteriorEIVAR, log_posterior_moments
 from botwin.examples import analytic, epidemic
 
 # The experiment, the first design, the paper's acquisitions, and how many of them are followed.
-SMALL = {"sine": (analytic.sine_wave, 10, 90, 25), "3-D": (analytic.three_dimensional, 30, 150, 42)}
+SMALL = {"sine": (analytic.sine_wave, 10, 90, 25), "3-D": (analytic.three_dimensional, 30, 150, 45)}
 PAPER = {
     ("sine", "eivar", "posterior"): 11,
     ("sine", "eivar-field", "posterior"): 14,
@@ -46,17 +46,34 @@ def simulate(case, data, theta):
     return np.vectorize(case.problem.simulator)(**inputs, theta=theta)
 
 
-def errors(name, criterion, discrepancy, seed, count=None, kernel="matern32"):
+def on_grids(criterion, X_ref):
+    """Average the criterion over the grids on which the errors are measured, as the paper does."""
+
+    def posterior(s):
+        return PosteriorEIVAR(s.model, s.field_X, s.field_Y, s.covariance, THETAS[:, None])
+
+    def field(s):
+        field = s.model, s.field_X, s.field_Y, s.covariance, s.theta, X_ref
+        return FieldEIVAR(*field, noise_ref=s.noise, discrepancy_kernel=s.discrepancy_kernel)
+
+    return {"eivar": posterior, "eivar-field": field}.get(criterion, criterion)
+
+
+def errors(
+    name, criterion, discrepancy, seed, count=None, kernel="matern32", papers_references=True
+):
     """Return the relative MAD^p and the MAD^y after each acquisition, or only after the last."""
     make, initial, total, followed = SMALL[name]
     case, only_last = make(), count is not None or criterion == "random"
     count = count or (total if only_last else followed)
-    data, calibration = start(case, criterion, initial, count, seed, discrepancy, kernel)
     names = list(case.problem.inputs)
     axis = np.linspace(0, 1, 100 if len(names) == 1 else 20)
     grid = pd.DataFrame(
         np.stack(np.meshgrid(*[axis] * len(names)), -1).reshape(-1, len(names)), columns=names
     )
+    if papers_references:
+        criterion = on_grids(criterion, grid)
+    data, calibration = start(case, criterion, initial, count, seed, discrepancy, kernel)
     truth = case.mean(grid, discrepancy=discrepancy)
     exact = norm.pdf(data["y"].to_numpy(), simulate(case, data, THETAS[:, None]), case.noise).prod(
         1
@@ -179,13 +196,13 @@ def table_5(criterion, seed):
 
 
 if __name__ == "__main__":
-    args = arguments(__doc__, 30, ["1", "short", "2", "3", "5"])
+    args = arguments(__doc__, 12, ["1", "short", "2", "3", "5"])
     few, methods = args.seeds[:2], ("eivar-field", "eivar", "lhs", "variance", "imspe")
     if "1" in args.only:
         table_1(args.seeds)
     if "short" in args.only:
         for kernel in ("matern32", "auto"):
-            jobs = [("sine", "eivar", False, seed, 20, kernel) for seed in args.seeds]
+            jobs = [("sine", "eivar", False, seed, 20, kernel, False) for seed in args.seeds]
             quartiles = np.quantile(
                 np.concatenate(across(errors, jobs)["posterior"]), [0.5, 0.25, 0.75]
             )
@@ -198,9 +215,11 @@ if __name__ == "__main__":
         jobs = [(name, c, seed) for name in SMALL for c in methods[:3] for seed in few]
         summarise("Table 2", across(table_2, jobs), ["function", "criterion"])
     if "3" in args.only:
-        jobs = [(q, c, seed) for q in (2, 6, 10) for c in methods for seed in few]
+        jobs = [(q, c, seed) for q in (2, 6, 10) for c in methods for seed in few[:1]]
         summarise("Table 3", across(table_3, jobs), ["inputs", "criterion"])
     if "5" in args.only:
         summarise(
-            "Table 5", across(table_5, [(c, seed) for c in methods for seed in few]), "criterion"
+            "Table 5",
+            across(table_5, [(c, seed) for c in methods for seed in few[:1]]),
+            "criterion",
         )

@@ -74,9 +74,9 @@ if __name__ == "__main__":
     if "stochastic" in args.only:
         summarise(
             "A stochastic simulator",
-            across(stochastic, [(seed,) for seed in args.seeds]),
+            across(stochastic, [(seed,) for seed in args.seeds[:30]]),
             "problem",
         )
     if "discrepancy" in args.only:
-        jobs = [(modelled, seed) for modelled in (False, True) for seed in args.seeds[:30]]
+        jobs = [(modelled, seed) for modelled in (False, True) for seed in args.seeds[:16]]
         summarise("The sine with its discrepancy", across(discrepancy, jobs), "discrepancy")

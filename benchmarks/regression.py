@@ -17,7 +17,7 @@ def precise(name, seed):
 
 
 if __name__ == "__main__":
-    seeds = arguments(__doc__, 10).seeds
+    seeds = arguments(__doc__, 5).seeds
     results = across(precise, [(name, seed) for name in PRECISE for seed in seeds])
     columns = {
         "within one standard error": ("off", lambda off: f"{(off <= 1).sum()} of {len(off)}"),

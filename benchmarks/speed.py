@@ -7,7 +7,7 @@ import torch
 from botorch.acquisition import qNegIntegratedPosteriorVariance
 from botorch.fit import fit_gpytorch_mll
 from botorch.models import SingleTaskGP
-from botorch.optim import optimize_acqf
+from botorch.optim import optimize_acqf_discrete
 from gpytorch import settings
 from gpytorch.mlls import ExactMarginalLogLikelihood
 
@@ -61,7 +61,7 @@ def scoring():
 
 
 def stock_loop(data):
-    """The paper's loop from BoTorch's own parts, with as many candidates and as short a polish."""
+    """The paper's loop from BoTorch's own parts, with as many candidates and references."""
     x, y = (torch.tensor(data[name].to_numpy()) for name in "xy")
     Z, model, x_ref, thetas = (
         sobol(10, 2, 0),
@@ -69,7 +69,6 @@ def stock_loop(data):
         sobol(96, 1, 1),
         torch.linspace(0, 1, 200).double(),
     )
-    options = {"maxiter": 4, "init_batch_limit": 100}
     for _ in range(50):
         model = stock_model(Z, model)
         with torch.no_grad():
@@ -81,9 +80,8 @@ def stock_loop(data):
             model, torch.cat([x_ref, theta.expand(96, 1)], 1)
         )
         with settings.fast_pred_var(False):
-            bounds = torch.tensor([[0.0, 0], [1, 1]]).double()
-            point, _ = optimize_acqf(
-                criterion, bounds, 1, 1, 512, options, retry_on_optimization_warning=False
+            point, _ = optimize_acqf_discrete(
+                criterion, 1, sobol(512, 2, len(Z)), max_batch_size=100
             )
         Z = torch.cat([Z, point])
     return float(theta)
@@ -95,7 +93,13 @@ def recalibration():
     for method in ("paper", "default"):
         ours, result = seconds(
             lambda m=method: bt.calibrate(
-                sine.problem(), data, budget=60, method=m, stop_early=False, seed=0
+                sine.problem(),
+                data,
+                budget=60,
+                method=m,
+                criterion="imse",
+                stop_early=False,
+                seed=0,
             ),
             3,
         )

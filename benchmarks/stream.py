@@ -27,6 +27,10 @@ def twin(method, size, seed):
         "batch": size,
         **score_alarms(history.index[history["alarm"]]),
         "error in θ": abs(history["theta"] - TRUTH[:, 0]).mean(),
+        "θ in its interval, %": 100
+        * (
+            (history["theta_lower"] <= TRUTH[:, 0]) & (TRUTH[:, 0] <= history["theta_upper"])
+        ).mean(),
         "runs": len(model.runs),
         "coverage, %": 100 * np.mean(covered),
         "infinite, %": 100 * np.isinf(widths).mean(),
@@ -70,19 +74,26 @@ def river(name, seed):
                 detector, (theta, noise) = kind(**options), TRUTH[t]
                 alarms.append(t)
                 break
-    return {"detector": name, **score_alarms(alarms)}
+    detector = kind(**options)
+    spiked, false = stream(lambda t: (0.4, 0.2), 1000, "2% spikes", seed), 0
+    for batch in spiked:
+        for residual in batch["y"].to_numpy() - np.sin(10 * batch["x"].to_numpy() - 2):
+            detector.update(abs(residual) / 0.2)
+            if detector.drift_detected:
+                detector, false = kind(**options), false + 1
+    return {"detector": name, **score_alarms(alarms), "alarms in 1,000 steps of spikes": false}
 
 
 if __name__ == "__main__":
     args = arguments(__doc__, 30, ["default", "paper", "schedules", "river", "batches"])
-    few = args.seeds[:6]
+    few = args.seeds[:4]
     for method in ("default", "paper"):
         if method in args.only:
             results = across(twin, [(method, 3, seed) for seed in args.seeds])
             summarise(f"{len(args.seeds)} seeds", results, ["method", "batch"])
     if "schedules" in args.only:
-        jobs = [(m, seed) for m in ("never", "every step") for seed in args.seeds]
-        summarise("Without a detector", across(schedule, jobs), "recalibrating")
+        jobs = [(m, seed) for m in ("never", "every step") for seed in args.seeds[:6]]
+        summarise("Without a detector, 6 seeds", across(schedule, jobs), "recalibrating")
     if "river" in args.only:
         jobs = [(name, seed) for name in RIVER for seed in args.seeds]
         summarise("river's detectors", across(river, jobs), "detector")

@@ -37,7 +37,7 @@ def demo(seed):
 
 
 if __name__ == "__main__":
-    results = across(demo, [(seed,) for seed in arguments(__doc__, 30).seeds])
+    results = across(demo, [(seed,) for seed in arguments(__doc__, 16).seeds])
     targets = [(0, 5), (1, 99), (14, 20), (10, 100), (0, 150), (0, 60)]
     table = results.iloc[:1].T.round(1).set_axis(["first seed"], axis=1).rename_axis("")
     table["mean"] = results.agg(mean_and_error)

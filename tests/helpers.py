@@ -1,5 +1,7 @@
 """Data and oracles that several test files use."""
 
+import time
+
 import numpy as np
 import pytest
 import torch
@@ -45,3 +47,10 @@ def bend_data(theta=0.6, n=20, noise=0.03, seed=0):
     rng = np.random.default_rng(seed)
     x = rng.random(n)
     return {"x": x, "y": bend(x, theta) + noise * rng.standard_normal(n)}
+
+
+def wait_until(condition, seconds=60):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline, "it never happened"
+        time.sleep(0.02)

@@ -27,7 +27,6 @@ class _EIVAR(LookaheadAcquisition):
         squares = self._r.square().sum((-2, -1)) + outside
         self._log_density = (field.constant - 0.5 * squares - log_diagonal(L)).sum(-1)
         self._B = torch.linalg.solve_triangular(L, field.B.expand(len(L), -1, -1, -1), upper=False)
-        self._field_reference = self._grid_reference(field.errors, theta)
         self._components = field.loadings is not None
         self._width = len(theta) * field.B.shape[-1]
 
@@ -120,17 +119,27 @@ class PosteriorEIVAR(_EIVAR):
             loadings=loadings,
         )
         self._prepare(field, theta)
+        mixing = None if self._components else self._B.permute(1, 2, 0, 3).contiguous()
+        self._field_reference = self._grid_reference(field.errors, theta, mixing)
+        self._r_by_row = self._r[..., 0].permute(1, 2, 0).contiguous()[:, None, None]
         weights = as_log_weights("log_weights", log_weights, theta) - math.log(len(theta))
         prior = as_log_weights("log_prior", log_prior, theta)
-        self._log_weights = (2 * (self._log_density + prior) + weights).unsqueeze(-1)
+        self._log_weights = 2 * (self._log_density + prior) + weights
         if not self._log_weights.isfinite().any():
             raise SettingError("The prior has no mass at any point of theta_ref.")
 
     def _score(self, runs: Runs) -> Tensor:
-        W = self._whitened(self._update(runs, self._field_reference))
-        A = W.square().sum(-1, keepdim=True) if W.shape[-2] == 1 else W @ W.mT
-        b = (W.flatten(2, 3) @ self._r).view(*W.shape[:-1], 1)
-        return (self._log_weights + log_expm1(_exponent(A, b).sum(1))).logsumexp(0)
+        U = self._update(runs, self._field_reference)
+        if self._components:
+            W = self._whitened(U).permute(1, 2, 3, 4, 0)
+        else:  # whitened already
+            W = U.unflatten(-1, (-1, len(self._B)))
+        b = (W * self._r_by_row).sum(-2).mT.unsqueeze(-1)
+        if W.shape[2] == 1:  # with the references last, the sum runs along long rows
+            A = (W * W).sum(-2).mT.unsqueeze(-1)
+        else:
+            A = torch.einsum("mbckr,mbekr->mbrce", W, W)
+        return (self._log_weights + log_expm1(_exponent(A, b).sum(0))).logsumexp(-1)
 
 
 class FieldEIVAR(_EIVAR):
@@ -188,6 +197,7 @@ class FieldEIVAR(_EIVAR):
         if (loadings is None) != (loadings_ref is None):
             raise SettingError("Give both loadings and loadings_ref, or neither.")
         self._prepare(field, theta)
+        self._field_reference = self._grid_reference(field.errors, theta)
         with torch.no_grad():
             G, own_noise = self._beyond_the_field(field, X_ref, noise_ref, discrepancy_kernel)
             if loadings_ref is None:

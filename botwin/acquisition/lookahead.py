@@ -54,9 +54,12 @@ class GridPrior:
 
     grid: Grid
     theta: Tensor
+    mixing: Tensor | None
 
     def __call__(self, Z: Tensor) -> Tensor:
-        """Return them with the parameters varying slowest."""
+        """Return them with the parameters varying slowest, or fastest if the inputs are mixed."""
+        if self.mixing is not None:
+            return self.grid.mixed_towards(self.theta, Z, self.mixing).flatten(2)
         return self.grid.towards(self.theta, Z).flatten(2)
 
 
@@ -105,17 +108,19 @@ class LookaheadAcquisition(AcquisitionFunction):
         return as_tensor(name, values, self._gp.train.device).to(self._gp.train)
 
     @torch.no_grad()
-    def _grid_reference(self, grid: Grid, theta: Tensor) -> Reference:
-        return Reference(GridPrior(grid, theta), grid.whiten(theta).flatten(2))
+    def _grid_reference(self, grid: Grid, theta: Tensor, mixing: Tensor | None = None) -> Reference:
+        """Refer to a grid's points, or to ``m x k x g x n`` combinations of its inputs."""
+        V = grid.whiten(theta)
+        V = V if mixing is None else torch.einsum("mign,mkgn->mikg", V, mixing)
+        return Reference(GridPrior(grid, theta, mixing), V.flatten(2))
 
     def _update(self, runs: Runs, reference: Reference) -> Tensor:
         """Return ``U``, ``m x b x q x r``, in the outputs' units."""
-        cross = torch.baddbmm(reference.prior(runs.Z), runs.V, reference.V, alpha=-1)
-        C = runs.C / self._gp.scale.view(-1, 1, 1, 1)
-        cross = cross.unflatten(1, C.shape[1:3])
-        return (
-            cross / C if C.shape[-1] == 1 else torch.linalg.solve_triangular(C, cross, upper=False)
-        )
+        C, prior = runs.C / self._gp.scale.view(-1, 1, 1, 1), reference.prior(runs.Z)
+        if C.shape[-1] == 1 and not prior.requires_grad:  # scoring many at once: in place
+            return prior.contiguous().baddbmm_(runs.V, reference.V, alpha=-1).unsqueeze(2).div_(C)
+        cross = torch.baddbmm(prior, runs.V, reference.V, alpha=-1).unflatten(1, C.shape[1:3])
+        return torch.linalg.solve_triangular(C, cross, upper=False)
 
     def _runs(self, sets: Tensor) -> Runs:
         gp, Z = self._gp, sets.flatten(0, 1)

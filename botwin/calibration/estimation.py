@@ -149,7 +149,7 @@ def estimate(
         cautious: Choose between local optima by the misfit to be expected of the simulator, which
             counts the emulator's variance against a value where it has few runs.
     """
-    starts = [*starts, *_promising(slices, field, space, searches)]
+    starts = [*starts, *_promising(slices, field, space, searches, starts)]
     optima = np.array([_descend(slices, field, space, start) for start in starts])
     best = 0
     if len(optima) > 1:
@@ -191,7 +191,9 @@ def _strain(field: Field, space: Space, thetas: Array) -> Array:
     return 0.5 * (_tension(field, space, thetas) ** 2).sum(-1)
 
 
-def _promising(slices: Slices, field: Field, space: Space, count: int) -> list[Array]:
+def _promising(
+    slices: Slices, field: Field, space: Space, count: int, starts: Sequence[Array]
+) -> list[Array]:
     """Screen the cube, and return its best points that are not neighbours of each other."""
     if not count:
         return []
@@ -207,7 +209,12 @@ def _promising(slices: Slices, field: Field, space: Space, count: int) -> list[A
     while len(chosen) < count and np.isfinite(costs.min()):
         chosen.append(grid[costs.argmin()])
         costs[abs(space.difference(grid, chosen[-1])).max(1) < max(reach, 0.1)] = np.inf
-    return chosen
+    # One that lies beside a start would only find the same optimum.
+    return [
+        each
+        for each in chosen
+        if all(abs(space.difference(each, start)).max() > reach / 2 for start in starts)
+    ]
 
 
 def _descend(slices: Slices, field: Field, space: Space, theta: Array) -> Array:
@@ -232,6 +239,19 @@ def _descend(slices: Slices, field: Field, space: Space, theta: Array) -> Array:
     robust = not math.isinf(field.dof)
     relative = not (robust or space.has_prior or field.anchor is not None)  # only ratios matter
     level = field.level(linear(*u)[0], slices.spread)
+
+    def close_by(u: Array, weight: Array) -> Array | None:
+        """Finish by one Gauss-Newton step, if that is under a third of a standard error."""
+        r, J = residuals(u, weight), jacobian(u, weight)
+        weighted = J.T / (1 + r * r / field.dof)
+        step = np.linalg.lstsq(weighted @ J, -weighted @ r, rcond=None)[0]
+        inside = (abs(origin + u + step - 0.5) <= 0.5 + room).all()
+        return (
+            u + step if inside and abs(step).max() < 0.01 and -(weighted @ r) @ step < 0.1 else None
+        )
+
+    if (near := close_by(u, field.seen / (field.shape * level))) is not None:  # a twin's usual case
+        return space.confine(origin + near)
     for _ in range(4):
         u = least_squares(
             residuals,

@@ -141,7 +141,7 @@ class CalibrationPlanner:
 
     def _assess(self) -> Assessment:
         surrogate, field = self.surrogate, self.field
-        fit = self._estimate(2)
+        fit = self._estimate(1 if self._starts else 2)
         if self.options.published:
             return Assessment(fit)
         error = stopping.emulator_error(surrogate, field, fit, self._X_ref)
@@ -193,6 +193,8 @@ class CalibrationPlanner:
             surrogate.tensor(surrogate.cube(pending)),
             Feasibility(surrogate),
             bonus=surrogate.tensor(bonus),
+            # IMSE is smooth, and in so few columns the candidates are dense enough.
+            polish=factory is not imse or self._problem.space.dim > 2,
         )
 
     def _parameters(

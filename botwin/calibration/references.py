@@ -12,7 +12,7 @@ from botwin.problem.ranges import Array
 
 COUNT = 96  # reference points of a criterion
 _REPRESENTATIVE = 32  # distinct inputs that are taken to stand for those to come
-_POOL, _CHOSEN = 384, 48  # parameter values that are drawn near the posterior, and kept
+_POOL, _CHOSEN = 160, 32  # parameter values that are drawn near the posterior, and kept
 _PLAUSIBLE = 30.0  # nats behind the best within which a local optimum may hold some mass
 
 

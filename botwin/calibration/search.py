@@ -23,6 +23,7 @@ def maximise(
     allowed: Callable[[Array], Array],
     *,
     bonus: Tensor,
+    polish: bool,
 ) -> Array:
     """Choose ``count`` points one at a time, each pending for the next.
 
@@ -33,6 +34,7 @@ def maximise(
         pending: ``k x d`` points that are running already.
         allowed: Says which of some points may be proposed. It is ignored if it refuses them all.
         bonus: ``c`` amounts to add to the candidates' scores.
+        polish: Whether to climb from the best candidates.
 
     Returns:
         ``count x d`` points.
@@ -47,7 +49,7 @@ def maximise(
             scores = acquisition(candidates.unsqueeze(1)).nan_to_num(-torch.inf) + bonus
         best = int(scores.argmax())
         point = candidates[best]
-        if len(pending) < _POLISHED:
+        if polish and len(pending) < _POLISHED:
             point = _polished(acquisition, point, float(scores[best]))
         if not allowed(point[None].cpu().numpy())[0]:
             point = candidates[best]

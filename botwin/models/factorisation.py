@@ -1,6 +1,7 @@
 """The posterior of an exact GP, held as one Cholesky factor."""
 
 from copy import copy, deepcopy
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -8,6 +9,7 @@ import torch
 from botorch.models.transforms import Normalize, Standardize
 from gpytorch import settings
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood
+from gpytorch.means import ConstantMean
 from gpytorch.models import ExactGP
 from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor
@@ -37,10 +39,6 @@ class Factorisation:
     def __init__(self, model: Any) -> None:
         _check_supported(model)
         model.eval()
-        parts = model.covar_module, model.mean_module, getattr(model, "input_transform", None)
-        self._kernel, self._mean, self._transform = deepcopy(parts)  # a refit must not reach here
-        self._kernel.requires_grad_(False)
-        self._mean.requires_grad_(False)
         original = model._original_train_inputs
         self._columns = (model.train_inputs[0] if original is None else original).shape[-1]
         m, train = model.num_outputs, model.train_inputs[0].detach()
@@ -48,6 +46,7 @@ class Factorisation:
         transform = getattr(model, "outcome_transform", None)
         self.offset = train.new_zeros(m) if transform is None else transform.means.reshape(m)
         self.scale = train.new_ones(m) if transform is None else transform.stdvs.reshape(m)
+        self._copy_kernel(model)
         with torch.no_grad():
             noise = model.likelihood.noise.reshape(m, -1)
             self.noise = noise.mean(-1)
@@ -55,17 +54,44 @@ class Factorisation:
             self.L = psd_safe_cholesky(K + torch.diag_embed(noise.expand(m, len(self.train))))
             self._solve(model.train_targets.reshape(m, -1))
 
+    @torch.no_grad()
+    def _copy_kernel(self, model: Any) -> None:
+        """Copy the prior, so that a refit cannot reach it: as plain tensors if it is botwin's."""
+        kernel, mean, m = model.covar_module, model.mean_module, model.num_outputs
+        base, transform = (
+            getattr(kernel, "base_kernel", None),
+            getattr(model, "input_transform", None),
+        )
+        self._whole: Factor | None = None
+        if (
+            isinstance(base, SeparableKernel)
+            and type(transform) is Normalize
+            and type(mean) is ConstantMean
+        ):
+            lengthscale = base.lengthscale.reshape(m, -1, 1, 1)
+            self._whole = Factor(
+                base.family, lengthscale, base.periodic, transform.bounds, self.train
+            )
+            self._variance, self._constant = (
+                kernel.outputscale.reshape(m, 1, 1),
+                mean.constant.reshape(m, 1).clone(),
+            )
+            self._transform = self._whole.normalise
+        else:
+            self._kernel, self._mean, self._transform = deepcopy((kernel, mean, transform))
+            self._kernel.requires_grad_(False)
+            self._mean.requires_grad_(False)
+
     @cached_property
     def product(self) -> Product | None:
         """The kernel in a form that splits by columns, if it does."""
-        base, m = getattr(self._kernel, "base_kernel", None), len(self.scale)
-        if not isinstance(base, SeparableKernel) or type(self._transform) is not Normalize:
+        if self._whole is None:
             return None
-        lengthscale = base.lengthscale.reshape(m, -1, 1, 1)
+        m = len(self.scale)
         return Product(
-            Factor(base.family, lengthscale, base.periodic, self._transform.bounds, self.train),
-            variance=self._kernel.outputscale.reshape(m, 1, 1),
-            level=(self.offset + self.scale * self._mean.constant.reshape(m)).view(m, 1, 1),
+            replace(self._whole, train=self.train),
+            variance=self._variance,
+            level=(self.offset + self.scale * self._constant[:, 0]).view(m, 1, 1),
             weights=(self.scale.unsqueeze(-1) * self.alpha).unsqueeze(-1),
         )
 
@@ -91,6 +117,8 @@ class Factorisation:
 
     def prior(self, A: Tensor, B: Tensor) -> Tensor:
         """Return ``... x m x a x b`` prior covariances of ``... x a x d`` and ``... x b x d``."""
+        if self._whole is not None:
+            return self._variance * self._whole(A, B)
         with settings.lazily_evaluate_kernels(False):
             return self._kernel(A.unsqueeze(-3), B.unsqueeze(-3)).to_dense()
 
@@ -146,6 +174,8 @@ class Factorisation:
         return new
 
     def _prior_mean(self, Z: Tensor) -> Tensor:
+        if self._whole is not None:
+            return self._constant
         m = len(self.noise)
         return self._mean(Z if m == 1 else Z.expand(m, *Z.shape)).reshape(m, len(Z))
 

@@ -13,7 +13,7 @@ from botwin.models.tensors import as_tensor
 from botwin.problem.errors import DataError
 
 INDUCING = 48  # the most inputs at which the emulator's error is modelled
-_CHUNK = 4_000_000  # elements in the largest intermediate array
+_CHUNK = 500_000  # elements in the largest intermediate array
 
 
 class FieldLikelihood:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from botwin.models.factorisation import Factorisation
 
-_CHUNK = 4_000_000  # elements in the largest intermediate array
+_CHUNK = 500_000  # elements in the largest intermediate array
 
 
 class Grid:
@@ -24,6 +24,10 @@ class Grid:
     def towards(self, theta: Tensor, Z: Tensor) -> Tensor:
         """Return ``m x z x g x n`` standardised prior covariances with transformed points ``Z``."""
         return self.gp.prior(Z, self._points(theta).flatten(0, 1)).unflatten(-1, (len(theta), -1))
+
+    def mixed_towards(self, theta: Tensor, Z: Tensor, mixing: Tensor) -> Tensor:
+        """Return `towards`, ``m x z x k x g``, of ``m x k x g x n`` combinations of the inputs."""
+        return torch.einsum("mzgn,mkgn->mzkg", self.towards(theta, Z), mixing)
 
     def own(self, theta: Tensor, other: Tensor | None = None) -> Tensor:
         """Return the ``m x g x n x k`` standardised prior covariances with ``k`` other inputs.
@@ -100,10 +104,14 @@ class ProductGrid(Grid):
 
     def towards(self, theta: Tensor, Z: Tensor) -> Tensor:
         """As for `Grid`."""
-        q = self.X.shape[1]
-        inputs = self._product.variance * self._inputs(Z[:, :q], self._unit)
-        parameters = self._parameters(Z[:, q:], self._parameters.normalise(theta))
+        inputs, parameters = self._factors(theta, Z)
         return parameters.unsqueeze(-1) * inputs.unsqueeze(-2)
+
+    def mixed_towards(self, theta: Tensor, Z: Tensor, mixing: Tensor) -> Tensor:
+        """As for `Grid`."""
+        inputs, parameters = self._factors(theta, Z)
+        mixed = (inputs @ mixing.flatten(1, 2).mT).unflatten(-1, mixing.shape[1:3])
+        return mixed.mul_(parameters.unsqueeze(-2))
 
     def own(self, theta: Tensor, other: Tensor | None = None) -> Tensor:
         """As for `Grid`."""
@@ -120,6 +128,11 @@ class ProductGrid(Grid):
 
     def _towards_runs(self, theta: Tensor) -> Tensor:
         return self._from_parameters(theta).mT.unsqueeze(-1) * self._cross.unsqueeze(-2)
+
+    def _factors(self, theta: Tensor, Z: Tensor) -> tuple[Tensor, Tensor]:
+        q = self.X.shape[1]
+        inputs = self._product.variance * self._inputs(Z[:, :q], self._unit)
+        return inputs, self._parameters(Z[:, q:], self._parameters.normalise(theta))
 
     def _from_parameters(self, theta: Tensor) -> Tensor:
         return self._parameters(self._parameters.normalise(theta), self._parameters.train)

@@ -34,13 +34,12 @@ class Factor:
         return (X - low) / (high - low)
 
     def __call__(self, a: Tensor, b: Tensor) -> Tensor:
-        """Return the ``m x a x b`` correlations between points of the cube."""
+        """Return the ``... x m x a x b`` correlations between points of the cube."""
         rows = max(1, _CHUNK // max(1, b.numel() * len(self.lengthscale)))
-        if len(a) > rows:
+        if a.dim() == 2 and len(a) > rows:
             return torch.cat([self(part, b) for part in a.split(rows)], dim=1)
-        return correlation(
-            self.family, pairwise_distances(a, b, self.periodic) / self.lengthscale, 1
-        )
+        gaps = pairwise_distances(a, b, self.periodic).unsqueeze(-4)
+        return correlation(self.family, gaps / self.lengthscale, dim=-3)
 
 
 @dataclass(frozen=True)

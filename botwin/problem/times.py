@@ -34,7 +34,7 @@ def read_times(
         return _in_zone(column, zone)
     if column.dtype.kind not in "fiu":
         first = column.dropna().iloc[:1]
-        if len(first) and parse_numbers(first, ".")[1] is not None:
+        if len(first) and all(parse_numbers(first, mark)[1] is not None for mark in ".,"):
             return _stamps(column, dayfirst, zone)
     values, bad = parse_numbers(column, ".")
     if bad is not None:

@@ -1,0 +1,196 @@
+import json
+import os
+import signal
+import subprocess
+import sys
+
+import openpyxl
+import pandas as pd
+import pytest
+
+import botwin as bt
+from botwin.cli.export import write_table
+from botwin.cli.output import Output
+from botwin.cli.project import Project
+from botwin.cli.starter import write_starter
+from tests.helpers import wait_until
+from tests.simulation.test_workers import cluster, gone  # noqa: F401
+
+
+def start(line, cwd):
+    command = [sys.executable, "-m", "botwin", *line.split(), "--json"]
+    return subprocess.Popen(
+        command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, cwd=cwd
+    )
+
+
+def finish(process, status=0):
+    out, err = process.communicate(timeout=120)
+    assert process.returncode == status, err
+    assert status == 3 or "Traceback" not in err
+    return json.loads(out)
+
+
+def botwin(line, cwd, status=0):
+    return finish(start(line, cwd), status)
+
+
+def edit(path, old, new):
+    assert old in path.read_text()
+    path.write_text(path.read_text().replace(old, new))
+
+
+@pytest.fixture
+def folder(tmp_path):
+    write_starter(tmp_path)
+    return tmp_path
+
+
+def test_from_init_to_export_with_a_file_that_grows(tmp_path):
+    botwin("init a", tmp_path)
+    assert "already has" in botwin("init a", tmp_path, 2)["error"]
+    folder, data = tmp_path / "a", tmp_path / "a" / "data.csv"
+    edit(folder / "model.py", "import math", "import math\nprint('chatter')")
+    assert botwin("check a/twin.toml a/data.csv", tmp_path)["batches"] == 30
+    whole = data.read_text()
+    data.write_text(whole[: whole.index("2025-06-12 10:00") + 23])  # in the middle of a number
+    first = botwin("run twin.toml data.csv --seed 0", folder)
+    assert (first["steps"], first["alarms"], first["waiting_rows"]) == (11, [], 6)
+    data.write_text(whole)
+    second = botwin("run twin.toml data.csv --fail-on-alarm", folder, 10)
+    assert (second["new_steps"], second["alarms"]) == (19, ["2025-06-21T00:00:00"])
+    assert second["estimate"]["fouling"] == pytest.approx(0.35, abs=0.01)
+    assert botwin("status twin.toml", folder).items() <= second.items()
+
+    (folder / "new.csv").write_text("Flow\n2\n")
+    [row] = botwin("predict twin.toml new.csv", folder)["predictions"]
+    assert row["outlet_lower"] < 46.68 < row["outlet_upper"] < 49
+    botwin("export twin.toml out", folder)
+    sizes = [
+        len(pd.read_csv(folder / "out" / f"{name}.csv"))
+        for name in ("history", "forecasts", "runs")
+    ]
+    assert sizes == [30, 360, second["runs"]]
+
+
+SOLVER = """
+import json, math, os, pathlib, sys, time
+here, point = pathlib.Path(__file__).parent, json.load(open(sys.argv[1]))
+with open(here / "calls", "a") as calls:
+    print(point, file=calls)
+if (here / "hang").exists() and len((here / "calls").read_text().splitlines()) >= 12:
+    (here / f"pid{os.getpid()}").touch()
+    time.sleep(600)
+json.dump({"outlet": 80 - 60 * math.exp(-1 / (0.5 + point["fouling"]) / point["flow"])}, open(sys.argv[2], "w"))
+"""
+
+
+def test_a_kill_and_a_ctrl_c_lose_nothing_and_leave_no_child(folder, cluster):  # noqa: F811
+    (folder / "solver.py").write_text(SOLVER)
+    edit(
+        folder / "twin.toml",
+        'python = "model.py:outlet_temperature"',
+        f'command = ["{sys.executable}", "solver.py", "{{input}}", "{{output}}"]',
+    )
+    line = "calibrate twin.toml data.csv --budget 14 --seed 0"
+    (folder / "hang").touch()
+    for how in (signal.SIGKILL, signal.SIGINT):
+        process = start(f"{line} --workers 2", folder)
+        wait_until(lambda: any(folder.glob("pid*")))
+        if how == signal.SIGINT:
+            assert "another writer" in botwin(line, folder, 4)["error"]
+        os.kill(process.pid, how)
+        finish(process, 130) if how == signal.SIGINT else process.communicate()
+        wait_until(lambda: all(gone(each.name[3:]) for each in folder.glob("pid*")))
+        for each in folder.glob("pid*"):
+            each.unlink()
+    (folder / "hang").unlink()
+    resumed, calls = (
+        botwin(f"{line} --workers 2", folder),
+        (folder / "calls").read_text().splitlines(),
+    )
+    assert len(set(calls)) == resumed["runs"] >= len(calls) - 4
+    assert (
+        botwin(f"{line} --state other --scheduler {cluster.scheduler.address}", folder) == resumed
+    )
+
+
+def test_follow_takes_rows_as_they_come(folder):
+    lines = (folder / "data.csv").read_text().splitlines(keepends=True)
+    (folder / "data.csv").write_text("".join(lines[:25]))
+    process, problem = (
+        start("run twin.toml data.csv --follow --interval 0.1", folder),
+        Project(folder / "twin.toml", None).problem,
+    )
+
+    def steps():
+        try:
+            return len(bt.Twin(problem, path=folder / "state", read_only=True).history)
+        except bt.StateError:
+            return 0
+
+    try:
+        wait_until(lambda: steps() == 2)
+        with (folder / "data.csv").open("a") as file:
+            file.writelines(lines[25:49])
+        wait_until(lambda: steps() == 4)
+    finally:
+        process.terminate()
+    assert finish(process)["steps"] == 4
+
+
+def test_exit_statuses(folder):
+    assert "no saved state" in botwin("status twin.toml", folder, 4)["error"]
+    assert "absent.csv" in botwin("calibrate twin.toml absent.csv", folder, 2)["error"]
+    edit(folder / "model.py", "0.5 + fouling", "0.5 - fouling")
+    assert "ZeroDivisionError" in botwin("check twin.toml", folder, 3)["error"]
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "cause"),
+    [
+        ("timeout", "timout", "no key 'simulator.timout'. Did you mean 'timeout'"),
+        ("[parameters]", "[paramters]", "no key 'paramters'. Did you mean 'parameters'"),
+        ("low = 0, high", "low = 0, hihg", "no key 'parameters.fouling.hihg'. Did you mean 'high'"),
+        ('batch = "1D"', "seed = 1", r"'data.seed'. It belongs under \[calibration\]"),
+        ("budget = 60", 'budget = "many"', "'calibration.budget' should be a valid integer"),
+        ('outputs = ["outlet"]', "", "'data.outputs' is missing"),
+        ("{ low = 0, high = 1 }", '"wide"', "'parameters.fouling' should be a table"),
+        ("{ low = 0, high = 1 }", "[1, 0]", "'fouling' is reversed"),
+        ("high = 1 }", 'high = 1, prior = { distribution = "normal" } }', "Did you mean 'norm'"),
+        ("high = 1 }", 'high = 1, prior = { distribution = "norm", loc = 50 } }', "no mass"),
+        ('"1D"', '"daily"', "batch must be a period"),
+        ("[data]", "[data", "not valid TOML.*line"),
+        (":outlet_temperature", ":outlet_temp", "Did you mean 'outlet_temperature'"),
+        ("model.py:", "modl.py:", "no file"),
+        ("# command", "command", "either python"),
+        ("flow =", "rate =", "called by name with 'rate'"),
+    ],
+)
+def test_a_mistake_in_the_twin_file_is_named(folder, old, new, cause):
+    edit(folder / "twin.toml", old, new)
+    with pytest.raises(bt.SettingError, match=cause):
+        Project(folder / "twin.toml", None)
+
+
+def test_rows_outside_a_range_can_be_skipped(folder):
+    edit(folder / "twin.toml", "[data]", '[data]\noutside = "skip"')
+    edit(folder / "data.csv", "00:00,3.30,41.1", "00:00,99,41.1")
+    output = Output(False, sys.stdout)
+    assert (
+        Project(folder / "twin.toml", output).table(folder / "data.csv")["outlet"].isna().sum() == 1
+    )
+    assert output.warnings == ["1 row is left out, as 'flow' is outside its range (at 2)."]
+
+
+def test_exported_text_cannot_become_a_formula(tmp_path):
+    cells = ["=1+1", "+1", "-x", "@SUM(A1)", "\t=1", " =1", "a;=1", "a\n=1\x1b"]
+    table = pd.DataFrame({"=name": cells, "number": -1.5})
+    for name in ("t.csv", "t.xlsx"):
+        write_table(table, tmp_path / name)
+    back = pd.read_csv(tmp_path / "t.csv")
+    assert all("'" in cell for cell in [back.columns[0], *back.iloc[:, 0]])
+    assert (back["number"] == -1.5).all()
+    assert {
+        cell.data_type for row in openpyxl.load_workbook(tmp_path / "t.xlsx").active for cell in row
+    } == {"s", "n"}

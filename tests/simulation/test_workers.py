@@ -1,0 +1,174 @@
+import multiprocessing
+import os
+import sys
+import threading
+import time
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from pathlib import Path
+
+import psutil
+import pytest
+import torch
+
+import botwin as bt
+from botwin.simulation.runner import Runner
+from tests.helpers import bend_data, lenient, unit_problem, wait_until
+
+SPAWN = multiprocessing.get_context("spawn")
+
+
+def run(simulator, ks, workers=1, folder=None, **options):
+    runner = Runner(bt.Problem(simulator, parameters={"k": (0, 9)}, **options), workers, folder)
+    try:
+        return [
+            each
+            for _, each in sorted(runner.run({i: {"k": float(k)} for i, k in enumerate(ks)}, 0))
+        ]
+    finally:
+        runner.close()
+
+
+def gone(pid):
+    try:
+        return psutil.Process(int(pid)).status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
+
+
+def test_a_closure_and_a_torch_model_on_two_workers_that_do_not_import_torch_unasked():
+    factor, net = 3, torch.nn.Linear(1, 1)
+    runs = run(
+        lambda k: [factor * k, "torch" in sys.modules, os.getpid()], [1, 2], 2, outputs=list("abc")
+    )
+    assert [each.outputs[:2] for each in runs] == [(3, 0), (6, 0)]
+    assert len({os.getpid(), *(each.outputs[2] for each in runs)}) == 3
+    assert run(lambda k: net(torch.tensor([k])), [2], 2)[0].outputs == (
+        net(torch.tensor([2.0])).item(),
+    )
+
+
+@pytest.mark.parametrize("executor", [None, ThreadPoolExecutor])
+def test_a_hang_and_an_exit_are_logged_and_leave_no_child(tmp_path, executor):
+    def simulator(k):
+        import subprocess
+
+        print(f"solving {k}", file=sys.stderr, flush=True)
+        if k == 1:
+            (tmp_path / "pids").write_text(
+                f"{os.getpid()} {subprocess.Popen(['sleep', '600']).pid}"
+            )
+            time.sleep(600)
+        return os._exit(7) if k == 2 else k
+
+    runs = run(simulator, range(4), executor(2) if executor else 2, timeout=3)
+    assert [each.outputs for each in runs] == [(0,), None, None, (3,)]
+    assert "time limit of 3 s" in runs[1].error
+    assert "exited" in runs[2].error
+    assert "solving 2" in runs[2].log
+    wait_until(lambda: all(map(gone, (tmp_path / "pids").read_text().split())))
+
+
+def test_an_executor_that_breaks_blames_no_run():
+    with (
+        ProcessPoolExecutor(1, SPAWN) as pool,
+        pytest.raises(bt.SimulatorError, match="executor stopped working"),
+    ):
+        run(lambda k: os._exit(1), [1, 2], pool)
+
+
+def test_a_simulator_that_cannot_be_sent_is_explained():
+    lock = threading.Lock()
+    with pytest.raises(bt.SettingError, match="cannot be sent"):
+        run(lambda k: lock.locked(), [1], 2)
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    from distributed import Client, LocalCluster
+
+    options = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+    }
+    with LocalCluster(**options) as cluster, Client(cluster, set_as_default=False) as client:
+        yield client
+
+
+@lenient
+def test_any_workers_give_the_same_result_and_dask_survives_a_killed_worker(cluster, tmp_path):
+    def calibrated(workers, flag=None):
+        def simulator(x, theta, rng):
+            import math
+
+            if flag is not None and theta > 0.9 and not flag.exists():
+                flag.touch()
+                os.kill(os.getpid(), 9)
+            time.sleep(0.03 * x)  # so that runs finish out of order
+            return math.exp(theta * x) + theta + 0.01 * rng.standard_normal()
+
+        options = {"budget": 16, "initial": 12, "batch_size": 2, "seed": 0}
+        result = bt.calibrate(unit_problem(simulator), bend_data(), workers=workers, **options)
+        return result.estimate, result.runs.to_dict()
+
+    expected = calibrated(1)
+    with ThreadPoolExecutor(2) as threads, ProcessPoolExecutor(2, SPAWN) as processes:
+        assert [calibrated(each) for each in (2, threads, processes)] == [expected] * 3
+    assert calibrated(cluster, tmp_path / "killed") == expected
+    assert (tmp_path / "killed").exists()
+
+
+SOLVER = """
+import json, pathlib, subprocess, sys, time
+k = json.load(open(sys.argv[1]))["k"]
+pathlib.Path("scratch").write_text(str(k))
+print("iterating", k, file=sys.stderr, flush=True)
+if k == 1:
+    sys.exit(3)
+if k == 2:
+    pathlib.Path("pid").write_text(str(subprocess.Popen(["sleep", "600"]).pid))
+    time.sleep(600)
+time.sleep(0.1)
+if k != 3:
+    text = json.dumps({"y": 2 * float(pathlib.Path("scratch").read_text())})
+    pathlib.Path(sys.argv[2]).write_text({4: "{oops", 5: '{"y": null}'}.get(k, text))
+"""
+
+
+def test_an_executable_has_its_own_directory_a_time_limit_and_its_standard_error_kept(tmp_path):
+    (tmp_path / "my solver.py").write_text(SOLVER)
+    command = bt.Command([sys.executable, "my solver.py", "{input}", "{output}"], base=tmp_path)
+    runs = run(command, [6, 7, 1, 2, 3, 4, 5], 2, tmp_path / "runs", timeout=2)
+    assert [each.outputs for each in runs[:2]] == [(12,), (14,)]
+    for each, words in zip(
+        runs[2:], ["status 3", "time limit", "no file", "not JSON", "nan"], strict=True
+    ):
+        assert words in each.error
+    assert all(f"iterating {each.point['k']}" in each.log for each in runs)
+    assert len(list(tmp_path.glob("runs/*/stderr.txt"))) == 7
+    wait_until(lambda: gone(next(tmp_path.glob("runs/*/pid")).read_text()))
+
+
+def test_arguments_never_pass_through_a_shell(tmp_path):
+    text = f"$(touch {tmp_path}/a); touch {tmp_path}/b"
+    code = "import sys; print('hello'); print([len(sys.argv[1]), sys.argv[2][2:], sys.argv[3]].__repr__().replace(chr(39), ''))"
+    command = bt.Command([sys.executable, "-c", code, text, "k={k}", "{seed}"])
+    first, second = run(command, [2, 2], outputs=list("abc"))
+    assert first.outputs[:2] == (len(text), 2)
+    assert first.outputs[2] != second.outputs[2]
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    ("argv", "cause"),
+    [
+        ("./solver {input}", "is a list"),
+        (["./absent"], "not found"),
+        ([Path(__file__)], "not executable"),
+        (["echo", "{ouput}"], "Did you mean 'output'"),
+    ],
+)
+def test_a_bad_command_is_refused(argv, cause):
+    with pytest.raises(bt.SettingError, match=cause):
+        run(bt.Command(argv), [1])
