@@ -17,7 +17,7 @@ lint: .venv/.dev
 	$(BIN)/lint-imports
 
 benchmarks: .venv/.benchmarks
-	for name in stream detection wind speed accuracy; do $(BIN)/python -m benchmarks.$$name || exit; done
+	for name in stream detection wind speed criteria eivar posterior regression bayes_speed operations; do $(BIN)/python -m benchmarks.$$name || exit; done
 
 .venv/.base: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv

@@ -1,1 +1,1 @@
-"""Measurements of speed, memory and many-seed statistics. Run one as ``python -m benchmarks.NAME``."""
+"""Speed, memory and many-seed statistics. Run one as ``python -m benchmarks.NAME``."""

@@ -69,7 +69,8 @@ def scoring():
         theirs, expected = seconds(lambda f=field: printed(model, *f, X))
         gap = (values.exp() - expected).abs().max() / expected.max()
         print(
-            f"Scoring, {name}: {1e3 * ours:.1f} ms against {1e3 * theirs:.0f} ms, {theirs / ours:.0f} times; values differ by {gap:.0e}"
+            f"Scoring, {name}: {1e3 * ours:.1f} ms against {1e3 * theirs:.0f} ms, "
+            f"{theirs / ours:.0f} times; values differ by {gap:.0e}"
         )
 
 
@@ -97,7 +98,8 @@ def steps():
     for criterion in ("eivar", "eivar-field"):
         times, _ = timed_steps(CASE.measure(seed=0), criterion, 100, noise=0.2)
         print(
-            f"A step of {criterion}, over 90: mean {np.mean(times):.3f} s, longest {max(times):.3f} s"
+            f"A step of {criterion}, over 90: mean {np.mean(times):.3f} s, longest "
+            f"{max(times):.3f} s"
         )
 
 
@@ -115,8 +117,10 @@ def many():
         times, calibration = timed_steps(data, criterion, 30, discrepancy=discrepancy)
         result = calibration.result()
         print(
-            f"2,000 inputs, {criterion}, discrepancy={discrepancy}: mean {np.mean(times):.2f} s, longest {max(times):.2f} s, "
-            f"peak {peak_megabytes():.0f} MB; the last ten runs are a median {abs(result.runs['theta'][20:] - best).median():.3f} "
+            f"2,000 inputs, {criterion}, discrepancy={discrepancy}: mean {np.mean(times):.2f} s, "
+            f"longest {max(times):.2f} s, "
+            f"peak {peak_megabytes():.0f} MB; the last ten runs are a median "
+            f"{abs(result.runs['theta'][20:] - best).median():.3f} "
             f"from least squares, and the estimate {abs(result.estimate['theta'] - best):.4f}"
         )
 
@@ -188,7 +192,8 @@ def sampling():
             elapsed = time.perf_counter() - start
             rate = float(arviz.ess(fit.info["thetarnd"][:, 0])) / elapsed
             print(
-                f"surmise, {method} with {name}: {rate:.0f}; botwin is {np.median(rates) / rate:.0f} times that"
+                f"surmise, {method} with {name}: {rate:.0f}; botwin is "
+                f"{np.median(rates) / rate:.0f} times that"
             )
 
 
@@ -214,7 +219,8 @@ def distances():
             )
             found.append(kolmogorov(result.sample(4000)["theta"], simulator, data, 0.2))
         print(
-            f"Kolmogorov distance, {simulator.__name__}, 10 seeds: median {np.median(found):.3f}, worst {max(found):.3f}"
+            f"Kolmogorov distance, {simulator.__name__}, 10 seeds: median {np.median(found):.3f}, "
+            f"worst {max(found):.3f}"
         )
 
 

@@ -1,4 +1,4 @@
-"""The default twin's alarms under awkward noise, with no change, with a small one, and with drift."""
+"""The default twin's alarms under awkward noise, no change, a small change, and drift."""
 
 import numpy as np
 

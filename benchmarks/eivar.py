@@ -207,7 +207,7 @@ if __name__ == "__main__":
                 np.concatenate(across(errors, jobs)["posterior"]), [0.5, 0.25, 0.75]
             )
             print(
-                "Sine, 10 + 20 runs, {}: median relative MAD^p {:.2g} (quartiles {:.2g}, {:.2g})".format(
+                "10 + 20 runs, {}: median MAD^p {:.2g} (quartiles {:.2g}, {:.2g})".format(
                     kernel, *quartiles
                 )
             )

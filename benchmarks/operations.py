@@ -131,7 +131,8 @@ def parallel():
         bt.calibrate(problem_with(slow), data, budget=64, workers=workers, stop_early=False, seed=0)
         times[workers] = time.perf_counter() - start
     print(
-        f"64 runs of 1 s: {times[1]:.1f} s on one worker, {times[8]:.1f} s on eight, {times[1] / times[8]:.1f} times"
+        f"64 runs of 1 s: {times[1]:.1f} s on one worker, {times[8]:.1f} s on eight, "
+        f"{times[1] / times[8]:.1f} times"
     )
     summarise(
         "48 runs, 12 seeds",
@@ -225,7 +226,8 @@ def reading():
                 peak = tracemalloc.get_traced_memory()[1] / 2**20
                 tracemalloc.stop()
                 print(
-                    f"{rows:,} rows, {name}: {mine:.3f} s, {mine / plain:.1f} times read_csv; peak {peak:.0f} MB traced"
+                    f"{rows:,} rows, {name}: {mine:.3f} s, {mine / plain:.1f} times read_csv; "
+                    f"peak {peak:.0f} MB traced"
                 )
 
 
@@ -235,7 +237,8 @@ def long_history():
         folder = Path(name)
         (folder / "model.py").write_text("def line(k):\n    return 2 * k\n")
         (folder / "twin.toml").write_text(
-            '[simulator]\npython = "model.py:line"\n[parameters]\nk = [0, 1]\n[data]\noutputs = ["y"]\ntime = "t"\n'
+            '[simulator]\npython = "model.py:line"\n[parameters]\nk = [0, 1]\n[data]\noutputs = '
+            '["y"]\ntime = "t"\n'
         )
         data = pd.DataFrame(
             {"t": range(10_001), "y": np.random.default_rng(0).normal(1, 0.1, 10_001)}
@@ -258,7 +261,8 @@ def long_history():
 def start_up():
     command = [sys.executable, "-m", "botwin", "--help"]
     print(
-        f"botwin --help: {seconds(lambda: subprocess.run(command, capture_output=True, check=True))[0]:.2f} s"
+        "botwin --help: "
+        f"{seconds(lambda: subprocess.run(command, capture_output=True, check=True))[0]:.2f} s"
     )
 
 

@@ -1,4 +1,4 @@
-"""Whether the posterior can be trusted: coverage over truths from the prior, and the discrepancy."""
+"""The posterior's coverage over truths from the prior, and the discrepancy."""
 
 import numpy as np
 import pandas as pd

@@ -56,7 +56,8 @@ def scoring():
         values.exp() - model.posterior(reference).variance.mean() - expected
     ).abs().max() / values.exp().max()
     print(
-        f"Scoring: {1e3 * ours:.1f} ms against {1e3 * theirs:.0f} ms, {theirs / ours:.0f} times; values differ by {gap:.0e}"
+        f"Scoring: {1e3 * ours:.1f} ms against {1e3 * theirs:.0f} ms, {theirs / ours:.0f} times; "
+        f"values differ by {gap:.0e}"
     )
 
 
@@ -104,7 +105,8 @@ def recalibration():
             3,
         )
         print(
-            f"10 + 50 runs, {method}: {ours:.2f} s against {theirs:.0f} s, {theirs / ours:.0f} times; "
+            f"10 + 50 runs, {method}: {ours:.2f} s against {theirs:.0f} s, {theirs / ours:.0f} "
+            "times; "
             f"estimates {result.estimate['theta']:.3f} and {theta:.3f}"
         )
 
@@ -123,7 +125,8 @@ def updates():
             )
         )
     print(
-        f"Peak memory {peak_megabytes():.0f} MB; {twin.history['alarm'].sum()} alarms; {len(twin.runs)} runs"
+        f"Peak memory {peak_megabytes():.0f} MB; {twin.history['alarm'].sum()} alarms; "
+        f"{len(twin.runs)} runs"
     )
 
 

@@ -41,9 +41,9 @@ def calibrate(
         budget: The most simulator runs to make. By default 20 for each free input and parameter,
             and at least 60.
         criterion: How runs are chosen. ``"auto"`` is ``"eivar"`` until the estimate is safe, and
-            then ``"imse"`` for the predictions. The others are ``"imse"``, ``"eivar"``, ``"eivar-field"``, ``"variance"``,
-            ``"imspe"``, ``"lhs"``, ``"lhs-field"``, ``"random"``, or a function from a
-            `DesignState` to a BoTorch acquisition function.
+            then ``"imse"`` for the predictions. The others are ``"imse"``, ``"eivar"``,
+            ``"eivar-field"``, ``"variance"``, ``"imspe"``, ``"lhs"``, ``"lhs-field"``,
+            ``"random"``, or a function from a `DesignState` to a BoTorch acquisition function.
         noise: The known standard deviation of the measurements, or one by output name. For a log
             output it is that of the log.
         discrepancy: Allow for a simulator that is wrong by some smooth function of the inputs.

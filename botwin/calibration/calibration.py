@@ -26,7 +26,7 @@ from botwin.problem.observations import problem_table, read_observations, read_p
 from botwin.problem.problem import Problem
 from botwin.problem.settings import check_choice, check_count
 from botwin.problem.tables import Table, read_table
-from botwin.simulation.progress import run_counter
+from botwin.simulation.progress import counter
 from botwin.simulation.runner import Workers
 from botwin.simulation.runs import Run, record, runs_table
 
@@ -158,7 +158,10 @@ class Calibration:
         """
         self._session.claim()
         options = self._options
-        with self._session.simulating(), run_counter(self._loop.left, show=progress) as count:
+        with (
+            self._session.simulating(),
+            counter("Simulator runs", self._loop.left, show=progress) as count,
+        ):
             self._loop.drive(self._log, options.batch_size, options.seed, count)
             result = self.result()
         if self._loop.hopeless:  # so that the same call, once the cause is mended, gets further

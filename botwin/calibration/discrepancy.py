@@ -54,7 +54,7 @@ def with_discrepancy(
         prior = jacobian[..., : 0 if published else None] / math.sqrt(RANGE_PRECISION)
         fits = _hyperparameters(surrogate, field, field.residuals(mean), noise, prior)
     else:
-        fits = like.hyperparameters
+        fits = list(like.hyperparameters)
     parts = [
         Discrepancy(
             kernel, surrogate.tensor(field.X[rows]), surrogate.tensor(factor * noise[rows, j])

@@ -115,7 +115,7 @@ class Estimate:
     @cached_property
     def information(self) -> Array:
         """The ``p x p`` information in the readings."""
-        return np.tensordot(self.jacobian, self.influence, [(0, 1), (0, 1)])
+        return np.tensordot(self.jacobian, self.influence, ((0, 1), (0, 1)))
 
     @cached_property
     def covariance(self) -> Array:

@@ -64,7 +64,8 @@ class Sampler:
 
     def draw(self, rng: np.random.Generator, *, count: int, ess: float) -> Array:
         """Return ``chains x sweeps x d`` draws: at least ``count``, and worth ``ess`` if it can."""
-        population, sweeps = self._start, []
+        population = self._start
+        sweeps: list[Array] = []
         least = max(8, -(-count // len(population.points)))
         while len(sweeps) < least or (
             len(sweeps) < _MOST_SWEEPS and effective_size(np.stack(sweeps, 1)).min() < ess
@@ -93,7 +94,7 @@ class Sampler:
     ) -> tuple[Population, Array, Array]:
         """Propose either afresh from the mixture, or along the difference of two old members."""
         n, d = now.points.shape
-        jump = rng.random(n) < self._jump_share
+        jump: Array = rng.random(size=(n,)) < self._jump_share
         a, b = self._pool[rng.integers(n, size=(2, n))]
         steps = (a - b) * 10 ** rng.uniform(-1.5, 0.3, (n, 1)) / np.sqrt(d)
         new = self._evaluate(

@@ -47,10 +47,10 @@ class Session:
         self.problem = problem
         self.store = None if path is None else Store(path, problem, read_only=read_only)
         with self.closed_on_error():
-            runner = Runner(problem, workers, self.store and self.store.folder / "runs")
+            runner = Runner(problem, workers, self.store.folder / "runs" if self.store else None)
             with self.store.transaction(write=False) if self.store else nullcontext():
                 self.log = RunLog(problem, runner, self.store)
-                self.saved = self.store and self.store.read(document)
+                self.saved: Any = self.store.read(document) if self.store else None
             self.log.adopt(imported)
             limits.check_size(
                 len(self.log.runs), limits.RUNS, "runs for one emulator", "Import fewer."

@@ -52,7 +52,8 @@ def _show_version(wanted: bool) -> None:
 
 
 @app.callback(
-    epilog="Exit status: 0 done; 2 a mistake in the command, the file or the data; 3 the simulator keeps failing; 4 the saved state cannot be used; 130 interrupted."
+    epilog="Exit status: 0 done; 2 a mistake in the command, the file or the data; "
+    "3 the simulator keeps failing; 4 the saved state cannot be used; 130 interrupted."
 )
 def _root(
     version: Annotated[
@@ -166,7 +167,8 @@ def run(
     with command(json) as output:
         if final and (follow or hold_last):
             raise SettingError(
-                "--final says that the file is complete, so it cannot go with --follow or --hold-last."
+                "--final says that the file is complete, so it cannot go with --follow or "
+                "--hold-last."
             )
         from botwin.cli.project import Project
 
@@ -213,7 +215,7 @@ def predict(
         project = Project(file, output)
         if inputs is None and project.problem.inputs.dim:
             raise SettingError("Name a file with a column for each input.")
-        table = inputs and project.table(inputs, outputs=False)
+        table = None if inputs is None else project.table(inputs, outputs=False)
         from botwin.cli.export import inert, write_table
         from botwin.cli.summaries import require_saved
 
@@ -249,7 +251,7 @@ def export(
     kind: Annotated[Format, Option("--format", help="The files' format.")] = Format.csv,
     json: Json = False,
 ) -> None:
-    """Write the saved runs, history, forecasts or posterior as tables."""
+    """Write the saved runs and results as tables."""
     with command(json) as output:
         from botwin.cli.project import Project
 

@@ -35,7 +35,8 @@ def check(project: Project, data: Path | None, workers: Any, output: Output) -> 
         known=known,
     )
     output.say(
-        f"The file is valid. Unknown: {listing(problem.parameters.free)}. Measured: {listing(problem.outputs)}."
+        f"The file is valid. Unknown: {listing(problem.parameters.free)}. Measured: "
+        f"{listing(problem.outputs)}."
     )
     summary: dict[str, Any] = {"imported_runs": known}
     if data is not None:

@@ -6,14 +6,13 @@ from pathlib import Path
 from typing import Any
 
 from matplotlib.backend_bases import FigureCanvasBase
-from rich.console import Console
-from rich.progress import track
 
 from botwin.cli.narration import label, narrate, runs, values
 from botwin.cli.output import Output
 from botwin.examples import sine, wake
 from botwin.problem.errors import BotwinWarning, SettingError
 from botwin.report import plot_twin
+from botwin.simulation.progress import counter
 from botwin.twin import Step, Twin
 
 _TITLES = {
@@ -41,14 +40,15 @@ def run_demo(name: str, figure: Path, seed: int, output: Output) -> None:
         truth = {"theta": [sine.truth(t)[0] for t in range(len(batches))]}
     output.say(f"{_TITLES[name]}\n{_ABOUT[name]}\n")
 
-    twin, console = Twin(problem, seed=seed), Console(stderr=True)
+    twin = Twin(problem, seed=seed)
     steps: list[Step] = []
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", BotwinWarning)  # each step carries its own
-        for time, batch in track(
-            batches, "Batches", console=console, transient=True, disable=not output.progress
-        ):
+    with warnings.catch_warnings(), counter("Batches", len(batches), show=output.progress) as count:
+        warnings.simplefilter("ignore", BotwinWarning)  # the narration tells of what matters
+        for time, batch in batches:
             steps.append(twin.update(batch, time=time))
+            count(batch)
+            if not output.progress and len(steps) % 50 == 0:
+                output.note(f"({len(steps)} of {len(batches)} batches)")
             for line in narrate(steps[-1], lambda index: vars(steps[index])):
                 output.say(line)
 

@@ -7,7 +7,7 @@ import os
 import signal
 import sys
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping
 from enum import IntEnum
 from typing import Any
 
@@ -25,7 +25,7 @@ class Exit(IntEnum):
 
 
 class Output:
-    """Results go to standard output, as text or as one JSON object. All else goes to standard error.
+    """Results go to standard output, as text or as JSON. All else goes to standard error.
 
     Attributes:
         progress: Whether a person is watching.
@@ -56,7 +56,7 @@ class Output:
             self.warnings = [*self.warnings[-999:], text]
             self.note(f"warning: {text}")
 
-    def rows_left_out(self, labels: Sequence[Any], why: str) -> None:
+    def rows_left_out(self, labels: Collection[Any], why: str) -> None:
         """Warn of rows, by their lines in the file."""
         if count := len(labels):
             shown = ", ".join(map(str, sorted(labels)[:5])) + (", ..." if count > 5 else "")

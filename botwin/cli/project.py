@@ -90,7 +90,8 @@ class Project:
             return
         if count is not None:
             raise SettingError(
-                "Give --workers or --scheduler, not both. --batch-size sets how many runs go at once."
+                "Give --workers or --scheduler, not both. --batch-size sets how many runs go at "
+                "once."
             )
         distributed = require("distributed", extra="dask", purpose="--scheduler")
         try:
@@ -135,8 +136,8 @@ def _prior(name: str, table: dict[str, Any]) -> Any:
     kind = str(arguments.pop("distribution", ""))
     if kind not in known:
         raise SettingError(
-            f'The prior of {name!r} must name one of SciPy\'s distributions, like {{ distribution = "norm", loc = 0, scale = 1 }}.'
-            + suggestion(kind, known)
+            f"The prior of {name!r} must name one of SciPy's distributions, like "
+            f'{{ distribution = "norm", loc = 0, scale = 1 }}.' + suggestion(kind, known)
         )
     try:
         return known[kind](**arguments)

@@ -3,14 +3,13 @@
 import contextlib
 import time
 from pathlib import Path
-
-from rich.console import Console
-from rich.progress import track
+from typing import Any
 
 from botwin.cli.narration import narrate
 from botwin.cli.output import Output
 from botwin.cli.project import Project
 from botwin.problem.errors import DataError
+from botwin.simulation.progress import counter
 from botwin.twin import Twin
 from botwin.twin.feed import Feed, Plan
 
@@ -36,20 +35,13 @@ class Reader:
         table = self._project.table(self._data, timed=True, growing=growing)
         plan = self._feed.plan(table, final=final, hold_last=hold_last)
         self._report(plan, bool(table.attrs.get("unfinished")))
-        shown = output.progress and len(plan.batches) > 1
-        steps = track(
-            self._feed.take(plan),
-            "Batches",
-            len(plan.batches),
-            console=Console(stderr=True),
-            transient=True,
-            disable=not shown,
-        )
-        for step in steps:
-            self.counts["new_steps"] += 1
-            self.counts["new_alarms"] += step.alarm
-            for line in narrate(step, self._summary):
-                (output.note if output.as_json else output.say)(line)
+        with counter("Batches", len(plan.batches), show=output.progress) as count:
+            for step in self._feed.take(plan):
+                count(step)
+                self.counts["new_steps"] += 1
+                self.counts["new_alarms"] += step.alarm
+                for line in narrate(step, self._summary):
+                    (output.note if output.as_json else output.say)(line)
 
     def follow(self, interval: float, *, hold_last: bool) -> None:
         """Look at the file every ``interval`` seconds until interrupted.
@@ -73,7 +65,7 @@ class Reader:
             last = now
             time.sleep(interval)
 
-    def _summary(self, index: int) -> dict:
+    def _summary(self, index: int) -> dict[str, Any]:
         return dict(self._twin._history.summaries(f"step = {index:d}"))[index]
 
     def _stamp(self) -> tuple[float, int] | None:

@@ -135,7 +135,8 @@ def read_twin_file(path: Path) -> TwinFile:
 
 
 def _explain(error: Mapping[str, Any]) -> str:
-    section, keys = TwinFile, []
+    section: Any = TwinFile
+    keys: list[str] = []
     owner, named = section, False
     for part in error["loc"]:
         if named:  # the user's own name for a variable

@@ -24,14 +24,15 @@ def open_saved(problem: Problem, folder: Path) -> Twin | CalibrationResult | Non
     if saved is None or saved["version"] != problem.version:
         return None
     used = [run for position, _, run in saved_runs(store, problem.version) if position is not None]
-    return restore_result(problem, used, saved)
+    return restore_result(problem, used[: saved["runs"]], saved)
 
 
 def require_saved(problem: Problem, folder: Path) -> Twin | CalibrationResult:
     """Do `open_saved`, and explain if there is nothing to open."""
     if (saved := open_saved(problem, folder)) is None:
         raise StateError(
-            f"No calibration of this simulator has finished in {folder}. Run calibrate or run first."
+            f"No calibration of this simulator has finished in {folder}. Run calibrate or run "
+            "first."
         )
     return saved
 
@@ -52,7 +53,11 @@ def summarise_saved(problem: Problem, folder: Path, output: Output) -> dict[str,
 
 def summarise_result(result: CalibrationResult, output: Output) -> dict[str, Any]:
     """Describe a calibration."""
-    summary = {"estimate": result.estimate, "interval": result.interval(0.9), "noise": result.noise}
+    summary: dict[str, Any] = {
+        "estimate": result.estimate,
+        "interval": result.interval(0.9),
+        "noise": result.noise,
+    }
     summary |= _run_counts(result) | {"converged": result.converged, "missing": result.missing}
     _say_estimate(summary, output)
     output.say(
@@ -71,7 +76,7 @@ def summarise_twin(twin: Twin, output: Output) -> dict[str, Any]:
     alarms = dict(history.summaries("alarm"))
     last = dict(history.summaries("step = (SELECT max(step) FROM steps)"))
     times = [index if each["time"] is None else each["time"] for index, each in alarms.items()]
-    summary = {
+    summary: dict[str, Any] = {
         "estimate": twin.estimate,
         "interval": twin.interval(0.9),
         "alarms": times,

@@ -56,7 +56,7 @@ def sine_wave() -> Experiment:
 
 
 def three_dimensional() -> Experiment:
-    """Return Ranjan et al.'s function of two inputs and a parameter, measured twice on a 3 x 3 grid."""
+    """Return a function of two inputs and a parameter, measured twice on a 3 x 3 grid."""
     problem = Problem(_ranjan, inputs={"x1": (0, 1), "x2": (0, 1)}, parameters={"theta": (0, 1)})
     points = [(a, b) for a in (0.1, 0.5, 0.9) for b in (0.1, 0.5, 0.9)] * 2
     return Experiment(

@@ -51,7 +51,7 @@ def measurements() -> pd.DataFrame:
 
 
 def stream(*, first_days: int = 15) -> Iterator[tuple[pd.Timestamp, pd.DataFrame]]:
-    """Yield the first days that have data as one batch, then a day to a batch, each with its date."""
+    """Yield the first days that have data as one batch, then a day to a batch, with dates."""
     table = measurements()
     days = table["time"].dt.normalize()
     days = days.clip(lower=days.unique()[first_days - 1])

@@ -1,5 +1,6 @@
 """The posterior of an exact GP, held as one Cholesky factor."""
 
+from collections.abc import Callable
 from copy import copy, deepcopy
 from dataclasses import replace
 from functools import cached_property
@@ -58,10 +59,8 @@ class Factorisation:
     def _copy_kernel(self, model: Any) -> None:
         """Copy the prior, so that a refit cannot reach it: as plain tensors if it is botwin's."""
         kernel, mean, m = model.covar_module, model.mean_module, model.num_outputs
-        base, transform = (
-            getattr(kernel, "base_kernel", None),
-            getattr(model, "input_transform", None),
-        )
+        base = getattr(kernel, "base_kernel", None)
+        transform: Any = getattr(model, "input_transform", None)
         self._whole: Factor | None = None
         if (
             isinstance(base, SeparableKernel)
@@ -76,7 +75,7 @@ class Factorisation:
                 kernel.outputscale.reshape(m, 1, 1),
                 mean.constant.reshape(m, 1).clone(),
             )
-            self._transform = self._whole.normalise
+            self._transform: Callable[[Tensor], Tensor] | None = self._whole.normalise
         else:
             self._kernel, self._mean, self._transform = deepcopy((kernel, mean, transform))
             self._kernel.requires_grad_(False)

@@ -37,7 +37,7 @@ def as_parameters(name: str, values: Any, like: Tensor) -> Tensor:
 
 
 def as_log_weights(name: str, values: Any, theta: Tensor) -> Tensor:
-    """Return ``r`` logs, given as an array, as a function of ``r x p`` parameters, or not at all."""
+    """Return ``r`` logs, given as an array, a function of ``r x p`` parameters, or None."""
     if values is None:
         return theta.new_zeros(len(theta))
     values = values(theta) if callable(values) else values

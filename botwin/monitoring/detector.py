@@ -44,12 +44,12 @@ class ChangeDetector:
     The statistic is ``log Σ_g w_g max_k Π_{t ≥ k} LR_gt``: a CUSUM for each alternative ``g``,
     averaged. The alternatives are the caller's ``shifts``, a step in the level, and more noise. The
     threshold is ``−log(false_alarm_rate)``, which bounds the rate of false alarms when the noise
-    model is right. That model is learned as the stream goes: Student-t tails, a centre and a scale that
-    depend on the inputs, serial correlation, and what a batch's readings have in common.
+    model is right. That model is learned as the stream goes: Student-t tails, a centre and a scale
+    that depend on the inputs, serial correlation, and what a batch's readings have in common.
 
-    After an alarm it starts afresh from the onset, so one change gives one alarm (provided
-    that a caller whose ``shifts`` came true refits its model). An update's cost
-    does not grow with the length of the stream.
+    After an alarm it starts afresh from the onset, so one change gives one alarm, provided that a
+    caller whose ``shifts`` came true refits its model. An update's cost does not grow with the
+    length of the stream.
 
     Args:
         false_alarm_rate: The most false alarms to expect for each batch.

@@ -49,7 +49,7 @@ class Dispersion:
         if not information > 1e-12:
             return
         most = 9 * self.within_batch(readings) * information
-        scores = scores * np.sqrt(most / max(scores @ scores, most))
+        scores = scores * np.sqrt(most / max(float(scores @ scores), most))
         product = scores @ self._last if scores.shape == self._last.shape else 0.0
         row = [step, readings, scores @ scores, information, product]
         self._table, self._last = np.vstack([self._table, row])[-_MEMORY:], scores

@@ -64,7 +64,8 @@ class Batching:
         if (times.dtype.kind == "M") != isinstance(self.batch, str):
             kind, form = ("dates", '"1D"') if times.dtype.kind == "M" else ("plain numbers", "10")
             raise SettingError(
-                f"The column {self.time!r} holds {kind}, so batch must be like {form}, not {self.batch!r}."
+                f"The column {self.time!r} holds {kind}, so batch must be like {form}, not "
+                f"{self.batch!r}."
             )
         if not isinstance(self.batch, str):
             return (times / self.batch + 1e-9) // 1 * self.batch
@@ -93,6 +94,7 @@ class Batching:
         found = re.fullmatch(r"\s*([1-9]\d*)?\s*([A-Za-z]+)\s*", str(self.batch))
         if not found or found[2] not in _UNITS:
             raise SettingError(
-                f'batch must be a period like "30s", "10min", "1h", "1D", "1W" or "1M", or a number, not {self.batch!r}.'
+                'batch must be a period like "30s", "10min", "1h", "1D", "1W" or "1M", or a '
+                f"number, not {self.batch!r}."
             )
         return int(found[1] or 1), _UNITS[found[2]]

@@ -112,7 +112,8 @@ def _workbook(raw: bytes, sheet: str | None, names: Sequence[str]) -> pd.DataFra
     chosen, *others = (title for title, (count, _) in headers.items() if count == most)
     if others and most:
         raise DataError(
-            f"The sheets {listing([chosen, *others])} all have the columns. Choose one with the setting sheet."
+            f"The sheets {listing([chosen, *others])} all have the columns. Choose one with the "
+            "setting sheet."
         )
     above = headers[chosen][1]
     header, *rows = book[chosen].iter_rows(min_row=above + 1, values_only=True)

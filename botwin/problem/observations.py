@@ -22,7 +22,7 @@ class Observations:
 
     Attributes:
         X: ``n x q`` inputs in the unit cube, with NaN where one is missing.
-        Y: ``n x m`` outputs on the scale on which they are modelled, with NaN for a missing reading.
+        Y: ``n x m`` outputs on the scale that they are modelled on, with NaN for a missing reading.
     """
 
     X: Array
@@ -66,7 +66,8 @@ def read_observations(problem: Problem, table: pd.DataFrame) -> Observations:
         if (bad := Y[:, problem.outputs.index(name)] + shift <= 0).any():
             raise DataError(
                 f"{place(table, name, int(bad.argmax()))} is not above {0 - shift:g}, so it has no "
-                f"log. Drop the row, or add a constant with log_outputs={{{name!r}: {shift + 1:g}}}."
+                "log. Drop the row, or add a constant with "
+                f"log_outputs={{{name!r}: {shift + 1:g}}}."
             )
     return Observations(X, problem.warp(Y))
 

@@ -18,10 +18,10 @@ class Problem:
     """A simulator, with its named inputs, parameters and outputs.
 
     Args:
-        simulator: A `Command`, or a function, called by name with floats in the user's units. It
-            returns a number, or a dict by output name. One that has an argument ``rng`` is
-            stochastic, and gets a NumPy generator of its own for each run. None if the runs are made elsewhere and
-            handed to `Calibration.tell`.
+        simulator: A `Command`, or a function that is called by name with floats in the user's units
+            and returns a number, or a dict by output name. One that has an argument ``rng`` is
+            stochastic, and gets a NumPy generator of its own for each run. None if the runs are
+            made elsewhere and handed to `Calibration.tell`.
         parameters: The unknowns. Each is ``(low, high)``, a `Range`, or a number to hold it fixed.
         inputs: The conditions that are recorded with each measurement, in the same forms.
         outputs: The names of what is measured.

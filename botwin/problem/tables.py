@@ -45,15 +45,16 @@ def read_table(
         contents = read_file(data, names, text, growing=growing)
     else:
         raise DataError(
-            f"Data must be a DataFrame, a mapping of columns or a file path, not {type(data).__name__}."
+            "Data must be a DataFrame, a mapping of columns or a file path, not "
+            f"{type(data).__name__}."
         )
     table = contents.table
     found = locate(list(table.columns), names)
     for name in names:
         if name not in found and name not in optional:
             raise DataError(
-                f"The data has no column {name!r}. Its columns are {listing(table.columns) or 'none'}."
-                + suggestion(name, table.columns)
+                f"The data has no column {name!r}. Its columns are "
+                f"{listing(table.columns) or 'none'}." + suggestion(name, table.columns)
             )
     columns = {
         name: table[table.columns[i]] if table.columns.is_unique else table.iloc[:, i]
@@ -109,7 +110,8 @@ def _numbers(column: pd.Series, name: str, decimal: str) -> Array:
         if bad is not None:
             raise DataError(
                 f"{place(column, name, bad)} holds {column.iloc[bad]!r}, which is not a number. "
-                f"Write numbers like 1234{decimal}5, and leave the cell empty for a missing reading."
+                f"Write numbers like 1234{decimal}5, and leave the cell empty for a missing "
+                "reading."
             )
     if np.isinf(values).any():
         raise DataError(

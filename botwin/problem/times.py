@@ -1,5 +1,6 @@
 """Dates and times as people write them."""
 
+import contextlib
 import re
 import warnings
 from typing import Any
@@ -12,7 +13,8 @@ from botwin.problem.errors import DataError, SettingError
 from botwin.problem.numbers import MISSING, parse_numbers
 from botwin.problem.tables import place
 
-_OFFSET = r"\d:\d\d(?::\d\d(?:[.,]\d+)?)?\s*(?:[AaPp][Mm])?\s*(?:Z|UTC|GMT|(?:UTC|GMT)?[+-]\d\d:?(?:\d\d)?)$"
+_CLOCK = r"(?:\d:\d\d(?::\d\d)?|T\d{4,6})(?:[.,]\d+)?\s*(?:[AaPp][Mm])?"
+_OFFSET = _CLOCK + r"\s*(?:Z|UTC|GMT|(?:UTC|GMT)?[+-]\d\d:?(?:\d\d)?)$"
 _YEAR_LAST = r"^(\d{1,2})([/.-])\s?(\d{1,2})[/.-]\s?(\d{4}|\d\d)\b"
 
 
@@ -57,6 +59,8 @@ def _zone(name: str | None) -> ZoneInfo | None:
 
 
 def _stamps(column: pd.Series, dayfirst: bool | None, zone: ZoneInfo | None) -> pd.Series:
+    if (plain := _iso(column)) is not None:
+        return _in_zone(plain, zone)
     codes, cells = pd.factorize(column)
     text = pd.Series(cells).astype(str).str.strip()
     gaps = text.str.len().le(4) & text.str.casefold().isin(MISSING)
@@ -90,6 +94,14 @@ def _stamps(column: pd.Series, dayfirst: bool | None, zone: ZoneInfo | None) -> 
     return local.fillna(spread(stamps.where(aware)).dt.tz_convert(zone)) if aware.any() else local
 
 
+def _iso(column: pd.Series) -> pd.Series | None:
+    """Read the usual case quickly: every cell in ISO form, with one offset or none."""
+    with contextlib.suppress(ValueError, TypeError, Warning), warnings.catch_warnings():
+        warnings.simplefilter("error")  # pandas 2 only warns of mixed offsets
+        return pd.to_datetime(column, format="ISO8601")
+    return None
+
+
 def _spelled(text: pd.Series, dayfirst: bool | None) -> pd.Series:
     """Read dates that are not in ISO form. Those without an offset are returned as if in UTC."""
     parts = text.str.extract(_YEAR_LAST)
@@ -99,7 +111,8 @@ def _spelled(text: pd.Series, dayfirst: bool | None) -> pd.Series:
             dayfirst = bool((first > 12).sum() >= (second > 12).sum())
         elif (doubtful := first.notna() & (first != second) & (parts[1] != ".")).any():
             raise DataError(
-                f"The date {text[doubtful].iloc[0]!r} could have the day or the month first, and no "
+                f"The date {text[doubtful].iloc[0]!r} could have the day or the month first, and "
+                "no "
                 "other date shows which. Give the setting dayfirst = true or dayfirst = false."
             )
     if (numeric := first.notna()).any():  # rewritten, so that no parser can swap day and month
@@ -118,8 +131,8 @@ def _spelled(text: pd.Series, dayfirst: bool | None) -> pd.Series:
         named = text.str.contains(
             re.compile(r"\d\s*(?:[AP]M\s*)?(?!UTC|GMT|[AP]M)[A-Z]{2,4}T$"), na=False
         )
-        rest = stamps.isna() & ~named
-        stamps[rest] = pd.to_datetime(text[rest], format="mixed", **options).astype(stamps.dtype)
+        left = stamps.isna() & ~named
+        stamps[left] = pd.to_datetime(text[left], format="mixed", **options).astype(stamps.dtype)
     return stamps
 
 
@@ -137,7 +150,8 @@ def _in_zone(stamps: pd.Series, zone: ZoneInfo | None) -> pd.Series:
     if (lost := local.isna() & stamps.notna()).any():
         row = int(np.argmax(lost))
         raise DataError(
-            f"{place(stamps, str(stamps.name), row)} holds {stamps.iloc[row]}, which the clocks skip "
+            f"{place(stamps, str(stamps.name), row)} holds {stamps.iloc[row]}, which the clocks "
+            "skip "
             f"in {zone.key}. If the logger ignores daylight saving, leave the setting timezone out."
         )
     return local

@@ -181,10 +181,8 @@ def _where(error: BaseException, path: Path) -> str:
 
 
 def _is_there(folder: Path, argument: str) -> bool:
-    return (
-        bool(argument)
-        and os.path.isfile(folder / argument)
-        or (os.sep in argument and os.path.isdir(folder / argument))
+    return (bool(argument) and os.path.isfile(folder / argument)) or (
+        os.sep in argument and os.path.isdir(folder / argument)
     )
 
 

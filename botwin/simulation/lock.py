@@ -50,7 +50,8 @@ class WriteLock:
                 else "process. Wait for it to end"
             )
             raise StateError(
-                f"The state in {self._path.parent} is in use by another writer: another {who}, or use another folder."
+                f"The state in {self._path.parent} is in use by another writer: another {who}, or "
+                "use another folder."
             ) from None
         self._connection, _held[self._path] = connection, self
         self._close = weakref.finalize(self, connection.close)

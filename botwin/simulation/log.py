@@ -1,7 +1,7 @@
 """Every finished run, in memory and in the store, so that none is lost or made twice."""
 
 import json
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 from botwin.problem.problem import Problem
 from botwin.simulation.runner import Point, Runner
@@ -52,8 +52,7 @@ class RunLog:
     def begin(self, job: str) -> list[Run]:
         """Start or resume a job, and hand out the runs past the cursor that it will not replay."""
         self._job = job
-        others = [position for position, (_, tag) in self._entries.items() if tag != job]
-        last = max(others, default=-1)
+        last = self._last_of_others()
         if all(position in self._entries for position in range(self.cursor, last)):
             return self._advance(max(last + 1, self.cursor))
         return self.drain()
@@ -97,10 +96,12 @@ class RunLog:
 
     def retire_failures(self) -> None:
         """Set the job's failed runs aside, to be made again once their cause has been put right."""
-        failed = [
-            i for i, (run, job) in self._entries.items() if job == self._job and run.outputs is None
-        ]
+        last = self._last_of_others()  # what a later job has built on must stay where it is
+        failed = [i for i, (run, _) in self._entries.items() if i > last and run.outputs is None]
         self._move(dict.fromkeys(failed))
+
+    def _last_of_others(self) -> int:
+        return max((i for i, (_, job) in self._entries.items() if job != self._job), default=-1)
 
     def _advance(self, stop: int) -> list[Run]:
         start, self.cursor = self.cursor, stop
@@ -121,7 +122,7 @@ class RunLog:
             self._store.query("INSERT INTO runs VALUES (NULL, ?, ?, ?, ?, ?, ?, ?)", row)
         self._entries[position] = run, job
 
-    def _move(self, moves: "dict[int, int] | dict[int, None]") -> None:
+    def _move(self, moves: Mapping[int, int | None]) -> None:
         if self._store is not None and moves:
             self._store.claim()
             with self._store.transaction():
@@ -136,7 +137,8 @@ class RunLog:
 
 def saved_runs(store: Store, version: str) -> Iterator[tuple[int | None, str, Run]]:
     """Yield a version's runs with their positions and jobs. A retired one has no position."""
-    statement = "SELECT position, job, point, outputs, error, log FROM runs WHERE version = ? ORDER BY position IS NULL, position, id"
+    statement = """SELECT position, job, point, outputs, error, log FROM runs WHERE version = ?
+        ORDER BY position IS NULL, position, id"""
     for position, job, point, outputs, error, log in store.query(statement, [version]):
         yield (
             position,

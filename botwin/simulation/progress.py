@@ -1,22 +1,28 @@
-"""A progress bar for simulator runs."""
+"""Progress bars, on standard error."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import cache
+from typing import Any
 
-from botwin.simulation.runs import Run
+
+@cache
+def _console() -> Any:
+    """Return the one console, which lets a bar be shown inside another."""
+    from rich.console import Console
+
+    return Console(stderr=True)
 
 
 @contextmanager
-def run_counter(total: int, *, show: bool) -> Iterator[Callable[[Run], None]]:
-    """Yield a function to call with each finished run. The bar goes to standard error."""
+def counter(title: str, total: int, *, show: bool) -> Iterator[Callable[[object], None]]:
+    """Yield a function to call with each finished item. The bar goes when the block ends."""
     if not show:
-        yield lambda run: None
+        yield lambda item: None
         return
-    from rich.console import Console
-    from rich.progress import BarColumn, Progress, TimeElapsedColumn
+    from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedColumn
 
-    counts = "{task.completed} of at most {task.total}"
-    columns = ("Simulator runs", BarColumn(), counts, TimeElapsedColumn())
-    with Progress(*columns, console=Console(stderr=True), redirect_stdout=False) as bar:
+    columns = (title, BarColumn(), MofNCompleteColumn(), TimeElapsedColumn())
+    with Progress(*columns, console=_console(), transient=True) as bar:
         task = bar.add_task("", total=total)
-        yield lambda run: bar.advance(task)
+        yield lambda item: bar.advance(task)

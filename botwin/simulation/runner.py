@@ -48,8 +48,10 @@ class Runner:
         size: How many runs can go at once.
     """
 
-    def __init__(self, problem: Problem, workers: Workers = 1, folder: Path | None = None) -> None:
-        self._problem, self._executor, self._pool = problem, None, None
+    def __init__(self, problem: Problem, workers: Any = 1, folder: Path | None = None) -> None:
+        self._problem = problem
+        self._executor: Any = None
+        self._pool: Pool | None = None
         self._simulator: Callable[..., Any] | None = problem.simulator
         self._timeout = None if problem.timeout == math.inf else problem.timeout
         self._pickled: bytes | None = None
@@ -88,7 +90,7 @@ class Runner:
                 yield from self._runs(group, jobs, child.call(simulator, arguments))
             return
         futures: dict[Future[Reply], list[int]] = {}
-        broken = None
+        broken: BaseException | None = None
         try:
             for group, arguments in calls:
                 futures[self._submit(simulator, arguments)] = group
@@ -150,7 +152,8 @@ class Runner:
             except Exception as error:
                 raise SettingError(
                     f"The simulator cannot be sent to another process: {error}. Open its files and "
-                    "connections inside the function, or use a ThreadPoolExecutor and no time limit."
+                    "connections inside the function, or use a ThreadPoolExecutor and no time "
+                    "limit."
                 ) from None
         if self._executor is not None and isolate:
             return self._executor.submit(child.call_apart, self._pickled, arguments, self._timeout)

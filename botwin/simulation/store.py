@@ -132,14 +132,16 @@ class Store:
             raise StateError(f"{self.folder / 'state.sqlite'} is not botwin's. Use another folder.")
         if (found := self.query("PRAGMA user_version")[0][0]) > FORMAT:
             raise StateError(
-                f"The state in {self.folder} has the newer format {found}, and this botwin reads up "
+                f"The state in {self.folder} has the newer format {found}, and this botwin reads "
+                "up "
                 f"to format {FORMAT}. Upgrade botwin."
             )
         saved, described = self.read("problem"), json.loads(json.dumps(described))
         used = self.query("SELECT 1 FROM runs UNION ALL SELECT 1 FROM steps LIMIT 1")
         if saved is not None and used and saved != described:
             raise StateError(
-                f"The state in {self.folder} is of another problem: {difference(saved, described)}. "
+                f"The state in {self.folder} is of another problem: "
+                f"{difference(saved, described)}. "
                 "Use another folder. Runs can be exported from this one and imported there."
             )
         if saved != described and not self._read_only:

@@ -18,7 +18,7 @@ from botwin.simulation import encoding
 from botwin.simulation.store import Store
 from botwin.twin.step import Step
 
-_COLUMNS = {
+_COLUMNS: dict[str, Any] = {
     "rows": int,
     "missing": int,
     "alarm": bool,
@@ -159,5 +159,5 @@ def _saved_time(time: Any) -> Any:
 def _loaded_time(saved: Any) -> Any:
     if not isinstance(saved, dict):
         return saved
-    stamp = pd.Timestamp(saved["stamp"])
+    stamp: Any = pd.Timestamp(saved["stamp"])
     return stamp.tz_convert(saved["zone"]) if saved["zone"] else stamp

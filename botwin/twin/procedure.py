@@ -8,7 +8,7 @@ import numpy as np
 
 from botwin.calibration.doubts import doubts
 from botwin.calibration.estimation import Estimate
-from botwin.calibration.loop import DesignLoop
+from botwin.calibration.loop import DesignLoop, require_successes
 from botwin.calibration.options import DesignOptions
 from botwin.calibration.planner import CalibrationPlanner
 from botwin.calibration.surrogate import Surrogate
@@ -16,7 +16,7 @@ from botwin.monitoring import Detection
 from botwin.problem.errors import BotwinWarning
 from botwin.problem.ranges import Array
 from botwin.simulation.log import RunLog
-from botwin.simulation.progress import run_counter
+from botwin.simulation.progress import counter
 from botwin.twin.uncertainty import Uncertainty
 from botwin.twin.window import Window
 
@@ -82,7 +82,9 @@ class Procedure(ABC):
         """Drive the design loop (Algorithm 2), and return the estimate and the doubts about it."""
         runs, context = planner.surrogate.runs, self._context
         first, loop = len(runs), DesignLoop(self.surrogate.problem, planner, runs, budget)
-        with run_counter(budget, show=context.progress and not loop.done) as count:
+        with counter("Simulator runs", budget, show=context.progress and not loop.done) as count:
             loop.drive(context.log, self.options.batch_size, self.options.seed, count)
+        if loop.hopeless:  # the batch is refused, and can be given again once that is mended
+            require_successes([run for run in runs[first:] if run.outputs is None], 1)
         fit = planner.conclude()
         return fit, doubts(planner, fit, first)

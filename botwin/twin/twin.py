@@ -74,7 +74,7 @@ class Twin:
         >>> for t, theta in enumerate([0.2] * 5 + [0.7] * 5):
         ...     step = twin.update(sine.measure(theta, 10, seed=t))
         ...     if step.alarm:
-        ...         print(step.index, round(step.estimate["theta"], 1))
+        ...         print(step.onset, round(step.estimate["theta"], 1))
         5 0.7
     """
 
@@ -236,7 +236,7 @@ class Twin:
         for doubt in outcome.doubts:  # before the commit, in case warnings are errors
             warn(doubt)
 
-        onset = outcome.detection and outcome.detection.onset
+        onset = outcome.detection.onset if outcome.detection else None
         step = Step(
             index=number,
             time=time,

@@ -1,4 +1,4 @@
-"""What every acquisition function must do. Inherit `AcquisitionContract` and fill in two methods."""
+"""What every acquisition function must do. Inherit the contract and fill in two methods."""
 
 import copy
 from functools import cache

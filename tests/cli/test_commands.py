@@ -81,7 +81,8 @@ with open(here / "calls", "a") as calls:
 if (here / "hang").exists() and len((here / "calls").read_text().splitlines()) >= 12:
     (here / f"pid{os.getpid()}").touch()
     time.sleep(600)
-json.dump({"outlet": 80 - 60 * math.exp(-1 / (0.5 + point["fouling"]) / point["flow"])}, open(sys.argv[2], "w"))
+outlet = 80 - 60 * math.exp(-1 / (0.5 + point["fouling"]) / point["flow"])
+json.dump({"outlet": outlet}, open(sys.argv[2], "w"))
 """
 
 

@@ -78,7 +78,7 @@ def test_excel_and_parquet(tmp_path):
         np.testing.assert_array_equal(read_table(path, NAMES), VALUES)
     with pd.ExcelWriter(book, mode="a") as writer:
         table.fillna(0).astype(object).replace(3.0, "three").to_excel(writer, sheet_name="June")
-    with pytest.raises(bt.DataError, match="'May', 'June' all have.*sheet"):
+    with pytest.raises(bt.DataError, match=r"'May', 'June' all have.*sheet"):
         read_table(book, NAMES)
     with pytest.raises(bt.DataError, match="'wind_speed', row 4, holds 'three'"):
         read_table(bt.DataFile(book, sheet="June"), NAMES)
@@ -160,7 +160,7 @@ def test_common_spellings_of_dates(form):
 
 
 def test_an_ambiguous_date_names_the_setting():
-    with pytest.raises(bt.DataError, match="'01/02/2024'.*dayfirst"):
+    with pytest.raises(bt.DataError, match=r"'01/02/2024'.*dayfirst"):
         times(["01/02/2024", "02/02/2024"])
     assert [times(["01/02/2024"], dayfirst=each)[0].month for each in (True, False)] == [2, 1]
 

@@ -152,7 +152,7 @@ def test_an_executable_has_its_own_directory_a_time_limit_and_its_standard_error
 
 def test_arguments_never_pass_through_a_shell(tmp_path):
     text = f"$(touch {tmp_path}/a); touch {tmp_path}/b"
-    code = "import sys; print('hello'); print([len(sys.argv[1]), sys.argv[2][2:], sys.argv[3]].__repr__().replace(chr(39), ''))"
+    code = "from sys import argv as a; print('hi'); print([len(a[1]), float(a[2][2:]), int(a[3])])"
     command = bt.Command([sys.executable, "-c", code, text, "k={k}", "{seed}"])
     first, second = run(command, [2, 2], outputs=list("abc"))
     assert first.outputs[:2] == (len(text), 2)

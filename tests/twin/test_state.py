@@ -224,3 +224,18 @@ def test_imported_runs_cost_nothing_and_are_imported_once(kind, tmp_path):
         assert again.estimate == pytest.approx(first.estimate, abs=1e-3)
     with pytest.raises(bt.DataError, match="'theta', row 0, is 7"):
         bt.Twin(problem, runs=first.runs.assign(theta=7.0))
+
+
+def test_a_simulator_that_dies_makes_the_twin_refuse_the_batch_until_it_is_back(tmp_path):
+    alive = True
+    problem = unit_problem(lambda x, theta: sine.wave(x, theta) if alive else 1 / 0)
+    twin = bt.Twin(problem, path=tmp_path, seed=0)
+    for t in range(4):
+        twin.update(sine.measure(0.1, 20, noise=0.02, seed=t))
+    alive, changed = False, sine.measure(0.9, 20, noise=0.02, seed=4)
+    with pytest.raises(bt.SimulatorError, match="ZeroDivisionError"):
+        twin.update(changed)
+    alive = True
+    step = twin.update(changed)
+    assert (step.index, step.estimate["theta"]) == (4, pytest.approx(0.9, abs=0.01))
+    assert (twin.runs["error"] == "").all()
