@@ -6,6 +6,7 @@ import numpy as np
 from scipy.signal import lfilter
 
 from botwin.calibration.estimation import RANGE_PRECISION, Estimate, Field
+from botwin.models.slices import Slices
 from botwin.problem.ranges import Array
 
 _MEMORIES = (np.inf, 32.0, 12.0, 5.0, 2.0, 0.7)  # in batches
@@ -52,6 +53,12 @@ def follow(fit: Estimate, field: Field, steps: Array) -> Drift:
     winners = _winners(gains)
     latest, established = (paths[k, -1] if k else np.zeros(p) for k in winners)
     return Drift(latest, established, np.linalg.inv(precisions[winners[0]]) if winners[0] else None)
+
+
+def outgrown(slices: Slices, fit: Estimate, theta: Array, gap: Array) -> bool:
+    """Say whether ``theta``, ``gap`` from the fit, has left the range of the linear model."""
+    means = slices.mean(np.array([fit.theta, theta]))
+    return bool(np.mean(((means[1] - means[0] - fit.jacobian @ gap) / fit.scale) ** 2) > 0.1**2)
 
 
 def _winners(gains: Array) -> tuple[int, int]:

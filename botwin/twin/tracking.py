@@ -20,8 +20,9 @@ from botwin.monitoring.detector import SETTLING, ModelDetector
 from botwin.monitoring.noise import DOF
 from botwin.problem.errors import BotwinWarning, BoundWarning, FailedRunWarning
 from botwin.problem.ranges import Array
-from botwin.twin.drift import Drift, follow
+from botwin.twin.drift import Drift, follow, outgrown
 from botwin.twin.explanation import Change
+from botwin.twin.probes import probes
 from botwin.twin.procedure import Context, Outcome, Procedure
 from botwin.twin.uncertainty import Uncertainty, degrees_of_freedom, rivals, serial_excess
 from botwin.twin.upkeep import Upkeep
@@ -30,7 +31,6 @@ _WINDOW = {"batches": 200, "rows": 2000}  # what the estimate is fitted to, at m
 _TRUST = 4.0  # readings' worth of belief that a change has left the noise as it was
 _YOUNG = 10  # batches of a regime in which its estimate and its verdict may still be overturned
 _VERIFY = 2  # runs that test the emulator's error bars, after an alarm or a long quiet
-_ALTERNATIVES = 64  # parameter values that the detector tries nearby, and as many anywhere
 
 
 class TrackingProcedure(Procedure):
@@ -44,9 +44,9 @@ class TrackingProcedure(Procedure):
         ]
         self._fit: Estimate | None = None
         self._bias: Bias | None = None  # the discrepancy, from the last regime that had the data
+        self._fit_floor: Array | None = None  # the estimate's covariance in that regime
         self._baseline: Array = np.empty(0)  # the parameters that the detector measures from
         self._change: Change | None = None  # the latest one, while its verdict is open
-        self._fit_floor: Array | None = None  # the covariance that went with it
         self._anchor: Array | None = None  # the parameters before the latest change
         self._settled = False  # whether the regime has enough rows to be tested against
         self._drifting = False
@@ -86,20 +86,12 @@ class TrackingProcedure(Procedure):
         slices, history = self.surrogate.slices(X), self._detector.history
         mean, jacobian = slices.linearise(self.theta)
         noise = self._noise(X, mean) ** 2 * np.exp(history.summary("level_variance"))
+        model = slices.variance(self.theta[None])[0]
+        if self._fit.bias is None:  # or else the discrepancy makes up for the estimate's error
+            model = model + self._fit.variance_of(jacobian)
         if self._bias is not None:
-            return mean + self._bias.mean(X), np.sqrt(
-                noise + slices.variance(self.theta[None])[0] + self._unseen(X, jacobian)
-            )
-        model = slices.variance(self.theta[None])[0] + self._fit.variance_of(jacobian)
+            mean, model = mean + self._bias.mean(X), model + self._bias.variance(X)
         return mean, np.sqrt(noise + model)
-
-    def _unseen(self, X: Array, jacobian: Array) -> Array:
-        """Return the variance of the discrepancy and the parameters, which mostly cancel."""
-        assert self._bias is not None
-        assert self._fit is not None
-        return self._bias.variance(X) + (
-            self._fit.variance_of(jacobian) if self._fit.bias is None else 0
-        )
 
     def _noise(self, X: Array, mean: Array) -> Array:
         """Return the scale of the readings about the forecast. A discrepancy takes the centre."""
@@ -120,30 +112,14 @@ class TrackingProcedure(Procedure):
         mean, spread = self._predict(X)
         for intervals, scores in zip(self._intervals, ((Y - mean) / spread).T, strict=True):
             intervals.update(scores)
-        slices = self.surrogate.slices(X)
+        slices, space = self.surrogate.slices(X), self.surrogate.problem.parameters
         mean, jacobian = slices.linearise(self._baseline)
         return self._detector.update(
             Y - mean,
             inputs=np.hstack([X, mean]),
-            shifts=slices.mean(self._alternatives(self._fit)) - mean,
+            shifts=slices.mean(probes(space, self._fit, self._baseline)) - mean,
             variance=slices.variance(self._baseline[None])[0] + self._fit.variance_of(jacobian),
         )
-
-    def _alternatives(self, fit: Estimate) -> Array:
-        """Return values that shift a reading by ½ to 6 times the noise, and values anywhere.
-
-        Smaller moves are left to the refinement.
-        """
-        space = self.surrogate.problem.parameters
-        directions = sampling.normal_sobol(_ALTERNATIVES, space.dim)
-        directions /= np.linalg.norm(directions, axis=1, keepdims=True)
-        readings = float((fit.precision * fit.scale**2).sum())
-        steps = np.geomspace(0.5, 6, _ALTERNATIVES)[:, None] * directions
-        near = self._baseline + steps @ sampling.matrix_root(readings * fit.covariance)
-        anywhere = sampling.sobol(_ALTERNATIVES, space.dim)
-        gaps = space.difference(anywhere, self._baseline)
-        close = ((gaps @ fit.information) * gaps).sum(1) < 0.25 * readings
-        return space.confine(np.vstack([near, np.where(close[:, None], near, anywhere)]))
 
     def _begin_regime(self, onset: int) -> None:
         self.window = self.window.since(onset)
@@ -266,19 +242,13 @@ class TrackingProcedure(Procedure):
         self.uncertainty = self._uncertainty(field, fit, drift)
         if not (self._settled and self._detector.suspicious) or drift.established.any():
             self._baseline = space.confine(fit.theta + drift.established)
-        if drift.latest.any() and self._outgrown(field, fit):
+        gap = space.difference(self.theta, fit.theta)
+        if self._drifting and outgrown(self.surrogate.slices(field.X), fit, self.theta, gap):
             steps = self.window.steps
             self.window = self.window.since(
                 min((3 * steps[0] + steps[-1]) // 4, steps[-1] - 2 * _YOUNG)
             )
         return [*doubts, *(() if self._young else on_bounds(space, fit))]
-
-    def _outgrown(self, field: Field, fit: Estimate) -> bool:
-        """Say whether drift has left the range of the linear model that it is measured in."""
-        assert self.theta is not None
-        gap = self.surrogate.problem.parameters.difference(self.theta, fit.theta)
-        means = self.surrogate.slices(field.X).mean(np.array([fit.theta, self.theta]))
-        return bool(np.mean(((means[1] - means[0] - fit.jacobian @ gap) / fit.scale) ** 2) > 0.1**2)
 
     def _uncertainty(self, field: Field, fit: Estimate, drift: Drift) -> Uncertainty:
         assert self.theta is not None
