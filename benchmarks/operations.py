@@ -17,10 +17,10 @@ import pandas as pd
 import botwin as bt
 from benchmarks.harness import across, arguments, mean_and_error, quiet, seconds, summarise
 from benchmarks.problems import CASES
-from botwin.calibration.session import Session
 from botwin.examples import sine
 from botwin.problem.batches import Batching
 from botwin.problem.observations import problem_table
+from botwin.simulation.session import Session
 
 CASE = CASES["cooling"]
 

@@ -7,7 +7,16 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from botwin.calibration import Calibration, CalibrationResult, calibrate
+    from botwin.attribution import Bootstrap, ByState, Conjugate, Study, attribute
+    from botwin.calibration import (
+        Calibration,
+        CalibrationResult,
+        RootResult,
+        Selection,
+        calibrate,
+        find_root,
+        select,
+    )
     from botwin.problem.errors import (
         BotwinError,
         BotwinWarning,
@@ -15,10 +24,13 @@ if TYPE_CHECKING:
         BudgetWarning,
         DataError,
         EmulatorWarning,
+        FailedFitWarning,
         FailedRunWarning,
         IdentifiabilityWarning,
         MissingExtraError,
+        NoRootWarning,
         SamplerWarning,
+        SensorWarning,
         SettingError,
         SimulatorError,
         StateError,
@@ -27,47 +39,65 @@ if TYPE_CHECKING:
     from botwin.problem.files import DataFile
     from botwin.problem.problem import Problem
     from botwin.problem.ranges import Range
+    from botwin.report import plot, write_report
     from botwin.simulation.command import Command
-    from botwin.twin import Step, Twin
+    from botwin.twin import PredictiveTwin, Step, Twin
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "Bootstrap",
     "BotwinError",
     "BotwinWarning",
     "BoundWarning",
     "BudgetWarning",
+    "ByState",
     "Calibration",
     "CalibrationResult",
     "Command",
+    "Conjugate",
     "DataError",
     "DataFile",
     "EmulatorWarning",
+    "FailedFitWarning",
     "FailedRunWarning",
     "IdentifiabilityWarning",
     "MissingExtraError",
+    "NoRootWarning",
+    "PredictiveTwin",
     "Problem",
     "Range",
+    "RootResult",
     "SamplerWarning",
+    "Selection",
+    "SensorWarning",
     "SettingError",
     "SimulatorError",
     "StateError",
     "Step",
+    "Study",
     "Twin",
     "UnexplainedChangeWarning",
+    "attribute",
     "calibrate",
+    "find_root",
+    "plot",
+    "select",
+    "write_report",
 ]
 
 _HOMES = {
+    **dict.fromkeys(__all__, "calibration"),
     **{name: "problem.errors" for name in __all__ if name.endswith(("Error", "Warning"))},
-    **dict.fromkeys(["Calibration", "CalibrationResult", "calibrate"], "calibration"),
-    **dict.fromkeys(["Step", "Twin"], "twin"),
+    **dict.fromkeys(["Bootstrap", "ByState", "Conjugate", "Study", "attribute"], "attribution"),
+    **dict.fromkeys(["PredictiveTwin", "Step", "Twin"], "twin"),
+    **dict.fromkeys(["plot", "write_report"], "report"),
     "Command": "simulation.command",
     "DataFile": "problem.files",
     "Problem": "problem.problem",
     "Range": "problem.ranges",
 }
-_SUBPACKAGES = ("acquisition", "examples", "models", "monitoring", "report")
+_SUBPACKAGES = ("acquisition", "examples", "models", "monitoring")
 
 
 def __getattr__(name: str) -> Any:

@@ -3,12 +3,19 @@
 from botwin.acquisition.eivar import FieldEIVAR, PosteriorEIVAR
 from botwin.acquisition.imse import CalibrationIMSE
 from botwin.acquisition.moments import log_posterior_moments
+from botwin.acquisition.root import LogRootFindingEI, LogRootFindingPI, RootFindingUCB
+from botwin.acquisition.selection import LogKnowledgeGradient, LogLocalTime
 from botwin.acquisition.variance import EmulatorVariance
 
 __all__ = [
     "CalibrationIMSE",
     "EmulatorVariance",
     "FieldEIVAR",
+    "LogKnowledgeGradient",
+    "LogLocalTime",
+    "LogRootFindingEI",
+    "LogRootFindingPI",
     "PosteriorEIVAR",
+    "RootFindingUCB",
     "log_posterior_moments",
 ]

@@ -10,7 +10,7 @@ from botwin.calibration.criteria import Factory
 from botwin.calibration.result import CalibrationResult
 from botwin.problem.problem import Problem
 from botwin.problem.tables import Table
-from botwin.simulation.runner import Workers
+from botwin.simulation.dispatch import Workers
 
 
 def calibrate(

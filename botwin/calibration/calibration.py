@@ -14,21 +14,21 @@ from botwin.calibration.conclusion import conclude, restore_result
 from botwin.calibration.criteria import Factory
 from botwin.calibration.curves import surrogate_for
 from botwin.calibration.estimation import Field
-from botwin.calibration.loop import DesignLoop
 from botwin.calibration.options import DesignOptions
 from botwin.calibration.planner import CalibrationPlanner
 from botwin.calibration.result import CalibrationResult
-from botwin.calibration.session import Session
 from botwin.problem import limits
 from botwin.problem.errors import DataError, SettingError, listing, warn
 from botwin.problem.identity import digest
 from botwin.problem.observations import problem_table, read_observations, read_points
 from botwin.problem.problem import Problem
-from botwin.problem.settings import check_choice, check_count
+from botwin.problem.settings import check_count, check_method
 from botwin.problem.tables import Table, read_table
+from botwin.simulation.dispatch import Workers
+from botwin.simulation.loop import DesignLoop
 from botwin.simulation.progress import counter
-from botwin.simulation.runner import Workers
 from botwin.simulation.runs import Run, record, runs_table
+from botwin.simulation.session import Session
 
 
 class Calibration:
@@ -69,12 +69,11 @@ class Calibration:
     ) -> None:
         self._problem, self._session = (
             problem,
-            Session(problem, workers, path, runs, document="calibration settings"),
+            Session(problem, workers, path, runs),
         )
-        self._log, store = self._session.log, self._session.store
+        self._log = self._session.log
         with self._session.closed_on_error():
             self._surrogate = surrogate_for(problem, kernel=kernel, device=device)
-            saved = self._session.saved or {}
             self._options = DesignOptions.resolve(
                 problem,
                 budget=budget,
@@ -82,16 +81,13 @@ class Calibration:
                 criterion=criterion,
                 discrepancy=discrepancy,
                 stop_early=stop_early,
-                published=check_choice("method", method, ["default", "paper"]) == "paper",
+                published=check_method(method),
                 batch_size=self._log.runner.size if batch_size is None else batch_size,
-                seed=saved.get("seed") if seed is None else seed,
+                seed=self._session.seed(seed),
                 known=len(self._log.runs),
             )
             self._noise = _known_noise(problem, noise)
             self._measure(data)
-            if store is not None and saved.get("seed") != self._options.seed:
-                store.claim()
-                store.write("calibration settings", {"seed": self._options.seed})
 
     def __enter__(self) -> Self:
         return self
@@ -173,9 +169,7 @@ class Calibration:
         self._catch_up()
         saved = conclude(self._planner, self._first_run, self._missing)
         result = restore_result(self._problem, self._surrogate.runs, saved, self._surrogate.device)
-        if (store := self._session.store) is not None:
-            store.claim()
-            store.write("calibration", saved)
+        self._session.save("calibration", saved)
         for doubt in result.warnings:
             warn(doubt)
         return result
@@ -201,7 +195,7 @@ class Calibration:
         self._missing, self._first_run = given.missing, len(runs)
         self._planner = CalibrationPlanner(self._surrogate, field, self._options)
         self._loop = DesignLoop(
-            problem, self._planner, runs, self._options.budget - self._log.spent(job)
+            self._session.task, self._planner, runs, self._options.budget - self._log.spent(job)
         )
 
     def _catch_up(self) -> None:

@@ -13,18 +13,18 @@ from botwin.problem.errors import (
     BoundWarning,
     BudgetWarning,
     EmulatorWarning,
-    FailedRunWarning,
     IdentifiabilityWarning,
     listing,
 )
 from botwin.problem.ranges import Space
+from botwin.simulation.runs import failures
 
 
 def doubts(planner: CalibrationPlanner, fit: Estimate, first_run: int = 0) -> list[BotwinWarning]:
     """List what is doubtful about a finished calibration, whose runs began at ``first_run``."""
     surrogate, space = planner.surrogate, planner.surrogate.problem.parameters
     return [
-        *_failures(surrogate, first_run),
+        *failures(surrogate.runs[first_run:]),
         *_cross_validation(surrogate),
         *_unfinished(planner, fit),
         *on_bounds(space, fit),
@@ -45,15 +45,6 @@ def on_bounds(space: Space, fit: Estimate) -> Iterator[BotwinWarning]:
                 f"The estimate of {name!r} is on its {'lower' if u < 0.5 else 'upper'} bound, "
                 f"{values[name]:.4g}. If values beyond it are possible, widen the range."
             )
-
-
-def _failures(surrogate: Surrogate, first_run: int) -> Iterator[BotwinWarning]:
-    runs = surrogate.runs[first_run:]
-    if failed := [run for run in runs if run.outputs is None]:
-        yield FailedRunWarning(
-            f"{len(failed)} of {len(runs)} simulator runs failed and were left out; the runs table "
-            f"gives each reason. The first: {failed[0].error}"
-        )
 
 
 def _cross_validation(surrogate: Surrogate) -> Iterator[BotwinWarning]:

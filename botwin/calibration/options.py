@@ -4,11 +4,10 @@ from dataclasses import dataclass
 from typing import Self
 
 from botwin.calibration.criteria import Criterion, Factory, resolve_criterion
-from botwin.calibration.sampling import resolve_seed
 from botwin.problem import limits
 from botwin.problem.errors import SettingError
 from botwin.problem.problem import Problem
-from botwin.problem.settings import check_count
+from botwin.problem.settings import check_count, resolve_seed
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from botwin.calibration.search import maximise
 from botwin.calibration.surrogate import Surrogate
 from botwin.models.threads import serial_blas
 from botwin.problem.ranges import Array
-from botwin.simulation.runner import Point
+from botwin.simulation.runs import Point
 
 _THOROUGH = 4  # starts of a thorough search, besides two for each parameter
 _SHARING = 8.0  # nats behind the best within which an optimum has a share of the posterior

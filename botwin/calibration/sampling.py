@@ -1,4 +1,4 @@
-"""Seeds, and space-filling points in the unit cube."""
+"""Space-filling points in the unit cube."""
 
 from functools import lru_cache
 
@@ -7,16 +7,6 @@ from scipy.special import ndtri
 from scipy.stats import qmc
 
 from botwin.problem.ranges import Array
-from botwin.problem.settings import check_count
-
-
-def resolve_seed(seed: int | None) -> int:
-    """Return the user's seed, or a fresh one."""
-    return (
-        int(np.random.default_rng().integers(2**62))
-        if seed is None
-        else check_count("seed", seed, 0)
-    )
 
 
 @lru_cache(maxsize=64)

@@ -7,17 +7,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botwin.calibration.loop import require_successes
 from botwin.models import Emulator, EmulatorDiagnostics
 from botwin.models.emulator import KERNELS
 from botwin.models.grids import grid
 from botwin.models.slices import Slices
-from botwin.problem.errors import SettingError
+from botwin.models.tensors import checked_device
 from botwin.problem.problem import Problem
 from botwin.problem.ranges import Array
 from botwin.problem.settings import check_choice
-from botwin.simulation.runner import Point
-from botwin.simulation.runs import Run
+from botwin.simulation.loop import require_successes
+from botwin.simulation.runs import Point, Run
 
 _REFIT, _RESELECT = 1.1, 1.4  # growth in the number of runs before a quick fit, and a full one
 _SURPRISE = 3.0  # a run this many standard deviations from its prediction forces a refit
@@ -37,7 +36,7 @@ class Surrogate:
         self, problem: Problem, *, kernel: str = "auto", device: torch.device | str | None = None
     ) -> None:
         self.problem, self.kernel = problem, check_choice("kernel", kernel, KERNELS)
-        self.device = _checked_device(device)
+        self.device = checked_device(device)
         self.runs: list[Run] = []
         self.surprises: list[float] = []
         self._emulator: Emulator | None = None
@@ -162,10 +161,3 @@ class Surrogate:
             self._at_fit = self._at_selection = count
         elif count >= _REFIT * self._at_fit or max(surprises) > _SURPRISE**2:
             self._emulator, self._at_fit = self._refit(emulator, quick=True), count
-
-
-def _checked_device(device: torch.device | str | None) -> torch.device:
-    try:
-        return torch.zeros(1, dtype=torch.float64, device=device or "cpu").device
-    except (RuntimeError, AssertionError, TypeError) as error:
-        raise SettingError(f"The device {device!r} cannot be used: {error}") from None

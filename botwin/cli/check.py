@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from botwin.calibration.options import DesignOptions
-from botwin.cli.narration import values
 from botwin.cli.output import Output
 from botwin.cli.project import Project
+from botwin.problem.display import values
 from botwin.problem.errors import DataError, SimulatorError, listing
 from botwin.problem.observations import read_observations
 from botwin.simulation.imports import read_runs
@@ -23,7 +23,7 @@ def check(project: Project, data: Path | None, workers: Any, output: Output) -> 
     known = len(read_runs(problem, given.pop("runs"))) if "runs" in given else 0
     names = ("budget", "initial", "criterion", "discrepancy", "seed", "kernel", "batch_size")
     settings = resolve_settings(
-        dict.fromkeys(names) | given | project.file.monitoring.model_dump(), None, 0
+        dict.fromkeys(names) | given | project.file.monitoring.model_dump(), None
     )
     chosen = {name: settings[name] for name in names[:5]}
     DesignOptions.resolve(

@@ -7,9 +7,10 @@ from typing import Any
 
 from matplotlib.backend_bases import FigureCanvasBase
 
-from botwin.cli.narration import label, narrate, runs, values
+from botwin.cli.narration import narrate
 from botwin.cli.output import Output
 from botwin.examples import sine, wake
+from botwin.problem.display import label, runs, values
 from botwin.problem.errors import BotwinWarning, SettingError
 from botwin.report import plot_twin
 from botwin.simulation.progress import counter

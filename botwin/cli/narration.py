@@ -3,26 +3,8 @@
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
-import pandas as pd
-
+from botwin.problem.display import label, runs, values
 from botwin.twin import Step
-
-
-def values(estimate: Mapping[str, float]) -> str:
-    """Spell out an estimate."""
-    return ", ".join(f"{name} {value:.3g}" for name, value in estimate.items())
-
-
-def label(time: object, index: int) -> str:
-    """Name a step by its date or time, or else by its number."""
-    if isinstance(time, pd.Timestamp):
-        return str(time.date()) if time == time.normalize() else time.isoformat(" ")
-    return f"step {index}" if time is None else f"time {time}"
-
-
-def runs(count: int) -> str:
-    """Count simulator runs."""
-    return f"{count} simulator run{'' if count == 1 else 's'}"
 
 
 def narrate(step: Step, earlier: Callable[[int], Mapping[str, Any]]) -> Iterator[str]:

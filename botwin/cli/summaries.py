@@ -6,8 +6,8 @@ from typing import Any
 
 from botwin.calibration import CalibrationResult
 from botwin.calibration.conclusion import restore_result
-from botwin.cli.narration import label, runs
 from botwin.cli.output import Output
+from botwin.problem.display import label, runs
 from botwin.problem.errors import StateError
 from botwin.problem.problem import Problem
 from botwin.simulation.log import saved_runs

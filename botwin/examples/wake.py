@@ -9,6 +9,7 @@ from importlib.resources import files
 
 import pandas as pd
 
+from botwin.examples.farm import deficit
 from botwin.problem.problem import Problem
 
 BEARING = 330.6  # degrees: a wind from here blows from R80711 straight to R80790
@@ -25,12 +26,8 @@ def power_ratio(direction: float, decay: float, offset: float) -> float:
         offset: The degrees to add to the vane's reading to get the true direction.
     """
     angle = math.radians(direction + offset - BEARING)
-    along, across = SPACING * math.cos(angle), SPACING * abs(math.sin(angle))
-    if along <= 0:
-        return 1.0
-    radius = 0.5 + decay * along
-    deficit = (1 - math.sqrt(1 - THRUST)) * (0.5 / radius) ** 2
-    return (1 - deficit * _overlap(0.5, radius, across)) ** 3
+    along, across = SPACING * math.cos(angle), SPACING * math.sin(angle)
+    return float(1 - deficit(along, across, decay, THRUST)) ** 3
 
 
 def problem() -> Problem:
@@ -57,16 +54,3 @@ def stream(*, first_days: int = 15) -> Iterator[tuple[pd.Timestamp, pd.DataFrame
     days = days.clip(lower=days.unique()[first_days - 1])
     for day in days.unique():
         yield day, table[days == day]
-
-
-def _overlap(rotor: float, wake: float, gap: float) -> float:
-    """Return the share of a rotor's disc inside a wider disc whose centre is ``gap`` away."""
-    if gap >= rotor + wake:
-        return 0.0
-    if gap <= wake - rotor:
-        return 1.0
-    area = 0.0
-    for own, other in ((rotor, wake), (wake, rotor)):
-        half_angle = math.acos(max(-1.0, min(1.0, (gap**2 + own**2 - other**2) / (2 * gap * own))))
-        area += own**2 * (half_angle - math.sin(2 * half_angle) / 2)
-    return area / (math.pi * rotor**2)

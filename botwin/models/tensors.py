@@ -77,3 +77,11 @@ def as_bounds(bounds: Any, X: Tensor, periodic: Tensor) -> Tensor:
                 f"The bounds of column {int((low > high).nonzero()[0])} are reversed."
             )
     return torch.stack([low, torch.where(high > low, high, low + low.abs().clamp_min(1))])
+
+
+def checked_device(device: torch.device | str | None) -> torch.device:
+    """Return the device that the user named, if it works. By default it is the CPU."""
+    try:
+        return torch.zeros(1, dtype=torch.float64, device=device or "cpu").device
+    except (RuntimeError, AssertionError, TypeError) as error:
+        raise SettingError(f"The device {device!r} cannot be used: {error}") from None

@@ -12,9 +12,9 @@ from botwin.monitoring.noise import (
 )
 from botwin.problem.ranges import Array
 
-_ROW_LIMIT = (
-    5.3  # nats: one row is never better evidence than a 0.5% chance of a gross error allows
-)
+# The most nats that one row can give. A wild reading may be a gross error, which seldom matches a
+# shift, but always looks like more noise: it takes three close together to show that.
+_ROW_LIMIT = {"shift": 5.3, "spread": 4.0}
 _BLUR = 0.15  # a shift stands for its neighbours within this share of its size
 
 
@@ -67,7 +67,7 @@ class Alternatives:
         previous = np.vstack([before, z[:-1]])
         shifted = np.concatenate([self._last_shift[:, None], shifts[:, :-1]], axis=1)
         null, spread = _innovations(z, previous, *serial)
-        base = _log_t(null, spread)
+        base, limit = _log_t(null, spread), _ROW_LIMIT["shift" if shifts.any() else "spread"]
 
         def ratios(rows: slice, lagged: Array | float) -> Array:
             stretch = np.hypot(stretches, _BLUR * shifts[:, rows])
@@ -75,7 +75,7 @@ class Alternatives:
                 (z[rows] - shifts[:, rows]) / stretch, (previous[rows] - lagged) / stretch, *serial
             )
             cells = np.where(seen[rows], _log_t(e, s) - np.log(stretch) - base[rows], 0.0)
-            return (cells.sum(-1) / (1 + doubt)).clip(None, _ROW_LIMIT)
+            return (cells.sum(-1) / (1 + doubt)).clip(None, limit)
 
         rows = ratios(slice(None), shifted) / tempering
         ongoing = self.sums + rows.sum(1)

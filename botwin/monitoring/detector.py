@@ -234,6 +234,11 @@ class ModelDetector(ChangeDetector):
         assert self._history is not None, "begin comes first"
         return self._history
 
+    def declare(self, statistic: float, onset: int) -> Detection:
+        """Raise an alarm on evidence from elsewhere."""
+        self._rewind(self.history, onset)
+        return Detection(True, statistic, self.threshold, onset)
+
     def begin(self, steps: Array, inputs: Array, residuals: Array, floor: Array) -> None:
         """Make these rows, up to the latest step, the whole of the present regime.
 

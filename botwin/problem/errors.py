@@ -57,6 +57,10 @@ class EmulatorWarning(BotwinWarning):
     """The emulator fails its own cross-validation."""
 
 
+class FailedFitWarning(BotwinWarning):
+    """A submodel could not be fitted to some resamples, and others were drawn in their place."""
+
+
 class FailedRunWarning(BotwinWarning):
     """Some simulator runs failed and were left out."""
 
@@ -65,8 +69,16 @@ class IdentifiabilityWarning(BotwinWarning):
     """The data cannot determine a parameter, or cannot separate it from another."""
 
 
+class NoRootWarning(BotwinWarning):
+    """No parameter value was found at which the function meets its target."""
+
+
 class SamplerWarning(BotwinWarning):
     """The posterior's draws are worth few independent ones."""
+
+
+class SensorWarning(BotwinWarning):
+    """A column has stopped varying, and is being left out."""
 
 
 class UnexplainedChangeWarning(BotwinWarning):

@@ -14,8 +14,8 @@ from botwin.problem.ranges import Array, Range
 def identity(problem: Problem) -> dict[str, Any]:
     """Describe everything but the simulator itself and the priors."""
     return {
-        "inputs": [[name, _describe(each)] for name, each in problem.inputs.items()],
-        "parameters": [[name, _describe(each)] for name, each in problem.parameters.items()],
+        "inputs": [[name, describe(each)] for name, each in problem.inputs.items()],
+        "parameters": [[name, describe(each)] for name, each in problem.parameters.items()],
         "outputs": [[name, problem.log_outputs.get(name)] for name in problem.outputs],
         "grid": problem.curve
         and digest(*(v.astype("<f4") for v in problem.curve.columns.values())),
@@ -25,6 +25,10 @@ def identity(problem: Problem) -> dict[str, Any]:
 
 def difference(saved: Mapping[str, Any], new: Mapping[str, Any]) -> str:
     """Name the first way in which a saved identity differs from a new one."""
+    if "kind" in saved or "kind" in new:  # which a `Problem`'s does not have
+        key = next(key for key in ["kind", *new] if saved.get(key) != new.get(key))
+        old, now = (each.get(key, "calibration") for each in (saved, new))
+        return f"{key} was {old!r:.200}, and is now {now!r:.200}"
     for kind in ("inputs", "parameters", "outputs"):
         before, after = dict(saved[kind]), dict(new[kind])
         if list(before) != list(after):
@@ -45,7 +49,8 @@ def digest(*arrays: Array) -> str:
     return hashlib.sha256(content).hexdigest()[:16]
 
 
-def _describe(each: Range) -> str:
+def describe(each: Range) -> str:
+    """Spell out a range."""
     return (
         f"{each.low:.12g} to {each.high:.12g}" + " (log)" * each.log + " (periodic)" * each.periodic
     )

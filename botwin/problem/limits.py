@@ -6,6 +6,7 @@ FILE_BYTES = 2 * 1024**3
 FREE_COLUMNS = 50  # inputs and parameters together
 OUTPUTS = 50  # each is a GP; a curve has its own way
 RUNS = 2000  # in one emulator, whose fit is cubic in them
+EXPERIMENT = 2_000_000  # runs of a selection or an attribution, which have no emulator
 READINGS = 200_000  # in one calibration or one batch
 
 

@@ -3,7 +3,6 @@
 import inspect
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,7 @@ from botwin.problem import limits
 from botwin.problem.curves import Curve
 from botwin.problem.errors import SettingError, listing
 from botwin.problem.ranges import Array, RangeLike, Space
+from botwin.problem.settings import check_timeout
 
 
 class Problem:
@@ -64,15 +64,14 @@ class Problem:
         if inputs and grid is not None:
             raise SettingError("Give inputs or a grid, not both: a curve's inputs are its grid.")
         self.curve = None if grid is None else Curve(grid)
-        self.inputs = self.curve.space if self.curve else _space("inputs", inputs or {})
+        self.inputs = self.curve.space if self.curve else named_space("inputs", inputs or {})
         if believed := [name for name, each in self.inputs.items() if each.prior is not None]:
             raise SettingError(f"Only parameters have priors, and {listing(believed)} is an input.")
-        self.parameters = _space("parameters", parameters)
+        self.parameters = named_space("parameters", parameters)
         self.outputs = _output_names(outputs)
         self.log_outputs = _log_shifts(log_outputs, self.outputs)
-        if timeout is not None and not (isinstance(timeout, Real) and float(timeout) > 0):
-            raise SettingError(f"timeout must be a positive number of seconds, not {timeout!r}.")
-        self.vectorized, self.timeout, self.version = vectorized, timeout, str(version)
+        self.vectorized, self.timeout = vectorized, check_timeout(timeout)
+        self.version = str(version)
         free = self.inputs.dim + self.parameters.dim
         limits.check_size(
             free, limits.FREE_COLUMNS, "free inputs and parameters", "Hold some fixed."
@@ -89,7 +88,7 @@ class Problem:
                 "Each input, parameter and output needs a name of its own."
             )
         self.space = Space({**({} if self.curve else self.inputs), **self.parameters})
-        self.takes_rng = simulator is not None and _check_signature(simulator, list(self.space))
+        self.takes_rng = simulator is not None and check_signature(simulator, list(self.space))
         self.stochastic = self.takes_rng if stochastic is None else stochastic
 
     def warp(self, Y: Array) -> Array:
@@ -114,7 +113,8 @@ class Problem:
         )
 
 
-def _space(argument: str, ranges: Any) -> Space:
+def named_space(argument: str, ranges: Any) -> Space:
+    """Check an argument that maps names to ranges."""
     if not isinstance(ranges, Mapping):
         raise SettingError(f"{argument} must map names to ranges, like {{'k': (0, 1)}}.")
     return Space(ranges)
@@ -148,7 +148,7 @@ def _log_shifts(given: Any, outputs: tuple[str, ...]) -> dict[str, float]:
     return shifts
 
 
-def _check_signature(simulator: Any, names: list[str]) -> bool:
+def check_signature(simulator: Any, names: list[str]) -> bool:
     """Check that the simulator can be called with these names, and say if it takes ``rng``."""
     if not callable(simulator):
         raise SettingError(f"The simulator must be a function, not {simulator!r}.")

@@ -1,5 +1,7 @@
 """Checks on the arguments that several entry points share."""
 
+import math
+import secrets
 from collections.abc import Collection
 from numbers import Integral, Real
 from typing import Any
@@ -29,3 +31,32 @@ def check_choice(name: str, value: Any, choices: Collection[str]) -> str:
             + suggestion(str(value), choices)
         )
     return value
+
+
+def check_number(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> float:
+    """Return ``value`` as a float if it is a finite number from ``low`` to ``high``."""
+    try:
+        number = math.nan if isinstance(value, str | bool) else float(value)
+    except (TypeError, ValueError, RuntimeError):
+        number = math.nan
+    if not (math.isfinite(number) and low <= number <= high):
+        limits = f" from {low:g} to {high:g}" if math.isfinite(low) else ""
+        raise SettingError(f"{name} must be a finite number{limits}, not {value!r:.80}.")
+    return number
+
+
+def check_timeout(value: Any) -> float | None:
+    """Return a time limit if it is None or a positive number of seconds."""
+    if value is not None and not (isinstance(value, Real) and float(value) > 0):
+        raise SettingError(f"timeout must be a positive number of seconds, not {value!r}.")
+    return None if value is None else float(value)
+
+
+def resolve_seed(seed: int | None) -> int:
+    """Return the user's seed, or a fresh one."""
+    return secrets.randbits(62) if seed is None else check_count("seed", seed, 0)
+
+
+def check_method(value: Any) -> bool:
+    """Say whether ``method`` asks for the published one."""
+    return check_choice("method", value, ["default", "paper"]) == "paper"

@@ -1,8 +1,10 @@
 """Dates and times as people write them."""
 
 import contextlib
+import datetime
 import re
 import warnings
+from numbers import Real
 from typing import Any
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
@@ -11,6 +13,7 @@ import pandas as pd
 
 from botwin.problem.errors import DataError, SettingError
 from botwin.problem.numbers import MISSING, parse_numbers
+from botwin.problem.ranges import Array
 from botwin.problem.tables import place
 
 _CLOCK = r"(?:\d:\d\d(?::\d\d)?|T\d{4,6})(?:[.,]\d+)?\s*(?:[AaPp][Mm])?"
@@ -155,3 +158,19 @@ def _in_zone(stamps: pd.Series, zone: ZoneInfo | None) -> pd.Series:
             f"in {zone.key}. If the logger ignores daylight saving, leave the setting timezone out."
         )
     return local
+
+
+def instants(rows: Any, label: Any) -> Array:
+    """Return the times of a batch's last rows as numbers, with dates in nanoseconds.
+
+    Args:
+        rows: Its times if they are an array, or its index if that holds dates.
+        label: Otherwise, the time of its last row if this is a date or a number.
+    """
+    if isinstance(rows, np.ndarray):
+        return rows.astype(float)
+    if isinstance(rows, pd.DatetimeIndex) and not rows.hasnans:
+        return rows.as_unit("ns").astype("int64").to_numpy(float)
+    if isinstance(label, datetime.date | np.datetime64) and not pd.isna(label):
+        return np.array([float(pd.Timestamp(label).value)])
+    return np.array([label] if isinstance(label, Real) else [], dtype=float)

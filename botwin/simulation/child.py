@@ -28,30 +28,44 @@ class Reply:
     log: str = ""
 
 
-def call(simulator: Callable[..., Any] | bytes, arguments: Mapping[str, Any]) -> Reply:
-    """Call a simulator, which may come pickled, and catch whatever it raises."""
+def call(simulator: Callable[..., Any], arguments: Mapping[str, Any]) -> Reply:
+    """Call a simulator, and catch whatever it raises."""
     try:
-        value = (load(simulator) if isinstance(simulator, bytes) else simulator)(**arguments)
+        value = simulator(**arguments)
         return value if isinstance(value, Reply) else Reply(_portable(value))
     except (Exception, SystemExit) as error:
-        return Reply(error=f"{type(error).__name__}: {error}", log=traceback.format_exc())
+        return _failure(error)
 
 
-def call_and_flush(simulator: bytes, arguments: Mapping[str, Any]) -> Reply:
-    """Do `call`, and see that what it printed has reached the worker's log."""
-    reply = call(simulator, arguments)
+def call_each(simulator: Any, calls: Any) -> Reply:
+    """Make a chunk of calls. Its value is their replies and the seconds that they took.
+
+    The simulator and the list of arguments may come pickled.
+    """
+    try:
+        if isinstance(simulator, bytes):
+            simulator, calls = load(simulator), pickle.loads(calls)
+    except (Exception, SystemExit) as error:
+        return _failure(error)
+    start = time.perf_counter()
+    return Reply(([call(simulator, each) for each in calls], time.perf_counter() - start))
+
+
+def call_and_flush(simulator: bytes, calls: bytes) -> Reply:
+    """Do `call_each`, and see that what was printed has reached the worker's log."""
+    reply = call_each(simulator, calls)
     for stream in (sys.stdout, sys.stderr):
         stream.flush()
     return reply
 
 
-def call_apart(simulator: bytes, arguments: Mapping[str, Any], timeout: float) -> Reply:
-    """Do `call` in a process of its own, for an executor whose workers cannot be killed."""
+def call_apart(simulator: bytes, calls: bytes, timeout: float) -> Reply:
+    """Do `call_each` in a process of its own, for an executor whose workers cannot be killed."""
     import tempfile
 
     with tempfile.TemporaryDirectory(prefix="botwin-") as name:
         exchange = Path(name, "exchange")
-        exchange.write_bytes(pickle.dumps((sys.path, pickle.dumps((simulator, dict(arguments))))))
+        exchange.write_bytes(pickle.dumps((sys.path, pickle.dumps((simulator, calls)))))
         code = "import pickle, sys; sys.path[:], job = pickle.load(open(sys.argv[1], 'rb')); "
         code += f"from {__name__} import answer; answer(job, sys.argv[1])"
         with Path(name, "log").open("w+b") as log:
@@ -66,7 +80,7 @@ def call_apart(simulator: bytes, arguments: Mapping[str, Any], timeout: float) -
 def answer(job: bytes, path: str) -> None:
     """Be the other end of `call_apart`."""
     Path(path).write_bytes(pickle.dumps(Reply(error="The run exited its process.")))
-    Path(path).write_bytes(pickle.dumps(call(*pickle.loads(job))))
+    Path(path).write_bytes(pickle.dumps(call_each(*pickle.loads(job))))
 
 
 @lru_cache(maxsize=1)
@@ -167,8 +181,14 @@ def become_worker(parent: int, log: str) -> None:
     threading.Thread(target=watch, daemon=True).start()
 
 
+def _failure(error: BaseException) -> Reply:
+    return Reply(error=f"{type(error).__name__}: {error}", log=traceback.format_exc())
+
+
 def _portable(value: Any) -> Any:
     """Take tensors off their graphs and devices, so that they can leave the process."""
+    if isinstance(value, float):
+        return value
     if isinstance(value, Mapping):
         return {name: _portable(each) for name, each in value.items()}
     if isinstance(value, list | tuple) and value and hasattr(value[0], "detach"):

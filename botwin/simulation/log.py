@@ -3,9 +3,8 @@
 import json
 from collections.abc import Callable, Iterator, Mapping, Sequence
 
-from botwin.problem.problem import Problem
-from botwin.simulation.runner import Point, Runner
-from botwin.simulation.runs import Run
+from botwin.simulation.runner import Runner
+from botwin.simulation.runs import Point, Run
 from botwin.simulation.store import Store
 
 
@@ -17,7 +16,7 @@ class RunLog:
     that run in place of a new one replays the attempt, and it goes on to the same result.
 
     Args:
-        problem: Only the runs of its simulator's version are used.
+        version: The simulator's. Saved runs of any other are not used.
         runner: Makes new runs.
         store: Where each is committed as it finishes.
 
@@ -25,11 +24,11 @@ class RunLog:
         cursor: How many runs have been handed out.
     """
 
-    def __init__(self, problem: Problem, runner: Runner, store: Store | None = None) -> None:
-        self.runner, self._store, self._version = runner, store, problem.version
+    def __init__(self, version: str, runner: Runner, store: Store | None = None) -> None:
+        self.runner, self._store, self._version = runner, store, version
         self._entries: dict[int, tuple[Run, str]] = {}
         self.cursor, self._job = 0, ""
-        for position, job, run in saved_runs(store, problem.version) if store else ():
+        for position, job, run in saved_runs(store, version) if store else ():
             if position is not None:
                 self._entries[position] = run, job
 
@@ -74,25 +73,26 @@ class RunLog:
         for position in positions:
             if position not in wanted:
                 on_run(self._entries[position][0])
-        for position, run in self.runner.run(wanted, seed) if wanted else ():
-            self._keep(position, run, self._job)
-            on_run(run)
-            if run.fatal:
-                yield run
+        for chunk in self.runner.chunks(wanted, seed) if wanted else ():
+            self._keep(chunk, self._job)
+            for _, run in chunk:
+                on_run(run)
+                if run.fatal:
+                    yield run
         yield from self._advance(positions.stop)
 
     def add(self, run: Run) -> None:
         """Keep a run that was made elsewhere, at the cursor. Call `drain` first."""
-        self._keep(self.cursor, run, self._job)
+        self._keep([(self.cursor, run)], self._job)
         self.cursor += 1
 
     def adopt(self, runs: Sequence[Run]) -> None:
         """Keep the runs that a user already had, after all others, unless they are here already."""
-        known = {_key(run) for run in self.runs}
+        known = {_key(run) for run in self.runs} if runs else set()
         for run in runs:
             if _key(run) not in known:
                 known.add(_key(run))
-                self._keep(max(self._entries, default=-1) + 1, run, "imported")
+                self._keep([(max(self._entries, default=-1) + 1, run)], "imported")
 
     def retire_failures(self) -> None:
         """Set the job's failed runs aside, to be made again once their cause has been put right."""
@@ -107,20 +107,25 @@ class RunLog:
         start, self.cursor = self.cursor, stop
         return [self._entries[position][0] for position in range(start, stop)]
 
-    def _keep(self, position: int, run: Run, job: str) -> None:
+    def _keep(self, chunk: Sequence[tuple[int, Run]], job: str) -> None:
         if self._store is not None:
             self._store.claim()
-            outputs = run.outputs and json.dumps(run.outputs)
-            row = [
-                self._version,
-                position,
-                job,
-                json.dumps(dict(run.point)),
-                outputs,
-                *(text.encode(errors="replace").decode() for text in (run.error, run.log)),
-            ]
-            self._store.query("INSERT INTO runs VALUES (NULL, ?, ?, ?, ?, ?, ?, ?)", row)
-        self._entries[position] = run, job
+            with self._store.transaction():
+                for position, run in chunk:
+                    outputs = run.outputs and json.dumps(run.outputs)
+                    texts = (
+                        text.encode(errors="replace").decode() for text in (run.error, run.log)
+                    )
+                    row = [
+                        self._version,
+                        position,
+                        job,
+                        json.dumps(dict(run.point)),
+                        outputs,
+                        *texts,
+                    ]
+                    self._store.query("INSERT INTO runs VALUES (NULL, ?, ?, ?, ?, ?, ?, ?)", row)
+        self._entries.update((position, (run, job)) for position, run in chunk)
 
     def _move(self, moves: Mapping[int, int | None]) -> None:
         if self._store is not None and moves:

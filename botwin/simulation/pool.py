@@ -7,7 +7,6 @@ import signal
 import tempfile
 import threading
 import time
-from collections.abc import Mapping
 from concurrent.futures import BrokenExecutor, Future, ThreadPoolExecutor
 from typing import Any
 
@@ -27,15 +26,13 @@ class _Slot:
         self._lock, self._closed = threading.Lock(), False
         self._log = tempfile.NamedTemporaryFile(prefix="botwin-", delete=False)  # noqa: SIM115
 
-    def run(self, simulator: bytes, arguments: Mapping[str, Any], timeout: float | None) -> Reply:
+    def run(self, simulator: bytes, calls: bytes, timeout: float | None) -> Reply:
         try:
             if self._executor is None and (failure := self._start(simulator)):
                 self._stop()
                 return Reply(error="The simulator could not be loaded in a worker.", log=failure)
             self._log.truncate(0)
-            reply = self._executor.submit(child.call_and_flush, simulator, arguments).result(
-                timeout
-            )
+            reply = self._executor.submit(child.call_and_flush, simulator, calls).result(timeout)
             return Reply(reply.value, reply.error, child.tail(self._log) + reply.log)
         except TimeoutError:
             error = child.timed_out(timeout)
@@ -90,15 +87,13 @@ class Pool:
             self._idle.put(slot)
         self._threads = ThreadPoolExecutor(size, thread_name_prefix="botwin")
 
-    def submit(
-        self, simulator: bytes, arguments: Mapping[str, Any], timeout: float | None
-    ) -> Future[Reply]:
+    def submit(self, simulator: bytes, calls: bytes, timeout: float | None) -> Future[Reply]:
         """Start a run. Its clock starts when a worker takes it up."""
 
         def run() -> Reply:
             slot = self._idle.get()
             try:
-                return slot.run(simulator, arguments, timeout)
+                return slot.run(simulator, calls, timeout)
             finally:
                 self._idle.put(slot)
 

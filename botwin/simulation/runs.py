@@ -2,15 +2,17 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from botwin.problem.errors import listing
+from botwin.problem.errors import BotwinWarning, FailedRunWarning, listing
 from botwin.problem.problem import Problem
 from botwin.problem.ranges import Array
 from botwin.problem.tables import beside, to_array
+
+Point: TypeAlias = Mapping[str, float]
 
 
 @dataclass(frozen=True)
@@ -25,7 +27,7 @@ class Run:
         fatal: Whether the failure shows that the problem is described wrongly.
     """
 
-    point: Mapping[str, float]
+    point: Point
     outputs: tuple[float, ...] | None
     error: str = ""
     log: str = ""
@@ -63,10 +65,25 @@ def runs_table(problem: Problem, runs: Sequence[Run]) -> pd.DataFrame:
         problem.outputs, outputs.reshape(-1, *shape).swapaxes(0, 1), strict=True
     ):
         columns[name] = list(values) if problem.curve else values[:, 0]
-    errors = beside(
-        {"error": [run.error for run in runs], "log": [run.log for run in runs]}, columns
-    )
-    return pd.DataFrame(columns | errors).rename_axis("run")
+    return with_errors(columns, runs)
+
+
+def with_errors(columns: Mapping[str, Any], runs: Sequence[Run]) -> pd.DataFrame:
+    """Make a table of runs from some columns, followed by ``error`` and ``log``."""
+    own = {"error": [run.error for run in runs], "log": [run.log for run in runs]}
+    return pd.DataFrame({**columns, **beside(own, columns)}).rename_axis("run")
+
+
+def failures(runs: Sequence[Run]) -> list[BotwinWarning]:
+    """Return a warning that counts the failed runs, if there are any."""
+    failed = [run for run in runs if run.outputs is None]
+    return [
+        FailedRunWarning(
+            f"{len(failed)} of {len(runs)} simulator runs failed and were left out; the runs table "
+            f"gives each reason. The first: {first.error}"
+        )
+        for first in failed[:1]
+    ]
 
 
 def long_form(problem: Problem, table: pd.DataFrame) -> pd.DataFrame:
@@ -79,16 +96,20 @@ def long_form(problem: Problem, table: pd.DataFrame) -> pd.DataFrame:
     return rows.assign(**grid, **{name: np.array(list(table[name])).ravel() for name in outputs})
 
 
-def _outputs(problem: Problem, returned: Any) -> tuple[float, ...]:
-    names, length = problem.outputs, len(problem.curve or [0])
+def output_rows(returned: Any, names: Sequence[str], length: int) -> Array:
+    """Return ``length x m`` floats, or raise a ValueError that describes what came instead."""
     if isinstance(returned, Mapping | pd.DataFrame) or (
         isinstance(returned, pd.Series) and length == 1
     ):
         if absent := [name for name in names if name not in returned]:
             raise ValueError(f"no {listing(absent)}, only {listing(returned.keys())}")
-        values = np.concatenate([_floats(returned[name], [name], length) for name in names])
-    else:
-        values = _floats(returned, names, length)
+        return np.concatenate([_floats(returned[name], [name], length) for name in names]).T
+    return _floats(returned, names, length).T
+
+
+def _outputs(problem: Problem, returned: Any) -> tuple[float, ...]:
+    names = problem.outputs
+    values = output_rows(returned, names, len(problem.curve or [0])).T
     for name, row in zip(names, values, strict=True):
         if not np.isfinite(row).all():
             raise ValueError(f"{row[~np.isfinite(row)][0]} for {name!r}")

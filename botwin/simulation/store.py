@@ -10,10 +10,11 @@ from pathlib import Path
 from typing import Any
 
 from botwin.problem.errors import StateError
-from botwin.problem.identity import difference, identity
+from botwin.problem.identity import difference
 from botwin.problem.problem import Problem
 from botwin.simulation import encoding
 from botwin.simulation.lock import WriteLock
+from botwin.simulation.task import Task, as_task
 
 FORMAT = 1
 _APPLICATION = 0x62747731  # "btw1"
@@ -36,12 +37,12 @@ class Store:
 
     Args:
         path: The folder, which is created unless ``read_only``.
-        problem: What the state must be about.
+        task: What the state must be about.
         read_only: Never take the lock, so that a writer is not disturbed.
     """
 
     def __init__(
-        self, path: str | os.PathLike[str], problem: Problem, *, read_only: bool = False
+        self, path: str | os.PathLike[str], task: Problem | Task, *, read_only: bool = False
     ) -> None:
         self.folder, self._read_only = Path(path).expanduser().absolute(), read_only
         file = self.folder / "state.sqlite"
@@ -58,7 +59,7 @@ class Store:
             )
             weakref.finalize(self, self._connection.close)
         try:
-            self._open(identity(problem))
+            self._open(as_task(task).identity())
         except BaseException:
             self.close()
             raise
@@ -133,8 +134,7 @@ class Store:
         if (found := self.query("PRAGMA user_version")[0][0]) > FORMAT:
             raise StateError(
                 f"The state in {self.folder} has the newer format {found}, and this botwin reads "
-                "up "
-                f"to format {FORMAT}. Upgrade botwin."
+                f"up to format {FORMAT}. Upgrade botwin."
             )
         saved, described = self.read("problem"), json.loads(json.dumps(described))
         used = self.query("SELECT 1 FROM runs UNION ALL SELECT 1 FROM steps LIMIT 1")
@@ -142,7 +142,9 @@ class Store:
             raise StateError(
                 f"The state in {self.folder} is of another problem: "
                 f"{difference(saved, described)}. "
-                "Use another folder. Runs can be exported from this one and imported there."
+                "Use another folder."
+                + " Runs can be exported from this one and imported there."
+                * ("kind" not in saved)
             )
         if saved != described and not self._read_only:
             self.write("problem", described)

@@ -1,6 +1,7 @@
-"""The loop that keeps a twin true: forecast, monitor, recalibrate."""
+"""The loop: forecast, monitor, recalibrate."""
 
+from botwin.twin.predictive.twin import PredictiveTwin
 from botwin.twin.step import Step
 from botwin.twin.twin import Twin
 
-__all__ = ["Step", "Twin"]
+__all__ = ["PredictiveTwin", "Step", "Twin"]

@@ -11,8 +11,8 @@ from botwin.problem.batches import Batching
 from botwin.problem.errors import DataError
 from botwin.problem.observations import read_observations
 from botwin.problem.ranges import Array
+from botwin.twin.base import BaseTwin
 from botwin.twin.step import Step
-from botwin.twin.twin import Twin
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,7 @@ class Feed:
         first: How many batches are joined for the first calibration.
     """
 
-    def __init__(self, twin: Twin, batching: Batching, first: int = 1) -> None:
+    def __init__(self, twin: BaseTwin, batching: Batching, first: int = 1) -> None:
         store = twin._session.store
         assert store is not None
         self._twin, self._batching, self._first = twin, batching, first

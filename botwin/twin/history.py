@@ -32,11 +32,12 @@ _COLUMNS: dict[str, Any] = {
 
 
 class History:
-    """A short summary of each step. A store is not read until the table is asked for."""
+    """A short summary of each step, and its readings. A store is not read until the table is asked for."""
 
     def __init__(self, problem: Problem, store: Store | None) -> None:
         self._problem, self._store = problem, store
         self._summaries: list[tuple[Any, str]] = []
+        self._readings: list[bytes] = []
 
     def add(
         self,
@@ -78,10 +79,11 @@ class History:
             "rmse": np.sqrt(rmse).tolist(),
             "warnings": [[type(each).__name__, str(each)] for each in step.warnings],
         }
+        readings = encoding.dumps({"inputs": given.X, "outputs": Y, "forecast": bounds})
         if self._store is None:
             self._summaries.append((step.time, json.dumps(summary)))
+            self._readings.append(readings)
             return
-        readings = encoding.dumps({"inputs": given.X, "outputs": Y, "forecast": bounds})
         row = [step.index, step.alarm, json.dumps(summary), readings, encoding.dumps(dict(source))]
         self._store.query("INSERT INTO steps VALUES (?, ?, ?, ?, ?)", row)
 
@@ -96,6 +98,22 @@ class History:
         ):
             summary = json.loads(text)
             yield index, summary | {"time": _loaded_time(summary["time"])}
+
+    def step(self, index: int) -> dict[str, Any]:
+        """Return one step's summary."""
+        if self._store is not None:
+            return dict(self.summaries(f"step = {index:d}"))[index]
+        time, text = self._summaries[index]
+        return dict(json.loads(text), time=time)
+
+    def alarms(self) -> dict[int, dict[str, Any]]:
+        """Return the summaries of the steps that raised an alarm, by their numbers."""
+        return {index: each for index, each in self.summaries("alarm") if each["alarm"]}
+
+    def __len__(self) -> int:
+        if self._store is None:
+            return len(self._summaries)
+        return int(self._store.query("SELECT coalesce(max(step) + 1, 0) FROM steps")[0][0])
 
     def table(self) -> pd.DataFrame:
         """Return a row for each step."""
@@ -115,13 +133,13 @@ class History:
         return pd.DataFrame(estimates | beside(own, space)).rename_axis("step")
 
     def forecasts(self) -> pd.DataFrame:
-        """Return every saved reading beside its inputs and the forecast that was made of it."""
-        assert self._store is not None
+        """Return every reading beside its inputs and the forecast that was made of it."""
         problem, store = self._problem, self._store
-        saved = [
-            store.decode(blob)
-            for (blob,) in store.query("SELECT readings FROM steps ORDER BY step")
-        ]
+        if store is None:
+            saved = [encoding.loads(blob) for blob in self._readings]
+        else:
+            rows = store.query("SELECT readings FROM steps ORDER BY step")
+            saved = [store.decode(blob) for (blob,) in rows]
         sizes, m = [len(each["outputs"]) for each in saved], len(problem.outputs)
         X = np.vstack([np.empty((0, problem.inputs.dim)), *(each["inputs"] for each in saved)])
         Y = np.vstack([np.empty((0, m)), *(each["outputs"] for each in saved)])

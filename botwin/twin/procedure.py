@@ -1,32 +1,34 @@
-"""What the default procedure and the paper's have in common."""
+"""What a twin does with a batch, apart from reading it and saving the outcome."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
-from botwin.calibration.doubts import doubts
-from botwin.calibration.estimation import Estimate
-from botwin.calibration.loop import DesignLoop, require_successes
-from botwin.calibration.options import DesignOptions
-from botwin.calibration.planner import CalibrationPlanner
 from botwin.calibration.surrogate import Surrogate
 from botwin.monitoring import Detection
 from botwin.problem.errors import BotwinWarning
+from botwin.problem.observations import Observations
 from botwin.problem.ranges import Array
 from botwin.simulation.log import RunLog
-from botwin.simulation.progress import counter
 from botwin.twin.uncertainty import Uncertainty
 from botwin.twin.window import Window
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """What a batch led to. Onsets count only the batches that had a reading."""
+    """What a batch led to.
+
+    Attributes:
+        detection: The detector's verdict. Its onset counts only the batches that had a reading.
+        doubts: The warnings to give.
+        unlogged: How many runs were made and not kept.
+    """
 
     detection: Detection | None = None
     doubts: list[BotwinWarning] = field(default_factory=list)
+    unlogged: int = 0
 
 
 @dataclass(frozen=True)
@@ -34,15 +36,12 @@ class Context:
     """What a procedure works with, and does not save."""
 
     surrogate: Surrogate
-    options: DesignOptions
     log: RunLog
     level: float
-    false_alarm_rate: float | None
-    progress: bool
 
 
 class Procedure(ABC):
-    """One way through Algorithm 1, in the unit cube. Its attributes are a twin's saved state.
+    """One way to keep up, in the unit cube. Its attributes are a twin's saved state.
 
     Attributes:
         theta: The estimate, or None before the first reading.
@@ -52,7 +51,7 @@ class Procedure(ABC):
         step: The number of the latest batch, among those that had a reading.
     """
 
-    TRANSIENT: tuple[str, ...] = ("_context", "surrogate", "options")
+    TRANSIENT: tuple[str, ...] = ("_context", "surrogate")
 
     def __init__(self, context: Context) -> None:
         self.theta: Array | None = None
@@ -63,9 +62,9 @@ class Procedure(ABC):
         self.window = Window(np.empty((0, q)), np.empty((0, m)), np.empty(0, dtype=int))
         self.step = -1
 
-    def attach(self, context: Context) -> Self:
+    def attach(self, context: Any) -> Self:
         """Put back what is not saved."""
-        self._context, self.surrogate, self.options = context, context.surrogate, context.options
+        self._context, self.surrogate = context, context.surrogate
         return self
 
     @abstractmethod
@@ -73,18 +72,5 @@ class Procedure(ABC):
         """Return the ``n x m`` mean and bounds. No row's depend on its own reading in ``Y``."""
 
     @abstractmethod
-    def update(self, X: Array, Y: Array) -> Outcome:
-        """Take a batch with at least one reading."""
-
-    def _calibrate(
-        self, planner: CalibrationPlanner, budget: int
-    ) -> tuple[Estimate, list[BotwinWarning]]:
-        """Drive the design loop (Algorithm 2), and return the estimate and the doubts about it."""
-        runs, context = planner.surrogate.runs, self._context
-        first, loop = len(runs), DesignLoop(self.surrogate.problem, planner, runs, budget)
-        with counter("Simulator runs", budget, show=context.progress and not loop.done) as count:
-            loop.drive(context.log, self.options.batch_size, self.options.seed, count)
-        if loop.hopeless:  # the batch is refused, and can be given again once that is mended
-            require_successes([run for run in runs[first:] if run.outputs is None], 1)
-        fit = planner.conclude()
-        return fit, doubts(planner, fit, first)
+    def take(self, given: Observations, times: Array) -> Outcome:
+        """Take a batch with all its gaps, and the times of its last rows where they are known."""

@@ -11,14 +11,15 @@ from botwin.calibration.surrogate import Surrogate
 from botwin.monitoring import JackknifeMonitor
 from botwin.problem.errors import BotwinWarning, SettingError
 from botwin.problem.ranges import Array
-from botwin.twin.procedure import Context, Outcome, Procedure
+from botwin.twin.calibrating import CalibratingContext, CalibratingProcedure
+from botwin.twin.procedure import Outcome
 from botwin.twin.uncertainty import Uncertainty, degrees_of_freedom
 
 
-class PublishedProcedure(Procedure):
+class PublishedProcedure(CalibratingProcedure):
     """Holds the estimate between alarms, and after one starts again from the initial design."""
 
-    def __init__(self, context: Context) -> None:
+    def __init__(self, context: CalibratingContext) -> None:
         super().__init__(context)
         if context.options.discrepancy or context.surrogate.problem.curve:
             raise SettingError(
@@ -29,7 +30,7 @@ class PublishedProcedure(Procedure):
         self._kept: int | None = None  # how many of the first runs every calibration starts from
         self._emulated: tuple[int, int, dict[str, Any]] | None = None  # the rest, and their fit
 
-    def attach(self, context: Context) -> Self:
+    def attach(self, context: CalibratingContext) -> Self:
         """Put back what is not saved, the monitor's emulator included."""
         super().attach(context)
         if self._monitor is not None and self._emulated is not None:
@@ -75,11 +76,8 @@ class PublishedProcedure(Procedure):
         too_few = (~np.isnan(window.Y)).sum(0).min() < 2
         noise = self._monitor.noise if too_few and self._monitor else None
         self.theta, self._monitored_from = fit.theta, self.step + 1
-        spread, dof = (
-            np.sqrt(fit.covariance.diagonal()),
-            degrees_of_freedom(planner.field, len(fit.theta)),
-        )
-        self.uncertainty = Uncertainty(fit.theta, spread, dof)
+        dof = degrees_of_freedom(planner.field, len(fit.theta))
+        self.uncertainty = Uncertainty(fit.theta, fit.covariance, dof)
         self._monitor = JackknifeMonitor(
             fresh.emulator,
             fit.theta,

@@ -1,34 +1,55 @@
 """A twin's settings: as given, else as saved, else the defaults."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
-from botwin.calibration.sampling import resolve_seed
 from botwin.models.emulator import KERNELS
 from botwin.problem.errors import SettingError, StateError
-from botwin.problem.settings import check_choice, check_probability
+from botwin.problem.settings import check_choice, check_method, check_probability, resolve_seed
 
-_DEFAULTS = {"method": "default", "level": 0.9, "criterion": "imse", "discrepancy": False}
+_DEFAULTS = {
+    "kind": "Twin",
+    "method": "default",
+    "level": 0.9,
+    "criterion": "imse",
+    "discrepancy": False,
+}
 _FALSE_ALARM_RATE = 0.002
 _FIXED = ("method", "level", "discrepancy", "kernel")  # what has been learned depends on these
 
 
-def resolve_settings(
-    given: Mapping[str, Any], saved: Mapping[str, Any] | None, steps: int | None
+def merged(
+    given: Mapping[str, Any],
+    twin: Mapping[str, Any] | None,
+    defaults: Mapping[str, Any],
+    fixed: Sequence[str],
 ) -> dict[str, Any]:
-    """Merge the arguments that are not None with the settings of a twin that has had ``steps``."""
-    chosen = {name: value for name, value in given.items() if value is not None}
-    if saved and not steps:  # nothing has been learned, so only the seed is worth keeping
+    """Merge the arguments that are not None with the settings of a saved twin.
+
+    Those that are ``fixed`` cannot change once it has had a batch.
+    """
+    saved = {} if twin is None else twin["settings"]
+    if twin is not None and not twin["steps"]:  # nothing is learned, so only the seed is of use
         saved = {"seed": saved["seed"]}
-    settings: dict[str, Any] = dict.fromkeys(given) | _DEFAULTS | dict(saved or {}) | chosen
-    paper = check_choice("method", settings["method"], ["default", "paper"]) == "paper"
-    for name in _FIXED if steps else ():
-        assert saved is not None
-        if settings[name] != saved[name]:
+    if saved.get("kind", defaults["kind"]) != defaults["kind"]:
+        raise StateError(
+            f"The saved state is of a {saved['kind']}, not a {defaults['kind']}. Use another folder."
+        )
+    chosen = {name: value for name, value in given.items() if value is not None}
+    settings: dict[str, Any] = {**dict.fromkeys(given), **defaults, **saved, **chosen}
+    for name in fixed:
+        if settings[name] != saved.get(name, settings[name]):
             raise StateError(
                 f"The saved twin has {name}={saved[name]!r}, which cannot become "
                 f"{settings[name]!r}. Leave the setting out, or use another folder."
             )
+    return settings
+
+
+def resolve_settings(given: Mapping[str, Any], twin: Mapping[str, Any] | None) -> dict[str, Any]:
+    """Return the checked settings of a `Twin`."""
+    settings = merged(given, twin, _DEFAULTS, _FIXED)
+    paper = check_method(settings["method"])
     if settings["criterion"] == "custom":
         raise SettingError("The saved twin used a criterion of your own. Pass it again, or a name.")
     if paper and settings["false_alarm_rate"] is not None:

@@ -1,5 +1,6 @@
 """The classes that a twin's saved state is made of. Their tags are part of its format."""
 
+from botwin.models.regression import OutputRegression
 from botwin.monitoring import AdaptiveAlpha, ConformalIntervals, JackknifeMonitor, WidthChart
 from botwin.monitoring.alternatives import Alternatives
 from botwin.monitoring.detector import ModelDetector
@@ -7,6 +8,8 @@ from botwin.monitoring.dispersion import Dispersion
 from botwin.monitoring.history import ResidualHistory
 from botwin.monitoring.noise import NoiseModel
 from botwin.twin.explanation import Change
+from botwin.twin.predictive.procedure import PredictiveProcedure
+from botwin.twin.predictive.recent import Recent
 from botwin.twin.published import PublishedProcedure
 from botwin.twin.tracking import TrackingProcedure
 from botwin.twin.uncertainty import Uncertainty
@@ -22,7 +25,10 @@ CLASSES: dict[str, type] = {
     "dispersion": Dispersion,
     "jackknife monitor": JackknifeMonitor,
     "noise model": NoiseModel,
+    "output regression": OutputRegression,
+    "predictive procedure": PredictiveProcedure,
     "published procedure": PublishedProcedure,
+    "recent": Recent,
     "residual history": ResidualHistory,
     "tracking procedure": TrackingProcedure,
     "uncertainty": Uncertainty,

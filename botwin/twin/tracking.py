@@ -20,10 +20,12 @@ from botwin.monitoring.detector import SETTLING, ModelDetector
 from botwin.monitoring.noise import DOF
 from botwin.problem.errors import BotwinWarning, BoundWarning, FailedRunWarning
 from botwin.problem.ranges import Array
+from botwin.twin.calibrating import CalibratingContext, CalibratingProcedure
 from botwin.twin.drift import Drift, follow, outgrown
 from botwin.twin.explanation import Change
+from botwin.twin.hindsight import best_split
 from botwin.twin.probes import probes
-from botwin.twin.procedure import Context, Outcome, Procedure
+from botwin.twin.procedure import Outcome
 from botwin.twin.uncertainty import Uncertainty, degrees_of_freedom, rivals, serial_excess
 from botwin.twin.upkeep import Upkeep
 
@@ -33,10 +35,10 @@ _YOUNG = 10  # batches of a regime in which its estimate and its verdict may sti
 _VERIFY = 2  # runs that test the emulator's error bars, after an alarm or a long quiet
 
 
-class TrackingProcedure(Procedure):
+class TrackingProcedure(CalibratingProcedure):
     """Forecast, test, and then either recalibrate or refine on the emulator."""
 
-    def __init__(self, context: Context) -> None:
+    def __init__(self, context: CalibratingContext) -> None:
         super().__init__(context)
         self._detector = ModelDetector()
         self._intervals = [
@@ -48,12 +50,13 @@ class TrackingProcedure(Procedure):
         self._baseline: Array = np.empty(0)  # the parameters that the detector measures from
         self._change: Change | None = None  # the latest one, while its verdict is open
         self._anchor: Array | None = None  # the parameters before the latest change
+        self._split: tuple[float, int, Array] | None = None  # the likeliest overlooked step
         self._settled = False  # whether the regime has enough rows to be tested against
         self._drifting = False
         self._upkeep = Upkeep()
         self._said: list[str] = []  # the regime's warnings so far
 
-    def attach(self, context: Context) -> Self:
+    def attach(self, context: CalibratingContext) -> Self:
         """Put back what is not saved, and take up the settings that may change."""
         assert context.false_alarm_rate is not None
         self._upkeep.budget = context.options.budget
@@ -114,12 +117,17 @@ class TrackingProcedure(Procedure):
             intervals.update(scores)
         slices, space = self.surrogate.slices(X), self.surrogate.problem.parameters
         mean, jacobian = slices.linearise(self._baseline)
-        return self._detector.update(
+        detection = self._detector.update(
             Y - mean,
             inputs=np.hstack([X, mean]),
             shifts=slices.mean(probes(space, self._fit, self._baseline)) - mean,
             variance=slices.variance(self._baseline[None])[0] + self._fit.variance_of(jacobian),
         )
+        split, self._split = self._split, None
+        if detection.alarm or split is None or split[0] <= detection.threshold:
+            return detection
+        self._baseline = space.confine(self._fit.theta + split[2])
+        return self._detector.declare(*split[:2])
 
     def _begin_regime(self, onset: int) -> None:
         self.window = self.window.since(onset)
@@ -221,6 +229,12 @@ class TrackingProcedure(Procedure):
             and len(self.window) < _WINDOW["rows"]
         )
 
+    def _independent(self, field: Field) -> bool:
+        """Say whether the residuals show too little dependence to spoil a plain test."""
+        if not (self._settled and self._detector.begun) or self._change or field.inflation > 1.5:
+            return False
+        return bool(self._detector.history.summary("correlation").max() < 0.35)
+
     def _adopt(self, field: Field, fit: Estimate) -> list[BotwinWarning]:
         """Take up a fit with its drift, unless it is no explanation of the latest change."""
         space, change = self.surrogate.problem.parameters, self._change
@@ -242,6 +256,8 @@ class TrackingProcedure(Procedure):
         self.uncertainty = self._uncertainty(field, fit, drift)
         if not (self._settled and self._detector.suspicious) or drift.established.any():
             self._baseline = space.confine(fit.theta + drift.established)
+        if self._independent(field) and fit.bias is None:
+            self._split = best_split(fit, field, self.window.steps)
         gap = space.difference(self.theta, fit.theta)
         if self._drifting and outgrown(self.surrogate.slices(field.X), fit, self.theta, gap):
             steps = self.window.steps
@@ -263,15 +279,10 @@ class TrackingProcedure(Procedure):
             covariance = covariance + serial_excess(
                 fit, self._detector.history.summary("correlation")
             )
-        spread, dof = (
-            np.sqrt(covariance.diagonal().clip(0)),
-            degrees_of_freedom(field, len(fit.theta)),
-        )
+        local = Uncertainty(self.theta, covariance, degrees_of_freedom(field, len(fit.theta)))
         if self._young and fit.bias is None:
-            return Uncertainty(
-                self.theta, spread, dof, rivals(self.surrogate.slices(field.X), field, fit)
-            )
-        return Uncertainty(self.theta, spread, dof)
+            return replace(local, rivals=rivals(self.surrogate.slices(field.X), field, fit))
+        return local
 
     def _reseed(self, field: Field) -> Array:
         """Restart the detector on the field's residuals, and return them."""

@@ -7,7 +7,7 @@ from scipy.signal import lfilter
 from scipy.special import stdtrit
 
 from botwin.calibration.estimation import Estimate, Field
-from botwin.calibration.sampling import sobol
+from botwin.calibration.sampling import matrix_root, sobol
 from botwin.models.slices import Slices
 from botwin.problem.ranges import Array, Space
 
@@ -20,25 +20,34 @@ class Uncertainty:
 
     Attributes:
         theta: The ``p`` parameters in the unit cube.
-        spread: Their ``p`` standard errors.
+        covariance: Their ``p x p`` covariance.
         dof: The degrees of freedom.
         rivals: ``g x p`` other values, and how many nats worse each fits.
     """
 
     theta: Array
-    spread: Array
+    covariance: Array
     dof: float
     rivals: tuple[Array, Array] = _NO_RIVALS
 
     def intervals(self, space: Space, level: float) -> dict[str, tuple[float, float]]:
         """Return each parameter's interval in the user's units."""
         reach = stdtrit(self.dof, 0.5 + level / 2)
-        others, deficits = self.rivals
+        (others, deficits), spread = self.rivals, np.sqrt(self.covariance.diagonal().clip(0))
         gaps = space.difference(others[deficits < reach**2 / 2].reshape(-1, space.dim), self.theta)
-        gaps = np.vstack([gaps, reach * self.spread, -reach * self.spread]).clip(
+        gaps = np.vstack([gaps, reach * spread, -reach * spread]).clip(
             *np.where(space.periodic, [[-0.5], [0.5]], [[-1], [1]])
         )
         return space.intervals(self.theta + np.array([gaps.min(0), gaps.max(0)]))
+
+    def sample(self, space: Space, count: int, rng: np.random.Generator) -> Array:
+        """Return ``count x p`` draws of the Student t, those that fall outside the cube redrawn."""
+        root, draws = matrix_root(self.covariance), np.full((count, space.dim), np.inf)
+        for _ in range(20):
+            outside = ((abs(draws - 0.5) > 0.5) & ~space.periodic | np.isinf(draws)).any(1)
+            stretch = np.sqrt(self.dof / rng.chisquare(self.dof, (outside.sum(), 1)))
+            draws[outside] = self.theta + stretch * rng.standard_normal(draws[outside].shape) @ root
+        return space.confine(draws)
 
 
 def degrees_of_freedom(field: Field, parameters: int) -> float:

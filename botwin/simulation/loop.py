@@ -1,16 +1,12 @@
 """The one sequential-design loop: propose, run and learn until the answer or the budget is met."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Protocol
 
-from botwin.problem import limits
 from botwin.problem.errors import SettingError, SimulatorError
-from botwin.problem.problem import Problem
 from botwin.simulation.log import RunLog
-from botwin.simulation.runner import Point
-from botwin.simulation.runs import Run
-
-_HOPELESS = 10  # failures in a row, after which the loop gives up
+from botwin.simulation.runs import Point, Run
+from botwin.simulation.task import Task
 
 
 class Planner(Protocol):
@@ -27,22 +23,25 @@ class DesignLoop:
     """Ask and tell around a `Planner`, within a budget.
 
     Args:
-        problem: The simulator and its names.
+        task: The simulator.
         planner: Chooses the points.
         runs: The finished runs, to which the loop appends. Those already there cost nothing.
         budget: The most new runs to make, failed ones included.
+        patience: The failures in a row after which it gives up.
     """
 
-    def __init__(self, problem: Problem, planner: Planner, runs: list[Run], budget: int) -> None:
-        self.problem, self.planner, self.runs = problem, planner, runs
+    def __init__(
+        self, task: Task, planner: Planner, runs: list[Run], budget: int, *, patience: int = 10
+    ) -> None:
+        self._task, self.planner, self.runs, self._patience = task, planner, runs, patience
         self.pending: list[Point] = []
-        self._first, self._limit = len(runs), min(len(runs) + budget, limits.RUNS)
+        self._first, self._limit = len(runs), min(len(runs) + budget, task.limit)
 
     @property
     def hopeless(self) -> bool:
         """Whether the simulator has come to do nothing but fail."""
-        latest = self.runs[max(self._first, len(self.runs) - _HOPELESS) :]
-        return sum(run.outputs is None for run in latest) == _HOPELESS
+        latest = self.runs[max(self._first, len(self.runs) - self._patience) :]
+        return sum(run.outputs is None for run in latest) == self._patience
 
     @property
     def left(self) -> int:
@@ -67,7 +66,7 @@ class DesignLoop:
         if run.fatal:
             raise SimulatorError(f"At {dict(run.point)}: {run.error}")
         for point in self.pending:
-            if self._same(point, run.point):
+            if self._task.same(point, run.point):
                 self.pending.remove(point)
                 break
         self.runs.append(run)
@@ -80,14 +79,6 @@ class DesignLoop:
             for run in log.make(points, seed, on_run):
                 self.tell(run)
             self.pending.clear()  # a replayed run may lie elsewhere, if the settings have changed
-
-    def _same(self, a: Mapping[str, float], b: Mapping[str, float]) -> bool:
-        """Compare points loosely enough that one which went through a text file still matches."""
-        if a == b:
-            return True
-        space = self.problem.space
-        cube = space.to_cube({name: [a[name], b[name]] for name in space.free}, 2)
-        return bool(abs(space.difference(*cube)).max() < 1e-4)
 
 
 def require_successes(runs: Sequence[Run], least: int) -> None:

@@ -1,0 +1,182 @@
+"""Selection from sample paths: Figures 1, 3 and 4 of Wang, Zhang and Xie, and the cost of a step."""
+
+import time
+import tracemalloc
+from functools import cache
+from unittest import mock
+
+import numpy as np
+import torch
+from scipy.optimize import minimize_scalar
+
+import botwin as bt
+from benchmarks.harness import across, arguments, mean_and_error, quiet, seconds, summarise
+from botwin.calibration.sampling import latin_hypercube
+from botwin.calibration.selection.planner import SelectionPlanner
+from botwin.calibration.selection.result import conclude
+from botwin.examples import queues
+from botwin.models import PathBelief, paths
+
+RATES = 1 / np.linspace(0.2, 0.95, 20)
+NETWORKS = 0.8 + 1.4 * latin_hypercube(30, 3, np.random.default_rng(0))
+SHUFFLED = np.random.default_rng(0).permutation(RATES)
+# The simulator, its exact mean, the candidates, the target and the warm-up.
+CASES = {
+    "M/M/1": (queues.mm1, queues.mm1_mean, [{"rate": r} for r in RATES], 3.2, 200),
+    "M/G/1": (
+        queues.mg1,
+        queues.mg1_mean,
+        [{"location": v} for v in np.linspace(0.1, 0.65, 20)],
+        1.0,
+        200,
+    ),
+    "Jackson": (
+        queues.jackson,
+        queues.jackson_mean,
+        [dict(zip(("first", "second", "third"), row, strict=True)) for row in NETWORKS],
+        3.0,
+        0,
+    ),
+    "M/M/1, shuffled": (
+        lambda place, rng: queues.mm1(SHUFFLED[place], rng),
+        lambda place: queues.mm1_mean(SHUFFLED[place]),
+        [{"place": i} for i in range(20)],
+        3.2,
+        200,
+    ),
+}
+METHODS = {
+    "summary": {"method": "summary"},
+    "paths, learned": {"method": "paper"},
+    "paths, known": {"method": "paper"},
+    "equal": {"method": "summary", "criterion": "equal"},
+    "default": {},
+}
+
+
+@cache
+def known_correlations(case):
+    simulator, _, candidates, _, warmup = CASES[case]
+    runs = (simulator(**c, rng=np.random.default_rng(0), customers=50_000) for c in candidates)
+    summaries = [np.array([paths.summarise(run[warmup:])]) for run in runs]
+    return [paths.exponential_fit(each, each[0, 1]) for each in summaries]
+
+
+def along_the_way(marks, simulator, **options):
+    """Return what one selection would have answered after each number of runs."""
+    results, propose = {}, SelectionPlanner.propose
+
+    def watched(planner, count, pending):
+        if len(planner.runs) in marks:
+            results[len(planner.runs)] = conclude(planner)
+        return propose(planner, count, pending)
+
+    with mock.patch.object(SelectionPlanner, "propose", watched):
+        last = bt.select(simulator, budget=marks[-1], **options)
+    return [results.get(mark, last) for mark in marks]
+
+
+def trial(case, method, steps, seed):
+    simulator, exact, candidates, target, warmup = CASES[case]
+    options = METHODS[method] | (
+        {"correlation": known_correlations(case)} if "known" in method else {}
+    )
+    losses = np.array([(exact(**each) - target) ** 2 for each in candidates])
+    results = along_the_way(
+        [5 * len(candidates) + n for n in steps],
+        simulator,
+        candidates=candidates,
+        target=target,
+        warmup=warmup,
+        initial=5,
+        seed=seed,
+        **options,
+    )
+    row = {"case": case, "method": method}
+    row |= {
+        f"right at {n}": r.index == losses.argmin() for n, r in zip(steps, results, strict=True)
+    }
+    row |= {
+        f"cost at {n}": losses[r.index] - losses.min() for n, r in zip(steps, results, strict=True)
+    }
+    return row | {f"stated at {n}": r.probability for n, r in zip(steps, results, strict=True)}
+
+
+def network(split, x, rng):
+    return queues.jackson(x, 2 - x, 1.0, rng, split)
+
+
+def cycle(split, x):
+    return queues.jackson_mean(x, 2 - x, 1.0, split)
+
+
+def deciding(method, seed):
+    """Section 6.2, with the real system's exact means at seven decisions."""
+    splits, knots = np.linspace(0.75, 0.85, 11), np.linspace(0.8, 1.4, 7)
+    real = np.array([cycle(0.8, x) for x in knots])
+    options = METHODS.get(method, {"method": "summary", "criterion": "random"})
+    results = along_the_way(
+        [33 + 50, 33 + 200],
+        network,
+        candidates=[{"split": each} for each in splits],
+        decisions={"x": (0.8, 1.4)},
+        target={"x": knots, "y": real},
+        initial=3,
+        seed=seed,
+        **options,
+    )
+    best, row = minimize_scalar(lambda x: cycle(0.8, x), bounds=(0.8, 1.4)).fun, {"method": method}
+    for steps, result in zip((50, 200), results, strict=True):
+        means = np.array([cycle(result.estimate["split"], x) for x in knots])
+        row[f"calibration at {steps}"] = ((means - real) ** 2).sum()
+        row[f"decision at {steps}"] = cycle(0.8, result.decision["x"]) - best
+    return row | {"right at 200": result.index == 5, "stated at 200": result.probability}
+
+
+def speed():
+    simulator, _, candidates, target, _ = CASES["Jackson"]
+    path = simulator(**candidates[0], rng=np.random.default_rng(0))
+    for method in ("summary", "paper", "default"):
+        called = []
+
+        def instant(first, second, third, rng, called=called):
+            called.append(time.perf_counter())
+            return path * first * rng.lognormal(0, 0.3)
+
+        options = {"candidates": candidates, "target": target, "method": method, "seed": 0}
+        bt.select(instant, budget=650, stop_early=False, **options)
+        print(
+            f"A step with 30 candidates, {method}: {mean_and_error(1e3 * np.diff(called[150:]))} ms"
+        )
+    for length in (10**5, 10**6, 10**7):
+        long = queues.mm1(1.25, np.random.default_rng(0), length)
+        elapsed = seconds(lambda p=long: PathBelief(1).update(0, p).moments(torch.zeros(1, 1)))[0]
+        tracemalloc.start()
+        PathBelief(1).update(0, long)
+        print(
+            f"A path of {length:,}: {1e3 * elapsed:.1f} ms, {tracemalloc.get_traced_memory()[1] / 2**20:.1f} MB"
+        )
+        tracemalloc.stop()
+
+
+if __name__ == "__main__":
+    quiet()
+    args = arguments(__doc__, 300, ["speed", "target", "figures", "decision"])
+    few = args.seeds[: len(args.seeds) // 5]
+    if "speed" in args.only:
+        speed()
+    if "target" in args.only:
+        jobs = [("M/M/1", m, [100], s) for m in ("paths, learned", "default") for s in args.seeds]
+        summarise(f"{len(args.seeds)} repetitions", across(trial, jobs), ["case", "method"])
+    if "figures" in args.only:
+        jobs = [(c, m, [50, 100, 200, 500], s) for c in CASES for m in METHODS for s in few]
+        results = across(trial, jobs)
+        for kind in ("right", "cost", "stated"):
+            summarise(
+                f"{len(few)} repetitions",
+                results.filter(regex=f"case|method|{kind}"),
+                ["case", "method"],
+            )
+    if "decision" in args.only:
+        jobs = [(m, s) for m in ("random", "summary", "paths, learned", "default") for s in few]
+        summarise(f"Figure 4, {len(few)} repetitions", across(deciding, jobs), "method")

@@ -1,0 +1,1 @@
+"""Choosing among the candidates of a stochastic simulator, from its sample paths."""

@@ -1,0 +1,171 @@
+"""Allocating runs to candidates and decisions (Algorithm 1 of Wang, Zhang and Xie)."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from botwin.acquisition import LogKnowledgeGradient, LogLocalTime
+from botwin.calibration import sampling
+from botwin.calibration.selection.task import PathTask, Target
+from botwin.models import SharedBelief
+from botwin.models.beliefs import Belief
+from botwin.models.moments import Moments
+from botwin.problem.ranges import Array
+from botwin.simulation.runs import Point, Run
+
+CRITERIA = ("local-time", "equal", "random")
+_CERTAIN = 5.0  # standard deviations by which every rival must trail for the choice to be final
+_HOPELESS = 5  # runs of a candidate that have all failed, after which it gets no more
+
+
+@dataclass(frozen=True)
+class SelectionOptions:
+    """How runs are allocated. `select` describes each setting."""
+
+    initial: int
+    criterion: str
+    maximize: bool
+    stop_early: bool
+    seed: int
+    device: torch.device
+
+
+class SelectionPlanner:
+    """Chooses a candidate by local time, and then a decision for it by the knowledge gradient.
+
+    Attributes:
+        runs: Every finished run. A design loop appends to it.
+        choices: The decisions that may be run: those of the target, and an even spread.
+    """
+
+    def __init__(
+        self,
+        task: PathTask,
+        target: Target,
+        believe: Callable[[Array], Belief],
+        options: SelectionOptions,
+    ) -> None:
+        self.task, self.target, self.options, self._believe = task, target, options, believe
+        self.runs: list[Run] = []
+        M, d = len(task.candidates), task.decisions.dim
+        spread = np.linspace(0, 1, 13)[:, None] if d == 1 else sampling.sobol(12 * d, d)
+        far = (abs(spread[:, None] - target.X).max(-1, initial=0) > 0.02).all(1)
+        self.choices = np.vstack([target.X, spread[far]])
+        self._belief: Belief | None = None
+        self._seen, self._lowest = 0, np.inf
+        self.counts, self._failures = np.zeros((2, M), dtype=int)
+
+    @property
+    def belief(self) -> Belief:
+        """The belief from all the successful runs."""
+        new, self._seen = self.runs[self._seen :], len(self.runs)
+        for run in new:
+            (self.counts if run.outputs else self._failures)[int(run.point["candidate"])] += 1
+        lowest = min([self._lowest, *(run.outputs[1] for run in new if run.outputs)])
+        if self._belief is None or lowest < 0 <= self._lowest:  # a log would no longer do
+            self._belief, new = self._believe(np.array([lowest, *self.target.means])), self.runs
+        self._lowest = lowest
+        for run in new:
+            if run.outputs is not None:
+                *decision, candidate = run.point.values()
+                self._belief.add(int(candidate), run.outputs, tuple(decision))
+        return self._belief
+
+    def points(self, candidates: Array, decisions: Array) -> Tensor:
+        """Return the belief's ``M x K x (d + 1)`` points, for every pair."""
+        shape = len(candidates), len(decisions)
+        parts = [
+            np.broadcast_to(decisions, (*shape, decisions.shape[1])),
+            np.broadcast_to(candidates[:, None, None], (*shape, 1)),
+        ]
+        return torch.from_numpy(np.concatenate(parts, -1)).to(self.options.device)
+
+    def warp(self, values: Array) -> Array:
+        """Map means to the belief's scale."""
+        return belief.warp(values) if isinstance(belief := self.belief, SharedBelief) else values
+
+    def unwarp(self, values: Array) -> Array:
+        """Undo `warp`."""
+        return belief.unwarp(values) if isinstance(belief := self.belief, SharedBelief) else values
+
+    def joint(self, candidates: Array) -> Moments:
+        """Return the belief about some candidates at the target's decisions, as one vector."""
+        return self.belief.moments(self.points(candidates, self.target.X).flatten(0, 1))
+
+    def satisfied(self) -> bool:
+        """Say whether one candidate is beyond doubt the nearest, with no decision to refine."""
+        options, extra = self.options, len(self.runs) - self.options.initial * len(self.counts)
+        if not options.stop_early or self.task.decisions.dim or extra < 0 or extra % 8:
+            return False
+        if len(alive := self._alive()) < 2:
+            return True
+        moments = self.joint(alive)
+        mean, variance = (
+            moments.mean.cpu().numpy(),
+            (moments.scale.diagonal() * moments.inflation).cpu().numpy(),
+        )
+        reach = _CERTAIN * np.sqrt(variance.clip(0))
+        low, high = (
+            self.unwarp(mean - reach) - self.target.means,
+            self.unwarp(mean + reach) - self.target.means,
+        )
+        farthest, nearest = np.maximum(-low, high), np.maximum(low, -high)
+        return bool((np.delete(nearest, farthest.argmin()) > farthest.min()).all())
+
+    @torch.no_grad()
+    def propose(self, count: int, pending: Sequence[Point]) -> list[dict[str, float]]:
+        """Choose up to ``count`` runs: the first rounds, and then one by one by the criterion."""
+        rows = [list(point.values()) for point in pending]
+        first = self.options.initial * len(self.counts)
+        for asked in range(len(self.runs) + len(pending), len(self.runs) + len(pending) + count):
+            if asked < first:
+                rows.append(self._initial(asked))
+            elif len(self.runs) < first and len(rows) > len(pending):
+                break
+            else:
+                rows.append(self._next(asked, rows))
+        return [self.task.point(row) for row in rows[len(pending) :]]
+
+    def _initial(self, asked: int) -> list[float]:
+        """Take the candidates in turn. Decisions are random, with the first made twice."""
+        turn, candidate = divmod(asked, len(self.counts))
+        if len(self.choices) == 1:
+            return [*self.choices[0], candidate]
+        order = np.random.default_rng([self.options.seed, 0, candidate]).permutation(self.choices)
+        return [*order[max(turn - 1, 0) % len(order)].tolist(), candidate]
+
+    def _alive(self) -> Array:
+        _ = self.belief
+        return np.flatnonzero(self.counts)
+
+    def _next(self, asked: int, pending: list[list[float]]) -> list[float]:
+        options, alive = self.options, self._alive()
+        untried = np.flatnonzero((self.counts < 2) & (self._failures < _HOPELESS))
+        waiting = [row[-1] for row in pending]
+        if len(untried := np.setdiff1d(untried, waiting) if len(untried) else untried) or not len(
+            alive
+        ):
+            return self._initial(int(untried[0]) if len(untried) else asked)
+        if options.criterion != "local-time":
+            rng = np.random.default_rng([options.seed, 1, asked])
+            place = asked % len(alive) if options.criterion == "equal" else rng.integers(len(alive))
+            return [*self.choices[rng.integers(len(self.choices))].tolist(), int(alive[place])]
+        X = self.points(alive, self.target.X[:1])
+        running = X.new_tensor(pending) if pending else None
+        local_time = LogLocalTime(self.belief, self.warp(self.target.means), X_ref=self.target.X)
+        candidate = alive[_best(local_time, X, running), None]
+        if len(self.choices) == 1:
+            return [*self.choices[0].tolist(), int(candidate[0])]
+        X = self.points(candidate, self.choices).transpose(0, 1)
+        gradient = LogKnowledgeGradient(self.belief, X[:, 0], maximize=options.maximize)
+        return [*self.choices[_best(gradient, X, running)].tolist(), int(candidate[0])]
+
+
+def _best(
+    acquisition: LogLocalTime | LogKnowledgeGradient, X: Tensor, pending: Tensor | None
+) -> int:
+    acquisition.X_pending = pending
+    return int(acquisition(X).argmax())

@@ -1,0 +1,74 @@
+"""How a result reads in a terminal and in a notebook."""
+
+import textwrap
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from html import escape
+
+import pandas as pd
+
+
+@dataclass(frozen=True, eq=False)
+class Summary:
+    """The answer in a sentence, a small table, and what else the reader should know."""
+
+    headline: str
+    table: pd.DataFrame
+    notes: Sequence[object] = ()
+
+
+class Readable(ABC):
+    """A result that prints as its summary."""
+
+    @abstractmethod
+    def _summary(self) -> Summary: ...
+
+    def __str__(self) -> str:
+        summary = self._summary()
+        table = [] if summary.table.empty else [_written(summary.table).to_string()]
+        headline, *notes = (textwrap.fill(str(s), 100) for s in (summary.headline, *summary.notes))
+        return "\n".join([headline, *table, *notes])
+
+    def _repr_html_(self) -> str:
+        summary = self._summary()
+        table = "" if summary.table.empty else _written(summary.table).to_html(border=0)
+        notes = "".join(f"<p>{escape(str(note))}</p>" for note in summary.notes)
+        return f"<p><strong>{escape(summary.headline)}</strong></p>{table}{notes}"
+
+
+def values(estimate: Mapping[str, object]) -> str:
+    """Spell out an estimate."""
+    return ", ".join(
+        f"{name} {value:.3g}" if isinstance(value, float) else f"{name} {value}"
+        for name, value in estimate.items()
+    )
+
+
+def label(time: object, index: int) -> str:
+    """Name a step by its date or time, or else by its number."""
+    if isinstance(time, pd.Timestamp):
+        return str(time.date()) if time == time.normalize() else time.isoformat(" ")
+    return f"step {index}" if time is None else f"time {time}"
+
+
+def runs(count: int) -> str:
+    """Count simulator runs."""
+    return f"{count:,} simulator run{'' if count == 1 else 's'}"
+
+
+def estimates(
+    estimate: Mapping[str, float], ends: Mapping[str, tuple[float, float]], what: str = "90%"
+) -> pd.DataFrame:
+    """Lay out an estimate beside its intervals, with the digits that tell their ends apart."""
+    rows = {}
+    for name, value in estimate.items():
+        low, high = ends.get(name, (value, value))
+        digits = next((n for n in range(4, 12) if f"{low:.{n - 1}g}" != f"{high:.{n - 1}g}"), 6)
+        rows[name] = [f"{each:.{digits}g}" for each in (value, low, high)][: 3 if ends else 1]
+    columns = ["estimate", f"{what} from", "to"][: 3 if ends else 1]
+    return pd.DataFrame.from_dict(rows, orient="index", columns=columns)
+
+
+def _written(table: pd.DataFrame) -> pd.DataFrame:
+    return table.map(lambda cell: f"{cell:.3g}" if isinstance(cell, float) else cell)

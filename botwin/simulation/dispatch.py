@@ -1,0 +1,195 @@
+"""Getting calls of a simulator made: here, on local workers, or on any executor."""
+
+import math
+import time
+import weakref
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import (
+    BrokenExecutor,
+    CancelledError,
+    Executor,
+    Future,
+    ThreadPoolExecutor,
+    as_completed,
+)
+from numbers import Integral
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import cloudpickle
+
+from botwin.problem.errors import SettingError, SimulatorError
+from botwin.problem.settings import check_count
+from botwin.simulation import child
+from botwin.simulation.child import Reply
+from botwin.simulation.command import Command, Launch
+from botwin.simulation.pool import Pool
+from botwin.simulation.task import Task
+
+Workers: TypeAlias = int | Executor | Any  # or a Dask client
+Replies: TypeAlias = list[tuple[int, Reply]]
+
+_CHUNK_SECONDS = 0.1  # cheap calls travel and are saved together, about this long's worth at a time
+_LEAST_CHUNKS = 8  # for each worker, so that a design loop's small batches are never chunked
+
+
+class Dispatcher:
+    """Makes calls, and turns every way in which one can fail into a reply that says why.
+
+    A plain function with one worker and no time limit is called in this process. Otherwise it runs
+    in worker processes, which last until `close` or until the dispatcher is collected.
+
+    Attributes:
+        size: How many calls can go at once.
+    """
+
+    def __init__(self, task: Task, workers: Any, folder: Path | None) -> None:
+        self._executor: Any = None
+        self._pool: Pool | None = None
+        self._simulator: Callable[..., Any] | None = task.simulator
+        self._timeout = None if task.timeout == math.inf else task.timeout
+        self._pickled: bytes | None = None
+        self._apart = task.timeout is not None
+        self._pace = math.inf  # the seconds that a call took of late
+        if isinstance(task.simulator, Command):
+            task.simulator.check_names(task.names)
+            self._simulator, self._apart = Launch(task.simulator, self._timeout, folder), True
+            self._timeout = None
+        if isinstance(workers, Integral):
+            self.size = check_count("workers", workers)
+        elif hasattr(workers, "get_executor"):
+            self._executor = workers.get_executor(pure=False)
+            self.size = max(1, sum(workers.nthreads().values()))
+        elif hasattr(workers, "submit"):
+            self._executor, self.size = workers, getattr(workers, "_max_workers", 1)
+        else:
+            raise SettingError(
+                f"workers must be a number, an executor or a Dask client, not {workers!r}."
+            )
+
+    def replies(self, calls: Sequence[Mapping[str, Any]]) -> Iterator[Replies]:
+        """Yield replies with their places in ``calls``, a chunk at a time as they finish."""
+        simulator = simulator_of(self._simulator)
+        most = max(1, len(calls) // (_LEAST_CHUNKS * self.size))
+        if self._executor is None and self.size == 1 and not self._apart:
+            yield from _here(simulator, calls, most)
+            return
+        timed = self._timeout is not None or isinstance(simulator, Launch)
+        size = 1 if timed else max(1, int(min(most, _CHUNK_SECONDS / self._pace)))
+        places = range(len(calls))
+        yield from self._away(simulator, calls, [places[i : i + size] for i in places[::size]])
+
+    def close(self) -> None:
+        """Stop any local workers. An executor that the user gave is left alone."""
+        if self._pool is not None:
+            self._pool = None
+            self._stop()
+
+    def _away(
+        self,
+        simulator: Callable[..., Any],
+        calls: Sequence[Mapping[str, Any]],
+        chunks: Sequence[Sequence[int]],
+    ) -> Iterator[Replies]:
+        futures: dict[Future[Reply], Sequence[int]] = {}
+        broken: BaseException | None = None
+        suspects: list[int] = []  # of a chunk that crashed, to be tried one by one
+        try:
+            for chunk in chunks:
+                futures[self._submit(simulator, [calls[i] for i in chunk])] = chunk
+            for future in as_completed(list(futures)):
+                chunk = futures.pop(future)
+                try:
+                    reply = future.result()
+                except (BrokenExecutor, CancelledError, OSError) as error:
+                    broken = error  # no fault of this run's, which is left to be made again
+                    continue
+                except Exception as error:  # such as a run that Dask saw kill several workers
+                    reply = Reply(error=f"{type(error).__name__}: {error}")
+                if reply.error and len(chunk) > 1:
+                    suspects += chunk
+                else:
+                    yield self._unpacked(chunk, reply)
+        except (BrokenExecutor, RuntimeError) as error:
+            if futures or isinstance(error, SimulatorError):
+                raise
+            broken = error
+        finally:
+            if futures:
+                for future in futures:
+                    future.cancel()
+                self.close()
+        if broken is not None:
+            raise SimulatorError(
+                f"The executor stopped working ({type(broken).__name__}: {broken}). The finished "
+                "runs are kept. With a time limit on the problem, each run is given a process of "
+                "its own, so that a crash cannot break the executor."
+            )
+        if suspects:
+            yield from self._away(simulator, calls, [[i] for i in suspects])
+
+    def _unpacked(self, chunk: Sequence[int], reply: Reply) -> Replies:
+        if reply.error:
+            return [(chunk[0], reply)]
+        (first, *rest), seconds = reply.value
+        self._pace = max(seconds / len(chunk), 1e-6)
+        first = Reply(first.value, first.error, reply.log + first.log)  # what the worker printed
+        return list(zip(chunk, [first, *rest], strict=True))
+
+    def _submit(
+        self, simulator: Callable[..., Any], calls: list[Mapping[str, Any]]
+    ) -> Future[Reply]:
+        isolate = self._apart and not isinstance(simulator, Launch)
+        if isinstance(self._executor, ThreadPoolExecutor) and not isolate:
+            return self._executor.submit(child.call_each, simulator, calls)
+        if self._pickled is None:
+            self._pickled = _pickled(simulator, "The simulator")
+        sent = self._pickled, _pickled(calls, "An argument of the simulator")
+        if self._executor is not None and isolate:
+            return self._executor.submit(child.call_apart, *sent, self._timeout)
+        if self._executor is not None:
+            return self._executor.submit(child.call_each, *sent)
+        if self._pool is None:
+            self._pool = Pool(self.size)
+            self._stop = weakref.finalize(self, self._pool.close)
+        return self._pool.submit(*sent, self._timeout)
+
+
+def simulator_of(simulator: Callable[..., Any] | None) -> Callable[..., Any]:
+    """Return a problem's simulator, or explain that it has none."""
+    if simulator is None:
+        raise SettingError(
+            "This problem has no simulator. Give it one, or make the runs yourself with "
+            "Calibration's ask and tell."
+        )
+    return simulator
+
+
+def _here(
+    simulator: Callable[..., Any], calls: Sequence[Mapping[str, Any]], most: int
+) -> Iterator[Replies]:
+    places = iter(range(len(calls)))
+    while True:
+        chunk: Replies = []
+        deadline = time.monotonic() + _CHUNK_SECONDS
+        try:
+            for i in places:
+                chunk.append((i, child.call(simulator, calls[i])))
+                if len(chunk) == most or time.monotonic() > deadline:
+                    break
+        except KeyboardInterrupt:
+            yield chunk
+            raise
+        if not chunk:
+            return
+        yield chunk
+
+
+def _pickled(value: Any, what: str) -> bytes:
+    try:
+        return bytes(cloudpickle.dumps(value))
+    except Exception as error:
+        raise SettingError(
+            f"{what} cannot be sent to another process: {error}. Open its files and "
+            "connections inside the function, or use a ThreadPoolExecutor and no time limit."
+        ) from None

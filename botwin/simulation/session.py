@@ -1,0 +1,150 @@
+"""What every method needs around its numerics: workers, runs and saved state."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+from typing import Any, Self
+
+from botwin.problem import limits
+from botwin.problem.errors import SimulatorError
+from botwin.problem.problem import Problem
+from botwin.problem.settings import check_count, resolve_seed
+from botwin.problem.tables import Table
+from botwin.simulation.dispatch import Workers
+from botwin.simulation.imports import read_runs
+from botwin.simulation.log import RunLog
+from botwin.simulation.loop import DesignLoop, Planner, require_successes
+from botwin.simulation.progress import counter
+from botwin.simulation.runner import Runner
+from botwin.simulation.runs import Run
+from botwin.simulation.store import Store
+from botwin.simulation.task import Task, as_task
+
+
+class Session:
+    """The runner, the log of runs and the store, if there is one.
+
+    Args:
+        problem: The simulator. Only a `Problem` can import runs.
+        workers: As for `calibrate`.
+        path: The folder of the saved state.
+        runs: Runs to import.
+        read_only: Only look at the state.
+        document: A saved document to read at the same instant as the runs.
+
+    Attributes:
+        saved: That document, or None.
+    """
+
+    def __init__(
+        self,
+        problem: Problem | Task,
+        workers: Workers,
+        path: str | os.PathLike[str] | None,
+        runs: Table | None = None,
+        *,
+        read_only: bool = False,
+        document: str = "",
+    ) -> None:
+        self.task = task = as_task(problem)
+        imported = (
+            read_runs(problem, runs) if isinstance(problem, Problem) and runs is not None else []
+        )
+        self.store = None if path is None else Store(path, task, read_only=read_only)
+        with self.closed_on_error():
+            runner = Runner(task, workers, self.store.folder / "runs" if self.store else None)
+            with self.store.transaction(write=False) if self.store else nullcontext():
+                self.log = RunLog(task.version, runner, self.store)
+                self.saved: Any = self.store.read(document) if self.store else None
+            self.log.adopt(imported)
+            limits.check_size(
+                len(self.log.runs), task.limit, "runs for one emulator", "Import fewer."
+            )
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def seed(self, given: int | None) -> int:
+        """Return the user's seed, or else the saved one, or else a fresh one. Save it."""
+        saved = (self.store and self.store.read("seed")) or {}
+        seed = resolve_seed(saved.get("seed") if given is None else given)
+        if saved.get("seed") != seed:
+            self.save("seed", {"seed": seed})
+        return seed
+
+    def save(self, document: str, content: Any) -> None:
+        """Replace a document, if there is a store."""
+        if self.store is not None:
+            self.store.claim()
+            self.store.write(document, content)
+
+    def drive(
+        self,
+        job: str,
+        planner: Planner,
+        runs: list[Run],
+        *,
+        budget: int,
+        batch_size: int | None,
+        seed: int,
+        progress: bool,
+        patience: int = 10,
+    ) -> None:
+        """Take a job through the whole design loop, adding to the planner's ``runs``."""
+        self.claim()
+        size = self.log.runner.size if batch_size is None else check_count("batch_size", batch_size)
+        runs += self.log.begin(job)
+        loop = DesignLoop(self.task, planner, runs, budget - self.log.spent(job), patience=patience)
+        with self.simulating(), counter("Simulator runs", loop.left, show=progress) as count:
+            loop.drive(self.log, size, seed, count)
+            require_successes(runs, 1)
+        runs += self.log.drain()
+        if loop.hopeless:  # so that the same call, once the cause is mended, gets further
+            self.log.retire_failures()
+
+    @property
+    def writing(self) -> bool:
+        """Whether there is a store, and this is its writer."""
+        return self.store is not None and self.store.claimed
+
+    @contextmanager
+    def committing(self, document: str, content: Any) -> Iterator[None]:
+        """Save a document together with whatever the block writes, or save neither."""
+        with self.store.transaction() if self.store else nullcontext():
+            yield
+            if self.store is not None:
+                self.store.write(document, content)
+
+    def claim(self) -> None:
+        """Become the state's writer."""
+        if self.store is not None:
+            self.store.claim()
+
+    def close(self) -> None:
+        """Stop the workers and release the state."""
+        if hasattr(self, "log"):
+            self.log.runner.close()
+        if self.store is not None:
+            self.store.close()
+
+    @contextmanager
+    def closed_on_error(self) -> Iterator[None]:
+        """Close if the block raises, since a traceback would keep the lock alive."""
+        try:
+            yield
+        except BaseException:
+            self.close()
+            raise
+
+    @contextmanager
+    def simulating(self) -> Iterator[None]:
+        """Attach the runs to an error of the simulator's, and let its failures be tried again."""
+        try:
+            yield
+        except SimulatorError as error:
+            error.runs = self.task.table(self.log.runs)
+            self.log.retire_failures()
+            raise

@@ -1,0 +1,59 @@
+"""What the two ways through Algorithm 1 share: calibrating an emulator to recent batches."""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from typing import Self
+
+from botwin.calibration.doubts import doubts
+from botwin.calibration.estimation import Estimate
+from botwin.calibration.options import DesignOptions
+from botwin.calibration.planner import CalibrationPlanner
+from botwin.problem.errors import BotwinWarning
+from botwin.problem.observations import Observations
+from botwin.problem.ranges import Array
+from botwin.simulation.loop import DesignLoop, require_successes
+from botwin.simulation.progress import counter
+from botwin.simulation.task import as_task
+from botwin.twin.procedure import Context, Outcome, Procedure
+
+
+@dataclass(frozen=True)
+class CalibratingContext(Context):
+    """A context with the settings of the design loop and the detector."""
+
+    options: DesignOptions
+    false_alarm_rate: float | None
+    progress: bool
+
+
+class CalibratingProcedure(Procedure):
+    """A procedure that spends simulator runs through the design loop."""
+
+    TRANSIENT = (*Procedure.TRANSIENT, "options")
+
+    def attach(self, context: CalibratingContext) -> Self:
+        """Put back what is not saved."""
+        self.options = context.options
+        return super().attach(context)
+
+    def take(self, given: Observations, times: Array) -> Outcome:
+        """Pass on the rows that have a reading. A batch with none changes nothing."""
+        observed = given.usable()
+        return self.update(observed.X, observed.Y) if len(observed) else Outcome()
+
+    @abstractmethod
+    def update(self, X: Array, Y: Array) -> Outcome:
+        """Take a batch with at least one reading."""
+
+    def _calibrate(
+        self, planner: CalibrationPlanner, budget: int
+    ) -> tuple[Estimate, list[BotwinWarning]]:
+        """Drive the design loop (Algorithm 2), and return the estimate and the doubts about it."""
+        runs, context = planner.surrogate.runs, self._context
+        first, loop = len(runs), DesignLoop(as_task(self.surrogate.problem), planner, runs, budget)
+        with counter("Simulator runs", budget, show=context.progress and not loop.done) as count:
+            loop.drive(context.log, self.options.batch_size, self.options.seed, count)
+        if loop.hopeless:  # the batch is refused, and can be given again once that is mended
+            require_successes([run for run in runs[first:] if run.outputs is None], 1)
+        fit = planner.conclude()
+        return fit, doubts(planner, fit, first)

@@ -1,0 +1,1 @@
+"""Calibrating ahead of the data (Jeon, Shashaani, Byon and Jain)."""

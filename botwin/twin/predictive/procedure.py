@@ -1,0 +1,204 @@
+"""A step of predictive calibration: fit the last data, then calibrate to a forecast of the next."""
+
+from dataclasses import replace
+from typing import Self
+
+import numpy as np
+
+from botwin.models.regression import OutputRegression
+from botwin.monitoring import ConformalIntervals
+from botwin.problem.errors import (
+    BotwinWarning,
+    FailedRunWarning,
+    SensorWarning,
+    SimulatorError,
+    listing,
+)
+from botwin.problem.observations import Observations
+from botwin.problem.ranges import Array
+from botwin.twin.predictive import scenarios
+from botwin.twin.predictive.feasible import Search
+from botwin.twin.predictive.options import PredictiveContext
+from botwin.twin.predictive.recent import Recent
+from botwin.twin.procedure import Outcome, Procedure
+from botwin.twin.uncertainty import Uncertainty
+from botwin.twin.window import Window
+
+_ROWS = 200  # of a large batch that are fitted, and of residuals that are remembered
+_GROSS = 8.0  # typical residuals from all that the simulator can give, beyond which it is a fault
+
+
+class PredictiveProcedure(Procedure):
+    """Equations 4 to 8. Its window holds the latest rows that say something of the parameters.
+
+    Attributes:
+        fit: The regularised fit to the last observed data, on which each prediction is anchored.
+    """
+
+    TRANSIENT = (*Procedure.TRANSIENT, "_runs", "_errors", "_forecast")
+    _context: PredictiveContext
+
+    def __init__(self, context: PredictiveContext) -> None:
+        super().__init__(context)
+        problem = context.surrogate.problem
+        q, m, none = problem.inputs.dim, len(problem.outputs), self.window.X
+        self.fit: Array | None = None
+        self._recent, self._residuals = Recent(q + m), np.empty((0, m))
+        Z = scenarios.features(problem.inputs, none, none, published=context.options.published)
+        self._regression = OutputRegression(Z.shape[1], m)
+        self._intervals = [ConformalIntervals(context.level, memory=_ROWS) for _ in range(m)]
+
+    def attach(self, context: PredictiveContext) -> Self:
+        """Put back what is not saved."""
+        self._runs = 0
+        self._errors: list[str] = []
+        self._forecast: Array | None = None
+        return super().attach(context)
+
+    def forecast(self, X: Array, Y: Array | None = None) -> tuple[Array, Array, Array]:
+        """Run the simulator at the predicted parameters, and add conformal bounds."""
+        assert self.theta is not None
+        mean = self._simulate(X, self.theta[None])[0]
+        self._forecast = None if Y is None else Y - mean
+        reach = np.array([intervals.radius for intervals in self._intervals])
+        return mean, mean - reach, mean + reach
+
+    def take(self, given: Observations, times: Array) -> Outcome:
+        """Refit to the batch, and predict the parameters of the row after it."""
+        problem, options = self.surrogate.problem, self._context.options
+        q, was_stuck = problem.inputs.dim, self._recent.stuck
+        self.step += bool(len(given.usable()))
+        rows, previous = self._recent.extend(np.hstack([given.X, given.Y]), times)
+        X, Y = rows[:, :q], rows[:, q:].copy()
+        Y[np.isnan(X).any(1)] = np.nan
+        first, informed = self.theta is None, self._refit(X, Y)
+        Z = scenarios.features(problem.inputs, X, previous[:, :q], published=options.published)
+        self._regression.update(Z, previous[:, q:], Y)
+        if informed:
+            self._recent.rows[-1, q:] = Y[-1]
+            self._look_ahead()
+        for j, intervals in enumerate(self._intervals):
+            if first:
+                intervals.reset(self._residuals[:, j])
+            elif self._forecast is not None:
+                intervals.update(self._forecast[:, j])
+        return Outcome(None, self._doubts(was_stuck), self._runs)
+
+    def _refit(self, X: Array, Y: Array) -> bool:
+        """Fit the window and a batch, whose gross errors become NaN. Say if the batch had news."""
+        options, old = self._context.options, self.window
+        new = np.flatnonzero(~np.isnan(Y).all(1))[-_ROWS:]
+        if not len(new):
+            return False
+        search = Search(self._context, self.fit, with_anchor=True)
+        fresh = self._simulate(X[new], search.design)
+        Y[new], varies = self._screened(Y[new], fresh)
+        new, fresh = new[varies], fresh[:, varies]
+        if not len(new):
+            return False
+        kept = slice(max(0, len(old) - options.memory + len(new)), None)
+        means = np.concatenate([self._simulate(old.X[kept], search.design), fresh], axis=1)
+        window = Window(old.X[kept], old.Y[kept], old.steps[kept]).extended(
+            X[new], Y[new], self.step
+        )
+        seen, scale = ~np.isnan(window.Y), self._scale(window.Y)
+
+        def loss(means: Array) -> Array:
+            return (abs(window.Y - means) / scale)[:, seen].mean(1)
+
+        slack = 0.0 if options.published else 1 / seen.sum()  # one nat of a Laplace likelihood
+        fit = search.nearest_feasible(
+            loss(means), lambda t: loss(self._simulate(window.X, t)), slack
+        )
+        if fit is None:
+            return False
+        self.fit, self.window = fit, window
+        self.uncertainty = Uncertainty(fit, search.spread(fit, int(seen.sum())), 30.0)
+        return True
+
+    def _screened(self, Y: Array, means: Array) -> tuple[Array, Array]:
+        """Return readings without their gross errors, and which rows respond to the parameters."""
+        low, high = np.fmin.reduce(means), np.fmax.reduce(means)
+        losses = np.nansum(abs(Y - means) / self._scale(Y), axis=(1, 2))
+        best = np.where(np.isnan(means).all((1, 2)), np.inf, losses).argmin()
+        self._residuals = np.vstack([self._residuals, abs(Y - means[best])])[-_ROWS:]
+        if not self._context.options.published:
+            gross = np.maximum(low - Y, Y - high) > _GROSS * self._scale(Y) + 0.1 * (high - low)
+            Y = np.where(gross, np.nan, Y)
+        return Y, ((high - low > 1e-9 * (abs(high) + abs(low))) & ~np.isnan(Y)).any(1)
+
+    def _scale(self, Y: Array) -> Array:
+        """Return each output's typical residual. The paper compares outputs in their own units."""
+        if self._context.options.published:
+            return np.ones(Y.shape[1])
+        size = np.nan_to_num(np.fmax.reduce(abs(np.vstack([self.window.Y, Y]))))
+        ordered, count = np.sort(self._residuals, 0), (~np.isnan(self._residuals)).sum(0)
+        typical = ordered[count // 2, np.arange(len(size))] if len(ordered) else size
+        return np.where(count >= 5, np.maximum(typical, 1e-4 * size), 0.05 * size) + 1e-150
+
+    def _look_ahead(self) -> None:
+        """Move from the fit, by γ, towards the nearest value that suits the coming scenarios."""
+        assert self.fit is not None
+        assert self.uncertainty is not None
+        options, space = self._context.options, self.surrogate.problem.parameters
+        self.theta = self.fit
+        if not options.gamma:
+            return
+        rng = np.random.default_rng([options.seed, 6, self.step])
+        X, Y = scenarios.simulate(self._context, self._recent.rows, self._regression, rng)
+        known, scale = ~np.isnan(Y).any((0, 1)), self._scale(self.window.Y)
+        if np.isnan(X).any() or not known.any():
+            return
+
+        def discrepancy(thetas: Array) -> Array:
+            means, outputs = self._simulate(X, thetas)[..., known], Y[..., known]
+            if options.cvar is None:
+                return ((outputs.mean(1) - means) / scale[known]).mean((1, 2))
+            sizes = (abs(outputs - means[:, :, None]) / scale[known]).mean(-1)
+            return cvar(sizes.reshape(len(thetas), -1), options.cvar)
+
+        search = Search(self._context, self.fit, with_anchor=not options.published)
+        ahead = search.nearest_feasible(discrepancy(search.design), discrepancy)
+        if ahead is not None:
+            self.theta = space.confine(self.fit + options.gamma * space.difference(ahead, self.fit))
+            self.uncertainty = replace(self.uncertainty, theta=self.theta)
+
+    def _simulate(self, X: Array, thetas: Array) -> Array:
+        """Return the ``k x n x m`` outputs at every pair of inputs and parameters."""
+        problem, (k, n) = self.surrogate.problem, (len(thetas), len(X))
+        if not n:
+            return np.empty((k, 0, len(problem.outputs)))
+        columns = problem.inputs.from_cube(np.tile(X, (k, 1)))
+        columns |= problem.parameters.from_cube(thetas.repeat(n, 0))
+        seed = self._context.options.seed + self.step + 1
+        values, error = self._context.log.runner.evaluate(columns, problem.outputs, seed)
+        if np.isnan(values).all() and k > 1:
+            raise SimulatorError(f"All {k * n} simulator runs of a step failed. {error}")
+        self._runs += k * n
+        self._errors += [error] if error else []
+        with np.errstate(invalid="ignore", divide="ignore"):
+            values = problem.warp(values)
+        return np.where(np.isinf(values), np.nan, values).reshape(k, n, -1)
+
+    def _doubts(self, was_stuck: Array) -> list[BotwinWarning]:
+        problem = self.surrogate.problem
+        doubts: list[BotwinWarning] = [
+            FailedRunWarning(f"Some simulator runs failed, and their parameters were left out: {e}")
+            for e in self._errors[:1]
+        ]
+        names = np.array([*problem.inputs.free, *problem.outputs])[self._recent.stuck & ~was_stuck]
+        if len(names):
+            doubts.append(
+                SensorWarning(
+                    f"{listing(names.tolist())} has stopped varying, as a stuck sensor or a stopped "
+                    "machine would, and is left out until it moves again."
+                )
+            )
+        return doubts
+
+
+def cvar(losses: Array, level: float) -> Array:
+    """Return the mean of the worst ``1 − level`` of each row."""
+    tail = (1 - level) * losses.shape[1]
+    weights = (tail - np.arange(losses.shape[1])).clip(0, 1) / tail
+    return -np.sort(-losses, axis=1) @ weights

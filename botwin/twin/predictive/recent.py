@@ -1,0 +1,67 @@
+"""The latest rows on an even clock, with the readings of stuck sensors taken out."""
+
+import numpy as np
+
+from botwin.problem.ranges import Array
+
+_LENGTH = 200  # rows that are kept
+_CHANCE = 1e-4  # a run of equal values that is less likely than this is a stuck sensor
+_STEADY = 0.3  # a column that repeats more often than this is a setting, and is never called stuck
+
+
+class Recent:
+    """Inputs and outputs side by side, a row to a tick, with NaN for a gap.
+
+    The tick is the median of the latest steps in time between rows.
+    """
+
+    def __init__(self, columns: int) -> None:
+        self.rows = np.empty((0, columns))
+        self.stuck = np.zeros(columns, dtype=bool)
+        self._last = np.full(columns, np.nan)
+        self._streak, self._repeats, self._count = np.zeros((3, columns))
+        self._time, self._ticks = np.nan, np.empty(0)
+
+    def extend(self, rows: Array, times: Array) -> tuple[Array, Array]:
+        """Take a batch, and the times of its last rows.
+
+        Returns:
+            The batch without its stuck readings, and for each of its rows the one a tick before.
+        """
+        rows = np.array([self._unstuck(row) for row in rows]).reshape(rows.shape)
+        places = self._advances(len(rows), times).cumsum()
+        kept = np.vstack([np.full((1, rows.shape[1]), np.nan), self.rows])
+        previous = np.vstack([kept[-1:], rows])[:-1]
+        previous[np.diff(places, prepend=0) > 1] = np.nan
+        if len(rows):
+            new = np.full((min(places[-1], _LENGTH), rows.shape[1]), np.nan)
+            slots = places - places[-1] + len(new) - 1
+            new[slots[slots >= 0]] = rows[slots >= 0]
+            self.rows = np.vstack([self.rows, new])[-_LENGTH:]
+        return rows, previous
+
+    def _advances(self, count: int, times: Array) -> Array:
+        """Return how many ticks each row comes after the one before."""
+        advances = np.ones(count, dtype=int)
+        if not len(times) or not count:
+            return advances
+        whole = len(times) == count
+        steps = np.diff(times, prepend=self._time) / (1 if whole else count)
+        self._time, self._ticks = times[-1], np.append(self._ticks, steps[steps > 0])[-50:]
+        if len(self._ticks):
+            ticks = np.nan_to_num(steps / np.quantile(self._ticks, 0.5, method="lower"), nan=1.0)
+            ticks = ticks if whole else ticks * count - (count - 1)
+            advances[: len(ticks)] = ticks.round().clip(1, _LENGTH)
+        return advances
+
+    def _unstuck(self, row: Array) -> Array:
+        seen, same = ~np.isnan(row), row == self._last
+        rate = (self._repeats + 0.5) / (self._count + 1)
+        self._streak = np.where(same, self._streak + 1, np.where(seen, 0, self._streak))
+        self.stuck = (self._streak > 0) & (
+            self.stuck | (rate < _STEADY) & (rate**self._streak < _CHANCE)
+        )
+        self._count += seen & ~self.stuck
+        self._repeats += same & ~self.stuck
+        self._last = np.where(seen, row, self._last)
+        return np.where(self.stuck, np.nan, row)
