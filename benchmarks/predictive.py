@@ -67,7 +67,7 @@ def synthetic(method, alpha, seed):
 
 @cache
 def haute_borne():
-    """Return the farm as fitted to 2014, its best fixed decay, and the data with true directions."""
+    """Return the farm as fitted to 2014, its best fixed decay, the offsets, and the data."""
     raw = pd.read_csv(
         Path(__file__).parent / "data" / "la_haute_borne.csv.xz", parse_dates=["time"]
     )
@@ -217,7 +217,8 @@ def speed():
         seconds(one_by_one, 3)[0],
     )
     print(
-        f"16 forecasters: {1e3 * ours:.1f} ms against {1e3 * theirs:.0f} ms, {theirs / ours:.0f} times"
+        f"16 forecasters: {1e3 * ours:.1f} ms against {1e3 * theirs:.0f} ms, "
+        f"{theirs / ours:.0f} times"
     )
 
 

@@ -1,4 +1,4 @@
-"""Selection from sample paths: Figures 1, 3 and 4 of Wang, Zhang and Xie, and the cost of a step."""
+"""Selection: Figures 1, 3 and 4 of Wang, Zhang and Xie, and the cost of a step."""
 
 import time
 import tracemalloc
@@ -154,7 +154,8 @@ def speed():
         tracemalloc.start()
         PathBelief(1).update(0, long)
         print(
-            f"A path of {length:,}: {1e3 * elapsed:.1f} ms, {tracemalloc.get_traced_memory()[1] / 2**20:.1f} MB"
+            f"A path of {length:,}: {1e3 * elapsed:.1f} ms, "
+            f"{tracemalloc.get_traced_memory()[1] / 2**20:.1f} MB"
         )
         tracemalloc.stop()
 

@@ -1,5 +1,6 @@
 """BoTorch acquisition functions. A model's columns are the design inputs, then the parameters."""
 
+from botwin.acquisition import constructors  # noqa: F401 - registers the criteria with BoTorch
 from botwin.acquisition.eivar import FieldEIVAR, PosteriorEIVAR
 from botwin.acquisition.imse import CalibrationIMSE
 from botwin.acquisition.moments import log_posterior_moments

@@ -61,7 +61,7 @@ class LogLocalTime(_Sequential):
         model: Model,
         target: Any,
         *,
-        X_ref: Tensor | None = None,
+        X_ref: Any = None,
         posterior_transform: PosteriorTransform | None = None,
         X_pending: Tensor | None = None,
     ) -> None:

@@ -9,6 +9,8 @@ import pandas as pd
 from botwin.calibration.posterior import Posterior
 from botwin.calibration.sampler import effective_size
 from botwin.models import Emulator, EmulatorDiagnostics
+from botwin.problem import display
+from botwin.problem.display import Readable, Summary
 from botwin.problem.errors import BotwinWarning
 from botwin.problem.extras import require
 from botwin.problem.observations import predict_rows
@@ -18,7 +20,7 @@ from botwin.problem.tables import Table, beside
 
 
 @dataclass(frozen=True, eq=False)
-class CalibrationResult:
+class CalibrationResult(Readable):
     """An estimate and its posterior, in the user's names and units.
 
     The posterior is sampled on the emulator when it is first needed, and costs no simulator runs.
@@ -107,3 +109,11 @@ class CalibrationResult:
         if arviz.__version__.startswith("0."):
             return arviz.from_dict(posterior=variables)
         return arviz.from_dict({"posterior": variables})
+
+    def _summary(self) -> Summary:
+        ending = "More would not change it." if self.converged else "The budget is spent."
+        notes = [f"Noise: {display.values(self.noise)}."]
+        notes += [f"{self.missing} missing readings were left out."] * bool(self.missing)
+        table = display.estimates(self.estimate, self.interval(0.9))
+        headline = f"An estimate from {display.runs(len(self.runs))}. {ending}"
+        return Summary(headline, table, [*notes, *self.warnings])

@@ -175,18 +175,11 @@ def run(
         project = Project(file, output)
         from botwin.cli.run import Reader
         from botwin.cli.summaries import summarise_twin
-        from botwin.twin import Twin
 
-        settings = project.settings(
-            budget=budget, seed=seed, criterion=criterion, batch_size=batch_size
-        )
-        settings |= project.file.monitoring.model_dump() | {
-            "path": project.state(state),
-            "progress": output.progress,
-        }
+        given = {"budget": budget, "seed": seed, "criterion": criterion, "batch_size": batch_size}
         with (
             project.workers(workers, scheduler) as pool,
-            Twin(project.problem, workers=pool, **settings) as twin,
+            project.twin(project.state(state), pool, **given) as twin,
         ):
             reader = Reader(project, twin, data, output)
             if follow:
@@ -268,6 +261,32 @@ def export(
 
 
 @app.command()
+def report(
+    file: File,
+    state: State = None,
+    study: Annotated[
+        Path | None, Option(metavar="DIR", help="The folder of a study, to add its shares.")
+    ] = None,
+    out: Annotated[Path, Option("--output", help="The file to write.")] = Path("report.html"),
+    json: Json = False,
+) -> None:
+    """Write one HTML file about the saved twin or calibration."""
+    with command(json) as output:
+        from botwin.cli.project import Project
+
+        project = Project(file, output)
+        from botwin.cli.summaries import require_saved, saved_shares
+        from botwin.report import write_report
+        from botwin.report.sections import SavedShares
+
+        saved = require_saved(project.problem, project.state(state))
+        shares = [] if study is None else [SavedShares(**saved_shares(study))]
+        write_report(out, saved, *shares, title=f"botwin report: {project.folder.name}")
+        output.say(f"Wrote {out}.")
+        output.result({"estimate": saved.estimate, "files": [str(out)]})
+
+
+@app.command()
 def demo(
     name: Annotated[Demo, Argument(help="Real turbine data, or the paper's stream.")] = Demo.wind,
     figure: Annotated[
@@ -275,7 +294,7 @@ def demo(
     ] = None,
     seed: Annotated[int, Option(min=0, help="The random seed.")] = 0,
 ) -> None:
-    """Watch a twin find the changes in a stream of measurements."""
+    """Watch a twin find the changes in a stream, and get its figure and report."""
     with command() as output:
         from botwin.cli.demo import run_demo
 

@@ -6,34 +6,19 @@ from typing import Any
 
 import numpy as np
 
-from botwin.calibration.options import DesignOptions
 from botwin.cli.output import Output
 from botwin.cli.project import Project
 from botwin.problem.display import values
 from botwin.problem.errors import DataError, SimulatorError, listing
 from botwin.problem.observations import read_observations
-from botwin.simulation.imports import read_runs
 from botwin.simulation.runner import Runner
-from botwin.twin.settings import resolve_settings
 
 
 def check(project: Project, data: Path | None, workers: Any, output: Output) -> None:
     """Check the settings and the data, and try one run in the middle of the ranges."""
-    problem, given = project.problem, project.settings()
-    known = len(read_runs(problem, given.pop("runs"))) if "runs" in given else 0
-    names = ("budget", "initial", "criterion", "discrepancy", "seed", "kernel", "batch_size")
-    settings = resolve_settings(
-        dict.fromkeys(names) | given | project.file.monitoring.model_dump(), None
-    )
-    chosen = {name: settings[name] for name in names[:5]}
-    DesignOptions.resolve(
-        problem,
-        **chosen,
-        batch_size=given.get("batch_size", 1),
-        stop_early=True,
-        published=False,
-        known=known,
-    )
+    problem = project.problem
+    with project.twin(None, 1) as twin:  # which checks the settings, and reads any runs to import
+        known = len(twin.runs)
     output.say(
         f"The file is valid. Unknown: {listing(problem.parameters.free)}. Measured: "
         f"{listing(problem.outputs)}."

@@ -12,7 +12,9 @@ from botwin.cli.output import Output
 from botwin.examples import sine, wake
 from botwin.problem.display import label, runs, values
 from botwin.problem.errors import BotwinWarning, SettingError
-from botwin.report import plot_twin
+from botwin.problem.files import replacing
+from botwin.report import history as figures
+from botwin.report import write_report
 from botwin.simulation.progress import counter
 from botwin.twin import Step, Twin
 
@@ -20,6 +22,7 @@ _TITLES = {
     "wind": "La Haute Borne, 2014 and 2015: the wake of turbine R80711 on R80790",
     "sine": "sin(10x − 5θ), with θ changing at steps 15, 35, 60 and 80",
 }
+_CREDIT = " (data: ENGIE, Etalab Open Licence 2.0)"
 _ABOUT = {
     "wind": "The twin learns how fast the wake widens (decay) and how many degrees the wind vane\n"
     "is off (offset), a day at a time. Data: ENGIE, Etalab Open Licence 2.0.",
@@ -28,7 +31,7 @@ _ABOUT = {
 
 
 def run_demo(name: str, figure: Path, seed: int, output: Output) -> None:
-    """Run a stream, tell what happens, and save the figure."""
+    """Run a stream, tell what happens, and save its figure and its report."""
     if not figure.parent.is_dir():
         raise SettingError(f"Cannot save the figure: there is no folder {figure.parent}.")
     if figure.suffix[1:].lower() not in FigureCanvasBase.get_supported_filetypes():
@@ -64,8 +67,11 @@ def run_demo(name: str, figure: Path, seed: int, output: Output) -> None:
         f"\n{len(steps)} batches, {history['alarm'].sum()} alarms and {runs(len(twin.runs))}. "
         f"The 90% forecast intervals held {covered:.0%} of the readings."
     )
-    try:
-        plot_twin(twin, title=_TITLES[name], truth=truth).savefig(figure, dpi=130)
-    except OSError as error:
-        raise SettingError(f"Cannot save the figure as {figure}: {error.strerror}.") from None
-    output.say(f"Figure: {figure}")
+    drawing = figures.estimates(problem, history, truth)
+    drawing.suptitle(_TITLES[name])
+    with replacing(figure) as partial:
+        drawing.savefig(partial, dpi=130)
+    report = write_report(
+        f"botwin-{name}.html", twin, title=_TITLES[name] + _CREDIT * (name == "wind")
+    )
+    output.say(f"Figure: {figure}\nReport: {report}")

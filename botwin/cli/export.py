@@ -1,6 +1,5 @@
 """Saved state as tables that a spreadsheet opens safely."""
 
-import os
 import re
 from collections.abc import Callable
 from pathlib import Path
@@ -11,11 +10,12 @@ import pandas as pd
 from botwin.cli.summaries import open_saved
 from botwin.problem.errors import SettingError
 from botwin.problem.extras import require
+from botwin.problem.files import replacing
 from botwin.problem.problem import Problem
 from botwin.simulation.log import saved_runs
 from botwin.simulation.runs import long_form, runs_table
 from botwin.simulation.store import Store
-from botwin.twin import Twin
+from botwin.twin.base import BaseTwin
 
 FORMATS = ("csv", "xlsx", "parquet")
 _EXCEL_ROWS = 1_048_575
@@ -26,10 +26,10 @@ def saved_tables(problem: Problem, folder: Path) -> dict[str, Callable[[], pd.Da
     store, saved = Store(folder, problem, read_only=True), open_saved(problem, folder)
     runs = runs_table(problem, [run for _, _, run in saved_runs(store, problem.version)])
     tables = {"runs": lambda: _numbered(long_form(problem, runs))}
-    if isinstance(saved, Twin):
+    if isinstance(saved, BaseTwin):
         tables |= {
             "history": lambda: _numbered(saved.history),
-            "forecasts": saved._history.forecasts,
+            "forecasts": lambda: saved.forecasts,
         }
     elif saved is not None:
         tables["posterior"] = saved.sample
@@ -41,8 +41,7 @@ def write_table(table: pd.DataFrame, path: Path) -> None:
     kind = path.suffix[1:].lower()
     if kind not in FORMATS:
         raise SettingError(f"Cannot write {path}: end its name in .csv, .xlsx or .parquet.")
-    partial = path.with_name(f".{os.getpid()}.{path.name}")
-    try:
+    with replacing(path) as partial:
         if kind == "parquet":
             require("pyarrow", extra="parquet", purpose="Writing a Parquet file")
             table.to_parquet(partial, index=False)
@@ -53,11 +52,6 @@ def write_table(table: pd.DataFrame, path: Path) -> None:
             inert(table).to_excel(partial, index=False, engine="openpyxl")
         else:
             inert(table).to_csv(partial, index=False)
-        partial.replace(path)
-    except OSError as error:
-        raise SettingError(f"Cannot write {path}: {error.strerror or error}.") from None
-    finally:
-        partial.unlink(missing_ok=True)
 
 
 def inert(table: pd.DataFrame) -> pd.DataFrame:

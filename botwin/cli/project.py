@@ -12,7 +12,7 @@ import pandas as pd
 from botwin.cli.output import Output
 from botwin.cli.schema import Variables, read_twin_file
 from botwin.problem.batches import Batching
-from botwin.problem.errors import SettingError, SimulatorError, suggestion
+from botwin.problem.errors import SettingError, SimulatorError, listing, suggestion
 from botwin.problem.extras import require
 from botwin.problem.files import DataFile
 from botwin.problem.observations import outside, problem_table
@@ -61,6 +61,25 @@ class Project:
             self.folder / self.file.simulator.runs, decimal=self.file.data.decimal
         )
         return {k: v for source in (own, given) for k, v in source.items() if v is not None}
+
+    def twin(self, state: Path | None, workers: Any, **given: Any) -> Any:
+        """Open or create the twin that the file describes, with the command line's settings."""
+        from botwin.twin import PredictiveTwin, Twin
+
+        problem, file = self.problem, self.file
+        if file.predictive is None:
+            settings = self.settings(**given) | file.monitoring.model_dump()
+            return Twin(
+                problem, path=state, workers=workers, progress=self._output.progress, **settings
+            )
+        given = {name: value for name, value in given.items() if value is not None}
+        if unused := [name for name in ("criterion", "batch_size") if name in given]:
+            raise SettingError(f"A predictive twin has no {listing(unused)}.")
+        shared = file.calibration.model_dump(include={"method", "seed"})
+        settings = file.predictive.model_dump() | shared | given
+        return PredictiveTwin(
+            problem, path=state, workers=workers, level=file.monitoring.level, **settings
+        )
 
     def table(
         self, path: Path, *, outputs: bool = True, timed: bool = False, growing: bool = False

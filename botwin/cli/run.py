@@ -3,14 +3,14 @@
 import contextlib
 import time
 from pathlib import Path
-from typing import Any
 
 from botwin.cli.narration import narrate
 from botwin.cli.output import Output
 from botwin.cli.project import Project
 from botwin.problem.errors import DataError
 from botwin.simulation.progress import counter
-from botwin.twin import Twin
+from botwin.twin import PredictiveTwin
+from botwin.twin.base import BaseTwin
 from botwin.twin.feed import Feed, Plan
 
 _AT_REST = 60.0  # seconds after which a last line with no line end is taken to be whole
@@ -23,7 +23,7 @@ class Reader:
         counts: The steps and alarms that it has added, and the rows that it last left out.
     """
 
-    def __init__(self, project: Project, twin: Twin, data: Path, output: Output) -> None:
+    def __init__(self, project: Project, twin: BaseTwin, data: Path, output: Output) -> None:
         self._project, self._twin, self._data, self._output = project, twin, data, output
         self._feed = Feed(twin, project.batching, project.file.data.first_batches)
         self.counts = {"new_steps": 0, "new_alarms": 0}
@@ -40,7 +40,9 @@ class Reader:
                 count(step)
                 self.counts["new_steps"] += 1
                 self.counts["new_alarms"] += step.alarm
-                for line in narrate(step, self._summary):
+                if isinstance(self._twin, PredictiveTwin) and step.forecast is not None:
+                    continue  # it recalibrates at every step, which is no news
+                for line in narrate(step, self._twin._history.step):
                     (output.note if output.as_json else output.say)(line)
 
     def follow(self, interval: float, *, hold_last: bool) -> None:
@@ -64,9 +66,6 @@ class Reader:
                     self._output.warn(f"{error} Waiting for the file to change.")
             last = now
             time.sleep(interval)
-
-    def _summary(self, index: int) -> dict[str, Any]:
-        return dict(self._twin._history.summaries(f"step = {index:d}"))[index]
 
     def _stamp(self) -> tuple[float, int] | None:
         try:

@@ -3,7 +3,7 @@
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Any, Literal, get_args
+from typing import Annotated, Any, Literal, get_args, get_origin
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
@@ -99,6 +99,19 @@ class Monitoring(Section):
     level: float | None = None
 
 
+class Predictive(Section):
+    """``[predictive]``: with this table, ``run`` keeps a `PredictiveTwin`."""
+
+    alpha: float | None = None
+    gamma: float | None = None
+    cvar: float | None = None
+    forecaster: str | None = None
+    scenarios: int | None = None
+    replications: int | None = None
+    memory: int | None = None
+    budget: int | None = None
+
+
 class TwinFile(Section):
     """The whole file."""
 
@@ -111,6 +124,7 @@ class TwinFile(Section):
     data: Data
     calibration: Calibration = Calibration()
     monitoring: Monitoring = Monitoring()
+    predictive: Predictive | None = None
 
 
 def read_twin_file(path: Path) -> TwinFile:
@@ -147,7 +161,7 @@ def _explain(error: Mapping[str, Any]) -> str:
         owner, keys = section, [*keys, str(part)]
         kind = section.model_fields[part].annotation if part in section.model_fields else None
         section = _section_in(kind)
-        named = section is not None and section is not kind
+        named = section is not None and get_origin(kind) is dict
     key = ".".join(keys)
     if error["type"] == "missing":
         return f"the key {key!r} is missing."
@@ -161,7 +175,8 @@ def _explain(error: Mapping[str, Any]) -> str:
     homes = [
         name
         for name, field in TwinFile.model_fields.items()
-        if keys[-1] in getattr(field.annotation, "model_fields", ())
+        if keys[-1] in getattr(_section_in(field.annotation), "model_fields", ())
+        and get_origin(field.annotation) is not dict
     ]
     advice = (
         f" It belongs under [{homes[0]}]." if homes else suggestion(keys[-1], owner.model_fields)

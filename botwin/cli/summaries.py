@@ -1,25 +1,27 @@
 """Results and saved state, as values for JSON and as lines for a person."""
 
-from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from botwin.calibration import CalibrationResult
 from botwin.calibration.conclusion import restore_result
 from botwin.cli.output import Output
-from botwin.problem.display import label, runs
+from botwin.problem.display import runs
 from botwin.problem.errors import StateError
 from botwin.problem.problem import Problem
 from botwin.simulation.log import saved_runs
 from botwin.simulation.store import Store
-from botwin.twin import Twin
+from botwin.twin import PredictiveTwin, Twin
+from botwin.twin.base import BaseTwin
 
 
-def open_saved(problem: Problem, folder: Path) -> Twin | CalibrationResult | None:
+def open_saved(problem: Problem, folder: Path) -> BaseTwin | CalibrationResult | None:
     """Return the saved twin, or else the last finished calibration, without disturbing a writer."""
     store = Store(folder, problem, read_only=True)
     if store.query("SELECT 1 FROM steps LIMIT 1"):
-        return Twin(problem, path=folder, read_only=True)
+        kind = Twin if store.read("twin")["settings"]["kind"] == "Twin" else PredictiveTwin
+        return kind(problem, path=folder, read_only=True)
     saved = store.read("calibration")
     if saved is None or saved["version"] != problem.version:
         return None
@@ -27,7 +29,7 @@ def open_saved(problem: Problem, folder: Path) -> Twin | CalibrationResult | Non
     return restore_result(problem, used[: saved["runs"]], saved)
 
 
-def require_saved(problem: Problem, folder: Path) -> Twin | CalibrationResult:
+def require_saved(problem: Problem, folder: Path) -> BaseTwin | CalibrationResult:
     """Do `open_saved`, and explain if there is nothing to open."""
     if (saved := open_saved(problem, folder)) is None:
         raise StateError(
@@ -40,7 +42,7 @@ def require_saved(problem: Problem, folder: Path) -> Twin | CalibrationResult:
 def summarise_saved(problem: Problem, folder: Path, output: Output) -> dict[str, Any]:
     """Describe whatever a folder holds."""
     saved = open_saved(problem, folder)
-    if isinstance(saved, Twin):
+    if isinstance(saved, BaseTwin):
         return summarise_twin(saved, output)
     if saved is not None:
         for doubt in saved.warnings:
@@ -53,67 +55,41 @@ def summarise_saved(problem: Problem, folder: Path, output: Output) -> dict[str,
 
 def summarise_result(result: CalibrationResult, output: Output) -> dict[str, Any]:
     """Describe a calibration."""
-    summary: dict[str, Any] = {
-        "estimate": result.estimate,
-        "interval": result.interval(0.9),
-        "noise": result.noise,
-    }
-    summary |= _run_counts(result) | {"converged": result.converged, "missing": result.missing}
-    _say_estimate(summary, output)
-    output.say(
-        "Noise: " + ", ".join(f"{name} {value:.3g}" for name, value in result.noise.items()) + "."
-    )
-    ending = "More would not change the estimate." if result.converged else "The budget is spent."
-    output.say(f"{runs(summary['runs'])}, {summary['failed_runs']} failed. {ending}")
-    if result.missing:
-        output.say(f"{result.missing} missing readings were left out.")
-    return summary
+    summary, counts = result._summary(), _run_counts(result)
+    notes = [each for each in summary.notes if isinstance(each, str)]  # warnings have been given
+    output.say(str(replace(summary, notes=notes)))
+    own = {name: getattr(result, name) for name in ("noise", "converged", "missing")}
+    return {"estimate": result.estimate, "interval": result.interval(0.9), **own, **counts}
 
 
-def summarise_twin(twin: Twin, output: Output) -> dict[str, Any]:
+def summarise_twin(twin: BaseTwin, output: Output) -> dict[str, Any]:
     """Describe a twin over its whole history, reading only its alarms and its last step."""
-    history = twin._history
-    alarms = dict(history.summaries("alarm"))
-    last = dict(history.summaries("step = (SELECT max(step) FROM steps)"))
-    times = [index if each["time"] is None else each["time"] for index, each in alarms.items()]
-    summary: dict[str, Any] = {
+    history, counts = twin._history, _run_counts(twin)
+    alarms, steps = history.alarms(), len(history)
+    output.say(str(twin))
+    kept = f"; {runs(counts['runs'])}, {counts['failed_runs']} failed" if counts["runs"] else ""
+    output.say(f"{steps} batches and {len(alarms)} alarms{kept}.")
+    summary = {
         "estimate": twin.estimate,
         "interval": twin.interval(0.9),
-        "alarms": times,
-        "steps": 0,
+        "alarms": [
+            index if each["time"] is None else each["time"] for index, each in alarms.items()
+        ],
+        "steps": steps,
     }
-    summary |= _run_counts(twin)
-    for index, step in last.items():
-        summary |= {
-            "steps": index + 1,
-            "last_time": step["time"],
-            "unexplained": step["unexplained"],
-        }
-        state = (
-            "has met a change that no parameter value explains"
-            if step["unexplained"]
-            else "is in step"
-        )
-        state = state if twin.estimate else "is waiting for a batch to calibrate to"
-        output.say(f"As of {label(step['time'], index)}, the twin {state}.")
-    _say_estimate(summary, output)
-    when = ", ".join(label(each["time"], index) for index, each in [*alarms.items()][-5:])
-    output.say(
-        f"{summary['steps']} batches; {runs(summary['runs'])}, {summary['failed_runs']} failed."
-    )
-    output.say(f"Alarms: {len(alarms)}, the latest at {when}." if alarms else "No alarms.")
-    return summary
+    if steps:
+        last = history.step(steps - 1)
+        summary |= {"last_time": last["time"], "unexplained": last["unexplained"]}
+    return summary | counts
 
 
-def _run_counts(source: Twin | CalibrationResult) -> dict[str, Any]:
+def saved_shares(folder: Path) -> dict[str, Any]:
+    """Return the shares that a finished study left in its folder."""
+    if (saved := Store(folder, None, read_only=True).read("study")) is None:
+        raise StateError(f"No study has finished in {folder}.")
+    return dict(saved)
+
+
+def _run_counts(source: BaseTwin | CalibrationResult) -> dict[str, Any]:
     table = source.runs
     return {"runs": len(table), "failed_runs": int((table.iloc[:, -2] != "").sum())}
-
-
-def _say_estimate(summary: Mapping[str, Any], output: Output) -> None:
-    width = max(map(len, summary["estimate"]), default=0)
-    for name, value in summary["estimate"].items():
-        low, high = summary["interval"][name]
-        digits = next((n for n in range(4, 12) if f"{low:.{n - 1}g}" != f"{high:.{n - 1}g}"), 6)
-        doubt = "fixed" if low == high else f"90% interval {low:.{digits}g} to {high:.{digits}g}"
-        output.say(f"  {name:{width}}  {value:.{digits}g}  ({doubt})")

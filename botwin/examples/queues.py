@@ -14,7 +14,7 @@ _RETURN = 0.2  # the chance of going back to the first station from either of th
 
 
 def mm1(rate: float, rng: np.random.Generator, customers: int = 250) -> Array:
-    """Return the waits at one exponential server of this rate, from empty, with one arrival a unit."""
+    """Return the waits at an exponential server of this rate, from empty. Arrivals have rate 1."""
     return _waits(rng.exponential(1 / rate, customers), rng)
 
 

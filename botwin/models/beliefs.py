@@ -1,4 +1,4 @@
-"""Conjugate beliefs about the means of a stochastic simulator's candidates (Wang, Zhang and Xie)."""
+"""Conjugate beliefs about the means of a simulator's candidates (Wang, Zhang and Xie)."""
 
 from abc import abstractmethod
 from collections.abc import Sequence

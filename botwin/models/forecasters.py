@@ -93,9 +93,9 @@ class Forecaster(ABC):
         size = (series - centre).square().nanmean(1, keepdim=True).sqrt()
         standard = (series - centre) / torch.where(size > 1e-13 * centre.abs(), size, 1.0)
         unit = self._forecast(standard)
-        centre, size = centre[:, 0].cpu().numpy(), size[:, 0].cpu().numpy()
+        level, spread = centre[:, 0].cpu().numpy(), size[:, 0].cpu().numpy()
         dof = np.full_like(unit.dof, 1e9) if self._published else unit.dof
-        return Forecast(centre + size * unit.mean, size * unit.scale, dof, unit.correlation)
+        return Forecast(level + spread * unit.mean, spread * unit.scale, dof, unit.correlation)
 
     @abstractmethod
     def _forecast(self, series: Tensor) -> Forecast:
@@ -148,7 +148,8 @@ class TimeIndexGP(Forecaster):
     """An independent GP over time for each series.
 
     Example:
-        >>> forecast = TimeIndexGP().predict([[350, 1.0], [354, 1.2], [358, 1.1], [2, 1.2]], {0: 360})
+        >>> weather = [[350, 1.0], [354, 1.2], [358, 1.1], [2, 1.2]]
+        >>> forecast = TimeIndexGP().predict(weather, periods={0: 360})
         >>> forecast.mean.round().tolist()
         [5.0, 1.0]
     """
@@ -197,8 +198,8 @@ class JointGP(Forecaster):
         size = np.sqrt(B.diagonal())
         correlation = 0.9 * B / np.outer(size + 1e-12, size + 1e-12)
         np.fill_diagonal(correlation, 1.0)
-        mean, left, dof = (each.cpu().numpy() for each in (means[best], left[best], dof))
-        return Forecast(mean, size * np.sqrt(left), dof, correlation)
+        mean, share, counts = (each.cpu().numpy() for each in (means[best], left[best], dof))
+        return Forecast(mean, size * np.sqrt(share), counts, correlation)
 
 
 def _time_gaps(series: Tensor) -> Tensor:
@@ -209,7 +210,7 @@ def _time_gaps(series: Tensor) -> Tensor:
 def _filled(series: Tensor) -> Tensor:
     """Interpolate each series across its gaps."""
     rows, times = series.cpu().numpy().copy(), np.arange(series.shape[1])
-    for row in rows[:]:
+    for row in rows:
         seen = ~np.isnan(row)
         row[:] = np.interp(times, times[seen], row[seen]) if seen.any() else 0.0
     return series.new_tensor(rows)

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from scipy.linalg.lapack import dtrtri
 from scipy.special import digamma
 from torch import Tensor
 
@@ -60,6 +61,7 @@ class SharedBelief(Belief):
             tuple[float, ...], tuple[float, float, float]
         ] = {}  # count, mean, variance
         self._count, self._selected_at, self._kept = 0, 0, np.arange(0)
+        self._prior: tuple[Array, Array] | None = None
         self._fitted: tuple[Array, Moments] | None = None
 
     def warp(self, values: Array) -> Array:
@@ -124,12 +126,14 @@ class SharedBelief(Belief):
             z.mean(),
             np.sqrt(z.var() + np.mean(typical / n)) + 1e-12 * abs(z.mean()) + 1e-100,
         )
-        parts = self._kernel_parts(np.vstack([cells, points]))
+        K = self._covariances(
+            np.vstack([cells, points]), c, (z - centre) / size, typical / n / size**2
+        )
         for final in (False, True):
             noise = (_POOLING * typical + (n - 1) * variances) / (_POOLING + n - 1)
             noise = noise.clip(1e-12 * size**2)
             y = (z + (self.shift is not None) * np.minimum(noise / n, 1) / 2 - centre) / size
-            mean, covariance = self._average(parts, y, noise / n / size**2 + 1e-10, final=final)
+            mean, covariance = _average(K if final else K[:1, :c, :c], y, noise / n / size**2)
             everywhere = np.exp(intercept + slope * (centre + size * mean).clip(z.min(), z.max()))
             typical = everywhere[:c]
         same = (points[:, None] == cells).all(-1)
@@ -148,34 +152,25 @@ class SharedBelief(Belief):
         )
         return 4 + 10 * Z @ Z.T, distances, (i == i[:, None]) * along
 
-    def _average(
-        self, parts: tuple[Array, ...], y: Array, noise: Array, *, final: bool
-    ) -> tuple[Array, Array]:
-        """Return the mean and covariance at all the points, the first of which were observed.
-
-        Before the ``final`` pass, only the best hyperparameters and the observed points are used.
-        """
-        c = len(y)
-        observed = tuple(each[:c, :c] for each in parts)
+    def _covariances(self, points: Array, c: int, y: Array, noise: Array) -> Array:
+        """Return the likeliest few prior covariances of points, the first ``c`` observed."""
         if self._count >= _RESELECT * self._selected_at:
-            evidence = _condition(_kernels(observed, _GRID), y, noise)[0]
+            evidence = _condition(_kernels(self._kernel_parts(points[:c]), _GRID), y, noise)[0]
             self._kept, self._selected_at = np.argsort(-evidence)[:_KEPT], self._count
-        K = (
-            _kernels(parts, _GRID[self._kept])
-            if final
-            else _kernels(observed, _GRID[self._kept[:1]])
-        )
-        evidence, alpha = _condition(K[:, :c, :c], y, noise)
-        weights = np.exp(evidence - evidence.max())
-        weights, means = weights / weights.sum(), (K[..., :c] @ alpha)[..., 0]
-        gaps = means - weights @ means
-        if not final:
-            return means[0], gaps
-        within = K - K[..., :c] @ np.linalg.solve(K[:, :c, :c] + np.diag(noise), K[:, :c])
-        covariance = (weights @ within.reshape(len(K), -1)).reshape(
-            K.shape[1:]
-        ) + gaps.T * weights @ gaps
-        return weights @ means, (covariance + covariance.T) / 2
+            self._prior = None
+        if self._prior is None or not np.array_equal(self._prior[0], points):
+            self._prior = points, _kernels(self._kernel_parts(points), _GRID[self._kept])
+        return self._prior[1]
+
+
+def _average(K: Array, y: Array, noise: Array) -> tuple[Array, Array]:
+    """Return the mean and covariance of a mixture of GPs, observed at their first points."""
+    c = len(y)
+    evidence, inverse = _condition(K[:, :c, :c], y, noise)
+    weights, gain = np.exp(evidence - evidence.max()), K[..., :c] @ inverse.mT
+    weights, means = weights / weights.sum(), (gain @ (inverse @ y)[..., None])[..., 0]
+    gaps, within = means - weights @ means, (K - gain @ gain.mT).reshape(len(K), -1)
+    return weights @ means, (weights @ within).reshape(K.shape[1:]) + gaps.T * weights @ gaps
 
 
 def _kernels(parts: tuple[Array, ...], grid: Array) -> Array:
@@ -185,10 +180,11 @@ def _kernels(parts: tuple[Array, ...], grid: Array) -> Array:
 
 
 def _condition(K: Array, y: Array, noise: Array) -> tuple[Array, Array]:
-    """Return the log evidence and ``(K + noise)⁻¹y`` for each of ``h x c x c`` covariances."""
-    K = K + np.diag(noise)
-    alpha = np.linalg.solve(K, y[:, None])
-    return -0.5 * (alpha[..., 0] @ y + np.linalg.slogdet(K)[1]), alpha
+    """Return the log evidence and the inverse Cholesky factor of ``h x c x c`` covariances."""
+    L = np.linalg.cholesky(K + np.diag(noise + 1e-10))
+    inverse = np.array([dtrtri(each, lower=True)[0] for each in L])
+    volume = np.log(L.diagonal(axis1=1, axis2=2)).sum(1)
+    return -0.5 * ((inverse @ y) ** 2).sum(1) - volume, inverse
 
 
 def _matern(r: Array) -> Array:

@@ -93,5 +93,5 @@ class _LogExcess(torch.autograd.Function):
 
 
 def log_excess(threshold: Tensor, dof: Tensor) -> Tensor:
-    """Return ``log E[(T − c)⁺]`` for ``c ≥ 0``, which is ``log[(ν + c²)/(ν − 1) f(c) − c F(−c)]``."""
+    """Return ``log E[(T − c)⁺]`` for ``c ≥ 0``: ``log[(ν + c²)/(ν − 1) f(c) − c F(−c)]``."""
     return _LogExcess.apply(threshold, dof)

@@ -17,6 +17,11 @@ class Summary:
     table: pd.DataFrame
     notes: Sequence[object] = ()
 
+    def __str__(self) -> str:
+        table = [] if self.table.empty else [written(self.table).to_string()]
+        headline, *notes = (textwrap.fill(str(each), 100) for each in (self.headline, *self.notes))
+        return "\n".join([headline, *table, *notes])
+
 
 class Readable(ABC):
     """A result that prints as its summary."""
@@ -25,14 +30,11 @@ class Readable(ABC):
     def _summary(self) -> Summary: ...
 
     def __str__(self) -> str:
-        summary = self._summary()
-        table = [] if summary.table.empty else [_written(summary.table).to_string()]
-        headline, *notes = (textwrap.fill(str(s), 100) for s in (summary.headline, *summary.notes))
-        return "\n".join([headline, *table, *notes])
+        return str(self._summary())
 
     def _repr_html_(self) -> str:
         summary = self._summary()
-        table = "" if summary.table.empty else _written(summary.table).to_html(border=0)
+        table = "" if summary.table.empty else written(summary.table).to_html(border=0)
         notes = "".join(f"<p>{escape(str(note))}</p>" for note in summary.notes)
         return f"<p><strong>{escape(summary.headline)}</strong></p>{table}{notes}"
 
@@ -70,5 +72,6 @@ def estimates(
     return pd.DataFrame.from_dict(rows, orient="index", columns=columns)
 
 
-def _written(table: pd.DataFrame) -> pd.DataFrame:
+def written(table: pd.DataFrame) -> pd.DataFrame:
+    """Round a table's numbers for reading."""
     return table.map(lambda cell: f"{cell:.3g}" if isinstance(cell, float) else cell)

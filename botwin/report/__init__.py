@@ -1,5 +1,6 @@
-"""Figures."""
+"""Figures, and the HTML report."""
 
-from botwin.report.figures import plot_twin
+from botwin.report.overview import plot
+from botwin.report.page import write_report
 
-__all__ = ["plot_twin"]
+__all__ = ["plot", "write_report"]

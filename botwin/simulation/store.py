@@ -37,12 +37,12 @@ class Store:
 
     Args:
         path: The folder, which is created unless ``read_only``.
-        task: What the state must be about.
+        task: What the state must be about. None, only to read, takes it on trust.
         read_only: Never take the lock, so that a writer is not disturbed.
     """
 
     def __init__(
-        self, path: str | os.PathLike[str], task: Problem | Task, *, read_only: bool = False
+        self, path: str | os.PathLike[str], task: Problem | Task | None, *, read_only: bool = False
     ) -> None:
         self.folder, self._read_only = Path(path).expanduser().absolute(), read_only
         file = self.folder / "state.sqlite"
@@ -59,7 +59,7 @@ class Store:
             )
             weakref.finalize(self, self._connection.close)
         try:
-            self._open(as_task(task).identity())
+            self._open(None if task is None else as_task(task).identity())
         except BaseException:
             self.close()
             raise
@@ -121,7 +121,7 @@ class Store:
     def _changes(self) -> int:
         return int(self.query("PRAGMA data_version")[0][0])
 
-    def _open(self, described: Mapping[str, Any]) -> None:
+    def _open(self, described: Mapping[str, Any] | None) -> None:
         self.query("PRAGMA journal_mode = TRUNCATE")  # a write-ahead log fails on network drives
         if not self.query("SELECT 1 FROM sqlite_master LIMIT 1"):
             if self._read_only:
@@ -136,6 +136,8 @@ class Store:
                 f"The state in {self.folder} has the newer format {found}, and this botwin reads "
                 f"up to format {FORMAT}. Upgrade botwin."
             )
+        if described is None:
+            return
         saved, described = self.read("problem"), json.loads(json.dumps(described))
         used = self.query("SELECT 1 FROM runs UNION ALL SELECT 1 FROM steps LIMIT 1")
         if saved is not None and used and saved != described:

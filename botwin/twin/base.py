@@ -49,8 +49,8 @@ class BaseTwin(Readable):
     def _new_procedure(self) -> Procedure: ...
 
     def __repr__(self) -> str:
-        runs = len(self._session.log.runs)
-        return f"{type(self).__name__}(steps={self._state['steps']}, runs={runs}, estimate={self.estimate})"
+        kind, steps, runs = type(self).__name__, self._state["steps"], len(self._session.log.runs)
+        return f"{kind}(steps={steps}, runs={runs}, estimate={self.estimate})"
 
     def __enter__(self) -> Self:
         return self

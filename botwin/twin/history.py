@@ -32,7 +32,7 @@ _COLUMNS: dict[str, Any] = {
 
 
 class History:
-    """A short summary of each step, and its readings. A store is not read until the table is asked for."""
+    """Each step's summary and readings. A store is not read until they are asked for."""
 
     def __init__(self, problem: Problem, store: Store | None) -> None:
         self._problem, self._store = problem, store

@@ -33,7 +33,8 @@ def merged(
         saved = {"seed": saved["seed"]}
     if saved.get("kind", defaults["kind"]) != defaults["kind"]:
         raise StateError(
-            f"The saved state is of a {saved['kind']}, not a {defaults['kind']}. Use another folder."
+            f"The saved state is of a {saved['kind']}, not a {defaults['kind']}. Use another "
+            "folder."
         )
     chosen = {name: value for name, value in given.items() if value is not None}
     settings: dict[str, Any] = {**dict.fromkeys(given), **defaults, **saved, **chosen}

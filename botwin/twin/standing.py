@@ -27,7 +27,7 @@ def changes(history: History) -> list[str]:
         before, after = history.step(max(onset - 1, 0)), history.step(max(end - 1, index))
         outcome = f"from {values(before['estimate'])} to {values(after['estimate'])}"
         lines.append(
-            f"A change began around {label(history.step(onset)['time'], onset)} and was found at "
+            f"A change began around {label(history.step(onset)['time'], onset)} and was noticed by "
             f"{label(alarm['time'], index)}: "
             + ("no parameter value explained it." if after["unexplained"] else f"{outcome}.")
         )

@@ -57,6 +57,8 @@ class Twin(BaseTwin):
         5 0.7
     """
 
+    _context: CalibratingContext
+
     def __init__(
         self,
         problem: Problem,
@@ -109,7 +111,7 @@ class Twin(BaseTwin):
                 known=len(session.log.runs),
             )
             surrogate = surrogate_for(problem, kernel=settings["kernel"], device=device)
-            self._context = CalibratingContext(
+            context = CalibratingContext(
                 surrogate,
                 session.log,
                 settings["level"],
@@ -117,9 +119,7 @@ class Twin(BaseTwin):
                 settings["false_alarm_rate"],
                 progress,
             )
-            super().__init__(
-                session, self._context, settings | {"criterion": options.criterion.name}
-            )
+            super().__init__(session, context, settings | {"criterion": options.criterion.name})
 
     def _new_procedure(self) -> Procedure:
         published = self._settings["method"] == "paper"

@@ -4,6 +4,7 @@ import signal
 import subprocess
 import sys
 
+import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
@@ -195,3 +196,20 @@ def test_exported_text_cannot_become_a_formula(tmp_path):
     assert {
         cell.data_type for row in openpyxl.load_workbook(tmp_path / "t.xlsx").active for cell in row
     } == {"s", "n"}
+
+
+def test_a_predictive_twin_from_the_file_with_its_report_and_a_studys_shares(folder):
+    (folder / "line.py").write_text("def line(x, k):\n    return k * x\n")
+    (folder / "twin.toml").write_text(
+        '[simulator]\npython = "line.py:line"\nvectorized = true\n[inputs]\nx = [0, 9]\n'
+        '[parameters]\nk = [0, 1]\n[data]\noutputs = ["y"]\ntime = "t"\n[predictive]\nalhpa = 0\n'
+    )
+    x = 4 + np.sin(np.arange(6.0))
+    pd.DataFrame({"t": range(6), "x": x, "y": 0.3 * x}).to_csv(folder / "data.csv", index=False)
+    assert "Did you mean 'alpha'" in botwin("run twin.toml data.csv", folder, 2)["error"]
+    edit(folder / "twin.toml", "alhpa", "alpha")
+    assert botwin("run twin.toml data.csv", folder)["estimate"]["k"] == pytest.approx(0.3, abs=0.02)
+    demand = {"demand": bt.Bootstrap(np.mean, x)}
+    bt.attribute(lambda demand: demand, submodels=demand, budget=40, path=folder / "study")
+    assert botwin("report twin.toml --study study", folder)["files"] == ["report.html"]
+    assert all(text in (folder / "report.html").read_text() for text in ("As of time 5", "demand"))

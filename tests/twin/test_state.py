@@ -22,8 +22,13 @@ KINDS = {
         bt.Problem(lambda theta: bend(GRID, theta), parameters={"theta": (0, 1)}, grid={"x": GRID}),
         {},
     ),
+    "predictive": (unit_problem(bend, vectorized=True), {"scenarios": 10}),
     "stochastic": (unit_problem(lambda x, theta, rng: bend(x, theta) + 0.01 * rng.normal()), {}),
 }
+
+
+def make(kind, **options):
+    return (bt.PredictiveTwin if kind == "predictive" else bt.Twin)(KINDS[kind][0], **options)
 
 
 def feed(twin, steps):
@@ -45,12 +50,12 @@ def interrupted_at(count, function=bend):
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_restarts_change_nothing(kind, tmp_path):
-    problem, options = KINDS[kind]
-    straight = bt.Twin(problem, budget=14, seed=0, **options)
+    options = KINDS[kind][1]
+    straight = make(kind, budget=14, seed=0, **options)
     last = feed(straight, range(6))
-    feed(bt.Twin(problem, path=tmp_path, budget=14, seed=0, **options), range(3))
+    feed(make(kind, path=tmp_path, budget=14, seed=0, **options), range(3))
     for t in range(3, 6):
-        step = feed(twin := bt.Twin(problem, path=tmp_path), [t])
+        step = feed(twin := make(kind, path=tmp_path), [t])
         twin.close()
     pd.testing.assert_frame_equal(twin.history, straight.history, check_exact=True)
     pd.testing.assert_frame_equal(step.forecast, last.forecast, check_exact=True)
@@ -71,12 +76,12 @@ def layout(tree, found):
     return found
 
 
-@pytest.mark.parametrize("kind", ["default", "paper", "discrepancy", "curve"])
+@pytest.mark.parametrize("kind", ["default", "paper", "discrepancy", "curve", "predictive"])
 def test_state_saved_in_format_1_opens_whole(kind, tmp_path):
     """If this fails, write a migration. The fixtures are what users have, and never change."""
-    (problem, options), saved = KINDS[kind], FIXTURES / "format-1" / kind
+    options, saved = KINDS[kind][1], FIXTURES / "format-1" / kind
     shutil.copytree(saved, tmp_path / "old")
-    twin = bt.Twin(problem, path=tmp_path / "old")
+    twin = make(kind, path=tmp_path / "old")
     numbers = twin.history.drop(columns=["time", "onset"]).astype(float)
     np.testing.assert_allclose(
         numbers, pd.read_csv(saved / "history.csv")[numbers.columns].astype(float)
@@ -85,12 +90,44 @@ def test_state_saved_in_format_1_opens_whole(kind, tmp_path):
         twin.predict({"x": [0.2, 0.9]}), pd.read_csv(saved / "forecast.csv"), 1e-5
     )
 
-    feed(today := bt.Twin(problem, budget=14, seed=0, **options), range(5))
+    feed(today := make(kind, budget=14, seed=0, **options), range(5))
     old, new = layout(twin._state, {}), layout(today._state, {})
     assert {tag: old[tag] for tag in old.keys() & new.keys()} == {
         tag: new[tag] for tag in old.keys() & new.keys()
     }
     assert feed(twin, [5, 6]).index == 6
+
+
+JOBS = {
+    "root": lambda wrap, path: bt.find_root(
+        wrap(lambda x: x**3), parameters={"x": (0, 1)}, target=0.2, budget=6, path=path
+    ).estimate["x"],
+    "selection": lambda wrap, path: (
+        bt.select(
+            wrap(lambda c: [c, c + 1]),
+            candidates=[{"c": 0}, {"c": 2}],
+            target=2.2,
+            budget=8,
+            path=path,
+        ).index
+    ),
+    "study": lambda wrap, path: (
+        bt.attribute(
+            wrap(lambda a: a),
+            submodels={"a": bt.Bootstrap(np.mean, [1, 2, 3])},
+            budget=100,
+            path=path,
+        ).mean
+    ),
+}
+
+
+@pytest.mark.parametrize(("kind", "answer"), [("root", 0.585), ("selection", 1), ("study", 2)])
+def test_other_jobs_saved_in_format_1_need_no_new_run(kind, answer, tmp_path):
+    shutil.copytree(FIXTURES / "format-1" / kind, tmp_path / "old")
+    assert JOBS[kind](lambda f: lambda **_: 1 / 0, tmp_path / "old") == pytest.approx(
+        answer, rel=0.1
+    )
 
 
 def test_a_calibration_saved_in_format_1_opens_whole(tmp_path):

@@ -55,18 +55,22 @@ class SelectionPlanner:
         far = (abs(spread[:, None] - target.X).max(-1, initial=0) > 0.02).all(1)
         self.choices = np.vstack([target.X, spread[far]])
         self._belief: Belief | None = None
+        self._local_time: LogLocalTime | None = None
         self._seen, self._lowest = 0, np.inf
         self.counts, self._failures = np.zeros((2, M), dtype=int)
 
     @property
     def belief(self) -> Belief:
         """The belief from all the successful runs."""
+        if self._belief is not None and self._seen == len(self.runs):
+            return self._belief
         new, self._seen = self.runs[self._seen :], len(self.runs)
         for run in new:
             (self.counts if run.outputs else self._failures)[int(run.point["candidate"])] += 1
         lowest = min([self._lowest, *(run.outputs[1] for run in new if run.outputs)])
         if self._belief is None or lowest < 0 <= self._lowest:  # a log would no longer do
             self._belief, new = self._believe(np.array([lowest, *self.target.means])), self.runs
+            self._local_time = None
         self._lowest = lowest
         for run in new:
             if run.outputs is not None:
@@ -115,7 +119,7 @@ class SelectionPlanner:
         farthest, nearest = np.maximum(-low, high), np.maximum(low, -high)
         return bool((np.delete(nearest, farthest.argmin()) > farthest.min()).all())
 
-    @torch.no_grad()
+    @torch.inference_mode()
     def propose(self, count: int, pending: Sequence[Point]) -> list[dict[str, float]]:
         """Choose up to ``count`` runs: the first rounds, and then one by one by the criterion."""
         rows = [list(point.values()) for point in pending]
@@ -155,8 +159,10 @@ class SelectionPlanner:
             return [*self.choices[rng.integers(len(self.choices))].tolist(), int(alive[place])]
         X = self.points(alive, self.target.X[:1])
         running = X.new_tensor(pending) if pending else None
-        local_time = LogLocalTime(self.belief, self.warp(self.target.means), X_ref=self.target.X)
-        candidate = alive[_best(local_time, X, running), None]
+        if self._local_time is None:
+            means = self.warp(self.target.means)
+            self._local_time = LogLocalTime(self.belief, means, X_ref=self.target.X)
+        candidate = alive[_best(self._local_time, X, running), None]
         if len(self.choices) == 1:
             return [*self.choices[0].tolist(), int(candidate[0])]
         X = self.points(candidate, self.choices).transpose(0, 1)

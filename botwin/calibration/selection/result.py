@@ -148,6 +148,7 @@ def _beyond(means: Array, target: float) -> list[BotwinWarning]:
     return [
         BoundWarning(
             f"The target, {target:.4g}, is beyond every candidate: their means go from "
-            f"{means.min():.4g} to {means.max():.4g}. The nearest was chosen. Add candidates past it."
+            f"{means.min():.4g} to {means.max():.4g}. The nearest was chosen. Add candidates "
+            "past it."
         )
     ]

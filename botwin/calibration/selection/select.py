@@ -99,7 +99,8 @@ def select(
         initial = max(2, min(3 if space.dim else 5, budget // (2 * M)))
     if budget < M * check_count("initial", initial, 2):
         raise SettingError(
-            f"A budget of {budget} runs is below the {initial} that each of the {M} candidates needs "
+            f"A budget of {budget} runs is below the {initial} that each of the {M} candidates "
+            "needs "
             f"first. Raise it to {M * initial} at least, or drop candidates."
         )
     with Session(task, workers, path) as session:
@@ -132,7 +133,7 @@ def select(
 def _believer(
     task: PathTask, goal: Target, method: str, correlation: Any
 ) -> Callable[[Array], Belief]:
-    """Return a function that makes an empty belief, given some means that it must be able to hold."""
+    """Return a function that makes an empty belief, given some means that it must hold."""
     M, d = len(task.candidates), task.decisions.dim
     knots = goal.X if d else None
     if method == "paper":

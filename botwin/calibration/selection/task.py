@@ -141,7 +141,9 @@ def _variances(belief: PathBelief) -> Array:
 
 
 def _checked(candidates: Any) -> list[dict[str, Any]]:
-    rows = candidates.to_dict("records") if isinstance(candidates, pd.DataFrame) else candidates
+    rows: Any = (
+        candidates.to_dict("records") if isinstance(candidates, pd.DataFrame) else candidates
+    )
     rows = list(rows) if np.iterable(rows) else []
     if not rows or not all(isinstance(each, Mapping) for each in rows):
         raise SettingError(

@@ -190,7 +190,8 @@ class PredictiveProcedure(Procedure):
         if len(names):
             doubts.append(
                 SensorWarning(
-                    f"{listing(names.tolist())} has stopped varying, as a stuck sensor or a stopped "
+                    f"{listing(names.tolist())} has stopped varying, as a stuck sensor or a "
+                    "stopped "
                     "machine would, and is left out until it moves again."
                 )
             )

@@ -16,7 +16,7 @@ class Recent:
     """
 
     def __init__(self, columns: int) -> None:
-        self.rows = np.empty((0, columns))
+        self.rows: Array = np.empty((0, columns))
         self.stuck = np.zeros(columns, dtype=bool)
         self._last = np.full(columns, np.nan)
         self._streak, self._repeats, self._count = np.zeros((3, columns))
@@ -28,13 +28,14 @@ class Recent:
         Returns:
             The batch without its stuck readings, and for each of its rows the one a tick before.
         """
-        rows = np.array([self._unstuck(row) for row in rows]).reshape(rows.shape)
+        width = len(self.stuck)
+        rows = np.array([self._unstuck(row) for row in rows]).reshape(-1, width)
         places = self._advances(len(rows), times).cumsum()
-        kept = np.vstack([np.full((1, rows.shape[1]), np.nan), self.rows])
+        kept = np.vstack([np.full((1, width), np.nan), self.rows])
         previous = np.vstack([kept[-1:], rows])[:-1]
         previous[np.diff(places, prepend=0) > 1] = np.nan
         if len(rows):
-            new = np.full((min(places[-1], _LENGTH), rows.shape[1]), np.nan)
+            new = np.full((min(places[-1], _LENGTH), width), np.nan)
             slots = places - places[-1] + len(new) - 1
             new[slots[slots >= 0]] = rows[slots >= 0]
             self.rows = np.vstack([self.rows, new])[-_LENGTH:]

@@ -61,7 +61,8 @@ class PredictiveTwin(BaseTwin):
     Example:
         >>> from botwin.examples import farm
         >>> small = farm.grid(2, 2)
-        >>> twin, table = PredictiveTwin(small.problem(), seed=0), small.measure([0.05] * 40, seed=0)
+        >>> twin = PredictiveTwin(small.problem(), seed=0)
+        >>> table = small.measure([0.05] * 40, seed=0)
         >>> round(twin.update(table).estimate["decay"], 2)
         0.05
     """

@@ -1,0 +1,128 @@
+"""Which instances are run together: stacked Latin hypercubes, alone or joined into chains."""
+
+import math
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from botwin.problem.errors import SettingError
+from botwin.problem.ranges import Array
+from botwin.problem.settings import check_count
+
+_INSTANCES = 2000  # of each submodel at most, by default: so many hold a share's error to 0.01
+_BLOCKS = 20  # independent parts of a design, whose scatter gives the error bars
+_LEAST_CHAINS = 4
+
+
+def stacked(instances: int, stacks: int, factors: int, rng: np.random.Generator) -> Array:
+    """Return ``stacks x instances x factors`` numbers. A stack has each instance once."""
+    return rng.permuted(np.tile(np.arange(instances)[:, None], (stacks, 1, factors)), axis=1)
+
+
+class Design(ABC):
+    """The configurations of one state, each run as often as the rest.
+
+    Attributes:
+        rows: For each configuration, the number of each factor's instance.
+        replications: How often each is run.
+        length: How many configurations in a row share their random numbers.
+    """
+
+    rows: Array
+    replications: int
+    length = 1
+
+    @abstractmethod
+    def describe(self) -> dict[str, int]:
+        """Return its sizes."""
+
+
+class Stacks(Design):
+    """The paper's design: ``stacks`` Latin hypercubes of ``instances``, with independent runs."""
+
+    def __init__(
+        self, budget: int, factors: int, instances: int | None, replications: int | None, seed: int
+    ) -> None:
+        n = (
+            min(10, max(2, budget // 20))
+            if replications is None
+            else check_count("replications", replications)
+        )
+        if instances is None:
+            instances = max(5, round(math.sqrt(budget // n / 8)))
+        self.instances, self.replications = check_count("instances", instances, 2), n
+        self.stacks = budget // (n * instances)
+        if not self.stacks:
+            raise _too_small(budget, n * instances, f"{n} runs of {instances} instances")
+        rng = np.random.default_rng([seed, 0])
+        self.rows = stacked(instances, self.stacks, factors, rng).reshape(-1, factors)
+
+    def describe(self) -> dict[str, int]:
+        """Return B, S and n."""
+        return {name: getattr(self, name) for name in ("instances", "stacks", "replications")}
+
+
+class Chains(Design):
+    """Pairs of rows of Latin hypercubes, each joined by changing one factor at a time.
+
+    The factors change in a random order, and a chain's runs share their random numbers. Chains are
+    dealt to blocks in turn, and blocks have no instance in common. Any first few chains are a
+    design too, so a pilot can be extended.
+
+    Attributes:
+        order: For each chain, the step at which each factor changes.
+        blocks: How many there are.
+        settled: Whether the number of replications is final.
+    """
+
+    def __init__(
+        self, budget: int, factors: int, instances: int | None, replications: int | None, seed: int
+    ) -> None:
+        self.length, self._budget = factors + 1, budget
+        instances = _INSTANCES if instances is None else check_count("instances", instances, 4)
+        n = 2 if replications is None else check_count("replications", replications)
+        most = budget // (self.length * n)
+        if most < _LEAST_CHAINS:
+            raise _too_small(budget, _LEAST_CHAINS * self.length * n, f"{factors} submodels")
+        self.blocks = int(np.clip(instances // 8, 2, _BLOCKS))
+        size, rng = instances // self.blocks // 2 * 2, np.random.default_rng([seed, 0])
+        stacks = math.ceil(most / self.blocks / (size // 2))
+        ends = stacked(size, stacks * self.blocks, factors, rng).reshape(
+            self.blocks, -1, 2, factors
+        )
+        ends = (
+            (ends + size * np.arange(self.blocks)[:, None, None, None])
+            .swapaxes(0, 1)
+            .reshape(-1, 2, factors)[:most]
+        )
+        self._order = rng.permuted(np.tile(np.arange(factors), (most, 1)), axis=1)
+        changed = self._order[:, None] < np.arange(self.length)[:, None]
+        self._rows = np.where(changed, ends[:, 1:], ends[:, :1])
+        self.settled = replications is not None or most < 4 * _BLOCKS
+        self._take(*((most, n) if self.settled else (max(_BLOCKS, most // 25), 2)))
+
+    def settle(self, ratio: float) -> None:
+        """Spend the budget, given the noise of a difference over the submodels' variance.
+
+        A share's error is least when that noise, averaged over the replications, is about half.
+        """
+        fewest = max(len(self.order), 2 * _BLOCKS)
+        n = int(np.clip(round(1 + 2 * ratio), 2, self._budget // (self.length * fewest)))
+        self._take(self._budget // (self.length * n), n)
+        self.settled = True
+
+    def describe(self) -> dict[str, int]:
+        """Return the instances of each submodel, the chains, and the replications."""
+        used = len(np.unique(self.rows[:, 0]))
+        return {"instances": used, "chains": len(self.order), "replications": self.replications}
+
+    def _take(self, chains: int, replications: int) -> None:
+        self.order, self.replications = self._order[:chains], replications
+        self.rows = self._rows[:chains].reshape(-1, self.length - 1)
+
+
+def _too_small(budget: int, least: int, what: str) -> SettingError:
+    return SettingError(
+        f"A budget of {budget} runs (for each state, if there are any) is too small for {what}: it "
+        f"takes {least} at the very least."
+    )

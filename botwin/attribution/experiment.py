@@ -1,0 +1,140 @@
+"""A study's runs: what each is called with, and the order in which they are made."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from botwin.attribution import effects
+from botwin.attribution.designs import Chains, Design
+from botwin.attribution.instances import Instances
+from botwin.problem.errors import SettingError
+from botwin.problem.ranges import Array
+from botwin.problem.tables import beside
+from botwin.simulation.loop import require_successes
+from botwin.simulation.runs import Point, Run, output_rows, with_errors
+from botwin.simulation.task import Task
+
+_TRIAL = 20  # runs that go first, to show whether the simulator works and how long it takes
+_KEYS = ("state", "configuration", "replication")
+
+
+class Experiment(Task):
+    """Both the task and its planner. A point is a state, a configuration and a replication.
+
+    Attributes:
+        design: The same for every state, so that a submodel's error does not average away between
+            them. It is to be set before the first run.
+        runs: Every finished run. A design loop appends to it.
+    """
+
+    design: Design
+
+    def __init__(
+        self,
+        simulator: Callable[..., Any],
+        instances: Instances,
+        states: Sequence[Any] | None,
+        settings: Mapping[str, Any],
+        timeout: float | None,
+        version: str | int,
+    ) -> None:
+        names = [name for members in instances.factors.values() for name in members]
+        if reserved := {"rng", *(["state"] if states else [])} & set(names):
+            raise SettingError(
+                f"Rename the submodel {reserved.pop()!r}, which botwin passes itself."
+            )
+        super().__init__(simulator, names + ["state"] * bool(states), timeout, version)
+        self.instances, self.states, self._settings = instances, states, settings
+        self.runs: list[Run] = []
+        self._queue: list[list[int]] = []
+        self._planned = 0, 0
+
+    def arguments(self, point: Point) -> dict[str, Any]:
+        """Return the configuration's instances, and the state."""
+        state, numbers = int(point["state"]), self.design.rows[int(point["configuration"])]
+        arguments = self.instances.arguments(numbers.tolist(), state)
+        return arguments | {"state": self.states[state]} if self.states else arguments
+
+    def stream(self, number: int, point: Point) -> list[int]:
+        """Give the configurations of a chain the same random numbers."""
+        state, configuration, replication = map(int, point.values())
+        return [state, configuration // self.design.length, replication]
+
+    def record(self, point: Point, returned: Any, log: str) -> Run:
+        """Take one finite number."""
+        if isinstance(returned, Mapping) and len(returned) == 1:  # as a program gives it
+            [returned] = returned.values()
+        try:
+            y = returned if isinstance(returned, float) else output_rows(returned, ["y"], 1).item()
+        except ValueError as error:
+            return Run(point, None, f"The simulator returned {error}.", log)
+        if not math.isfinite(y):
+            return Run(point, None, f"The simulator returned {y}.", log)
+        return Run(point, (float(y),), log=log)
+
+    def table(self, runs: Sequence[Run]) -> pd.DataFrame:
+        """Give each run's place in the design, its instances' numbers, and its output ``y``."""
+        places, values = _arrays(runs)
+        rows = self.design.rows[places[1].clip(None, len(self.design.rows) - 1)]
+        numbers = dict(zip(self.instances.factors, rows.T, strict=True))
+        own = dict(zip(_KEYS, places, strict=True)) | {"y": values}
+        if not self.states:
+            del own["state"]
+        return with_errors(numbers | beside(own, numbers), runs)
+
+    def identity(self) -> dict[str, Any]:
+        """Describe the submodels' data and the design's settings."""
+        data = {f"the data of {k!r}": v for k, v in self.instances.fingerprints().items()}
+        factors = [[name, members] for name, members in self.instances.factors.items()]
+        return {
+            "kind": "attribution",
+            "submodels": factors,
+            **data,
+            "states": len(self.states or ()),
+            **self._settings,
+        }
+
+    def outputs(self) -> Array:
+        """Return ``states x configurations x replications`` outputs, with NaN for a failure."""
+        Y = np.full(
+            (len(self.states or [0]), len(self.design.rows), self.design.replications), np.nan
+        )
+        places, values = _arrays(self.runs)
+        Y[tuple(places)] = values
+        return Y
+
+    def satisfied(self) -> bool:
+        """Say whether the design is final and has been run."""
+        final = not isinstance(self.design, Chains) or self.design.settled
+        return final and not self._queue and self._planned == self._size
+
+    def propose(self, count: int, pending: Sequence[Point]) -> list[dict[str, float]]:
+        """Hand out the pilot, and then what it shows the rest of the design should be."""
+        if len(self.runs) == _TRIAL:
+            require_successes(self.runs, 1)
+        if not self._queue:
+            if self._planned == self._size and isinstance(self.design, Chains):
+                self.design.settle(effects.noise_ratio(self.outputs(), self.design))
+            self._extend()
+        count = count if self.runs else _TRIAL
+        taken, self._queue = self._queue[:count], self._queue[count:]
+        return [dict(zip(_KEYS, each, strict=True)) for each in taken]
+
+    @property
+    def _size(self) -> tuple[int, int]:
+        return len(self.design.rows), self.design.replications
+
+    def _extend(self) -> None:
+        """Queue the runs that the design has gained, a replication at a time."""
+        configurations, replications = self._size
+        j, c, s = np.indices((replications, configurations, len(self.states or [0]))).reshape(3, -1)
+        new = (c >= self._planned[0]) | (j >= self._planned[1])
+        self._queue, self._planned = np.column_stack([s, c, j])[new].tolist(), self._size
+
+
+def _arrays(runs: Sequence[Run]) -> tuple[Array, Array]:
+    places = np.array([[*run.point.values()] for run in runs], dtype=int).reshape(-1, 3).T
+    return places, np.array([run.outputs[0] if run.outputs else np.nan for run in runs])

@@ -1,0 +1,120 @@
+"""Figures of a calibration: its runs, its emulator, its posterior and its fit."""
+
+from collections.abc import Mapping
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from botwin.calibration import CalibrationResult
+from botwin.calibration.sampling import evenly
+from botwin.models import Emulator
+from botwin.problem.problem import Problem
+from botwin.report.style import BLUE, GREY, MOST, RED, WIDTH, finished, name_axis, panels
+
+
+def where_runs_went(problem: Problem, runs: pd.DataFrame, estimate: Mapping[str, float]) -> Figure:
+    """Draw the runs in pairs of columns, parameters first, darker as they get later."""
+    space = problem.space
+    names = [*problem.parameters.free, *(n for n in space.free if n not in problem.parameters)]
+    pairs: list[tuple[str | None, str]] = [(b, a) for a, b in combinations(names[:4], 2)]
+    figure, axes = panels(len(pairs := pairs or [(None, names[0])]))
+    failed = (runs.iloc[:, -2] != "").to_numpy()
+    for ax, (across, up) in zip(axes, pairs, strict=True):
+        x, y = (runs.index if across is None else runs[across]).to_numpy(), runs[up].to_numpy()
+        shades = np.linspace(0.35, 1, len(runs))[~failed]
+        ax.scatter(x[~failed], y[~failed], 16, shades, cmap="Blues", vmin=0, vmax=1)
+        ax.plot([], [], "o", color=BLUE, markersize=4, label="run (later ones are darker)")
+        if failed.any():
+            ax.plot(x[failed], y[failed], "x", color=RED, label="failed")
+        for line, name in ((ax.axvline, across), (ax.axhline, up)):
+            if name is not None and name in estimate:
+                line(estimate[name], color=GREY, linestyle="--", linewidth=1, label="estimate")
+        name_axis(ax.xaxis, across or "run", space.get(across or ""))
+        name_axis(ax.yaxis, up, space[up])
+    return finished(figure)
+
+
+def cross_validation(problem: Problem, emulator: Emulator) -> Figure:
+    """Draw each run against its prediction from the others, and the standardised errors."""
+    mean, variance, Y = (
+        each.cpu().numpy() for each in (*emulator.leave_one_out(), emulator._runs()[1])
+    )
+    names = [f"component {j + 1}" for j in range(Y.shape[1])] if problem.curve else problem.outputs
+    figure, axes = panels(2 * len(names := names[: MOST // 2]), columns=2, height=2.4)
+    for j, name in enumerate(names):
+        left, right, name = (
+            *axes[2 * j : 2 * j + 2],
+            f"log {name}" if name in problem.log_outputs else name,
+        )
+        left.axline((Y[0, j], Y[0, j]), slope=1, color=GREY, linewidth=1)
+        left.plot(Y[:, j], mean[:, j], ".", color=BLUE)
+        name_axis(left.xaxis, f"{name}, simulated")
+        left.set_ylabel("emulated")
+        right.axhspan(-2, 2, color=BLUE, alpha=0.1, linewidth=0, label="where 95% should be")
+        right.plot((Y - mean)[:, j] / np.sqrt(variance[:, j]), ".", color=BLUE)
+        right.set(xlabel="run", ylabel="error / stated error")
+    return finished(figure)
+
+
+def pairs(problem: Problem, draws: pd.DataFrame, estimate: Mapping[str, float]) -> Figure:
+    """Draw each parameter's posterior, with each pair's below."""
+    space = problem.parameters
+    p = len(names := space.free[:MOST])
+    figure, axes = panels(p * p, columns=p, height=min(2.4, WIDTH / p))
+    for place, ax in enumerate(axes):
+        (i, j), across = divmod(place, p), names[place % p]
+        if j > i:
+            ax.set_visible(False)
+            continue
+        low, high = draws[across].quantile([0.001, 0.999])
+        if i == j:
+            edges = (np.geomspace if space[across].log else np.linspace)(low, high, 40)
+            ax.hist(draws[across], edges.tolist() if low < high else 1, color=BLUE, alpha=0.6)
+            ax.axvline(estimate[across], color="black", linewidth=1, label="estimate")
+            ax.set_yticks([])
+        else:
+            ax.plot(
+                draws[across][:1500],
+                draws[names[i]][:1500],
+                ".",
+                color=BLUE,
+                markersize=2,
+                alpha=0.3,
+            )
+            name_axis(ax.yaxis, names[i] * (j == 0), space[names[i]])
+        name_axis(ax.xaxis, across * (i == p - 1), space[across])
+        ax.tick_params(labelbottom=i == p - 1, labelleft=j == 0, labelsize="small")
+        if low < high:
+            ax.set_xlim(low, high)
+        if not space[across].log:
+            ax.locator_params(axis="x", nbins=max(2, 9 // p))
+    return finished(figure)
+
+
+def predictions(result: CalibrationResult) -> Figure:
+    """Draw the readings beside the fit: along the input if there is one, or else against it."""
+    problem, field = result.problem, result._posterior.field
+    rows, inputs = evenly(len(field.X), 400), problem.inputs
+    X, Y, along = field.X[rows], problem.unwarp(field.Y[rows]), inputs.dim == 1
+    grid = np.linspace(X.min(), X.max(), 150)[:, None] if along else X
+    table = pd.DataFrame(inputs.from_cube(grid), pd.RangeIndex(len(grid)))
+    fit = result.predict(table)
+    figure, axes = panels(len(names := problem.outputs[:MOST]), columns=2)
+    for ax, name, y in zip(axes, names, Y.T, strict=False):
+        ends = fit[f"{name}_lower"], fit[f"{name}_upper"]
+        if along:
+            x = table[across := inputs.free[0]]
+            ax.fill_between(x, *ends, color=BLUE, alpha=0.2, linewidth=0, label="90% interval")
+            ax.plot(x, fit[name], color=BLUE, label="fit")
+            ax.plot(
+                inputs.from_cube(X)[across], y, ".", color="black", markersize=4, label="measured"
+            )
+            name_axis(ax.xaxis, across, inputs[across])
+        else:
+            ax.vlines(fit[name], *ends, color=BLUE, alpha=0.2, linewidth=2, label="90% interval")
+            ax.plot(fit[name], y, ".", color="black", markersize=4, label="measured")
+            name_axis(ax.xaxis, f"{name}, fitted")
+        name_axis(ax.yaxis, name)
+    return finished(figure)

@@ -1,0 +1,115 @@
+"""Figures of a twin over time."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from botwin.problem.errors import SettingError
+from botwin.problem.problem import Problem
+from botwin.report.style import (
+    AMBER,
+    BLUE,
+    GREY,
+    MOST,
+    RED,
+    finished,
+    name_axis,
+    own,
+    stack,
+    time_axis,
+)
+
+_MOST_PARAMETERS = 12
+_BINS = 1500  # of steps, beyond which a band is drawn by its envelope
+_READINGS = 120
+
+
+def estimates(
+    problem: Problem, history: pd.DataFrame, truth: Mapping[str, Sequence[float]] | None = None
+) -> Figure:
+    """Draw the estimates, any detector and the runs spent, with the alarms across them all."""
+    if history.empty:
+        raise SettingError("The twin has no history to draw yet.")
+    space = problem.parameters
+    names, statistic = space.free[:_MOST_PARAMETERS], own(history, "statistic", space)
+    watched = bool(statistic.notna().any())
+    figure, axes = stack([1.6] * len(names) + [1.1] * watched + [0.9])
+    x = time_axis(axes[-1], own(history, "time", space))
+    for ax, name in zip(axes, names, strict=False):
+        ax.step(x, history[name], where="post", color=BLUE, linewidth=1.2, label="estimate")
+        _band(ax, x, *(own(history, f"{name}_{end}", space) for end in ("lower", "upper")))
+        if truth and name in truth:
+            ax.step(x, truth[name], where="post", color=GREY, linestyle=":", label="truth")
+        name_axis(ax.yaxis, name, space[name])
+    if watched:
+        threshold = own(history, "threshold", space).replace(np.inf, np.nan)
+        axes[-2].plot(x, statistic, color=BLUE, linewidth=1)
+        axes[-2].plot(x, threshold, color=GREY, linestyle="--", linewidth=1, label="threshold")
+        axes[-2].set_ylabel("evidence\nof a change")
+    axes[-1].step(x, own(history, "runs", space).cumsum(), where="post", color=BLUE)
+    axes[-1].set(ylabel="simulator\nruns so far", ylim=(0, None))
+    for ax in axes:
+        _mark(ax, x, own(history, "alarm", space), own(history, "unexplained", space))
+    return finished(figure)
+
+
+def coverage(problem: Problem, history: pd.DataFrame, level: float) -> Figure:
+    """Draw the share of recent readings that fell inside their forecast intervals."""
+    figure, [ax] = stack([1.7])
+    share, rows = (own(history, name, problem.parameters) for name in ("coverage", "rows"))
+    rows, window = rows.where(share.notna(), 0), max(20, len(history) // 25)
+    held, count = (each.rolling(window, min_periods=1).sum() for each in (share * rows, rows))
+    x = time_axis(ax, own(history, "time", problem.parameters))
+    ax.plot(
+        x, 100 * held / count.where(count > 0), color=BLUE, label=f"over the last {window} batches"
+    )
+    ax.axhline(100 * level, color=GREY, linestyle="--", linewidth=1, label="stated")
+    ax.set(ylabel="readings inside, %", ylim=(None, 101))
+    return finished(figure)
+
+
+def latest_forecasts(problem: Problem, table: pd.DataFrame) -> Figure:
+    """Draw the latest readings in order, against the forecasts that had been made of them."""
+    names = problem.outputs[: MOST // 2]
+    figure, axes = stack([1.9] * len(names))
+    table = table[table[list(names)].notna().any(axis=1)].tail(_READINGS)
+    for ax, name in zip(axes, names, strict=True):
+        x, y = (
+            np.arange(-len(table), 0) + 1,
+            own(table, f"{name}_measured", [*problem.inputs, *problem.outputs]),
+        )
+        low, high = (
+            table[f"{name}_{end}"].replace([np.inf, -np.inf], np.nan) for end in ("lower", "upper")
+        )
+        ax.vlines(x, low, high, color=BLUE, alpha=0.25, linewidth=2.5, label="interval")
+        ax.plot(x, table[name], "_", color=BLUE, markersize=4, label="forecast")
+        missed = ((y < low) | (y > high)).to_numpy()
+        ax.plot(x[~missed], y[~missed], ".", color="black", markersize=4, label="measured")
+        ax.plot(x[missed], y[missed], ".", color=RED, markersize=5, label="outside")
+        name_axis(ax.yaxis, name)
+    axes[-1].set_xlabel("readings before the latest")
+    return finished(figure)
+
+
+def _band(ax: Axes, x: Any, low: pd.Series, high: pd.Series) -> None:
+    bins = np.arange(len(low)) // -(-len(low) // _BINS)
+    starts = np.flatnonzero(np.diff(bins, prepend=-1))
+    ends = low.groupby(bins).min(), high.groupby(bins).max()
+    ax.fill_between(
+        x[starts], *ends, step="post", color=BLUE, alpha=0.2, linewidth=0, label="interval"
+    )
+
+
+def _mark(ax: Axes, x: Any, alarm: pd.Series, unexplained: pd.Series) -> None:
+    across: dict[str, Any] = {"transform": ax.get_xaxis_transform()}
+    if alarm.any():
+        ax.vlines(x[alarm.to_numpy()], 0, 1, color=RED, linewidth=1, label="alarm", **across)
+    if unexplained.any():
+        where = (unexplained | unexplained.shift(fill_value=False)).tolist()
+        ax.fill_between(
+            x, 0, 1, where, color=AMBER, alpha=0.15, linewidth=0, label="unexplained", **across
+        )

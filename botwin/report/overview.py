@@ -1,0 +1,34 @@
+"""The one figure that says most about each kind of result."""
+
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from botwin.attribution import Study
+from botwin.calibration import CalibrationResult, RootResult, Selection
+from botwin.problem.errors import SettingError
+from botwin.report import answers, fits, history
+from botwin.twin.base import BaseTwin
+
+
+def plot(result: Any, *, title: str = "") -> Figure:
+    """Draw a twin, or what `calibrate`, `find_root`, `select` or `attribute` returned.
+
+    Returns:
+        A Matplotlib figure. A notebook shows it, and its ``savefig`` saves it.
+    """
+    if isinstance(result, BaseTwin):
+        figure = history.estimates(result.problem, result.history)
+    elif isinstance(result, CalibrationResult):
+        figure = fits.pairs(result.problem, result.sample(), result.estimate)
+    elif isinstance(result, RootResult):
+        figure = answers.root(result)
+    elif isinstance(result, Selection):
+        figure = answers.selection(result)
+    elif isinstance(result, Study):
+        figure = answers.study(result)
+    else:
+        raise SettingError(f"Only a twin or a result can be drawn, not a {type(result).__name__}.")
+    if title:
+        figure.suptitle(title, parse_math=False)
+    return figure

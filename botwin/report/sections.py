@@ -1,0 +1,134 @@
+"""What a report says of each kind of result."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+from matplotlib.figure import Figure
+
+from botwin.calibration import CalibrationResult
+from botwin.calibration.curves import surrogate_for
+from botwin.calibration.surrogate import Surrogate
+from botwin.problem import display
+from botwin.problem.display import Readable
+from botwin.problem.problem import Problem
+from botwin.report import answers, fits, history
+from botwin.report.overview import plot
+from botwin.report.style import own
+from botwin.twin.base import BaseTwin
+from botwin.twin.standing import changes, standing
+
+_LISTED = 20  # changes, warnings and reasons for failure
+
+
+@dataclass(frozen=True, eq=False)
+class Section:
+    """A heading with what goes under it, in this order. All text is plain."""
+
+    heading: str
+    text: str = ""
+    items: Sequence[str] = ()
+    table: pd.DataFrame | None = None
+    figure: Figure | None = None
+    alert: bool = False
+
+
+@dataclass(frozen=True)
+class SavedShares:
+    """What a study leaves in its folder."""
+
+    shares: dict[str, float]
+    errors: dict[str, float]
+    advice: str
+
+
+def sections(result: Any) -> Iterator[Section]:
+    """Yield a result's sections, the answer first."""
+    if isinstance(result, BaseTwin):
+        yield from _twin(result)
+    elif isinstance(result, SavedShares):
+        figure = answers.shares(result.shares, result.errors)
+        yield Section("Where the uncertainty comes from", result.advice, figure=figure)
+    elif isinstance(result, CalibrationResult):
+        yield _answer(result)
+        yield Section("The fit against the measurements", figure=fits.predictions(result))
+        yield from _emulated(result._posterior.surrogate, result.runs, result.estimate)
+        yield Section("The posterior", figure=plot(result))
+    else:
+        figure = plot(result)
+        yield _answer(result, figure)
+
+
+def _answer(result: Readable, figure: Figure | None = None) -> Section:
+    summary = result._summary()
+    alert = any(isinstance(note, Warning) for note in summary.notes)
+    return Section(summary.headline, "", [*map(str, summary.notes)], summary.table, figure, alert)
+
+
+def _twin(twin: BaseTwin) -> Iterator[Section]:
+    problem, table, steps = twin.problem, twin.history, twin._history
+    space, found = problem.parameters, changes(steps)
+    count = f"{len(table):,} batches and {display.runs(int(own(table, 'runs', space).sum()))}."
+    if own(table, "statistic", space).notna().any():
+        count += f" {len(found) or 'No'} change{' was' if len(found) < 2 else 's were'} found."
+    count += f" These are the latest {_LISTED}." * (len(found) > _LISTED)
+    alert = not twin.estimate or bool(own(table, "unexplained", space).iloc[-1])
+    yield Section(standing(steps), count, found[-_LISTED:], twin._summary().table, alert=alert)
+    if not twin.estimate:
+        return
+    yield Section("The estimates over time", figure=history.estimates(problem, table))
+    share, rows = own(table, "coverage", space), own(table, "rows", space)
+    if share.notna().any():
+        level, held = twin._context.level, (share * rows).sum() / rows[share.notna()].sum()
+        text = "Each forecast was made before its reading was seen."
+        yield Section(
+            "Forecasts against measurements",
+            text,
+            figure=history.latest_forecasts(problem, twin.forecasts),
+        )
+        text = f"The {level:.0%} forecast intervals held {held:.1%} of the readings."
+        yield Section("Coverage", text, figure=history.coverage(problem, table, level))
+    if len((live := twin._context.surrogate).successes) > 1:
+        copy = surrogate_for(problem, device=live.device)  # fitting the twin's own would change it
+        copy.restore(live.runs, live.state())
+        yield from _emulated(copy, twin.runs, twin.estimate)
+    text = "Draws from the approximation behind the twin's intervals."
+    yield Section(
+        "The parameters now", text, figure=fits.pairs(problem, twin.sample(), twin.estimate)
+    )
+    if said := [
+        f"{display.label(each['time'], index)}: {text}"
+        for index, each in steps.summaries()
+        for _, text in each["warnings"]
+    ]:
+        yield Section(
+            "Warnings along the way",
+            f"{len(said)} in all. Later batches may have cleared them up.",
+            said[-_LISTED:],
+        )
+
+
+def _emulated(
+    surrogate: Surrogate, runs: pd.DataFrame, estimate: dict[str, float]
+) -> Iterator[Section]:
+    problem: Problem = surrogate.problem
+    reasons = runs.iloc[:, -2][runs.iloc[:, -2] != ""].value_counts()
+    yield Section(
+        "Where the runs went",
+        f"{reasons.sum() or 'None'} of the {len(runs)} failed.",
+        [f"{count} × {str(reason)[:300]}" for reason, count in reasons.head(_LISTED).items()],
+        figure=fits.where_runs_went(problem, runs, estimate),
+    )
+    report = surrogate.diagnose()
+    columns = {
+        "variance explained": [f"{each:.2%}" for each in report.explained],
+        "error / stated error": report.z_rms,
+        "passes": ["yes" if each else "no" for each in report.passed],
+    }
+    yield Section(
+        "The emulator",
+        "Each run is predicted from all the others.",
+        table=pd.DataFrame(columns, list(problem.outputs)),
+        figure=fits.cross_validation(problem, surrogate.emulator),
+    )

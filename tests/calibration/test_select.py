@@ -1,0 +1,154 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+import botwin as bt
+from botwin.examples import queues
+from botwin.models import Correlation
+from tests.helpers import lenient
+
+LEVELS = [{"level": level} for level in (1.0, 2.0, 3.0, 4.0)]
+
+
+def noisy(level, rng):
+    return level + rng.standard_normal(rng.integers(1, 30))
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"method": "summary"},
+        {"method": "paper"},
+        {"method": "paper", "correlation": 0.1},
+        {"method": "paper", "correlation": Correlation(lambda lag, rho: rho**lag, (0.01, 0.9))},
+        {"criterion": "equal"},
+        {"batch_size": 3},
+    ],
+    ids=str,
+)
+def test_it_chooses_the_nearest(options):
+    chosen = bt.select(noisy, candidates=LEVELS, target=2.9, budget=40, seed=0, **options)
+    assert (chosen.estimate, chosen.index) == ({"level": 3.0}, 2)
+    assert chosen.probability > 0.9
+    assert chosen.beliefs["runs"].sum() == len(chosen.runs) <= 40
+    assert chosen.beliefs["probability"].sum() == pytest.approx(1)
+    np.testing.assert_allclose(chosen.beliefs["mean"], [1, 2, 3, 4], atol=0.35)
+
+
+def test_runs_go_to_the_contenders_and_stop_when_it_is_clear():
+    close = bt.select(noisy, candidates=LEVELS, target=2.5, budget=80, seed=0)
+    assert close.beliefs["runs"][1:3].min() > 2 * close.beliefs["runs"][[0, 3]].max()
+    assert len(bt.select(noisy, candidates=LEVELS, target=2.0, budget=400, seed=0).runs) < 100
+
+
+def test_a_target_that_is_a_path_adds_its_own_doubt():
+    path = 2.9 + np.tile([-3.0, 0.0, 3.0, 1.0, -1.0], 2)
+    exact, vague = (
+        bt.select(noisy, candidates=LEVELS, target=t, budget=60, seed=0) for t in (2.9, path)
+    )
+    assert vague.index == exact.index
+    assert vague.probability < 0.8 < exact.probability
+
+
+@pytest.mark.parametrize(
+    ("method", "maximize"), [("default", False), ("paper", True), ("summary", False)]
+)
+def test_it_calibrates_and_decides_together(method, maximize):
+    sign = -1 if maximize else 1
+
+    def plant(level, x, rng):
+        return level + sign * (x - 12) ** 2 / 10 + 0.1 * rng.standard_normal(10)
+
+    x = np.linspace(10, 15, 5)
+    real = {"x": x, "y": 2 + sign * (x - 12) ** 2 / 10}
+    options = {"decisions": {"x": (10, 15)}, "maximize": maximize, "method": method}
+    chosen = bt.select(plant, candidates=LEVELS, target=real, budget=50, seed=0, **options)
+    assert chosen.estimate == {"level": 2.0}
+    assert chosen.decision["x"] == pytest.approx(12, abs=0.5)
+
+
+def test_candidates_need_not_be_numbers():
+    rules = pd.DataFrame({"rule": ["min", "max", "mean"]})
+    chosen = bt.select(
+        lambda rule, rng: getattr(rng.normal(size=9), rule)(), candidates=rules, target=1.4, seed=0
+    )
+    assert chosen.estimate == {"rule": "max"}
+
+
+@pytest.mark.parametrize(
+    ("bad", "reason"),
+    [([], "empty path"), ([1, np.nan], "nan at point 1"), ("x", "instead of a path")],
+)
+def test_a_bad_path_is_a_failed_run_with_its_reason(bad, reason):
+    def sometimes(level, rng):
+        return bad if level == 4 or rng.random() < 0.1 else noisy(level, rng)
+
+    with pytest.warns(bt.FailedRunWarning) as caught:
+        chosen = bt.select(sometimes, candidates=LEVELS, target=2.1, budget=40, seed=0)
+    assert reason in str(caught[0].message)
+    assert "[3]" in str(caught[1].message)
+    assert chosen.index == 1
+    with pytest.raises(bt.SimulatorError, match=reason):
+        bt.select(lambda level: bad, candidates=LEVELS, target=2.1)
+
+
+@pytest.mark.parametrize("method", ["default", "paper", "summary"])
+def test_constant_paths_one_candidate_and_a_target_beyond_all(method):
+    options = {"budget": 24, "method": method, "seed": 0}
+    idle = bt.select(
+        lambda level, rng: (level - 1) * rng.exponential(size=20),
+        candidates=LEVELS,
+        target=0.01,
+        **options,
+    )
+    assert (idle.index, idle.probability) == (0, pytest.approx(1, abs=0.02))
+    nobody = bt.select(lambda level: np.zeros(5), candidates=LEVELS, target=0.0, **options)
+    assert np.isfinite(nobody.beliefs).all(axis=None)
+    assert bt.select(noisy, candidates=LEVELS[:1], target=9, **options).probability == 1
+    with pytest.warns(bt.BoundWarning, match="beyond every candidate"):
+        assert bt.select(noisy, candidates=LEVELS, target=9, **options).index == 3
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"budget": 7}, "Raise it to 8"),
+        ({"candidates": []}, "list of dicts"),
+        ({"candidates": [{"level": 1}, {"levle": 2}]}, "Candidate 1"),
+        ({"target": [1, np.nan]}, "target is nan at point 1"),
+        ({"correlation": 0.5}, "paper"),
+        ({"warmup": 50}, "after the warm-up of 50"),
+    ],
+)
+def test_bad_input_is_named(options, message):
+    with pytest.raises(bt.BotwinError, match=message):
+        bt.select(noisy, **{"candidates": LEVELS, "target": 2} | options)
+
+
+@lenient
+def test_workers_and_an_interruption_change_nothing(tmp_path):
+    options = {
+        "candidates": [{"rate": r} for r in (1.2, 1.3, 1.4)],
+        "target": 2.9,
+        "budget": 30,
+        "batch_size": 2,
+        "seed": 0,
+    }
+    calls = []
+
+    def interrupted(rate, rng):
+        calls.append(rate)
+        if len(calls) == 20:
+            raise KeyboardInterrupt
+        return queues.mm1(rate, rng)
+
+    with pytest.raises(KeyboardInterrupt):
+        bt.select(interrupted, path=tmp_path, **options)
+    resumed = bt.select(interrupted, path=tmp_path, **options)
+    assert len(calls) == 31
+    pd.testing.assert_frame_equal(
+        resumed.beliefs, bt.select(queues.mm1, workers=2, **options).beliefs
+    )
+    with pytest.raises(bt.StateError, match="warmup was 0"):
+        bt.select(interrupted, path=tmp_path, warmup=5, **options)
