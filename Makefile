@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: demo test lint benchmarks
+.PHONY: demo test lint tutorials docs benchmarks
 
 demo: .venv/.base
 	$(BIN)/botwin demo
@@ -16,14 +16,20 @@ lint: .venv/.dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+tutorials: .venv/.docs
+	ls tutorials/*.ipynb | OMP_NUM_THREADS=1 xargs -n 1 -P 2 $(BIN)/jupyter-execute --timeout 120
+
+docs: .venv/.docs
+	$(BIN)/mkdocs build --strict
+
 benchmarks: .venv/.benchmarks
-	for name in stream detection wind speed criteria eivar posterior regression bayes_speed operations; do $(BIN)/python -m benchmarks.$$name || exit; done
+	for name in stream detection wind speed criteria eivar posterior regression bayes_speed operations roots predictive selection attribution networks report; do $(BIN)/python -m benchmarks.$$name || exit; done
 
 .venv/.base: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
 	$(INSTALL) --editable .
 	touch $@
 
-.venv/.dev .venv/.benchmarks: .venv/.%: .venv/.base
+.venv/.dev .venv/.docs .venv/.benchmarks: .venv/.%: .venv/.base
 	$(INSTALL) --editable ".[$*]"
 	touch $@

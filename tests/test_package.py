@@ -1,6 +1,7 @@
 import re
 import subprocess
 import sys
+from importlib import import_module
 from pathlib import Path
 
 import pytest
@@ -11,6 +12,32 @@ from tests.helpers import bend, bend_data, lenient, unit_problem
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+
+
+PUBLIC = {
+    "botwin": """Bootstrap BotwinError BotwinWarning BoundWarning BudgetWarning ByState Calibration
+        CalibrationResult Command Conjugate DataError DataFile EmulatorWarning FailedFitWarning
+        FailedRunWarning IdentifiabilityWarning MissingExtraError NoRootWarning PredictiveTwin
+        Problem Range RootResult SamplerWarning Selection SensorWarning SettingError SimulatorError
+        StateError Step Study Twin UnexplainedChangeWarning attribute calibrate find_root plot
+        select write_report""",
+    "botwin.acquisition": """CalibrationIMSE EmulatorVariance FieldEIVAR LogKnowledgeGradient
+        LogLocalTime LogRootFindingEI LogRootFindingPI PosteriorEIVAR RootFindingUCB
+        log_posterior_moments""",
+    "botwin.calibration": """Calibration CalibrationResult DesignState RootResult Selection
+        calibrate find_root select""",
+    "botwin.models": """BayesianClassifier BayesianRegressor Correlation Emulator
+        EmulatorDiagnostics Forecast JointGP LaggedGP PathBelief SharedBelief SummaryBelief
+        TimeIndexGP""",
+    "botwin.monitoring": """AdaptiveAlpha ChangeDetector ConformalIntervals Detection
+        JackknifeMonitor WidthChart conformal_quantile jackknife_plus""",
+}
+
+
+@pytest.mark.parametrize("module", PUBLIC)
+def test_the_public_names_are_pinned(module):
+    """Programs rely on these. A name may be added here, but none may be renamed or dropped."""
+    assert sorted(import_module(module).__all__) == PUBLIC[module].split()
 
 
 def test_every_public_name_loads():
@@ -25,6 +52,7 @@ import sys, botwin as bt, botwin.cli
 from botwin.examples import sine
 from botwin.simulation.runner import Runner
 [(_, run)] = Runner(sine.problem()).run({0: {"x": 0.0, "theta": 0.0}}, 0)
+bt.attribute(lambda a: a, submodels={"a": bt.Bootstrap(sum, [1, 2])}, budget=40)
 print(run.outputs, bt.BotwinError.__name__, "torch" in sys.modules)
 """
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)

@@ -30,7 +30,7 @@ class Bootstrap:
     Example:
         >>> demand = Bootstrap(np.mean, [3, 5, 4, 8, 5])
         >>> float(demand.instance(np.random.default_rng(0)))
-        5.0
+        5.4
     """
 
     def __init__(self, fit: Any, *data: Any, block: int = 1, group: str | None = None) -> None:

@@ -20,6 +20,7 @@ from botwin.problem.settings import check_count, check_probability
 from botwin.problem.tables import beside
 from botwin.simulation.runs import failures
 
+_FEW = 20
 _BLURRED = 0.1  # a share whose standard error is larger says too little
 
 
@@ -216,6 +217,8 @@ class Study(Readable):
         else:
             worst = max(self.errors.values())
             why = f"a share has a standard error of {worst:.2f}" * (worst > _BLURRED)
+            if (chains := self.design["chains"] * len(self._Y)) < _FEW:  # too few to trust those
+                why = f"it compares only {chains} pairs of configurations"
         text = f"The design is too small to tell the submodels apart: {why}. Raise the budget."
         return [BudgetWarning(text)] if why else []
 

@@ -56,7 +56,7 @@ def as_submodel(name: str, given: Any, seed: int) -> Submodel:
     if hasattr(given, "posterior") and hasattr(given, "likelihood"):
         from botwin.models.draws import FunctionDraws  # only now is torch wanted
 
-        return FunctionDraws(given)
+        return FunctionDraws(given, seed)
     if hasattr(given, "sample") and not isinstance(given, pd.DataFrame | pd.Series):
         return _Posterior(given, seed)
     raise SettingError(

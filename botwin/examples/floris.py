@@ -41,7 +41,7 @@ class FlorisFarm(Farm):
         """Return the yaw angles, from 0 to ``limit`` degrees, that give the farm the most power."""
         model = self._model(np.array([speed]), np.array([direction]), decay)
         optimisers = _require("floris.optimization.yaw_optimization.yaw_optimizer_sr")
-        optimiser = optimisers.YawOptimizationSR(model, 0.0, limit, Ny_passes=[7, 6, 4])
+        optimiser = optimisers.YawOptimizationSR(model, 0.0, limit, Ny_passes=[7, 6])
         return np.array(optimiser.optimize(print_progress=False)["yaw_angles_opt"][0])
 
     def _model(self, speed: Array, direction: Array, decay: float) -> Any:

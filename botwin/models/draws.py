@@ -6,13 +6,16 @@ from typing import Any
 
 import numpy as np
 import torch
-from botorch.sampling.pathwise import draw_matheron_paths
+from botorch.sampling.pathwise import GeneralizedLinearPath, MatheronPath, draw_matheron_paths
 from botorch.sampling.pathwise.features import KernelFeatureMap
 from botorch.sampling.pathwise.features.generators import GenKernelFeatures
 from botorch.sampling.pathwise.utils import InverseLengthscaleTransform, SineCosineTransform
 
 from botwin.models.kernels import SeparableKernel
 from botwin.problem.errors import SettingError
+from botwin.problem.identity import digest
+
+_POOL = 2000
 
 
 @GenKernelFeatures.register(SeparableKernel)
@@ -57,20 +60,30 @@ class FunctionDraw:
 
 
 class FunctionDraws:
-    """The submodel that a single-output BoTorch GP stands for, by Matheron's rule."""
+    """The submodel that a single-output BoTorch GP stands for, by Matheron's rule.
 
-    def __init__(self, model: Any) -> None:
+    Drawing many paths costs little more than drawing one, so instances come from a pool.
+    """
+
+    def __init__(self, model: Any, seed: int) -> None:
         if model.num_outputs != 1:
             raise SettingError(f"A GP submodel must have one output, not {model.num_outputs}.")
-        self._model = model.eval()
+        self._like = like = model.eval().train_inputs[0][0]
+        devices = [like.device] if like.is_cuda else []
+        with torch.no_grad(), torch.random.fork_rng(devices), torch.device(like.device):
+            torch.manual_seed(seed)
+            self._pool = draw_matheron_paths(model, torch.Size([_POOL]))
+        self.fingerprint = digest(model.train_targets.float().cpu().numpy())
 
-    @torch.no_grad()
     def instance(self, rng: np.random.Generator) -> FunctionDraw:
-        """Draw a function, leaving torch's own random state as it was."""
-        like = self._model.train_inputs[0][0]
-        with (
-            torch.random.fork_rng([like.device] if like.is_cuda else []),
-            torch.device(like.device),
-        ):
-            torch.manual_seed(int(rng.integers(2**62)))
-            return FunctionDraw(draw_matheron_paths(self._model, torch.Size()), like)
+        """Return one function of the pool."""
+        i, pool = int(rng.integers(_POOL)), self._pool
+        parts = {
+            name: GeneralizedLinearPath(
+                each.feature_map, each.weight[i].clone(), each.bias_module, each.input_transform
+            )
+            for name, each in pool.paths.items()
+        }
+        return FunctionDraw(
+            MatheronPath(**parts, output_transform=pool.output_transform), self._like
+        )

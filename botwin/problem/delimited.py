@@ -8,6 +8,7 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import islice
+from typing import Any
 
 import pandas as pd
 
@@ -35,6 +36,9 @@ _CODE_PAGES = (
     "gbk",
 )
 _GAPS = sorted({form(word) for word in MISSING for form in (str, str.upper, str.title)} | {"NaN"})
+# Before pandas 3.1, the default parser could be off in the last digit.
+_OLD_PANDAS = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
+_EXACT: dict[str, Any] = {"float_precision": "round_trip"} if _OLD_PANDAS else {}
 
 
 @dataclass(frozen=True)
@@ -122,7 +126,7 @@ def read_delimited(
                 keep_default_na=False,
                 skip_blank_lines=False,
                 skipinitialspace=layout.delimiter != "\t",
-                float_precision="round_trip",
+                **_EXACT,
                 encoding=layout.encoding,
                 encoding_errors="replace",
             )

@@ -70,7 +70,9 @@ def pairs(problem: Problem, draws: pd.DataFrame, estimate: Mapping[str, float]) 
             continue
         low, high = draws[across].quantile([0.001, 0.999])
         if i == j:
-            edges = (np.geomspace if space[across].log else np.linspace)(low, high, 40)
+            edges = (np.geomspace if space[across].log and high > 20 * low else np.linspace)(
+                low, high, 40
+            )
             ax.hist(draws[across], edges.tolist() if low < high else 1, color=BLUE, alpha=0.6)
             ax.axvline(estimate[across], color="black", linewidth=1, label="estimate")
             ax.set_yticks([])
@@ -88,7 +90,7 @@ def pairs(problem: Problem, draws: pd.DataFrame, estimate: Mapping[str, float]) 
         ax.tick_params(labelbottom=i == p - 1, labelleft=j == 0, labelsize="small")
         if low < high:
             ax.set_xlim(low, high)
-        if not space[across].log:
+        if ax.get_xscale() == "linear":
             ax.locator_params(axis="x", nbins=max(2, 9 // p))
     return finished(figure)
 

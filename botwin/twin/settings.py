@@ -44,6 +44,8 @@ def merged(
                 f"The saved twin has {name}={saved[name]!r}, which cannot become "
                 f"{settings[name]!r}. Leave the setting out, or use another folder."
             )
+    settings["level"] = check_probability("level", settings["level"])
+    settings["seed"] = resolve_seed(settings["seed"])
     return settings
 
 
@@ -63,6 +65,4 @@ def resolve_settings(given: Mapping[str, Any], twin: Mapping[str, Any] | None) -
     settings["kernel"] = check_choice(
         "kernel", settings["kernel"] or ("rbf" if paper else "auto"), KERNELS
     )
-    settings["level"] = check_probability("level", settings["level"])
-    settings["seed"] = resolve_seed(settings["seed"])
     return settings

@@ -25,7 +25,6 @@ def noisy(level, rng):
         {"criterion": "equal"},
         {"batch_size": 3},
     ],
-    ids=str,
 )
 def test_it_chooses_the_nearest(options):
     chosen = bt.select(noisy, candidates=LEVELS, target=2.9, budget=40, seed=0, **options)

@@ -61,7 +61,7 @@ def test_the_joint_gp_draws_related_series_together():
 def test_the_regression_is_least_squares_on_the_complete_rows():
     rng = np.random.default_rng(0)
     Z, last = rng.random((50, 2)), 1e6 + rng.normal(size=(50, 2))
-    Y = 0.9 * last + Z @ [[1, 2], [3, 4]] + 0.1 * rng.normal(size=(50, 2))
+    Y = 1e5 + 0.9 * last + Z @ [[1, 2], [3, 4]] + 0.1 * rng.normal(size=(50, 2))
     Y[5, 1], model = np.nan, OutputRegression(2, 2)
     np.testing.assert_array_equal(model.predict(Z[:1], last[0])[0], last[:1])
     for rows in np.split(np.arange(50), 5):

@@ -165,9 +165,25 @@ class SelectionPlanner:
         candidate = alive[_best(self._local_time, X, running), None]
         if len(self.choices) == 1:
             return [*self.choices[0].tolist(), int(candidate[0])]
+        if isinstance(self.belief, SharedBelief) and asked % 2:
+            return [*self._least_known(alive, int(candidate[0])).tolist(), int(candidate[0])]
         X = self.points(candidate, self.choices).transpose(0, 1)
         gradient = LogKnowledgeGradient(self.belief, X[:, 0], maximize=options.maximize)
         return [*self.choices[_best(gradient, X, running)].tolist(), int(candidate[0])]
+
+    def _least_known(self, alive: Array, candidate: int) -> Array:
+        """Return the target's decision at which a run would most narrow a candidate's mean.
+
+        The knowledge gradient stays near the optimum, where candidates may all look alike.
+        """
+        moments, K = self.joint(alive), len(self.target.X)
+        own = K * alive.searchsorted(candidate) + np.arange(K)
+        mean, variance, noise = (
+            each.cpu().numpy()[own]
+            for each in (moments.mean, moments.scale.diagonal(), moments.noise)
+        )
+        step = variance / np.sqrt(variance.clip(0) + noise)
+        return self.target.X[(self.unwarp(mean + step) - self.unwarp(mean)).argmax()]
 
 
 def _best(

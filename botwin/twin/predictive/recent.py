@@ -6,6 +6,7 @@ from botwin.problem.ranges import Array
 
 _LENGTH = 200  # rows that are kept
 _CHANCE = 1e-4  # a run of equal values that is less likely than this is a stuck sensor
+_RARE = 0.05  # in a column that repeats less often, even the first repeat is left out
 _STEADY = 0.3  # a column that repeats more often than this is a setting, and is never called stuck
 
 
@@ -65,4 +66,4 @@ class Recent:
         self._count += seen & ~self.stuck
         self._repeats += same & ~self.stuck
         self._last = np.where(seen, row, self._last)
-        return np.where(self.stuck, np.nan, row)
+        return np.where(self.stuck | same & (rate < _RARE), np.nan, row)
