@@ -20,7 +20,7 @@ tutorials: .venv/.docs
 	ls tutorials/*.ipynb | OMP_NUM_THREADS=1 xargs -n 1 -P 2 $(BIN)/jupyter-execute --timeout 120
 
 docs: .venv/.docs
-	$(BIN)/mkdocs build --strict
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
 benchmarks: .venv/.benchmarks
 	for name in stream detection wind speed criteria eivar posterior regression bayes_speed operations roots predictive selection attribution networks report; do $(BIN)/python -m benchmarks.$$name || exit; done

@@ -55,10 +55,10 @@ def log_ei(f, noisy, seed):
     X, grid = torch.linspace(0, 1, 4).double(), torch.linspace(0, 1, 4001).double()
     Y = [-abs(f(x)) for x in X.tolist()]
     while True:
-        model = SingleTaskGP(X[:, None], torch.tensor(Y)[:, None])
+        model = SingleTaskGP(X[:, None], X.new_tensor(Y)[:, None])
         fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
         with torch.no_grad():
-            seen = model.posterior(X[:, None]).mean[:, 0] if noisy else torch.tensor(Y)
+            seen = model.posterior(X[:, None]).mean[:, 0] if noisy else X.new_tensor(Y)
             if len(X) == BUDGET:
                 return float(X[seen.argmax()])
             x = grid[LogExpectedImprovement(model, seen.max())(grid.view(-1, 1, 1)).argmax()]

@@ -82,7 +82,7 @@ class PosteriorEIVAR(_EIVAR):
             ``m x d x c`` map from each output's ``c`` scores to its readings.
         X_pending: ``k x (q + p)`` points that are running but have no outputs yet.
 
-    Example:
+    Examples:
         >>> from botwin.models import Emulator
         >>> X = torch.quasirandom.SobolEngine(2, scramble=True, seed=0).draw(30)
         >>> model = Emulator(X, torch.sin(10 * X[:, :1] - 5 * X[:, 1:])).fit()

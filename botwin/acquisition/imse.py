@@ -28,7 +28,7 @@ class CalibrationIMSE(LookaheadAcquisition):
             units. The reciprocals of the measurements' noise variances are a good choice.
         X_pending: ``k x d`` points that are running but have no outputs yet.
 
-    Example:
+    Examples:
         >>> from botwin.models import Emulator
         >>> X = torch.quasirandom.SobolEngine(2, scramble=True, seed=0).draw(20)
         >>> model = Emulator(X, torch.sin(10 * X[:, :1] - 5 * X[:, 1:])).fit()

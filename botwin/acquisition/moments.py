@@ -30,7 +30,7 @@ def log_posterior_moments(
     The mean is ``N(y; μ, Σ + S) p(θ)``, and is the posterior that botwin samples. ``theta`` is
     ``r x p``; the other arguments are those of `PosteriorEIVAR`.
 
-    Example:
+    Examples:
         >>> from botwin.models import Emulator
         >>> X = torch.quasirandom.SobolEngine(2, scramble=True, seed=0).draw(50)
         >>> model = Emulator(X, torch.sin(10 * X[:, :1] - 5 * X[:, 1:])).fit()

@@ -69,7 +69,7 @@ class RootFindingUCB(_RootFinding):
         posterior_transform: Makes one output of several.
         X_pending: ``k x d`` points that are running but have no outputs yet.
 
-    Example:
+    Examples:
         >>> from botwin.models import Emulator
         >>> X = torch.linspace(0, 1, 8).unsqueeze(-1)
         >>> ucb = RootFindingUCB(Emulator(X, X.exp()).fit(), target=2.0)

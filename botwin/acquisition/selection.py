@@ -47,7 +47,7 @@ class LogLocalTime(_Sequential):
         posterior_transform: Makes one output of several.
         X_pending: Points that are running but have no outputs yet.
 
-    Example:
+    Examples:
         >>> from botwin.models import SummaryBelief
         >>> belief = SummaryBelief(2)
         >>> for noise in [-0.5, 0.0, 0.5]:

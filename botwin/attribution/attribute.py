@@ -56,7 +56,7 @@ def attribute(
         seed: Makes the result repeatable.
         progress: Show a progress bar on standard error.
 
-    Example:
+    Examples:
         >>> import numpy as np
         >>> from botwin import Bootstrap
         >>> rng = np.random.default_rng(0)

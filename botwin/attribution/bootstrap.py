@@ -27,7 +27,7 @@ class Bootstrap:
         group: A name for submodels that are fitted to the same rows. They get the same resamples,
             and have one share between them under this name.
 
-    Example:
+    Examples:
         >>> demand = Bootstrap(np.mean, [3, 5, 4, 8, 5])
         >>> float(demand.instance(np.random.default_rng(0)))
         5.4

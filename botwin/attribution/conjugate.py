@@ -46,7 +46,7 @@ class Conjugate:
             or ``"lognormal"``.
         data: Independent observations.
 
-    Example:
+    Examples:
         >>> rng = np.random.default_rng(0)
         >>> service = Conjugate("exponential", rng.exponential(2.0, 5000)).instance(rng)
         >>> round(service.parameters["scale"], 1), service(rng, 3).shape

@@ -64,7 +64,7 @@ def calibrate(
         device: Where the emulator lives.
         progress: Show a progress bar on standard error.
 
-    Example:
+    Examples:
         >>> from botwin.examples import sine
         >>> result = calibrate(sine.problem(), sine.measure(0.6, 20, seed=0), budget=60, seed=0)
         >>> round(result.estimate["theta"], 1), len(result.runs) < 60

@@ -37,7 +37,7 @@ class Calibration:
     The arguments are those of `calibrate`. The problem's simulator may be None. With a ``path``
     every run that is told is saved; use a ``with`` block or `close` to release the folder.
 
-    Example:
+    Examples:
         >>> from botwin.examples import sine
         >>> calibration = Calibration(sine.problem(), sine.measure(0.6, 20, seed=0), seed=0)
         >>> while not calibration.done:

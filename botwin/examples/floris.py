@@ -17,7 +17,7 @@ class FlorisFarm(Farm):
 
     The inflow has no shear, and rotors are averaged over their discs.
 
-    Example:
+    Examples:
         >>> from botwin.examples import farm
         >>> pair = FlorisFarm(farm.grid(1, 2).positions, 82.0)
         >>> upwind, downwind = pair.power(8.0, 270.0, 0.05)[0]

@@ -112,7 +112,7 @@ class SummaryBelief(Belief):
         knots: ``K x d`` decisions, at which the basis functions sit.
         warmup: How many points to drop from the start of each path.
 
-    Example:
+    Examples:
         >>> belief = SummaryBelief(2)
         >>> for mean in [1.0, 2.0, 3.0, 6.0]:
         ...     _ = belief.update(0, mean)

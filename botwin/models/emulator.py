@@ -48,7 +48,7 @@ class Emulator(SingleTaskGP):
         noisy: Learn ``g``, for a stochastic simulator. Its noise is taken to be the same
             everywhere. Replicates are rows like any other, and pin it down.
 
-    Example:
+    Examples:
         >>> X = torch.quasirandom.SobolEngine(2, scramble=True, seed=0).draw(40)
         >>> model = Emulator(X, torch.sin(10 * X[:, :1] - 5 * X[:, 1:])).fit()
         >>> model.kernel, model.diagnose().passed

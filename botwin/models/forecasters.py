@@ -147,7 +147,7 @@ class Forecaster(ABC):
 class TimeIndexGP(Forecaster):
     """An independent GP over time for each series.
 
-    Example:
+    Examples:
         >>> weather = [[350, 1.0], [354, 1.2], [358, 1.1], [2, 1.2]]
         >>> forecast = TimeIndexGP().predict(weather, periods={0: 360})
         >>> forecast.mean.round().tolist()

@@ -173,7 +173,7 @@ class BayesianRegressor(_Network):
         train_Y: ``n`` or ``n x 1`` outputs.
         hidden: The number of hidden units.
 
-    Example:
+    Examples:
         >>> X = torch.linspace(0, 1, 40).unsqueeze(1)
         >>> net = BayesianRegressor(X, 3 * X, hidden=8).fit(method="ensemble", seed=0)
         >>> round(float(net.instance(np.random.default_rng(0))([0.5])), 1)

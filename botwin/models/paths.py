@@ -87,7 +87,7 @@ class Correlation:
         function: Maps an array of lags from 0, and the parameter, to the correlations.
         bounds: The least and the greatest parameter. Equal bounds make it known.
 
-    Example:
+    Examples:
         >>> noise = np.random.default_rng(0).standard_normal(4000)
         >>> fading = Correlation(lambda lag, width: (1 - lag / width).clip(0), (1, 20))
         >>> round(fading.fit([np.convolve(noise, np.ones(5), "valid")]))

@@ -29,7 +29,7 @@ def conformal_quantile(scores: Any, alpha: float) -> float:
     It is infinite if there are too few scores, as it is for ``alpha <= 0``. For ``alpha >= 1`` it
     is the least score. Scores that are NaN are left out.
 
-    Example:
+    Examples:
         >>> conformal_quantile(range(1, 19), 0.05), conformal_quantile(range(1, 20), 0.05)
         (inf, 19.0)
     """
@@ -75,7 +75,7 @@ class ConformalIntervals:
         gamma: The step of the adaptive level, for each score.
         memory: How many of the latest scores are kept.
 
-    Example:
+    Examples:
         >>> intervals = ConformalIntervals(0.9)
         >>> intervals.reset(abs(np.random.default_rng(0).standard_normal(1000)))
         >>> round(intervals.radius, 1)

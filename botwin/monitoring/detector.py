@@ -54,7 +54,7 @@ class ChangeDetector:
     Args:
         false_alarm_rate: The most false alarms to expect for each batch.
 
-    Example:
+    Examples:
         >>> rng, detector = np.random.default_rng(0), ChangeDetector()
         >>> found = [detector.update(rng.normal(3 * (t >= 50), 1, size=4)) for t in range(100)]
         >>> [each.onset for each in found if each.alarm]

@@ -16,7 +16,7 @@ class WidthChart:
     compared with ``c + 2s``. The history restarts after an alarm. The chart has no stated
     false-alarm rate, and misses changes that `ChangeDetector` finds.
 
-    Example:
+    Examples:
         >>> chart = WidthChart()
         >>> [chart.update(width).alarm for width in [1] * 20 + [9]][-2:]
         [False, True]

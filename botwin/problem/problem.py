@@ -38,7 +38,7 @@ class Problem:
         version: Any label. Change it when the simulator changes, and saved runs of the old one are
             no longer used.
 
-    Example:
+    Examples:
         >>> import math
         >>> def wave(x, theta):
         ...     return math.sin(10 * x - 5 * theta)

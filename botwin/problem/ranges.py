@@ -31,7 +31,7 @@ class Range:
             array, in the user's units. It is cut off at the bounds. By default it is uniform, or
             uniform in the log.
 
-    Example:
+    Examples:
         >>> Range(0, 360, periodic=True)
         Range(low=0, high=360, log=False, periodic=True, prior=None)
     """

@@ -42,7 +42,7 @@ def panels(count: int, columns: int = 3, height: float = 2.7) -> tuple[Figure, l
 
 
 def name_axis(axis: Any, name: str, each: Range | None = None) -> None:
-    """Label an axis with the user's name for it, never read as a formula, once its data is drawn."""
+    """Label an axis whose data is drawn. The user's name for it is never read as a formula."""
     axis.set_label_text(name, parse_math=False)
     low, high = axis.get_data_interval()
     if each is not None and each.log and high > 20 * low:  # a narrower one has no room for labels

@@ -47,7 +47,7 @@ class Twin(BaseTwin):
         progress: Show a progress bar on standard error while the simulator runs.
         read_only: Open the saved twin only to look at it, even while another is writing.
 
-    Example:
+    Examples:
         >>> from botwin.examples import sine
         >>> twin = Twin(sine.problem(), budget=60, seed=0)
         >>> for t, theta in enumerate([0.2] * 5 + [0.7] * 5):

@@ -149,7 +149,7 @@ def test_an_interrupted_calibration_goes_on_to_the_same_result_and_repeats_no_ru
     with pytest.raises(KeyboardInterrupt):
         bt.calibrate(unit_problem(simulator), data, **options)
     results = [bt.calibrate(unit_problem(simulator), data, **options) for _ in range(2)]
-    seed = Store(tmp_path, sine.problem(), read_only=True).read("calibration settings")["seed"]
+    seed = Store(tmp_path, sine.problem(), read_only=True).read("seed")["seed"]
     expected = bt.calibrate(sine.problem(), data, budget=20, batch_size=2, seed=seed)
     assert len(simulator.calls) == len(expected.runs) + 1
     for result in results:

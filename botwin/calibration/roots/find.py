@@ -115,7 +115,7 @@ def find_root(
         device: Where the emulator lives.
         progress: Show a progress bar on standard error.
 
-    Example:
+    Examples:
         >>> root = find_root(lambda k: k**3, parameters={"k": (0, 2)}, target=2.0, seed=0)
         >>> round(root.estimate["k"], 4), root.found
         (1.2599, True)

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from botwin.acquisition import LogKnowledgeGradient, LogLocalTime
 from botwin.calibration import sampling
+from botwin.calibration.selection.contest import contest_scores
 from botwin.calibration.selection.task import PathTask, Target
 from botwin.models import SharedBelief
 from botwin.models.beliefs import Belief
@@ -16,7 +17,7 @@ from botwin.models.moments import Moments
 from botwin.problem.ranges import Array
 from botwin.simulation.runs import Point, Run
 
-CRITERIA = ("local-time", "equal", "random")
+CRITERIA = ("auto", "local-time", "equal", "random")
 _CERTAIN = 5.0  # standard deviations by which every rival must trail for the choice to be final
 _HOPELESS = 5  # runs of a candidate that have all failed, after which it gets no more
 
@@ -34,7 +35,7 @@ class SelectionOptions:
 
 
 class SelectionPlanner:
-    """Chooses a candidate by local time, and then a decision for it by the knowledge gradient.
+    """Chooses a candidate, and then any decision for it by the knowledge gradient.
 
     Attributes:
         runs: Every finished run. A design loop appends to it.
@@ -153,7 +154,10 @@ class SelectionPlanner:
             alive
         ):
             return self._initial(int(untried[0]) if len(untried) else asked)
-        if options.criterion != "local-time":
+        shared = options.criterion == "auto" and isinstance(self.belief, SharedBelief)
+        if shared and len(alive) > 1 and not self.task.decisions.dim:
+            return [int(alive[self._contest(alive, waiting).argmax()])]
+        if options.criterion in ("equal", "random"):
             rng = np.random.default_rng([options.seed, 1, asked])
             place = asked % len(alive) if options.criterion == "equal" else rng.integers(len(alive))
             return [*self.choices[rng.integers(len(self.choices))].tolist(), int(alive[place])]
@@ -165,11 +169,21 @@ class SelectionPlanner:
         candidate = alive[_best(self._local_time, X, running), None]
         if len(self.choices) == 1:
             return [*self.choices[0].tolist(), int(candidate[0])]
-        if isinstance(self.belief, SharedBelief) and asked % 2:
+        if shared and asked % 2:
             return [*self._least_known(alive, int(candidate[0])).tolist(), int(candidate[0])]
         X = self.points(candidate, self.choices).transpose(0, 1)
         gradient = LogKnowledgeGradient(self.belief, X[:, 0], maximize=options.maximize)
         return [*self.choices[_best(gradient, X, running)].tolist(), int(candidate[0])]
+
+    def _contest(self, alive: Array, waiting: list[float]) -> Array:
+        moments = self.joint(alive)
+        mean, scale, noise = (e.cpu().numpy() for e in (moments.mean, moments.scale, moments.noise))
+        # Nearness is judged in the user's units, so the belief is linearised there.
+        step = 1e-3 * np.sqrt(scale.diagonal().clip(0) + noise)
+        slope = np.nan_to_num((self.unwarp(mean + step) - self.unwarp(mean)) / step).clip(1e-30)
+        running = np.flatnonzero(np.equal.outer(waiting, alive).ravel()) % len(alive)
+        gaps = self.unwarp(mean) - self.target.means
+        return contest_scores(gaps, scale * np.outer(slope, slope), noise * slope**2, running)
 
     def _least_known(self, alive: Array, candidate: int) -> Array:
         """Return the target's decision at which a run would most narrow a candidate's mean.

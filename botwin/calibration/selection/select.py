@@ -37,7 +37,7 @@ def select(
     warmup: int = 0,
     method: str = "default",
     correlation: float | Sequence[float] | Correlation | None = None,
-    criterion: str = "local-time",
+    criterion: str = "auto",
     initial: int | None = None,
     stop_early: bool = True,
     timeout: float | None = None,
@@ -64,7 +64,8 @@ def select(
         method: ``"default"`` shares information between neighbouring candidates. ``"paper"`` has
             independent beliefs from whole paths, and ``"summary"`` from their means.
         correlation: For the paper's method, as for `PathBelief`. By default it is learned.
-        criterion: ``"local-time"``, or the baselines ``"equal"`` and ``"random"``.
+        criterion: ``"local-time"``, or the baselines ``"equal"`` and ``"random"``. ``"auto"`` is
+            local time too, except that the default method aims at the leader's closest rivals.
         initial: The runs that each candidate gets first. By default 5, or 3 with decisions, and
             fewer where that would take over half the budget.
         stop_early: Under the default method, stop once the choice is beyond doubt.
@@ -77,7 +78,7 @@ def select(
         device: Where the criteria are computed.
         progress: Show a progress bar on standard error.
 
-    Example:
+    Examples:
         >>> from botwin.examples.queues import mm1
         >>> rates = [{"rate": rate} for rate in (1.5, 2.0, 3.0)]
         >>> select(mm1, candidates=rates, target=0.5, warmup=200, budget=60, seed=0).estimate

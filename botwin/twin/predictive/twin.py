@@ -58,7 +58,7 @@ class PredictiveTwin(BaseTwin):
         device: Where the models live.
         read_only: Open the saved twin only to look at it.
 
-    Example:
+    Examples:
         >>> from botwin.examples import farm
         >>> small = farm.grid(2, 2)
         >>> twin = PredictiveTwin(small.problem(), seed=0)
