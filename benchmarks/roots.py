@@ -1,5 +1,6 @@
 """Root finding in 12 runs, beside the printed sign, LogEI on the absolute value, and Brent."""
 
+import warnings
 from itertools import pairwise
 
 import numpy as np
@@ -52,6 +53,7 @@ def ours(**options):
 
 def log_ei(f, noisy, seed):
     torch.manual_seed(seed)
+    warnings.simplefilter("ignore", RuntimeWarning)
     X, grid = torch.linspace(0, 1, 4).double(), torch.linspace(0, 1, 4001).double()
     Y = [-abs(f(x)) for x in X.tolist()]
     while True:

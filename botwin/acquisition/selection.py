@@ -15,11 +15,15 @@ from botwin.models.student import log_excess
 from botwin.models.tensors import as_tensor
 from botwin.problem.errors import SettingError
 
-_NOTHING = -1e30  # the log of a value of zero, kept finite for BoTorch's optimisers
+_FARTHEST = 1e4  # standard deviations, past which a pending point's log would leave no digits
+_NOTHING = -1e6  # the log of a value of zero, kept finite for BoTorch's optimisers
 
 
 class _Sequential(ScalarAcquisition):
-    """Scores each of ``q`` runs given that those after it are made, and adds the scores."""
+    """Scores each of ``q`` runs given that those after it are made, and averages the logs.
+
+    In a sum of the scores themselves, those of pending points would drown the rest.
+    """
 
     _log = True
 
@@ -87,7 +91,10 @@ class LogLocalTime(_Sequential):
         left = moments.scale.diagonal(dim1=-2, dim2=-1)[..., -q * K :] - learned
         sd = spread(left * moments.inflation[..., -q * K :])
         distance = (moments.mean[..., -q * K :] - self.target.to(X).repeat(q)).abs()
-        return (sd.log() + _log_ei_helper(-distance / sd)).logsumexp(-1)
+        distance = distance.minimum(_FARTHEST * sd)
+        return (
+            (sd.log() + _log_ei_helper(-distance / sd)).unflatten(-1, (q, K)).logsumexp(-1).mean(-1)
+        )
 
 
 class LogKnowledgeGradient(_Sequential):
@@ -142,4 +149,4 @@ class LogKnowledgeGradient(_Sequential):
         place = ((heights.gather(-1, successor) - heights) * corner / bend).abs().clamp_max(1e12)
         dof = moments.dof[..., :q, None].expand_as(place)
         terms = (bend.log() + log_excess(place, dof)).masked_fill(~corner, _NOTHING)
-        return terms.flatten(-2).logsumexp(-1)
+        return terms.logsumexp(-1).mean(-1)

@@ -1,8 +1,11 @@
 """The front door to attribution."""
 
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from typing import Any
+
+import numpy as np
+import pandas as pd
 
 from botwin.attribution.designs import Chains, Stacks
 from botwin.attribution.experiment import Experiment
@@ -22,7 +25,7 @@ def attribute(
     *,
     submodels: Mapping[str, Any],
     budget: int = 20_000,
-    states: Sequence[Any] | None = None,
+    states: Any = None,
     method: str = "default",
     instances: int | None = None,
     replications: int | None = None,
@@ -42,7 +45,8 @@ def attribute(
             instances are dicts of parameters), a BoTorch GP, a Bayesian network, a `ByState`, or
             any object with a method ``instance(rng)``.
         budget: The most runs to make, over all the states.
-        states: States to hot-start from. The simulator gets one as ``state``.
+        states: States to hot-start from. The simulator gets one as ``state``; a DataFrame's rows
+            become dicts.
         method: ``"default"`` estimates Shapley effects, with error bars. ``"paper"`` runs stacked
             Latin hypercubes, as many as the budget allows, and scores them by bagged trees.
         instances: The most instances to make of each submodel. The default method takes up to
@@ -50,7 +54,7 @@ def attribute(
         replications: The runs of each configuration. By default a pilot chooses, or it is 1 for a
             simulator without ``rng``.
         timeout: As for a `Problem`.
-        version: As for a `Problem`. Change it when a fitting function or a state changes too.
+        version: As for a `Problem`. Change it when a fitting function changes too.
         workers: As for `calibrate`, and so are the rest. They do not change the result.
         path: A folder for saved state. Instances are not saved, but made again from their seeds.
         seed: Makes the result repeatable.
@@ -69,8 +73,19 @@ def attribute(
     """
     published, budget = check_method(method), check_count("budget", budget)
     limits.check_size(budget, limits.EXPERIMENT, "runs in the budget", "Make each run longer.")
-    if states is not None and not (isinstance(states, Sequence) and len(states)):
-        raise SettingError(f"states must be a list of one or more states, not {states!r:.80}.")
+    if states is not None:
+        listed = np.iterable(states) and not isinstance(states, str | Mapping)
+        states = (
+            states.to_dict("records")
+            if isinstance(states, pd.DataFrame)
+            else list(states)
+            if listed
+            else []
+        )
+        if not states:
+            raise SettingError(
+                "states must be a list of one or more states, or a DataFrame of them."
+            )
     made = Instances(submodels, None if states is None else len(states))
     settings = {
         "budget": budget,
@@ -87,6 +102,7 @@ def attribute(
         made.seed = session.seed(seed)
         sizes = budget // len(states or [0]), len(made.factors), instances, replications
         experiment.design = (Stacks if published else Chains)(*sizes, made.seed)
+        experiment.remember = lambda verdict: session.first("pilot", verdict)
         session.drive(
             "attribution",
             experiment,

@@ -4,10 +4,10 @@ import hashlib
 import inspect
 from collections.abc import Iterator, Mapping
 from functools import cached_property
+from numbers import Real
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from botwin.problem.errors import DataError, SettingError
 from botwin.problem.ranges import Array
@@ -63,7 +63,10 @@ class Bootstrap:
             self._data, ((starts + np.arange(self.block)) % self.rows).ravel()[: self.rows]
         )
         if not self._estimator:
-            return self._fit(*data, **({"rng": rng} if self._takes_rng else {}))
+            fitted = self._fit(*data, **({"rng": rng} if self._takes_rng else {}))
+            if isinstance(fitted, float) and np.isnan(fitted):
+                raise DataError("The fit is NaN. Does the data have gaps?")
+            return fitted
         from sklearn.base import clone
 
         model = clone(self._fit)
@@ -75,13 +78,12 @@ class Bootstrap:
     @cached_property
     def fingerprint(self) -> str:
         """A digest of the data, as far as it is numbers or text."""
-        columns = [
-            pd.DataFrame(np.reshape(each, (self.rows, -1)))
-            for each in map(np.asarray, _columns(self._data))
-        ]
-        plain = pd.concat(columns, axis=1).infer_objects().select_dtypes(exclude=object)
-        hashes = pd.util.hash_pandas_object(plain.set_axis(range(plain.shape[1]), axis=1))
-        return f"{hashlib.sha256(hashes.to_numpy().tobytes()).hexdigest()[:16]}/{self.block}"
+        content = hashlib.sha256()
+        for column in map(np.asarray, _columns(self._data)):
+            if column.dtype == object:
+                column = np.array([str(v) * isinstance(v, str | Real) for v in column.ravel()])
+            content.update(column.tobytes())
+        return f"{content.hexdigest()[:16]}/{self.block}"
 
 
 def _indexable(data: Any) -> Any:

@@ -74,6 +74,7 @@ class Conjugate:
                 "no gaps."
             )
         self._x, self.fingerprint = np.log(x) if family == "lognormal" else x, family + digest(x)
+        self.fingerprint += str(self._labels.tolist()) if family == "categorical" else ""
 
     def instance(self, rng: np.random.Generator) -> Distribution:
         """Draw the parameters."""

@@ -12,6 +12,7 @@ from botwin.problem.settings import check_count
 _INSTANCES = 2000  # of each submodel at most, by default: so many hold a share's error to 0.01
 _BLOCKS = 20  # independent parts of a design, whose scatter gives the error bars
 _LEAST_CHAINS = 4
+_REPEATS = 3
 
 
 def stacked(instances: int, stacks: int, factors: int, rng: np.random.Generator) -> Array:
@@ -26,11 +27,13 @@ class Design(ABC):
         rows: For each configuration, the number of each factor's instance.
         replications: How often each is run.
         length: How many configurations in a row share their random numbers.
+        repeats: How many more runs check that a simulator which is run once has no noise.
     """
 
     rows: Array
     replications: int
     length = 1
+    repeats = 0
 
     @abstractmethod
     def describe(self) -> dict[str, int]:
@@ -81,10 +84,13 @@ class Chains(Design):
         self.length, self._budget = factors + 1, budget
         instances = _INSTANCES if instances is None else check_count("instances", instances, 4)
         n = 2 if replications is None else check_count("replications", replications)
-        most = budget // (self.length * n)
+        self.repeats = _REPEATS * (n == 1)
+        most = (budget - self.repeats) // (self.length * n)
         if most < _LEAST_CHAINS:
-            raise _too_small(budget, _LEAST_CHAINS * self.length * n, f"{factors} submodels")
-        self.blocks = int(np.clip(instances // 8, 2, _BLOCKS))
+            raise _too_small(
+                budget, _LEAST_CHAINS * self.length * n + self.repeats, f"{factors} submodels"
+            )
+        self.blocks = int(np.clip(instances // 4, 2, _BLOCKS))
         size, rng = instances // self.blocks // 2 * 2, np.random.default_rng([seed, 0])
         stacks = math.ceil(most / self.blocks / (size // 2))
         ends = stacked(size, stacks * self.blocks, factors, rng).reshape(

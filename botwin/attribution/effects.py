@@ -9,6 +9,7 @@ replications, so that noise adds nothing to their product.
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import stdtrit
 
 from botwin.attribution.designs import Chains, Design
 from botwin.problem.ranges import Array
@@ -101,7 +102,8 @@ def shapley(blocks: Array, weights: Array | None) -> tuple[Array, Array]:
     if total:
         scatter = (pooled - shares(blocks) * pooled.sum(1, keepdims=True)).std(0, ddof=1)
         errors = np.maximum(errors, scatter / np.sqrt(count) / total)
-    return shares(blocks), errors.clip(0, 0.5)
+    # With few blocks the errors are themselves unsure, and two of them should still cover 95%.
+    return shares(blocks), (errors * max(1.0, stdtrit(count - 1, 0.975) / 2)).clip(0, 0.5)
 
 
 def normalised(effects: Array) -> Array:

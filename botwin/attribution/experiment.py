@@ -11,6 +11,7 @@ from botwin.attribution import effects
 from botwin.attribution.designs import Chains, Design
 from botwin.attribution.instances import Instances
 from botwin.problem.errors import SettingError
+from botwin.problem.identity import digest_text, stable_repr
 from botwin.problem.ranges import Array
 from botwin.problem.tables import beside
 from botwin.simulation.loop import require_successes
@@ -27,6 +28,8 @@ class Experiment(Task):
     Attributes:
         design: The same for every state, so that a submodel's error does not average away between
             them. It is to be set before the first run.
+        remember: Is given the pilot's verdict, and returns the one to use. A saved study keeps its
+            first, since runs that failed and are made again could change it.
         runs: Every finished run. A design loop appends to it.
     """
 
@@ -51,6 +54,7 @@ class Experiment(Task):
         self.runs: list[Run] = []
         self._queue: list[list[int]] = []
         self._planned = 0, 0
+        self.remember: Callable[[float], float] = float
 
     def arguments(self, point: Point) -> dict[str, Any]:
         """Return the configuration's instances, and the state."""
@@ -93,7 +97,7 @@ class Experiment(Task):
             "kind": "attribution",
             "submodels": factors,
             **data,
-            "states": len(self.states or ()),
+            "the digest of the states": digest_text(*map(stable_repr, self.states or ())),
             **self._settings,
         }
 
@@ -103,7 +107,8 @@ class Experiment(Task):
             (len(self.states or [0]), len(self.design.rows), self.design.replications), np.nan
         )
         places, values = _arrays(self.runs)
-        Y[tuple(places)] = values
+        planned = places[2] < Y.shape[2]
+        Y[tuple(places[:, planned])] = values[planned]
         return Y
 
     def satisfied(self) -> bool:
@@ -115,9 +120,10 @@ class Experiment(Task):
         """Hand out the pilot, and then what it shows the rest of the design should be."""
         if len(self.runs) == _TRIAL:
             require_successes(self.runs, 1)
+            self._check_repeats()
         if not self._queue:
             if self._planned == self._size and isinstance(self.design, Chains):
-                self.design.settle(effects.noise_ratio(self.outputs(), self.design))
+                self.design.settle(self.remember(effects.noise_ratio(self.outputs(), self.design)))
             self._extend()
         count = count if self.runs else _TRIAL
         taken, self._queue = self._queue[:count], self._queue[count:]
@@ -128,11 +134,27 @@ class Experiment(Task):
         return len(self.design.rows), self.design.replications
 
     def _extend(self) -> None:
-        """Queue the runs that the design has gained, a replication at a time."""
+        """Queue the runs that the design has gained."""
         configurations, replications = self._size
         j, c, s = np.indices((replications, configurations, len(self.states or [0]))).reshape(3, -1)
         new = (c >= self._planned[0]) | (j >= self._planned[1])
-        self._queue, self._planned = np.column_stack([s, c, j])[new].tolist(), self._size
+        queue = np.column_stack([s, c, j])[new]
+        if not self.runs:  # so that the trial does not rest on a few instances
+            queue = np.random.default_rng(0).permutation(queue)
+            repeats = queue[: self.design.repeats] + np.array([0, 0, 1])
+            queue = np.vstack([repeats, queue])
+        self._queue, self._planned = queue.tolist(), self._size
+
+    def _check_repeats(self) -> None:
+        """Refuse to take noise for the submodels' effect, where each configuration is run once."""
+        count = self.design.repeats
+        for again, first in zip(self.runs[:count], self.runs[count:], strict=False):
+            if again.outputs and first.outputs and not math.isclose(*again.outputs, *first.outputs):
+                raise SettingError(
+                    "The simulator gave two outputs for the same submodels, so one replication "
+                    "cannot tell its noise from their effect. Set replications=2 or more; or draw "
+                    "its randomness from an argument rng, and leave replications out."
+                )
 
 
 def _arrays(runs: Sequence[Run]) -> tuple[Array, Array]:

@@ -14,7 +14,7 @@ from botwin.attribution.experiment import Experiment
 from botwin.attribution.trees import tree_scores
 from botwin.problem import display
 from botwin.problem.display import Readable, Summary
-from botwin.problem.errors import BotwinWarning, BudgetWarning, DataError, SettingError
+from botwin.problem.errors import BotwinWarning, BudgetWarning, SettingError, SimulatorError
 from botwin.problem.ranges import Array
 from botwin.problem.settings import check_count, check_probability
 from botwin.problem.tables import beside
@@ -53,7 +53,9 @@ class Study(Readable):
         self._chains = self._design if isinstance(self._design, Chains) else None
         self._spreads = [effects.spread(each, self._design) for each in self._Y]
         if empty := [i for i, each in enumerate(self._spreads) if math.isnan(each.noise)]:
-            raise DataError(f"Every run from the states {empty} failed. Mend them, or drop them.")
+            raise SimulatorError(
+                f"Every run from the states {empty} failed. Mend them, or drop them."
+            )
         self._average = effects.spread(self._averaged(), self._design)
         self.mean = float(self._average.means.mean())
         self.variance, self.noise = (
@@ -192,12 +194,15 @@ class Study(Readable):
             if self.noise:
                 return "The submodels do not move the output: only more replications would help."
             return "The output never varied, so neither more replications nor more data would help."
+        if not (self.variance or self.noise):
+            return "Too few runs succeeded to compare the submodels. Mend the failures first."
         if self.variance < 2 * self._error and self.noise > self.variance:
             return (
                 "The noise hides any effect of the submodels: more replications would help first."
             )
         first, *rest = sorted(self.shares, key=lambda name: -self.shares[name])
-        which = f"{first!r}, which has {self.shares[first]:.0%} of the submodels' variance"
+        whole = "the submodels' variance" if self._chains else "the tree scores"
+        which = f"{first!r}, which has {self.shares[first]:.0%} of {whole}"
         if rest and self.shares[first] - self.shares[rest[0]] < 2 * (
             self.errors[first] + self.errors[rest[0]]
         ):
@@ -219,14 +224,15 @@ class Study(Readable):
             why = f"a share has a standard error of {worst:.2f}" * (worst > _BLURRED)
             if (chains := self.design["chains"] * len(self._Y)) < _FEW:  # too few to trust those
                 why = f"it compares only {chains} pairs of configurations"
-        text = f"The design is too small to tell the submodels apart: {why}. Raise the budget."
+        text = f"The design is too small to tell the submodels apart: {why}. Raise the budget, "
+        text += "and instances if you have set it."
         return [BudgetWarning(text)] if why else []
 
     def _summary(self) -> Summary:
-        low, high = self.interval(0.9)
+        mean, low, high = display.distinct(self.mean, *self.interval(0.9))
         headline = (
-            f"The mean output is {self.mean:.4g} (90% interval {low:.4g} to {high:.4g}), from "
-            f"{display.runs(self._Y.size)}."
+            f"The mean output is {mean} (90% interval {low} to {high}), from "
+            f"{display.runs(self._Y.size + self._design.repeats)}."
         )
         table = pd.DataFrame({"share": self.shares, "standard error": self.errors}).round(3)
         return Summary(headline, table.dropna(axis=1), [self.advice, *self.warnings])

@@ -18,6 +18,8 @@ from botwin.problem import errors
 from botwin.problem.problem import Problem
 from botwin.simulation.runs import Run, runs_table
 
+_INTERPOLATING = 0.7  # the discrepancy's variance at the readings, over the noise's
+
 
 def conclude(planner: CalibrationPlanner, first_run: int, missing: int) -> dict[str, Any]:
     """Return all that a result is made of, as plain values."""
@@ -34,6 +36,16 @@ def conclude(planner: CalibrationPlanner, first_run: int, missing: int) -> dict[
                 "the intervals mean little. Give it with the setting noise."
             )
         )
+    elif fit.bias is not None and not math.isinf(field.trust):
+        free = np.mean(fit.bias.variance(field.X) / fit.scale**2, axis=0) > _INTERPOLATING
+        if names := np.array(problem.outputs)[free].tolist():
+            found.append(
+                errors.IdentifiabilityWarning(
+                    f"The discrepancy of {errors.listing(names)} follows every reading, so its "
+                    "noise "
+                    "is likely understated. Give the setting noise, or repeat some measurements."
+                )
+            )
     return {
         "version": problem.version,
         "runs": len(surrogate.runs),

@@ -1,6 +1,7 @@
 """The reasons to doubt an estimate, each as a named warning."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -16,8 +17,22 @@ from botwin.problem.errors import (
     IdentifiabilityWarning,
     listing,
 )
-from botwin.problem.ranges import Space
+from botwin.problem.ranges import Array, Space
 from botwin.simulation.runs import failures
+
+
+@dataclass(frozen=True)
+class LocalFit:
+    """As much of an `Estimate` as it takes to doubt its parameters."""
+
+    theta: Array
+    information: Array
+    prior: Array
+
+    @property
+    def covariance(self) -> Array:
+        """That of ``theta``."""
+        return np.linalg.inv(self.information + np.diag(self.prior))
 
 
 def doubts(planner: CalibrationPlanner, fit: Estimate, first_run: int = 0) -> list[BotwinWarning]:
@@ -28,11 +43,11 @@ def doubts(planner: CalibrationPlanner, fit: Estimate, first_run: int = 0) -> li
         *_cross_validation(surrogate),
         *_unfinished(planner, fit),
         *on_bounds(space, fit),
-        *_inseparable(space, fit),
+        *inseparable(space, fit),
     ]
 
 
-def on_bounds(space: Space, fit: Estimate) -> Iterator[BotwinWarning]:
+def on_bounds(space: Space, fit: Estimate | LocalFit) -> Iterator[BotwinWarning]:
     """Yield a warning for each parameter that the fit pushes against a bound.
 
     One that the data hardly narrows may land there by chance, and has a warning of its own.
@@ -75,7 +90,7 @@ def _unfinished(planner: CalibrationPlanner, fit: Estimate) -> Iterator[BotwinWa
             )
 
 
-def _inseparable(space: Space, fit: Estimate) -> Iterator[BotwinWarning]:
+def inseparable(space: Space, fit: Estimate | LocalFit) -> Iterator[BotwinWarning]:
     """Find directions that the data narrows by less than half, or far less than it does others."""
     relative = fit.information / np.sqrt(np.outer(fit.prior, fit.prior))
     alone = relative.diagonal() < 3

@@ -109,6 +109,7 @@ class Predictive(Section):
     scenarios: int | None = None
     replications: int | None = None
     memory: int | None = None
+    screen: bool | None = None
     budget: int | None = None
 
 

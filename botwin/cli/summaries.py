@@ -68,7 +68,7 @@ def summarise_twin(twin: BaseTwin, output: Output) -> dict[str, Any]:
     alarms, steps = history.alarms(), len(history)
     output.say(str(twin))
     kept = f"; {runs(counts['runs'])}, {counts['failed_runs']} failed" if counts["runs"] else ""
-    output.say(f"{steps} batches and {len(alarms)} alarms{kept}.")
+    output.say(f"Batches: {steps}; alarms: {len(alarms)}{kept}.")
     summary = {
         "estimate": twin.estimate,
         "interval": twin.interval(0.9),

@@ -8,7 +8,6 @@ from scipy.linalg.lapack import dtrtri
 from scipy.special import digamma
 from torch import Tensor
 
-from botwin.models import paths
 from botwin.models.beliefs import Belief
 from botwin.models.moments import Moments
 from botwin.models.tensors import as_tensor
@@ -35,7 +34,7 @@ class SharedBelief(Belief):
 
     The mean is a linear trend, plus a smooth part, plus a rough part that is independent between
     candidates. Their sizes are averaged by their evidence, so that a rough response shares little.
-    The noise is measured between runs, and not from a model of the paths. Its log is taken to be
+    Paths need not be stationary, since only their means are used. The noise's log is taken to be
     nearly linear in the mean, which keeps a few lucky runs from looking precise.
 
     Args:
@@ -73,15 +72,13 @@ class SharedBelief(Belief):
         return values if self.shift is None else np.exp(values) - self.shift
 
     def add(self, candidate: int, kept: tuple[float, ...], decision: tuple[float, ...]) -> None:
-        """Keep the run with the others at its point."""
+        """Keep the run's mean, weighted by its length, with the others at its point."""
         if self.shift is not None and kept[1] + self.shift <= 0:
             raise DataError(
                 f"A path's mean of {kept[1]:g} has no log. Raise the shift, or drop it."
             )
-        self._runs.setdefault(key := (*decision, candidate), []).append(kept)
-        summaries = np.array(self._runs[key])
-        rho = paths.exponential_fit(summaries, np.average(summaries[:, 1], weights=summaries[:, 0]))
-        weights, values, _ = paths.exponential_terms(summaries, max(rho, 0.0))
+        self._runs.setdefault(key := (*decision, candidate), []).append(kept[:2])
+        weights, values = np.array(self._runs[key]).T
         mean, n = values[0] + weights @ (values - values[0]) / weights.sum(), len(values)
         self._cells[key] = n, mean, weights @ (values - mean) ** 2 / weights.mean() / max(n - 1, 1)
         self._count, self._fitted = self._count + 1, None

@@ -10,6 +10,8 @@ from botwin.problem.errors import SettingError
 from botwin.problem.ranges import Array
 from botwin.problem.settings import check_count, check_probability
 
+_WILD = 8.0  # times the median score
+
 
 def conformal_rank(count: int, alpha: float) -> int:
     """Return ``⌈(1 − α)(count + 1)⌉``, unmoved by the rounding in ``1 − α``."""
@@ -111,9 +113,14 @@ class ConformalIntervals:
         self._scores = _present(scores)[-self._memory :]
 
     def discard(self, count: int) -> None:
-        """Forget the latest ``count`` scores, which a change since put right had spoiled."""
+        """Forget the latest ``count`` scores, which a change since put right had spoiled.
+
+        Wild scores just before them go too, as the change may have begun late in the batch before.
+        """
         keep = max(len(self._scores) - count, math.ceil(1 / self._alpha.alpha))
-        self._scores = self._scores[:keep]
+        kept = self._scores[:keep]
+        ordinary = np.flatnonzero(kept <= _WILD * np.median(kept)) if len(kept) else [-1]
+        self._scores = kept[: max(ordinary[-1] + 1, math.ceil(1 / self._alpha.alpha))]
 
 
 def _present(scores: Any) -> Array:

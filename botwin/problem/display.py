@@ -59,15 +59,20 @@ def runs(count: int) -> str:
     return f"{count:,} simulator run{'' if count == 1 else 's'}"
 
 
+def distinct(value: float, low: float, high: float) -> list[str]:
+    """Write a value and its interval, with the digits that tell the ends apart."""
+    digits = next((n for n in range(4, 16) if f"{low:.{n - 1}g}" != f"{high:.{n - 1}g}"), 6)
+    return [f"{each:.{digits}g}" for each in (value, low, high)]
+
+
 def estimates(
     estimate: Mapping[str, float], ends: Mapping[str, tuple[float, float]], what: str = "90%"
 ) -> pd.DataFrame:
-    """Lay out an estimate beside its intervals, with the digits that tell their ends apart."""
+    """Lay out an estimate beside its intervals."""
     rows = {}
     for name, value in estimate.items():
         low, high = ends.get(name, (value, value))
-        digits = next((n for n in range(4, 12) if f"{low:.{n - 1}g}" != f"{high:.{n - 1}g}"), 6)
-        rows[name] = [f"{each:.{digits}g}" for each in (value, low, high)][: 3 if ends else 1]
+        rows[name] = distinct(value, low, high)[: 3 if ends else 1]
     columns = ["estimate", f"{what} from", "to"][: 3 if ends else 1]
     return pd.DataFrame.from_dict(rows, orient="index", columns=columns)
 

@@ -1,7 +1,9 @@
 """What makes two problems the same, as far as saved state is concerned."""
 
 import hashlib
+import re
 from collections.abc import Mapping
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -54,3 +56,15 @@ def describe(each: Range) -> str:
     return (
         f"{each.low:.12g} to {each.high:.12g}" + " (log)" * each.log + " (periodic)" * each.periodic
     )
+
+
+def stable_repr(value: Any) -> str:
+    """Name a value in a way that is the same in another process."""
+    if isinstance(value, Real):
+        return f"{float(value):.12g}"
+    return re.sub(r" at 0x[0-9a-f]+", "", repr(value))
+
+
+def digest_text(*texts: str) -> str:
+    """Return a short fingerprint of some texts."""
+    return hashlib.sha256("\0".join(texts).encode(errors="replace")).hexdigest()[:16]

@@ -72,7 +72,7 @@ def read_table(
     }
     result = pd.DataFrame(values, table.index)
     if isinstance(data, DataFile):
-        result = result[result.notna().any(axis=1)]
+        result = result[result.notna().any(axis=1) | (not values)]
         result.attrs["unfinished"] = contents.unfinished
     return result
 

@@ -29,6 +29,7 @@ def root(result: RootResult) -> Figure:
         ylabel="distance from the target",
         yscale="log" if gaps.max() > 0 else "linear",
     )
+    progress.locator_params(axis="x", integer=True)
     return finished(figure)
 
 
@@ -41,11 +42,11 @@ def selection(result: Selection) -> Figure:
     beliefs.vlines(mean.index, low, high, color=BLUE, alpha=0.4, linewidth=2, label="90% interval")
     beliefs.plot(mean, ".", color=BLUE, label="mean")
     beliefs.plot(result.index, mean[result.index], "o", color=RED, label="chosen")
-    beliefs.set(xlabel="candidate", ylabel="mean")
+    beliefs.set(xlabel="candidate's number", ylabel="mean")
     if 0 < 30 * low.min() < high.max():
         beliefs.set_yscale("log")
     counts.bar(runs.index, runs, color=np.where(runs.index == result.index, RED, BLUE))
-    counts.set(xlabel="candidate", ylabel="runs")
+    counts.set(xlabel="candidate's number", ylabel="runs")
     for ax in (beliefs, counts):
         ax.locator_params(axis="x", integer=True)
     for ax, name in zip(rest, names, strict=False):
@@ -71,7 +72,7 @@ def study(result: Study) -> Figure:
         )
         ax.vlines(table.index, low, high, color=BLUE, alpha=0.4, linewidth=3, label="90% interval")
         ax.plot(mean, ".", color=BLUE, label="mean")
-        ax.set(xlabel="state", ylabel="output")
+        ax.set(xlabel="state's number", ylabel="output")
         ax.locator_params(axis="x", integer=True)
     else:
         means = result._average.means

@@ -41,7 +41,10 @@ def estimates(
     x = time_axis(axes[-1], own(history, "time", space))
     for ax, name in zip(axes, names, strict=False):
         ax.step(x, history[name], where="post", color=BLUE, linewidth=1.2, label="estimate")
-        _band(ax, x, *(own(history, f"{name}_{end}", space) for end in ("lower", "upper")))
+        low, high = (own(history, f"{name}_{end}", space) for end in ("lower", "upper"))
+        _band(ax, x, low, high)
+        ax.vlines(x[-1:], low[-1:], high[-1:], color=BLUE, alpha=0.4, linewidth=3)  # the latest
+        ax.plot(x[-1:], history[name][-1:], ".", color=BLUE)
         if truth and name in truth:
             ax.step(x, truth[name], where="post", color=GREY, linestyle=":", label="truth")
         name_axis(ax.yaxis, name, space[name])

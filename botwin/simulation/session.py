@@ -75,6 +75,13 @@ class Session:
             self.save("seed", {"seed": seed})
         return seed
 
+    def first(self, document: str, content: Any) -> Any:
+        """Return a saved document, or else save this content as it and return that."""
+        if self.store is not None and (saved := self.store.read(document)) is not None:
+            return saved
+        self.save(document, content)
+        return content
+
     def save(self, document: str, content: Any) -> None:
         """Replace a document, if there is a store."""
         if self.store is not None:

@@ -116,9 +116,12 @@ class BaseTwin(Readable):
 
         Args:
             batch: A DataFrame, a mapping of columns or a file path, with rows in time order.
-            time: A label for the step, such as its date.
+            time: A label for the step, such as its date. By default, the last of a DatetimeIndex.
         """
-        return self._update(problem_table(self.problem, batch), time, {})
+        table = problem_table(self.problem, batch)
+        if time is None and isinstance(table.index, pd.DatetimeIndex) and table.index.notna().any():
+            time = table.index.max()
+        return self._update(table, time, {})
 
     def _summary(self) -> Summary:
         table = display.estimates(self.estimate, self.interval())

@@ -1,5 +1,7 @@
 """Where a twin stands and what has changed, in plain words."""
 
+import math
+
 from botwin.problem.display import label, values
 from botwin.twin.history import History
 
@@ -13,6 +15,8 @@ def standing(history: History) -> str:
         state = "is waiting for a batch to calibrate to"
     elif last["unexplained"]:
         state = "has met a change that no parameter value explains"
+    elif math.isnan(last["statistic"]):  # a first batch or a predictive twin: nothing was tested
+        state = "is calibrated to its latest usable readings"
     else:
         state = "has just recalibrated after a change" if last["alarm"] else "is in step"
     return f"As of {label(last['time'], index)}, the twin {state}."

@@ -39,8 +39,8 @@ class TestLocalTime(AcquisitionContract):
     def brute_force(self, model, X):
         beliefs = [each.posterior(x) for x, each in given_the_later(model, X)]
         return np.log(
-            sum(local_time(b.mean.item() - 5.5, b.variance.sqrt().item()) for b in beliefs)
-        )
+            [local_time(b.mean.item() - 5.5, b.variance.sqrt().item()) for b in beliefs]
+        ).mean()
 
 
 class TestKnowledgeGradient(AcquisitionContract):
@@ -57,8 +57,10 @@ class TestKnowledgeGradient(AcquisitionContract):
                 refitted(each, x, reading.mean + reading.variance.sqrt()).posterior(REFERENCE).mean
             )
             lines = now.numpy() + (moved - now).numpy() * z
-            total += np.trapezoid((lines.max(0) - lines[now.argmax()]) * stats.norm.pdf(z), z)
-        return np.log(total)
+            total += np.log(
+                np.trapezoid((lines.max(0) - lines[now.argmax()]) * stats.norm.pdf(z), z)
+            )
+        return total / len(X)
 
 
 def test_local_time_adds_up_over_the_real_systems_decisions():

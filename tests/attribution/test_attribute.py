@@ -151,7 +151,7 @@ def test_workers_chunks_and_interruptions_change_nothing(tmp_path):
 
 @lenient
 def test_a_crash_inside_a_chunk_fails_only_its_own_run():
-    def model(a, rng):
+    def model(a):
         return os._exit(1) if a == 7 else a
 
     class Numbered:
@@ -159,7 +159,7 @@ def test_a_crash_inside_a_chunk_fails_only_its_own_run():
 
         def instance(self, rng):
             self.made += 1
-            return self.made - 293
+            return self.made - 200
 
     study = bt.attribute(
         model, submodels={"a": Numbered()}, replications=1, budget=600, workers=2, seed=0
@@ -215,3 +215,23 @@ def test_the_contact_centre_depends_most_on_the_second_groups_arrivals():
 def test_bad_input_is_named(options, message):
     with pytest.raises(bt.SettingError, match=message):
         bt.attribute(additive, **{"submodels": THREE} | options)
+
+
+def test_noise_that_one_replication_would_hide_is_refused():
+    hidden = np.random.default_rng(0)
+    with pytest.raises(bt.SettingError, match="two outputs for the same submodels"):
+        bt.attribute(lambda a, b, idle: a + hidden.normal(), submodels=THREE, budget=400)
+
+
+@lenient
+def test_a_state_that_was_mended_is_run_again_under_the_same_design(tmp_path):
+    broken = [True]
+
+    def model(a, state, rng):
+        return np.nan if state and broken else a * (1 + 9 * state * rng.normal()) + rng.normal()
+
+    options = {"submodels": {"a": Normal()}, "states": [0, 1], "budget": 1600, "path": tmp_path}
+    with pytest.raises(bt.SimulatorError, match=r"states \[1\]"):
+        bt.attribute(model, seed=0, **options)
+    broken.clear()
+    assert bt.attribute(model, **options).failed_runs == 0

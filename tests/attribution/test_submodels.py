@@ -37,6 +37,10 @@ def test_rows_stay_together_in_every_kind_of_data():
     for each in (mapping["x"], array, tensor, [len(row) for row in ragged]):
         np.testing.assert_array_equal(table["x"], each)
     assert data.fingerprint != bt.Bootstrap(np.mean, x).fingerprint
+    assert (
+        bt.Bootstrap(set, frame[:3]).fingerprint
+        != bt.Bootstrap(set, frame[:3].assign(label="z")).fingerprint
+    )
     with pytest.raises(bt.DataError, match=r"\[7, 8\]"):
         bt.Bootstrap(np.polyfit, x, x[1:])
 

@@ -78,3 +78,11 @@ def test_a_twin_forecasts_with_it_and_carries_it_across_a_change(criterion):
     assert np.mean(errors[17:]) < 0.08
     assert history["theta_lower"].iloc[-1] < 0.7 < history["theta_upper"].iloc[-1]
     assert history["coverage"][18:].mean() > 0.8
+
+
+def test_a_discrepancy_that_takes_up_the_noise_is_warned_of():
+    x, rng = np.linspace(0.1, 1, 15), np.random.default_rng(0)
+    problem = bt.Problem(lambda x, a: a * x, inputs={"x": (0, 1)}, parameters={"a": (0.5, 4)})
+    data = {"x": x, "y": 2 * x + 0.3 * np.sin(5 * x) + rng.normal(0, 0.02, 15)}
+    with pytest.warns(bt.IdentifiabilityWarning, match="follows every reading"):
+        bt.calibrate(problem, data, budget=16, discrepancy=True, seed=0)

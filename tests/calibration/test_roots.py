@@ -65,7 +65,10 @@ def test_without_a_root_it_finds_the_nearest_approach_and_says_so(sign):
 def test_a_touch_is_a_root_and_a_jump_or_a_constant_is_not():
     assert bt.find_root(lambda x: (x - 0.37) ** 2, parameters=UNIT, seed=0).found
     with pytest.warns(bt.NoRootWarning, match="jumps"):
-        bt.find_root(lambda x: np.sign(x - 0.37), parameters=UNIT, tolerance=1e-3, seed=0)
+        bt.find_root(lambda x: np.sign(x - 0.37), parameters=UNIT, budget=12, seed=0)
+    with pytest.warns(bt.NoRootWarning, match=r"jump is at x 0\.31"):
+        bt.find_root(lambda x: 1 / (x - 0.3137), parameters=UNIT, seed=0)
+    assert bt.find_root(lambda x: np.tanh(40 * (x - 0.3137)), parameters=UNIT, tolerance=0.01).found
     with pytest.warns(bt.NoRootWarning):
         assert bt.find_root(lambda x: 1.0, parameters=UNIT, seed=0).value == 1
 

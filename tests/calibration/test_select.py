@@ -151,3 +151,32 @@ def test_workers_and_an_interruption_change_nothing(tmp_path):
     )
     with pytest.raises(bt.StateError, match="warmup was 0"):
         bt.select(interrupted, path=tmp_path, warmup=5, **options)
+
+
+def test_a_path_need_not_be_stationary():
+    def day(level, rng):
+        return level * np.sin(np.linspace(0, np.pi, 200)) ** 2 * rng.lognormal(0, 0.1)
+
+    assert bt.select(day, candidates=LEVELS, target=1.0, budget=30, seed=0).index == 1
+
+
+@lenient
+@pytest.mark.parametrize("method", ["default", "paper"])
+def test_a_decision_that_fails_is_neither_kept_at_nor_chosen(method):
+    def plant(level, x, rng):
+        return np.nan if x > 0.8 else level - x + 0.05 * rng.standard_normal(5)
+
+    options = {
+        "decisions": {"x": (0, 1)},
+        "target": {"x": [0, 0.5], "y": [2, 1.5]},
+        "method": method,
+    }
+    chosen = bt.select(plant, candidates=LEVELS, budget=60, seed=0, **options)
+    assert 0.5 < chosen.decision["x"] <= 0.8
+    assert (chosen.runs["error"] != "").sum() < 20
+
+
+def test_pending_runs_do_not_send_a_batch_to_a_hopeless_candidate():
+    options = {"method": "paper", "batch_size": 4, "seed": 0}
+    chosen = bt.select(noisy, candidates=LEVELS, target=3.5, budget=60, **options)
+    assert chosen.beliefs["runs"][0] == 5

@@ -94,3 +94,11 @@ def test_the_papers_monitor_covers_and_then_signals():
     found = [monitor.update(*batch(0.3 if t < 12 else 0.8, 4)).alarm for t in range(20)]
     assert not any(found[:12])
     assert any(found[12:])
+
+
+def test_discarding_takes_the_wild_scores_that_came_just_before():
+    intervals = ConformalIntervals(0.9)
+    intervals.reset([*np.linspace(0, 2, 30), 14.0])
+    intervals.update([14.0] * 10)
+    intervals.discard(10)
+    assert intervals.radius <= 2

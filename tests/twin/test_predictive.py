@@ -106,11 +106,21 @@ def test_faults_do_not_move_the_estimate(fault):
 
 
 def test_a_gap_in_time_becomes_empty_rows_and_a_setting_is_not_stuck():
-    recent = Recent(2)
-    recent.extend(np.column_stack([np.arange(20.0), np.ones(20)]), np.arange(20.0))
-    rows, previous = recent.extend(np.array([[7.0, 1.0]]), np.array([23.0]))
+    recent, rows = Recent(1, 1), np.column_stack([np.arange(20.0), np.ones(20)])
+    np.testing.assert_array_equal(recent.unstuck(rows), rows)
+    recent.extend(rows, np.arange(20.0))
+    assert np.isnan(recent.extend(np.array([[7.0, 1.0]]), np.array([23.0]))).all()
     np.testing.assert_array_equal(recent.rows[-5:, 0], [19, np.nan, np.nan, np.nan, 7])
-    assert (rows.tolist(), np.isnan(previous).all()) == ([[7, 1]], True)
+
+
+def test_a_stochastic_simulator_meets_the_same_noise_at_every_value():
+    def line(x, k, rng):
+        return k * x + rng.normal(size=len(x))
+
+    problem = bt.Problem(line, inputs=LINE.inputs, parameters=LINE.parameters, vectorized=True)
+    twin, x = bt.PredictiveTwin(problem, **QUICK), np.linspace(1, 10, 30)
+    first = twin.update({"x": x, "y": 0.3 * x}).estimate
+    assert twin.update({"x": [0.0], "y": [0.5]}).estimate == first
 
 
 def test_a_restart_changes_nothing_and_the_two_kinds_of_twin_do_not_mix(tmp_path):
@@ -138,3 +148,30 @@ def test_a_plain_simulator_with_two_parameters_and_one_that_fails():
     with pytest.raises(bt.SimulatorError, match="ZeroDivisionError"):
         broken.update({"x": [0.5], "y": [1]})
     assert broken.history.empty
+
+
+def test_only_the_latest_rows_of_a_history_are_fitted_and_they_must_be_in_order():
+    x = np.random.default_rng(0).uniform(4, 6, 50)
+    table = pd.DataFrame(
+        {"x": x, "y": np.repeat([0.2, 0.6], [40, 10]) * x}, pd.date_range("2025", periods=50)
+    )
+    twin = bt.PredictiveTwin(LINE, gamma=0, seed=0)
+    with pytest.raises(bt.DataError, match="time order"):
+        twin.update(table[::-1])
+    step = twin.update(table)
+    assert (step.estimate["k"], step.time) == (pytest.approx(0.6, abs=0.01), table.index[-1])
+
+
+def test_a_bound_and_parameters_that_act_as_one_are_warned_of():
+    x = np.linspace(4, 6, 20)
+    with pytest.warns(bt.BoundWarning):
+        bt.PredictiveTwin(LINE, gamma=0).update({"x": x, "y": 1.2 * x})
+    problem = bt.Problem(
+        lambda x, a, b: a * b * x,
+        inputs=LINE.inputs,
+        parameters={"a": (1, 4), "b": (1, 4)},
+        vectorized=True,
+    )
+    with pytest.warns(bt.IdentifiabilityWarning, match="'a', 'b'"):
+        step = bt.PredictiveTwin(problem, gamma=0, seed=0).update({"x": x, "y": 5 * x})
+    assert np.ptp(step.interval()["a"]) > 1

@@ -38,7 +38,7 @@ class Bracket:
 
 
 def tightest(space: Space, X: Array, gaps: Array, margin: Array | float = 0.0) -> Bracket | None:
-    """Return the pair with the least volume × rise, of those whose signs are sure.
+    """Return the pair with the least volume × rise, of those with sure signs and none between.
 
     Args:
         space: The parameters.
@@ -50,10 +50,14 @@ def tightest(space: Space, X: Array, gaps: Array, margin: Array | float = 0.0) -
     steps = space.difference(X[above], X[below, None])
     rises = gaps[above] - gaps[below, None]
     costs = np.where(steps.any(-1), _sides(steps).prod(-1) * rises, np.inf)
-    if not np.isfinite(costs).any():
-        return None
-    i, j = np.unravel_index(costs.argmin(), costs.shape)
-    return Bracket(X[below[i]], steps[i, j], float(rises[i, j]))
+    sure = X[np.concatenate([below, above])]
+    for place in costs.argsort(axis=None)[: np.isfinite(costs).sum()]:
+        i, j = np.unravel_index(place, costs.shape)
+        # Around a pole the values rise as the box shrinks, so a box with a run inside could win.
+        offsets = abs(space.difference(sure, X[below[i]] + steps[i, j] / 2))
+        if not (offsets < abs(steps[i, j]) / 2 * (1 - 1e-6)).all(1).any():
+            return Bracket(X[below[i]], steps[i, j], float(rises[i, j]))
+    return None
 
 
 def _sides(steps: Array) -> Array:

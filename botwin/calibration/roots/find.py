@@ -14,7 +14,7 @@ from botwin.calibration.surrogate import Surrogate
 from botwin.models.threads import serial_blas
 from botwin.problem import display, limits
 from botwin.problem.display import Readable, Summary
-from botwin.problem.errors import BotwinWarning, NoRootWarning, SettingError, warn
+from botwin.problem.errors import BotwinWarning, BudgetWarning, NoRootWarning, SettingError, warn
 from botwin.problem.problem import Problem
 from botwin.problem.ranges import RangeLike
 from botwin.problem.settings import (
@@ -29,8 +29,9 @@ from botwin.simulation.dispatch import Workers, simulator_of
 from botwin.simulation.runs import failures, runs_table
 from botwin.simulation.session import Session
 
+_NEAR = 0.005  # of a range, from the estimate to the nearest run
+_STEEP = " If it is noisy, set stochastic=True. If a range spans decades, give it log=True."
 _TOUCHING = 1e-6  # of the typical distance from the target: so near counts, with no change of sign
-_JUMP = 0.05  # of the whole spread of values, across a bracket that has closed
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +41,7 @@ class RootResult(Readable):
     Attributes:
         estimate: The root, or if there is none the nearest approach.
         found: Whether it is a root.
-        value: The function's value there, by the emulator.
+        value: The function's value there, by the emulator. NaN at a jump.
         target: The value that was sought.
         bracket: For each parameter, its range between two runs that are surely on opposite sides
             of the target. Empty if there are no such runs.
@@ -179,10 +180,9 @@ def _conclude(planner: RootPlanner) -> RootResult:
     point, gap = survey.X[survey.best], gaps[survey.best]
     slack = _TOUCHING * np.median(abs(gaps[: options.initial]))
     found, why = survey.crossing is not None or abs(gap) <= slack, "No run crossed the target"
-    closed = bracket is not None and bracket.length <= options.tolerance and not problem.stochastic
-    if bracket is not None and closed and bracket.rise > _JUMP * np.ptp(gaps):
+    if bracket is not None and abs(gap) > slack and survey.jumps:
         found, why = False, "The function jumps across the target"
-        point = bracket.along(np.array([0.5]))[0]
+        point, gap = bracket.along(np.array([0.5]))[0], np.nan
     elif gap and np.ptp(gaps) and not options.published and (found or problem.stochastic):
         point = survey.root
         gap = survey.predict(point[None])[0][0]
@@ -191,10 +191,21 @@ def _conclude(planner: RootPlanner) -> RootResult:
     if not found:
         doubts.append(
             NoRootWarning(
-                f"{why} of {options.target:g}, so no root was found. The nearest approach is "
-                f"{value:.6g}, at {display.values(estimate)}."
-                + " Widen the ranges, or raise the budget."
-                * (bracket is None)
+                f"{why} of {options.target:g}, so no root was found. "
+                + (f"The nearest approach is {value:.6g}, " if bracket is None else "The jump is ")
+                + f"at {display.values(estimate)}."
+                + (" Widen the ranges, or raise the budget." if bracket is None else _STEEP)
+            )
+        )
+    elif (
+        not problem.stochastic
+        and abs(problem.space.difference(point, survey.X[survey.best])).max() > _NEAR
+    ):
+        doubts.append(
+            BudgetWarning(
+                "The budget ran out before any run came near the root, so only its bracket is "
+                "sure. "
+                "Raise the budget."
             )
         )
     ends = None if bracket is None else np.sort(bracket.along(np.array([0.0, 1.0])), axis=0)

@@ -117,6 +117,17 @@ class Survey:
         nearer = abs(self.gaps[-1]) < 0.3 * abs(self.gaps[:-1]).min()
         return not nearer and self.bracket.length > 0.6 * before.length
 
+    @property
+    def jumps(self) -> bool:
+        """Whether the bracket has shrunk manyfold with no fall in the values at its ends."""
+        if self.bracket is None or self._noisy:
+            return False
+        for count in range(len(self.gaps) - 1, 1, -1):
+            earlier = tightest(self._space, self.X[:count], self.gaps[:count])
+            if earlier is not None and earlier.length >= 16 * self.bracket.length:
+                return self.bracket.rise > 0.9 * earlier.rise
+        return False
+
     def converged(self, tolerance: float) -> bool:
         """Say whether more runs could move the answer by no more than ``tolerance``."""
         if self._noisy:

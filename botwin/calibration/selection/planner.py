@@ -100,6 +100,26 @@ class SelectionPlanner:
         """Return the belief about some candidates at the target's decisions, as one vector."""
         return self.belief.moments(self.points(candidates, self.target.X).flatten(0, 1))
 
+    def usable(self, candidate: int, decisions: Array, *, unproven: bool = False) -> Array:
+        """Mask the decisions nearest to one that has only failed, for this candidate or for all.
+
+        That takes two failures, or with ``unproven`` one.
+        """
+        if not self._failures.any():
+            return np.ones(len(decisions), dtype=bool)
+        points = np.array([[*run.point.values()] for run in self.runs])
+        failed = np.array([run.outputs is None for run in self.runs])
+        tried, which = np.unique(points[:, :-1], axis=0, return_inverse=True)
+        bad = np.zeros(len(tried), dtype=bool)
+        for among in (np.ones_like(failed), points[:, -1] == candidate):
+            lost, won = (
+                np.bincount(which.ravel(), among & f, len(tried)) for f in (failed, ~failed)
+            )
+            bad |= (lost >= 2) & (won == 0)
+        bad |= unproven & (np.bincount(which.ravel(), ~failed, len(tried)) == 0)
+        good = ~bad[((decisions[:, None] - tried) ** 2).sum(-1).argmin(1)]
+        return good | ~good.any()
+
     def satisfied(self) -> bool:
         """Say whether one candidate is beyond doubt the nearest, with no decision to refine."""
         options, extra = self.options, len(self.runs) - self.options.initial * len(self.counts)
@@ -171,9 +191,10 @@ class SelectionPlanner:
             return [*self.choices[0].tolist(), int(candidate[0])]
         if shared and asked % 2:
             return [*self._least_known(alive, int(candidate[0])).tolist(), int(candidate[0])]
-        X = self.points(candidate, self.choices).transpose(0, 1)
+        usable = self.usable(int(candidate[0]), self.choices)
+        X = self.points(candidate, self.choices[usable]).transpose(0, 1)
         gradient = LogKnowledgeGradient(self.belief, X[:, 0], maximize=options.maximize)
-        return [*self.choices[_best(gradient, X, running)].tolist(), int(candidate[0])]
+        return [*self.choices[usable][_best(gradient, X, running)].tolist(), int(candidate[0])]
 
     def _contest(self, alive: Array, waiting: list[float]) -> Array:
         moments = self.joint(alive)
@@ -197,7 +218,8 @@ class SelectionPlanner:
             for each in (moments.mean, moments.scale.diagonal(), moments.noise)
         )
         step = variance / np.sqrt(variance.clip(0) + noise)
-        return self.target.X[(self.unwarp(mean + step) - self.unwarp(mean)).argmax()]
+        gains = self.unwarp(mean + step) - self.unwarp(mean)
+        return self.target.X[np.where(self.usable(candidate, self.target.X), gains, -1).argmax()]
 
 
 def _best(

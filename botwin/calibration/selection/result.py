@@ -59,7 +59,9 @@ class Selection(Readable):
         )
         best = [f"The best decision is {display.values(self.decision)}."] * bool(self.decision)
         likeliest = self.beliefs.sort_values(self.beliefs.columns[-2], ascending=False)
-        return Summary(headline, likeliest.head(5), [*best, *self.warnings])
+        table, means = likeliest.head(5).copy(), list(self.beliefs.columns[-5:-2])
+        table[means] = [display.distinct(*row) for row in table[means].to_numpy()]
+        return Summary(headline, table, [*best, *self.warnings])
 
 
 @torch.no_grad()
@@ -129,6 +131,7 @@ def _decide(planner: SelectionPlanner, candidate: Array) -> tuple[dict[str, floa
         return space.point(np.empty(0)), pd.DataFrame()
     spread = np.linspace(0, 1, 101)[:, None] if space.dim == 1 else sampling.sobol(256, space.dim)
     X = np.unique(np.vstack([planner.choices, spread]), axis=0)
+    X = X[planner.usable(int(candidate[0]), X, unproven=True)]
     moments = planner.belief.moments(planner.points(candidate, X)[0])
     mean, sd = (
         moments.mean.cpu().numpy(),

@@ -1,6 +1,5 @@
 """A simulator of sample paths, its candidates, and what they are to match."""
 
-import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
@@ -12,7 +11,7 @@ import torch
 
 from botwin.models import PathBelief, paths
 from botwin.problem.errors import DataError, SettingError, listing
-from botwin.problem.identity import describe
+from botwin.problem.identity import describe, stable_repr
 from botwin.problem.observations import read_points
 from botwin.problem.ranges import Array, Space
 from botwin.problem.tables import beside, read_table
@@ -78,7 +77,7 @@ class PathTask(Task):
         return {
             "kind": "selection",
             "candidates": [
-                {name: _label(v) for name, v in each.items()} for each in self.candidates
+                {name: stable_repr(v) for name, v in each.items()} for each in self.candidates
             ],
             "decisions": [[name, describe(each)] for name, each in self.decisions.items()],
             "warmup": self._warmup,
@@ -98,7 +97,7 @@ class PathTask(Task):
                 wide = column.min() > 0 and column.max() > 30 * column.min()
                 uneven = wide and np.median(column) < 0.25 * column.max()
                 columns.append(np.log(column) if uneven else column)
-            elif len(kinds := dict.fromkeys(labels := [*map(_label, values)])) < len(values):
+            elif len(kinds := dict.fromkeys(labels := [*map(stable_repr, values)])) < len(values):
                 columns += [[each == kind for each in labels] for kind in kinds]
         return np.array(columns, dtype=float).reshape(-1, len(self.candidates)).T
 
@@ -155,10 +154,3 @@ def _checked(candidates: Any) -> list[dict[str, Any]]:
                 f"Candidate {i} has {listing(each)}, but the first has {listing(rows[0])}."
             )
     return [{name: each[name] for name in rows[0]} for each in rows]
-
-
-def _label(value: Any) -> str:
-    """Name a value in a way that is the same in another process."""
-    if isinstance(value, Real):
-        return f"{float(value):.12g}"
-    return re.sub(r" at 0x[0-9a-f]+", "", repr(value))

@@ -5,7 +5,6 @@ from collections.abc import Callable
 import numpy as np
 
 from botwin.calibration.roots.planner import CRITERIA, RootOptions, RootPlanner, first_design
-from botwin.calibration.sampling import normal_sobol
 from botwin.calibration.surrogate import Surrogate
 from botwin.problem.problem import Problem
 from botwin.problem.ranges import Array
@@ -67,19 +66,6 @@ class Search:
         while not sure and (points := loop.ask(1)):
             self._tell(loop, points, discrepancy(self._surrogate.cube(points)))
         return self._choose(planner, slack)
-
-    def spread(self, theta: Array, readings: int) -> Array:
-        """Return the covariance about ``theta`` under a Laplace likelihood of so many readings."""
-        steps = normal_sobol(256, len(theta)) * np.geomspace(1e-3, 0.5, 256)[:, None]
-        points = self._space.confine(theta + steps)
-        model, tensor = self._surrogate.emulator, self._surrogate.tensor
-        loss = model.factorisation.predict(tensor(points))[0][:, 0].cpu().numpy().clip(1e-12)
-        steps = self._space.difference(points, theta)
-        # The points crowd towards θ as 1/distance in each column, which the weights undo.
-        weights = (loss.min() / loss) ** readings * np.linalg.norm(steps, axis=1) ** len(
-            theta
-        ) + 1e-300
-        return (steps.T * weights) @ steps / weights.sum()
 
     def _tell(self, loop: DesignLoop, points: list[dict[str, float]], values: Array) -> None:
         for point, value in zip(points, values.tolist(), strict=True):

@@ -53,6 +53,7 @@ class PredictiveOptions:
     replications: int
     memory: int
     budget: int
+    screen: bool
     published: bool
     seed: int
 
@@ -84,8 +85,9 @@ class PredictiveOptions:
             response=response if callable(response) else None,
             scenarios=check_count("scenarios", settings["scenarios"]),
             replications=check_count("replications", settings["replications"]),
-            memory=(1 if published else 6) if memory is None else check_count("memory", memory),
+            memory=(1 if published else 6 * p) if memory is None else check_count("memory", memory),
             budget=20 * p if budget is None else check_count("budget", budget, 2 * p + 4),
+            screen=not published if settings["screen"] is None else bool(settings["screen"]),
             published=published,
             seed=settings["seed"],
         )

@@ -5,10 +5,13 @@ from typing import Self
 
 import numpy as np
 
+from botwin.calibration.doubts import LocalFit, inseparable, on_bounds
+from botwin.calibration.estimation import RANGE_PRECISION
 from botwin.models.regression import OutputRegression
 from botwin.monitoring import ConformalIntervals
 from botwin.problem.errors import (
     BotwinWarning,
+    DataError,
     FailedRunWarning,
     SensorWarning,
     SimulatorError,
@@ -24,7 +27,8 @@ from botwin.twin.procedure import Outcome, Procedure
 from botwin.twin.uncertainty import Uncertainty
 from botwin.twin.window import Window
 
-_ROWS = 200  # of a large batch that are fitted, and of residuals that are remembered
+_ROWS = 200  # of a large batch that are looked at, and of residuals that are remembered
+_STEP = 0.01  # of a range, for slopes
 _GROSS = 8.0  # typical residuals from all that the simulator can give, beyond which it is a fault
 
 
@@ -35,7 +39,7 @@ class PredictiveProcedure(Procedure):
         fit: The regularised fit to the last observed data, on which each prediction is anchored.
     """
 
-    TRANSIENT = (*Procedure.TRANSIENT, "_runs", "_errors", "_forecast")
+    TRANSIENT = (*Procedure.TRANSIENT, "_runs", "_errors", "_forecast", "_found")
     _context: PredictiveContext
 
     def __init__(self, context: PredictiveContext) -> None:
@@ -43,7 +47,8 @@ class PredictiveProcedure(Procedure):
         problem = context.surrogate.problem
         q, m, none = problem.inputs.dim, len(problem.outputs), self.window.X
         self.fit: Array | None = None
-        self._recent, self._residuals = Recent(q + m), np.empty((0, m))
+        self._said: list[str] = []  # doubts about the fit, each of which is given once
+        self._recent, self._residuals = Recent(q, m), np.empty((0, m))
         Z = scenarios.features(problem.inputs, none, none, published=context.options.published)
         self._regression = OutputRegression(Z.shape[1], m)
         self._intervals = [ConformalIntervals(context.level, memory=_ROWS) for _ in range(m)]
@@ -52,6 +57,7 @@ class PredictiveProcedure(Procedure):
         """Put back what is not saved."""
         self._runs = 0
         self._errors: list[str] = []
+        self._found: list[BotwinWarning] = []
         self._forecast: Array | None = None
         return super().attach(context)
 
@@ -68,14 +74,16 @@ class PredictiveProcedure(Procedure):
         problem, options = self.surrogate.problem, self._context.options
         q, was_stuck = problem.inputs.dim, self._recent.stuck
         self.step += bool(len(given.usable()))
-        rows, previous = self._recent.extend(np.hstack([given.X, given.Y]), times)
-        X, Y = rows[:, :q], rows[:, q:].copy()
+        if (np.diff(times) < 0).any():
+            raise DataError("The rows are not in time order. Sort them, oldest first.")
+        rows = np.hstack([given.X, given.Y])
+        X, Y = np.hsplit(self._recent.unstuck(rows) if options.screen else rows, [q])
         Y[np.isnan(X).any(1)] = np.nan
         first, informed = self.theta is None, self._refit(X, Y)
+        previous = self._recent.extend(np.hstack([X, Y]), times)
         Z = scenarios.features(problem.inputs, X, previous[:, :q], published=options.published)
         self._regression.update(Z, previous[:, q:], Y)
         if informed:
-            self._recent.rows[-1, q:] = Y[-1]
             self._look_ahead()
         for j, intervals in enumerate(self._intervals):
             if first:
@@ -87,13 +95,13 @@ class PredictiveProcedure(Procedure):
     def _refit(self, X: Array, Y: Array) -> bool:
         """Fit the window and a batch, whose gross errors become NaN. Say if the batch had news."""
         options, old = self._context.options, self.window
-        new = np.flatnonzero(~np.isnan(Y).all(1))[-_ROWS:]
+        new = np.flatnonzero(~np.isnan(Y).all(1))[-max(_ROWS, options.memory) :]
         if not len(new):
             return False
         search = Search(self._context, self.fit, with_anchor=True)
         fresh = self._simulate(X[new], search.design)
         Y[new], varies = self._screened(Y[new], fresh)
-        new, fresh = new[varies], fresh[:, varies]
+        new, fresh = new[varies][-options.memory :], fresh[:, varies][:, -options.memory :]
         if not len(new):
             return False
         kept = slice(max(0, len(old) - options.memory + len(new)), None)
@@ -113,8 +121,22 @@ class PredictiveProcedure(Procedure):
         if fit is None:
             return False
         self.fit, self.window = fit, window
-        self.uncertainty = Uncertainty(fit, search.spread(fit, int(seen.sum())), 30.0)
+        self._judge(fit)
         return True
+
+    def _judge(self, theta: Array) -> None:
+        """Give the fit an interval from the simulator's slopes there, and list the doubts of it."""
+        space, Y = self.surrogate.problem.parameters, self.window.Y
+        steps = np.where(theta < 0.5, _STEP, -_STEP)
+        means = self._simulate(self.window.X, np.vstack([theta, theta + np.diag(steps)]))
+        seen, scale = ~np.isnan(Y + means.sum(0)), 1.5 * self._typical(Y)  # a deviation's worth
+        slopes = ((means[1:] - means[0]) / scale)[:, seen] / steps[:, None]
+        excess = max(1.0, float(np.sum(((Y - means[0]) / scale)[seen] ** 2)) / max(seen.sum(), 1))
+        fit = LocalFit(theta, slopes @ slopes.T / excess, np.full(space.dim, RANGE_PRECISION))
+        self.uncertainty = Uncertainty(
+            theta, fit.covariance, max(3.0, float(seen.sum() - space.dim))
+        )
+        self._found = [*on_bounds(space, fit), *(inseparable(space, fit) if space.dim > 1 else ())]
 
     def _screened(self, Y: Array, means: Array) -> tuple[Array, Array]:
         """Return readings without their gross errors, and which rows respond to the parameters."""
@@ -122,15 +144,17 @@ class PredictiveProcedure(Procedure):
         losses = np.nansum(abs(Y - means) / self._scale(Y), axis=(1, 2))
         best = np.where(np.isnan(means).all((1, 2)), np.inf, losses).argmin()
         self._residuals = np.vstack([self._residuals, abs(Y - means[best])])[-_ROWS:]
-        if not self._context.options.published:
-            gross = np.maximum(low - Y, Y - high) > _GROSS * self._scale(Y) + 0.1 * (high - low)
+        if self._context.options.screen:
+            gross = np.maximum(low - Y, Y - high) > _GROSS * self._typical(Y) + 0.1 * (high - low)
             Y = np.where(gross, np.nan, Y)
         return Y, ((high - low > 1e-9 * (abs(high) + abs(low))) & ~np.isnan(Y)).any(1)
 
     def _scale(self, Y: Array) -> Array:
-        """Return each output's typical residual. The paper compares outputs in their own units."""
-        if self._context.options.published:
-            return np.ones(Y.shape[1])
+        """Return the units in which outputs are compared. The paper's are their own."""
+        return np.ones(Y.shape[1]) if self._context.options.published else self._typical(Y)
+
+    def _typical(self, Y: Array) -> Array:
+        """Return each output's median residual, or a guess while there are few."""
         size = np.nan_to_num(np.fmax.reduce(abs(np.vstack([self.window.Y, Y]))))
         ordered, count = np.sort(self._residuals, 0), (~np.isnan(self._residuals)).sum(0)
         typical = ordered[count // 2, np.arange(len(size))] if len(ordered) else size
@@ -168,17 +192,23 @@ class PredictiveProcedure(Procedure):
         problem, (k, n) = self.surrogate.problem, (len(thetas), len(X))
         if not n:
             return np.empty((k, 0, len(problem.outputs)))
+        if problem.takes_rng and k > 1:  # so that every value meets the same random numbers
+            return self._checked(np.concatenate([self._simulate(X, t[None]) for t in thetas]))
         columns = problem.inputs.from_cube(np.tile(X, (k, 1)))
         columns |= problem.parameters.from_cube(thetas.repeat(n, 0))
         seed = self._context.options.seed + self.step + 1
         values, error = self._context.log.runner.evaluate(columns, problem.outputs, seed)
-        if np.isnan(values).all() and k > 1:
-            raise SimulatorError(f"All {k * n} simulator runs of a step failed. {error}")
         self._runs += k * n
         self._errors += [error] if error else []
         with np.errstate(invalid="ignore", divide="ignore"):
             values = problem.warp(values)
-        return np.where(np.isinf(values), np.nan, values).reshape(k, n, -1)
+        return self._checked(np.where(np.isinf(values), np.nan, values).reshape(k, n, -1))
+
+    def _checked(self, values: Array) -> Array:
+        if len(values) > 1 and np.isnan(values).all():
+            reason = "".join(self._errors[-1:])
+            raise SimulatorError(f"The simulator failed at every parameter value. {reason}")
+        return values
 
     def _doubts(self, was_stuck: Array) -> list[BotwinWarning]:
         problem = self.surrogate.problem
@@ -195,7 +225,9 @@ class PredictiveProcedure(Procedure):
                     "machine would, and is left out until it moves again."
                 )
             )
-        return doubts
+        news = [each for each in self._found if str(each) not in self._said]
+        self._said += map(str, news)
+        return doubts + news
 
 
 def cvar(losses: Array, level: float) -> Array:

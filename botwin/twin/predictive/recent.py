@@ -6,7 +6,7 @@ from botwin.problem.ranges import Array
 
 _LENGTH = 200  # rows that are kept
 _CHANCE = 1e-4  # a run of equal values that is less likely than this is a stuck sensor
-_RARE = 0.05  # in a column that repeats less often, even the first repeat is left out
+_RARE = 0.05  # a first repeat is left out too, where that would cost a smaller share of the rows
 _STEADY = 0.3  # a column that repeats more often than this is a setting, and is never called stuck
 
 
@@ -16,21 +16,22 @@ class Recent:
     The tick is the median of the latest steps in time between rows.
     """
 
-    def __init__(self, columns: int) -> None:
+    def __init__(self, inputs: int, outputs: int) -> None:
+        columns = inputs + outputs
+        self._rare = np.repeat([_RARE / max(inputs, 1), _RARE], [inputs, outputs])
         self.rows: Array = np.empty((0, columns))
         self.stuck = np.zeros(columns, dtype=bool)
         self._last = np.full(columns, np.nan)
         self._streak, self._repeats, self._count = np.zeros((3, columns))
         self._time, self._ticks = np.nan, np.empty(0)
 
-    def extend(self, rows: Array, times: Array) -> tuple[Array, Array]:
-        """Take a batch, and the times of its last rows.
+    def unstuck(self, rows: Array) -> Array:
+        """Return a batch without the readings that only repeat a stuck sensor's last one."""
+        return np.array([self._unstuck(row) for row in rows]).reshape(-1, len(self.stuck))
 
-        Returns:
-            The batch without its stuck readings, and for each of its rows the one a tick before.
-        """
+    def extend(self, rows: Array, times: Array) -> Array:
+        """Take a batch and the times of its last rows. Return the row a tick before each."""
         width = len(self.stuck)
-        rows = np.array([self._unstuck(row) for row in rows]).reshape(-1, width)
         places = self._advances(len(rows), times).cumsum()
         kept = np.vstack([np.full((1, width), np.nan), self.rows])
         previous = np.vstack([kept[-1:], rows])[:-1]
@@ -40,7 +41,7 @@ class Recent:
             slots = places - places[-1] + len(new) - 1
             new[slots[slots >= 0]] = rows[slots >= 0]
             self.rows = np.vstack([self.rows, new])[-_LENGTH:]
-        return rows, previous
+        return previous
 
     def _advances(self, count: int, times: Array) -> Array:
         """Return how many ticks each row comes after the one before."""
@@ -66,4 +67,4 @@ class Recent:
         self._count += seen & ~self.stuck
         self._repeats += same & ~self.stuck
         self._last = np.where(seen, row, self._last)
-        return np.where(self.stuck | same & (rate < _RARE), np.nan, row)
+        return np.where(self.stuck | same & (rate < self._rare), np.nan, row)

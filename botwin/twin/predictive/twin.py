@@ -48,10 +48,12 @@ class PredictiveTwin(BaseTwin):
             last outputs and a generator, which returns a table with a draw of the outputs for each.
         scenarios: How many are drawn of the inputs: 100 by default.
         replications: How many draws of the outputs each has: 10 by default.
-        memory: How many of the latest informative rows are fitted: 6 by default, or the paper's 1.
+        memory: How many of the latest informative rows are fitted: by default 6 for each
+            parameter, or the paper's 1.
         budget: The most parameter values that one search tries: by default 20 for each parameter.
+        screen: Leave out stuck sensors and gross errors. Off under the paper's method.
         method: ``"paper"`` for the published forecaster, regression and search, with outputs in
-            their own units and no screening of gross errors.
+            their own units.
         level: The coverage of the forecast intervals: 0.9 by default.
         workers: As for `Twin`, and so are the rest.
         seed: Makes the history repeatable.
@@ -62,7 +64,7 @@ class PredictiveTwin(BaseTwin):
         >>> from botwin.examples import farm
         >>> small = farm.grid(2, 2)
         >>> twin = PredictiveTwin(small.problem(), seed=0)
-        >>> table = small.measure([0.05] * 40, seed=0)
+        >>> table = small.measure([0.05] * 40, noise=0.003, seed=0)
         >>> round(twin.update(table).estimate["decay"], 2)
         0.05
     """
@@ -84,6 +86,7 @@ class PredictiveTwin(BaseTwin):
         replications: int | None = None,
         memory: int | None = None,
         budget: int | None = None,
+        screen: bool | None = None,
         method: str | None = None,
         level: float | None = None,
         workers: Workers = 1,
@@ -103,6 +106,7 @@ class PredictiveTwin(BaseTwin):
                 "replications": replications,
                 "memory": memory,
                 "budget": budget,
+                "screen": screen,
                 "method": method,
                 "level": level,
                 "seed": seed,
