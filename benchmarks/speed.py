@@ -112,17 +112,21 @@ def recalibration():
 
 
 def updates():
-    twin, rng, times = bt.Twin(sine.problem(), seed=0), np.random.default_rng(0), []
-    for t in range(10_101):
-        batch, start = sine.measure(0.4, 3 if t else 10, seed=rng), time.perf_counter()
-        step = twin.update(batch)
-        times.append(np.nan if step.alarm or step.runs else time.perf_counter() - start)
-    for t in (1000, 10_000):
-        quartiles = 1e3 * np.nanquantile(times[t - 100 : t + 100], [0.5, 0.25, 0.75])
+    """Time a twin at step 1,000 and one at step 10,000 in turn, so that both meet the same load."""
+    rng, times = np.random.default_rng(0), {1000: [], 10_000: []}
+    twins = {steps: bt.Twin(sine.problem(), seed=0) for steps in times}
+    for steps, twin in twins.items():
+        for t in range(steps):
+            twin.update(sine.measure(0.4, 3 if t else 10, seed=rng))
+    for _ in range(200):
+        for steps, twin in twins.items():
+            batch, start = sine.measure(0.4, 3, seed=rng), time.process_time()
+            step = twin.update(batch)
+            times[steps].append(np.nan if step.alarm or step.runs else time.process_time() - start)
+    for steps, each in times.items():
+        middle, low, high = 1e3 * np.nanquantile(each, [0.5, 0.25, 0.75])
         print(
-            "A quiet update near step {}: {:.1f} ms (quartiles {:.1f}, {:.1f})".format(
-                t, *quartiles
-            )
+            f"A quiet update after step {steps}: {middle:.1f} ms (quartiles {low:.1f}, {high:.1f})"
         )
     print(
         f"Peak memory {peak_megabytes():.0f} MB; {twin.history['alarm'].sum()} alarms; "

@@ -18,6 +18,7 @@ from botwin.problem.numbers import MISSING, decimal_mark
 
 HEADER_ROWS = 200  # how far down the header may be
 _HEAD = 256 * 1024  # bytes that the layout is worked out from
+_DATE = re.compile(r"\d[-/:]\d")  # which no number has
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -107,28 +108,30 @@ def read_delimited(
     start = 0
     for _ in range(layout.above + 1):
         start = raw.find(b"\n", start) + 1 or len(raw)
-    body = raw[start:]
-    if b"#" in body:
-        body = re.sub(rb"(?m)^#(?![A-Z/]+[!?/0A]).*$", b"", body)  # comments, but not #N/A or #REF!
     room = max([width, *map(len, layout.sample)]) + 1
+    body = _for_pandas(raw, start, layout, room)
+    # Asking for text takes pandas ten times as long as letting it find that a column is.
+    numeric = [
+        i
+        for name, i in found.items()
+        if name in text and not any(_DATE.search(row[i]) for row in layout.sample if i < len(row))
+    ]
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", pd.errors.DtypeWarning)
             table = pd.read_csv(
-                io.BytesIO(layout.delimiter.join("c" * room).encode() + b"\n" + body),
+                io.BytesIO(body),
                 sep=layout.delimiter,
                 header=0,
                 names=range(room),
                 index_col=False,
-                dtype={i: str for name, i in found.items() if name in text},
+                dtype=dict.fromkeys(numeric, str) or None,
                 decimal="." if mark == layout.delimiter else mark,
                 na_values=_GAPS,
                 keep_default_na=False,
                 skip_blank_lines=False,
                 skipinitialspace=layout.delimiter != "\t",
                 **_EXACT,
-                encoding=layout.encoding,
-                encoding_errors="replace",
             )
     except pd.errors.ParserError as error:
         reason = re.sub(
@@ -150,6 +153,16 @@ def read_delimited(
         table[i].dtype.kind == "f" and (table[i].iloc[:1000] % 1 > 0).any() for i in found.values()
     )
     return table.iloc[:, :width].set_axis(header, axis=1), mark if read else usual
+
+
+def _for_pandas(raw: bytes, start: int, layout: _Layout, room: int) -> bytes:
+    """Return the rows from ``start`` as UTF-8 with no comments, under a header of its own."""
+    body = b"\n".join([layout.delimiter.join("c" * room).encode(), memoryview(raw)[start:]])
+    if not body.isascii():
+        body = body.decode(layout.encoding, "replace").encode()
+    if b"#" in body:
+        body = re.sub(rb"(?m)^#(?![A-Z/]+[!?/0A]).*$", b"", body)  # comments, but not #N/A or #REF!
+    return body
 
 
 def _layout(raw: bytes, encodings: Sequence[str], names: Sequence[str]) -> _Layout:

@@ -79,10 +79,10 @@ def read_file(
         if raw.startswith(b"PAR1"):
             return Contents(_parquet(raw), file.decimal)
         raw, encodings = as_bytes(raw, file.encoding)
-        lines, _, last = raw.rpartition(b"\n")
-        unfinished = growing and bool(lines and last.strip())
+        end = raw.rfind(b"\n") + 1
+        unfinished = growing and bool(end > 1 and raw[end:].strip())
         table, decimal = read_delimited(
-            lines + b"\n" if unfinished else raw, encodings, names, text, file.decimal
+            raw[:end] if unfinished else raw, encodings, names, text, file.decimal
         )
     except DataError as error:
         raise DataError(f"{path}: {error}") from None

@@ -101,7 +101,7 @@ def _iso(column: pd.Series) -> pd.Series | None:
     """Read the usual case quickly: every cell in ISO form, with one offset or none."""
     with contextlib.suppress(ValueError, TypeError, Warning), warnings.catch_warnings():
         warnings.simplefilter("error")  # pandas 2 only warns of mixed offsets
-        return pd.to_datetime(column, format="ISO8601")
+        return pd.to_datetime(column, format="ISO8601", cache=False)
     return None
 
 
