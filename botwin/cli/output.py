@@ -84,6 +84,7 @@ def command(as_json: bool = False) -> Iterator[Output]:
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         with warnings.catch_warnings():
+            warnings.simplefilter("ignore", FutureWarning)  # between libraries, and not the user's
             warnings.simplefilter("always", BotwinWarning)
             warnings.showwarning = lambda message, *_, **__: output.warn(str(message))
             yield output

@@ -31,7 +31,8 @@ def anchored(loss: Loss, anchors: Tensor, steps: int) -> Tensor:
     for step in range(steps):
         optimiser.param_groups[0]["lr"] = 0.1 * min(1.0, 2.02 - 2 * step / steps)
         weights.grad = _gradient(loss, weights, anchors)[1]
-        optimiser.step()
+        with torch.device("cpu"):  # where Adam keeps its count
+            optimiser.step()
     return weights.detach()
 
 

@@ -168,7 +168,8 @@ class History:
 def _saved_time(time: Any) -> Any:
     if isinstance(time, datetime.date | np.datetime64):
         stamp = pd.Timestamp(time)
-        return {"stamp": stamp.isoformat(), "zone": getattr(stamp.tzinfo, "key", None)}
+        zone = getattr(stamp.tzinfo, "key", None) or getattr(stamp.tzinfo, "zone", None)  # or pytz
+        return {"stamp": stamp.isoformat(), "zone": zone}
     if isinstance(time, Real):
         return int(time) if isinstance(time, Integral) else float(time)
     return None if time is None else str(time)

@@ -123,7 +123,7 @@ class Target:
                 )
             table = read_table(given, [*decisions.free, "y"]).dropna()
             X, which = np.unique(read_points(decisions, table), axis=0, return_inverse=True)
-            groups = [table["y"].to_numpy()[which == k] for k in range(len(X))] or [[]]
+            groups = [table["y"].to_numpy()[which.ravel() == k] for k in range(len(X))] or [[]]
         try:
             checked = [paths.checked_path(each) for each in groups]
         except ValueError as error:
