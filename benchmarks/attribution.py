@@ -31,8 +31,9 @@ def fitted(data):
     return {name: fit(*data[name]) for name, fit in synthetic.FITS.items()}
 
 
-def table_1(seed):
+def table_1(seed, degree):
     data, row = synthetic.observe(seed=seed), {}
+    synthetic.FITS["p"] = partial(synthetic.fit_polynomial, degree=degree)  # in this worker only
     point = {name: Fixed(each) for name, each in fitted(data).items()}
     every = synthetic.submodels(data)
     paper = {"method": "paper", "instances": 100, "replications": 50}
@@ -251,13 +252,17 @@ def rows_of(function, jobs):
 
 if __name__ == "__main__":
     quiet()
-    parts = ["analysis", "1", "factorial", "ranking", "2", "known", "centre"]
+    parts = ["analysis", "1", "lines", "factorial", "ranking", "2", "known", "centre"]
     args = arguments(__doc__, 200, parts)
     seeds = [(seed,) for seed in args.seeds]
     if "analysis" in args.only:
         analysis()
     if "1" in args.only:
-        summarise("Table 1", rows_of(table_1, seeds), "case")
+        summarise("Table 1", rows_of(table_1, [(s, 2) for s in args.seeds]), "case")
+    if "lines" in args.only:
+        summarise(
+            "The same with straight lines", rows_of(table_1, [(s, 1) for s in args.seeds]), "case"
+        )
     if "factorial" in args.only:
         factorial("response-grid.png")
     if "ranking" in args.only:
