@@ -38,7 +38,7 @@ CASES = {
         0,
     ),
     "M/M/1, shuffled": (
-        lambda place, rng: queues.mm1(SHUFFLED[place], rng),
+        lambda place, rng, customers=250: queues.mm1(SHUFFLED[place], rng, customers),
         lambda place: queues.mm1_mean(SHUFFLED[place]),
         [{"place": i} for i in range(20)],
         3.2,
