@@ -106,8 +106,7 @@ def recalibration():
         )
         print(
             f"10 + 50 runs, {method}: {ours:.2f} s against {theirs:.0f} s, {theirs / ours:.0f} "
-            "times; "
-            f"estimates {result.estimate['theta']:.3f} and {theta:.3f}"
+            f"times; estimates {result.estimate['theta']:.3f} and {theta:.3f}"
         )
 
 

@@ -73,19 +73,7 @@ def attribute(
     """
     published, budget = check_method(method), check_count("budget", budget)
     limits.check_size(budget, limits.EXPERIMENT, "runs in the budget", "Make each run longer.")
-    if states is not None:
-        listed = np.iterable(states) and not isinstance(states, str | Mapping)
-        states = (
-            states.to_dict("records")
-            if isinstance(states, pd.DataFrame)
-            else list(states)
-            if listed
-            else []
-        )
-        if not states:
-            raise SettingError(
-                "states must be a list of one or more states, or a DataFrame of them."
-            )
+    states = None if states is None else _listed(states)
     made = Instances(submodels, None if states is None else len(states))
     settings = {
         "budget": budget,
@@ -124,3 +112,11 @@ def attribute(
     for doubt in study.warnings:
         warn(doubt)
     return study
+
+
+def _listed(states: Any) -> list[Any]:
+    if isinstance(states, pd.DataFrame):
+        states = states.to_dict("records")
+    if isinstance(states, str | Mapping) or not np.iterable(states) or not (listed := list(states)):
+        raise SettingError("states must be a list of one or more states, or a DataFrame of them.")
+    return listed

@@ -72,8 +72,7 @@ class Instances:
         return [
             FailedFitWarning(
                 f"{count} of {count + made[factor]} fits of {factor!r} failed and were "
-                "replaced, so "
-                f"its uncertainty may be understated. One gave {self._reasons[factor]}"
+                f"replaced, so its uncertainty may be understated. One gave {self._reasons[factor]}"
             )
             for factor, count in sorted(self.failed.items())
         ]

@@ -87,16 +87,12 @@ class SharedBelief(Belief):
         """Return the joint distribution at ``batch x q x (d + 1)`` points. It has no gradient."""
         flat = torch.cat([X[..., :-1], self._numbers(X).unsqueeze(-1)], -1).flatten(0, -2)
         asked = flat.detach().cpu().double().numpy()
-        points, places = (
-            np.unique(asked, axis=0, return_inverse=True)
-            if self.decisions
-            else (np.arange(self.candidates, dtype=float)[:, None], asked[:, 0].astype(int))
-        )
+        if self.decisions:
+            points, places = np.unique(asked, axis=0, return_inverse=True)
+        else:  # all the candidates at once, so that one prediction serves until the next run
+            points, places = np.arange(float(self.candidates))[:, None], asked[:, 0].astype(int)
         if self._fitted is None or not np.array_equal(self._fitted[0], points):
-            self._fitted = (
-                points,
-                Moments(*(torch.from_numpy(each) for each in self._predict(points))),
-            )
+            self._fitted = points, Moments(*map(torch.from_numpy, self._predict(points)))
         whole, i = self._fitted[1], torch.from_numpy(places).view(X.shape[:-1])
         parts = (
             whole.mean[i],
@@ -119,10 +115,8 @@ class SharedBelief(Belief):
         intercept, slope = _noise_line(z, n, variances)
         # Noise that is judged at a point's own mean would favour the points that came out low.
         typical = np.exp(intercept + slope * z)
-        centre, size = (
-            z.mean(),
-            np.sqrt(z.var() + np.mean(typical / n)) + 1e-12 * abs(z.mean()) + 1e-100,
-        )
+        centre = z.mean()
+        size = np.sqrt(z.var() + np.mean(typical / n)) + 1e-12 * abs(centre) + 1e-100
         K = self._covariances(
             np.vstack([cells, points]), c, (z - centre) / size, typical / n / size**2
         )

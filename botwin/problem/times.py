@@ -115,8 +115,7 @@ def _spelled(text: pd.Series, dayfirst: bool | None) -> pd.Series:
         elif (doubtful := first.notna() & (first != second) & (parts[1] != ".")).any():
             raise DataError(
                 f"The date {text[doubtful].iloc[0]!r} could have the day or the month first, and "
-                "no "
-                "other date shows which. Give the setting dayfirst = true or dayfirst = false."
+                "no other date shows which. Give the setting dayfirst = true or dayfirst = false."
             )
     if (numeric := first.notna()).any():  # rewritten, so that no parser can swap day and month
         day, month = (parts[0], parts[2]) if dayfirst is not False else (parts[2], parts[0])

@@ -30,7 +30,6 @@ from botwin.simulation.runs import failures, runs_table
 from botwin.simulation.session import Session
 
 _NEAR = 0.005  # of a range, from the estimate to the nearest run
-_STEEP = " If it is noisy, set stochastic=True. If a range spans decades, give it log=True."
 _TOUCHING = 1e-6  # of the typical distance from the target: so near counts, with no change of sign
 
 
@@ -179,35 +178,20 @@ def _conclude(planner: RootPlanner) -> RootResult:
     problem, bracket, gaps = surrogate.problem, survey.bracket, survey.gaps
     point, gap = survey.X[survey.best], gaps[survey.best]
     slack = _TOUCHING * np.median(abs(gaps[: options.initial]))
-    found, why = survey.crossing is not None or abs(gap) <= slack, "No run crossed the target"
+    found = survey.crossing is not None or abs(gap) <= slack
     if bracket is not None and abs(gap) > slack and survey.jumps:
-        found, why = False, "The function jumps across the target"
-        point, gap = bracket.along(np.array([0.5]))[0], np.nan
+        found, point, gap = False, bracket.along(np.array([0.5]))[0], np.nan
     elif gap and np.ptp(gaps) and not options.published and (found or problem.stochastic):
         point = survey.root
         gap = survey.predict(point[None])[0][0]
     estimate, value = problem.space.point(point), float(options.target + gap)
     doubts = failures(surrogate.runs)
+    unvisited = abs(problem.space.difference(point, survey.X[survey.best])).max() > _NEAR
     if not found:
-        doubts.append(
-            NoRootWarning(
-                f"{why} of {options.target:g}, so no root was found. "
-                + (f"The nearest approach is {value:.6g}, " if bracket is None else "The jump is ")
-                + f"at {display.values(estimate)}."
-                + (" Widen the ranges, or raise the budget." if bracket is None else _STEEP)
-            )
-        )
-    elif (
-        not problem.stochastic
-        and abs(problem.space.difference(point, survey.X[survey.best])).max() > _NEAR
-    ):
-        doubts.append(
-            BudgetWarning(
-                "The budget ran out before any run came near the root, so only its bracket is "
-                "sure. "
-                "Raise the budget."
-            )
-        )
+        doubts.append(_no_root(options.target, value, display.values(estimate)))
+    elif unvisited and not problem.stochastic:
+        text = "The budget ran out before any run came near the root, so only its bracket is sure."
+        doubts.append(BudgetWarning(f"{text} Raise the budget."))
     ends = None if bracket is None else np.sort(bracket.along(np.array([0.0, 1.0])), axis=0)
     return RootResult(
         estimate=estimate,
@@ -218,4 +202,17 @@ def _conclude(planner: RootPlanner) -> RootResult:
         problem=problem,
         runs=runs_table(problem, surrogate.runs),
         warnings=tuple(doubts),
+    )
+
+
+def _no_root(target: float, value: float, place: str) -> NoRootWarning:
+    if np.isnan(value):
+        return NoRootWarning(
+            f"The function jumps across the target of {target:g}, so no root was found. The jump "
+            f"is at {place}. If it is noisy, set stochastic=True. If a range spans decades, give "
+            "it log=True."
+        )
+    return NoRootWarning(
+        f"No run crossed the target of {target:g}, so no root was found. The nearest approach is "
+        f"{value:.6g}, at {place}. Widen the ranges, or raise the budget."
     )

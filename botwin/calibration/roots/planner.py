@@ -101,12 +101,11 @@ class RootPlanner:
         if not surrogate.problem.stochastic:
             room = abs(space.difference(candidates[:, None], taken)).max(-1).min(-1)
             candidates = candidates[room > min(self.options.tolerance / 4, np.median(room) / 2)]
-        feasible = Feasibility(surrogate)
-        if len(candidates) < count or not feasible(candidates).any():
+        allowed = Feasibility(surrogate)(candidates)
+        if len(candidates) < count or not allowed.any():
             return designs.far_from(surrogate, taken, count, rng)
-        candidates = candidates[
-            allowed if (allowed := feasible(candidates)).sum() >= count else ...
-        ]
+        if allowed.sum() >= count:
+            candidates = candidates[allowed]
         target, tensor = self.options.target, surrogate.tensor
         chosen = maximise(
             self.options.criterion(survey.model, survey.best_f, target),

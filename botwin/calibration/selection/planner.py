@@ -19,7 +19,7 @@ from botwin.simulation.runs import Point, Run
 
 CRITERIA = ("auto", "local-time", "equal", "random")
 _CERTAIN = 5.0  # standard deviations by which every rival must trail for the choice to be final
-_HOPELESS = 5  # runs of a candidate that have all failed, after which it gets no more
+_HOPELESS = 5  # failures, after which a candidate's first runs are not made up
 
 
 @dataclass(frozen=True)
@@ -168,12 +168,11 @@ class SelectionPlanner:
 
     def _next(self, asked: int, pending: list[list[float]]) -> list[float]:
         options, alive = self.options, self._alive()
-        untried = np.flatnonzero((self.counts < 2) & (self._failures < _HOPELESS))
         waiting = [row[-1] for row in pending]
-        if len(untried := np.setdiff1d(untried, waiting) if len(untried) else untried) or not len(
-            alive
-        ):
-            return self._initial(int(untried[0]) if len(untried) else asked)
+        untried = (self.counts < 2) & (self._failures < _HOPELESS)
+        untried[np.array(waiting, dtype=int)] = False
+        if untried.any() or not len(alive):
+            return self._initial(int(untried.argmax()) if untried.any() else asked)
         shared = options.criterion == "auto" and isinstance(self.belief, SharedBelief)
         if shared and len(alive) > 1 and not self.task.decisions.dim:
             return [int(alive[self._contest(alive, waiting).argmax()])]
@@ -186,15 +185,17 @@ class SelectionPlanner:
         if self._local_time is None:
             means = self.warp(self.target.means)
             self._local_time = LogLocalTime(self.belief, means, X_ref=self.target.X)
-        candidate = alive[_best(self._local_time, X, running), None]
+        candidate = int(alive[_best(self._local_time, X, running)])
         if len(self.choices) == 1:
-            return [*self.choices[0].tolist(), int(candidate[0])]
-        if shared and asked % 2:
-            return [*self._least_known(alive, int(candidate[0])).tolist(), int(candidate[0])]
-        usable = self.usable(int(candidate[0]), self.choices)
-        X = self.points(candidate, self.choices[usable]).transpose(0, 1)
-        gradient = LogKnowledgeGradient(self.belief, X[:, 0], maximize=options.maximize)
-        return [*self.choices[usable][_best(gradient, X, running)].tolist(), int(candidate[0])]
+            decision = self.choices[0]
+        elif shared and asked % 2:
+            decision = self._least_known(alive, candidate)
+        else:
+            choices = self.choices[self.usable(candidate, self.choices)]
+            X = self.points(np.array([candidate]), choices).transpose(0, 1)
+            gradient = LogKnowledgeGradient(self.belief, X[:, 0], maximize=options.maximize)
+            decision = choices[_best(gradient, X, running)]
+        return [*decision.tolist(), candidate]
 
     def _contest(self, alive: Array, waiting: list[float]) -> Array:
         moments = self.joint(alive)

@@ -101,8 +101,7 @@ def select(
     if budget < M * check_count("initial", initial, 2):
         raise SettingError(
             f"A budget of {budget} runs is below the {initial} that each of the {M} candidates "
-            "needs "
-            f"first. Raise it to {M * initial} at least, or drop candidates."
+            f"needs first. Raise it to {M * initial} at least, or drop candidates."
         )
     with Session(task, workers, path) as session:
         options = SelectionOptions(

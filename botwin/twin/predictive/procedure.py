@@ -221,8 +221,7 @@ class PredictiveProcedure(Procedure):
             doubts.append(
                 SensorWarning(
                     f"{listing(names.tolist())} has stopped varying, as a stuck sensor or a "
-                    "stopped "
-                    "machine would, and is left out until it moves again."
+                    "stopped machine would, and is left out until it moves again."
                 )
             )
         news = [each for each in self._found if str(each) not in self._said]
