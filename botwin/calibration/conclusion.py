@@ -42,8 +42,8 @@ def conclude(planner: CalibrationPlanner, first_run: int, missing: int) -> dict[
             found.append(
                 errors.IdentifiabilityWarning(
                     f"The discrepancy of {errors.listing(names)} follows every reading, so its "
-                    "noise "
-                    "is likely understated. Give the setting noise, or repeat some measurements."
+                    "noise is likely understated. Give the setting noise, or repeat some "
+                    "measurements."
                 )
             )
     return {

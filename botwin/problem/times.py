@@ -153,8 +153,8 @@ def _in_zone(stamps: pd.Series, zone: ZoneInfo | None) -> pd.Series:
         row = int(np.argmax(lost))
         raise DataError(
             f"{place(stamps, str(stamps.name), row)} holds {stamps.iloc[row]}, which the clocks "
-            "skip "
-            f"in {zone.key}. If the logger ignores daylight saving, leave the setting timezone out."
+            f"skip in {zone.key}. If the logger ignores daylight saving, leave the setting "
+            "timezone out."
         )
     return local
 
