@@ -204,7 +204,11 @@ def distances():
     def two_modes(x, theta):
         return np.sin(10 * x - 16 * (theta - 0.5) ** 2)
 
-    for simulator, truth in [(one_mode, np.pi / 5), (two_modes, 0.75)]:
+    for simulator, truth, early in [
+        (one_mode, np.pi / 5, True),
+        (two_modes, 0.75, True),
+        (two_modes, 0.75, False),
+    ]:
         problem, found = (
             bt.Problem(simulator, inputs={"x": (0, 1)}, parameters={"theta": (0, 1)}),
             [],
@@ -215,12 +219,18 @@ def distances():
                 + np.random.default_rng(seed).normal(0, 0.2, 10)
             )
             result = bt.calibrate(
-                problem, data, noise=0.2, criterion="eivar", budget=100, seed=seed
+                problem,
+                data,
+                noise=0.2,
+                criterion="eivar",
+                budget=100 if early else 60,
+                stop_early=early,
+                seed=seed,
             )
             found.append(kolmogorov(result.sample(4000)["theta"], simulator, data, 0.2))
         print(
-            f"Kolmogorov distance, {simulator.__name__}, 10 seeds: median {np.median(found):.3f}, "
-            f"worst {max(found):.3f}"
+            f"Kolmogorov distance, {simulator.__name__}, stop_early={early}: "
+            f"{np.sort(found).round(3).tolist()}"
         )
 
 

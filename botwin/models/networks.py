@@ -18,7 +18,6 @@ from botwin.problem.ranges import Array
 from botwin.problem.settings import check_choice, check_count, check_probability, resolve_seed
 
 _SHARPNESS = 1.5  # the prior spread of a hidden unit's input, for standardised inputs
-_LOST = 0.3  # nats for each row, by which a chain's descent may trail the best
 _LEAST_NOISE = 0.003  # of the output's spread
 
 
@@ -91,7 +90,8 @@ class _Network(EnsembleModel):
 
         Args:
             method: ``"hmc"`` runs Hamiltonian Monte Carlo from an anchored ensemble, and keeps 16
-                draws of each chain. ``"ensemble"`` stops at the ensemble, which is quicker.
+                draws of each chain. ``"ensemble"`` stops at the ensemble, which is quicker but
+                poorly calibrated.
             chains: How many run at once.
             effort: A factor on the length of the chains.
             seed: Makes the fit repeatable.
@@ -106,10 +106,6 @@ class _Network(EnsembleModel):
             return self._loss(self._outputs(w, inputs)).sum(1)
 
         drawn = weights.anchored(loss, anchors, 300)
-        # A chain may end by calling everything noise. A copy of the best takes its place.
-        losses = loss(drawn).nan_to_num(torch.inf)
-        lost = losses > losses.min() + 10 + _LOST * len(inputs)
-        drawn = torch.where(lost.unsqueeze(1), drawn[losses.argmin()], drawn)
         if method == "hmc":
             drawn = weights.hamiltonian(loss, drawn, max(32, round(72 * effort)), 16, generator)
         self.weights = drawn.to(self.inputs)
