@@ -15,11 +15,11 @@ import numpy as np
 import pandas as pd
 
 import botwin as bt
+from benchmarks.calibration.problems import CASES
 from benchmarks.harness import across, arguments, mean_and_error, quiet, seconds, summarise
-from benchmarks.problems import CASES
+from botwin.data.batches import Batching
+from botwin.data.observations import problem_table
 from botwin.examples import sine
-from botwin.problem.batches import Batching
-from botwin.problem.observations import problem_table
 from botwin.simulation.session import Session
 
 CASE = CASES["cooling"]

@@ -11,11 +11,12 @@ from scipy.optimize import minimize_scalar
 
 import botwin as bt
 from benchmarks.harness import across, arguments, mean_and_error, quiet, seconds, summarise
-from botwin.calibration.sampling import latin_hypercube
-from botwin.calibration.selection.planner import SelectionPlanner
-from botwin.calibration.selection.result import conclude
 from botwin.examples import queues
-from botwin.models import PathBelief, paths
+from botwin.models import PathBelief
+from botwin.models.beliefs import paths
+from botwin.sampling.points import latin_hypercube
+from botwin.selection.planner import SelectionPlanner
+from botwin.selection.result import conclude
 
 RATES = 1 / np.linspace(0.2, 0.95, 20)
 NETWORKS = 0.8 + 1.4 * latin_hypercube(30, 3, np.random.default_rng(0))

@@ -17,7 +17,8 @@ if TYPE_CHECKING:
         find_root,
         select,
     )
-    from botwin.problem.errors import (
+    from botwin.data.files import DataFile
+    from botwin.errors import (
         BotwinError,
         BotwinWarning,
         BoundWarning,
@@ -36,7 +37,6 @@ if TYPE_CHECKING:
         StateError,
         UnexplainedChangeWarning,
     )
-    from botwin.problem.files import DataFile
     from botwin.problem.problem import Problem
     from botwin.problem.ranges import Range
     from botwin.report import plot, write_report
@@ -88,12 +88,12 @@ __all__ = [
 
 _HOMES = {
     **dict.fromkeys(__all__, "calibration"),
-    **{name: "problem.errors" for name in __all__ if name.endswith(("Error", "Warning"))},
+    **{name: "errors" for name in __all__ if name.endswith(("Error", "Warning"))},
     **dict.fromkeys(["Bootstrap", "ByState", "Conjugate", "Study", "attribute"], "attribution"),
     **dict.fromkeys(["PredictiveTwin", "Step", "Twin"], "twin"),
     **dict.fromkeys(["plot", "write_report"], "report"),
     "Command": "simulation.command",
-    "DataFile": "problem.files",
+    "DataFile": "data.files",
     "Problem": "problem.problem",
     "Range": "problem.ranges",
 }

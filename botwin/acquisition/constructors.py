@@ -15,7 +15,7 @@ from botwin.acquisition.root import LogRootFindingEI, LogRootFindingPI, RootFind
 from botwin.acquisition.scalar import ScalarAcquisition
 from botwin.acquisition.selection import LogKnowledgeGradient, LogLocalTime
 from botwin.acquisition.variance import EmulatorVariance
-from botwin.problem.errors import SettingError
+from botwin.errors import SettingError
 
 CRITERIA = (
     CalibrationIMSE,

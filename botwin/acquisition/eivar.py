@@ -9,11 +9,11 @@ from torch import Tensor
 
 from botwin.acquisition.lookahead import LookaheadAcquisition, Runs, safe_cholesky
 from botwin.acquisition.moments import log_expm1
-from botwin.models.field import FieldLikelihood, identity_plus, log_diagonal
-from botwin.models.grids import grid
-from botwin.models.noise import Kernel, evaluate
+from botwin.errors import SettingError
+from botwin.models.field.covariance import Kernel, evaluate
+from botwin.models.field.likelihood import FieldLikelihood, identity_plus, log_diagonal
+from botwin.models.gp.grids import grid
 from botwin.models.tensors import as_log_weights, as_parameters
-from botwin.problem.errors import SettingError
 
 
 class _EIVAR(LookaheadAcquisition):

@@ -7,7 +7,7 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from botwin.acquisition.lookahead import LookaheadAcquisition, Reference, Runs, safe_log
-from botwin.problem.errors import SettingError
+from botwin.errors import SettingError
 
 
 class CalibrationIMSE(LookaheadAcquisition):

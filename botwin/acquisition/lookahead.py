@@ -11,8 +11,8 @@ from botorch.models.model import Model
 from botorch.utils.transforms import concatenate_pending_points, t_batch_mode_transform
 from torch import Tensor
 
-from botwin.models.factorisation import factorisation_of
-from botwin.models.grids import Grid
+from botwin.models.gp.factorisation import factorisation_of
+from botwin.models.gp.grids import Grid
 from botwin.models.tensors import as_tensor
 
 _CHUNK = 1_000_000  # elements in the largest intermediate array

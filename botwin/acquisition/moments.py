@@ -7,9 +7,9 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from botwin.acquisition.lookahead import safe_log
-from botwin.models.factorisation import factorisation_of
-from botwin.models.field import FieldLikelihood
-from botwin.models.noise import Kernel
+from botwin.models.field.covariance import Kernel
+from botwin.models.field.likelihood import FieldLikelihood
+from botwin.models.gp.factorisation import factorisation_of
 from botwin.models.tensors import as_log_weights, as_parameters
 
 

@@ -10,10 +10,10 @@ from botorch.utils.transforms import concatenate_pending_points, t_batch_mode_tr
 from torch import Tensor
 
 from botwin.acquisition.scalar import ScalarAcquisition, jittered_cholesky, spread
+from botwin.errors import SettingError
+from botwin.models.beliefs.student import log_excess
 from botwin.models.moments import Moments
-from botwin.models.student import log_excess
 from botwin.models.tensors import as_tensor
-from botwin.problem.errors import SettingError
 
 _FARTHEST = 1e4  # standard deviations, past which a pending point's log would leave no digits
 _NOTHING = -1e6  # the log of a value of zero, kept finite for BoTorch's optimisers

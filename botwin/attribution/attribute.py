@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from botwin import limits
 from botwin.attribution.designs import Chains, Stacks
 from botwin.attribution.experiment import Experiment
 from botwin.attribution.instances import Instances
 from botwin.attribution.study import Study
-from botwin.problem import limits
-from botwin.problem.errors import SettingError, StateError, warn
+from botwin.errors import SettingError, StateError, warn
 from botwin.problem.settings import check_count, check_method
 from botwin.simulation.dispatch import Workers, simulator_of
 from botwin.simulation.session import Session
@@ -109,8 +109,7 @@ def attribute(
         session.save(
             "study", {name: getattr(study, name) for name in ("shares", "errors", "advice")}
         )
-    for doubt in study.warnings:
-        warn(doubt)
+    warn(*study.warnings)
     return study
 
 

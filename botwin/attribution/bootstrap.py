@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from botwin.problem.errors import DataError, SettingError
+from botwin.errors import DataError, SettingError
 from botwin.problem.ranges import Array
 from botwin.problem.settings import check_count
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from botwin.problem.errors import DataError
+from botwin.errors import DataError
 from botwin.problem.identity import digest
 from botwin.problem.settings import check_choice
 

@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from botwin.problem.errors import SettingError
+from botwin.errors import SettingError
 from botwin.problem.ranges import Array
 from botwin.problem.settings import check_count
 

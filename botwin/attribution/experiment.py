@@ -10,10 +10,10 @@ import pandas as pd
 from botwin.attribution import effects
 from botwin.attribution.designs import Chains, Design
 from botwin.attribution.instances import Instances
-from botwin.problem.errors import SettingError
+from botwin.data.tables import beside
+from botwin.errors import SettingError
 from botwin.problem.identity import digest_text, stable_repr
 from botwin.problem.ranges import Array
-from botwin.problem.tables import beside
 from botwin.simulation.loop import require_successes
 from botwin.simulation.runs import Point, Run, output_rows, with_errors
 from botwin.simulation.task import Task

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from botwin.attribution.submodels import ByState, Submodel, as_submodel
-from botwin.problem.errors import BotwinWarning, DataError, FailedFitWarning, SettingError, listing
+from botwin.errors import BotwinWarning, DataError, FailedFitWarning, SettingError, listing
 
 _ATTEMPTS = 20  # failures in a row, after which a submodel is given up
 
@@ -66,7 +66,7 @@ class Instances:
             arguments |= self._made[key]
         return arguments
 
-    def doubts(self) -> list[BotwinWarning]:
+    def warnings(self) -> list[BotwinWarning]:
         """Return a warning for each factor that has had failures."""
         made = Counter(factor for factor, _, _ in self._made)
         return [

@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from botwin import display
 from botwin.attribution import effects
 from botwin.attribution.designs import Chains, Stacks
 from botwin.attribution.experiment import Experiment
 from botwin.attribution.trees import tree_scores
-from botwin.problem import display
-from botwin.problem.display import Readable, Summary
-from botwin.problem.errors import BotwinWarning, BudgetWarning, SettingError, SimulatorError
+from botwin.data.tables import beside
+from botwin.display import Readable, Summary
+from botwin.errors import BotwinWarning, BudgetWarning, SettingError, SimulatorError
 from botwin.problem.ranges import Array
 from botwin.problem.settings import check_count, check_probability
-from botwin.problem.tables import beside
 from botwin.simulation.runs import failures
 
 _FEW = 20
@@ -69,7 +69,7 @@ class Study(Readable):
         self.failed_fits = {name: experiment.instances.failed[name] for name in self._names}
         self.warnings = (
             *failures(experiment.runs),
-            *experiment.instances.doubts(),
+            *experiment.instances.warnings(),
             *self._blurred(),
         )
 

@@ -7,7 +7,7 @@ from typing import Any, Protocol
 import numpy as np
 import pandas as pd
 
-from botwin.problem.errors import SettingError
+from botwin.errors import SettingError
 from botwin.problem.identity import digest
 
 _POOL = 4000  # draws of a posterior, among which instances are picked
@@ -54,7 +54,7 @@ def as_submodel(name: str, given: Any, seed: int) -> Submodel:
     if hasattr(given, "instance"):
         return given
     if hasattr(given, "posterior") and hasattr(given, "likelihood"):
-        from botwin.models.draws import FunctionDraws  # only now is torch wanted
+        from botwin.models.gp.draws import FunctionDraws  # only now is torch wanted
 
         return FunctionDraws(given, seed)
     if hasattr(given, "sample") and not isinstance(given, pd.DataFrame | pd.Series):

@@ -5,11 +5,11 @@ from collections.abc import Mapping
 
 import torch
 
-from botwin.calibration.calibration import Calibration
-from botwin.calibration.criteria import Factory
+from botwin.calibration.ask_tell import Calibration
+from botwin.calibration.design.criteria import Factory
 from botwin.calibration.result import CalibrationResult
+from botwin.data.tables import Table
 from botwin.problem.problem import Problem
-from botwin.problem.tables import Table
 from botwin.simulation.dispatch import Workers
 
 

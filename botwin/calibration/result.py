@@ -6,17 +6,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from botwin.calibration.posterior import Posterior
-from botwin.calibration.sampler import effective_size
+from botwin import display
+from botwin.calibration.inference.posterior import Posterior
+from botwin.data.observations import predict_rows
+from botwin.data.tables import Table, beside
+from botwin.display import Readable, Summary
+from botwin.errors import BotwinWarning, require
 from botwin.models import Emulator, EmulatorDiagnostics
-from botwin.problem import display
-from botwin.problem.display import Readable, Summary
-from botwin.problem.errors import BotwinWarning
-from botwin.problem.extras import require
-from botwin.problem.observations import predict_rows
 from botwin.problem.problem import Problem
 from botwin.problem.settings import check_count, check_probability
-from botwin.problem.tables import Table, beside
+from botwin.sampling.smc import effective_size
 
 
 @dataclass(frozen=True, eq=False)

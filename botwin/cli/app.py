@@ -9,7 +9,7 @@ from typer import Argument, Option
 
 from botwin import __version__
 from botwin.cli.output import Exit, command
-from botwin.problem.errors import SettingError
+from botwin.errors import SettingError
 
 app = typer.Typer(
     add_completion=False,

@@ -8,9 +8,9 @@ import numpy as np
 
 from botwin.cli.output import Output
 from botwin.cli.project import Project
-from botwin.problem.display import values
-from botwin.problem.errors import DataError, SimulatorError, listing
-from botwin.problem.observations import read_observations
+from botwin.data.observations import read_observations
+from botwin.display import values
+from botwin.errors import DataError, SimulatorError, listing
 from botwin.simulation.runner import Runner
 
 

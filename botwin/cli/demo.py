@@ -9,10 +9,10 @@ from matplotlib.backend_bases import FigureCanvasBase
 
 from botwin.cli.narration import narrate
 from botwin.cli.output import Output
+from botwin.data.files import replacing
+from botwin.display import label, runs, values
+from botwin.errors import BotwinWarning, SettingError
 from botwin.examples import sine, wake
-from botwin.problem.display import label, runs, values
-from botwin.problem.errors import BotwinWarning, SettingError
-from botwin.problem.files import replacing
 from botwin.report import history as figures
 from botwin.report import write_report
 from botwin.simulation.progress import counter

@@ -8,13 +8,13 @@ from typing import Any
 import pandas as pd
 
 from botwin.cli.summaries import open_saved
-from botwin.problem.errors import SettingError
-from botwin.problem.extras import require
-from botwin.problem.files import replacing
+from botwin.data.files import replacing
+from botwin.errors import SettingError, require
+from botwin.problem.identity import identity
 from botwin.problem.problem import Problem
 from botwin.simulation.log import saved_runs
 from botwin.simulation.runs import long_form, runs_table
-from botwin.simulation.store import Store
+from botwin.storage.store import Store
 from botwin.twin.base import BaseTwin
 
 FORMATS = ("csv", "xlsx", "parquet")
@@ -23,7 +23,7 @@ _EXCEL_ROWS = 1_048_575
 
 def saved_tables(problem: Problem, folder: Path) -> dict[str, Callable[[], pd.DataFrame]]:
     """Return a function for each table that the state can give."""
-    store, saved = Store(folder, problem, read_only=True), open_saved(problem, folder)
+    store, saved = Store(folder, identity(problem), read_only=True), open_saved(problem, folder)
     runs = runs_table(problem, [run for _, _, run in saved_runs(store, problem.version)])
     tables = {"runs": lambda: _numbered(long_form(problem, runs))}
     if isinstance(saved, BaseTwin):

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
-from botwin.problem.display import label, runs, values
+from botwin.display import label, runs, values
 from botwin.twin import Step
 
 

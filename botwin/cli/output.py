@@ -11,7 +11,7 @@ from collections.abc import Collection, Iterator, Mapping
 from enum import IntEnum
 from typing import Any
 
-from botwin.problem.errors import BotwinError, BotwinWarning, SimulatorError, StateError
+from botwin.errors import BotwinError, BotwinWarning, SimulatorError, StateError
 
 
 class Exit(IntEnum):

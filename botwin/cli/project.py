@@ -11,11 +11,10 @@ import pandas as pd
 
 from botwin.cli.output import Output
 from botwin.cli.schema import Variables, read_twin_file
-from botwin.problem.batches import Batching
-from botwin.problem.errors import SettingError, SimulatorError, listing, suggestion
-from botwin.problem.extras import require
-from botwin.problem.files import DataFile
-from botwin.problem.observations import outside, problem_table
+from botwin.data.batches import Batching
+from botwin.data.files import DataFile
+from botwin.data.observations import outside, problem_table
+from botwin.errors import SettingError, SimulatorError, listing, require, suggestion
 from botwin.problem.problem import Problem
 from botwin.problem.ranges import Range
 from botwin.simulation.command import Command, FileFunction

@@ -7,7 +7,7 @@ from pathlib import Path
 from botwin.cli.narration import narrate
 from botwin.cli.output import Output
 from botwin.cli.project import Project
-from botwin.problem.errors import DataError
+from botwin.errors import DataError
 from botwin.simulation.progress import counter
 from botwin.twin import PredictiveTwin
 from botwin.twin.base import BaseTwin

@@ -7,8 +7,8 @@ from typing import Annotated, Any, Literal, get_args, get_origin
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
-from botwin.problem.delimited import as_bytes
-from botwin.problem.errors import SettingError, listing, suggestion
+from botwin.data.delimited import as_bytes
+from botwin.errors import SettingError, listing, suggestion
 
 
 class Section(BaseModel):

@@ -5,7 +5,7 @@ import math
 import random
 from pathlib import Path
 
-from botwin.problem.errors import SettingError, listing
+from botwin.errors import SettingError, listing
 
 _MODEL = '''"""The simulator. Put your own in its place, and its names in twin.toml."""
 

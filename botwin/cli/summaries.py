@@ -5,20 +5,21 @@ from pathlib import Path
 from typing import Any
 
 from botwin.calibration import CalibrationResult
-from botwin.calibration.conclusion import restore_result
+from botwin.calibration.record import restore_result
 from botwin.cli.output import Output
-from botwin.problem.display import runs
-from botwin.problem.errors import StateError
+from botwin.display import runs
+from botwin.errors import StateError
+from botwin.problem.identity import identity
 from botwin.problem.problem import Problem
 from botwin.simulation.log import saved_runs
-from botwin.simulation.store import Store
+from botwin.storage.store import Store
 from botwin.twin import PredictiveTwin, Twin
 from botwin.twin.base import BaseTwin
 
 
 def open_saved(problem: Problem, folder: Path) -> BaseTwin | CalibrationResult | None:
     """Return the saved twin, or else the last finished calibration, without disturbing a writer."""
-    store = Store(folder, problem, read_only=True)
+    store = Store(folder, identity(problem), read_only=True)
     if store.query("SELECT 1 FROM steps LIMIT 1"):
         kind = Twin if store.read("twin")["settings"]["kind"] == "Twin" else PredictiveTwin
         return kind(problem, path=folder, read_only=True)
@@ -45,10 +46,10 @@ def summarise_saved(problem: Problem, folder: Path, output: Output) -> dict[str,
     if isinstance(saved, BaseTwin):
         return summarise_twin(saved, output)
     if saved is not None:
-        for doubt in saved.warnings:
-            output.warn(str(doubt))
+        for warning in saved.warnings:
+            output.warn(str(warning))
         return summarise_result(saved, output)
-    count = len([*saved_runs(Store(folder, problem, read_only=True), problem.version)])
+    count = len([*saved_runs(Store(folder, identity(problem), read_only=True), problem.version)])
     output.say(f"No calibration of this simulator has finished. Saved so far: {runs(count)}.")
     return {"estimate": {}, "runs": count}
 

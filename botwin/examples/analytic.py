@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from botwin.errors import SettingError
 from botwin.examples import sine
-from botwin.problem.errors import SettingError
 from botwin.problem.problem import Problem
 from botwin.problem.ranges import Array
 

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from scipy.special import gammaincinv, ndtr
 
-from botwin.problem.extras import require
+from botwin.errors import require
 from botwin.problem.ranges import Array
 
 EPOCH, EPOCHS = 30.0, 18

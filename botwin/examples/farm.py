@@ -9,7 +9,7 @@ import pandas as pd
 from scipy.optimize import isotonic_regression
 from scipy.signal import lfilter
 
-from botwin.problem.errors import DataError
+from botwin.errors import DataError
 from botwin.problem.problem import Problem
 from botwin.problem.ranges import Array, Range, RangeLike
 

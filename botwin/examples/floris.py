@@ -5,9 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from botwin.errors import SettingError, require
 from botwin.examples.farm import Farm
-from botwin.problem.errors import SettingError
-from botwin.problem.extras import require
 from botwin.problem.ranges import Array
 
 

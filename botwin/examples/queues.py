@@ -5,7 +5,7 @@ from heapq import heappop, heappush
 
 import numpy as np
 
-from botwin.problem.errors import SettingError
+from botwin.errors import SettingError
 from botwin.problem.ranges import Array
 
 _SHAPE = 1 / 3  # of the generalised Pareto service times

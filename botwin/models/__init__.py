@@ -1,12 +1,12 @@
 """GPyTorch and BoTorch models."""
 
-from botwin.models.beliefs import PathBelief, SummaryBelief
-from botwin.models.diagnostics import EmulatorDiagnostics
-from botwin.models.emulator import Emulator
-from botwin.models.forecasters import Forecast, JointGP, LaggedGP, TimeIndexGP
-from botwin.models.networks import BayesianClassifier, BayesianRegressor
-from botwin.models.paths import Correlation
-from botwin.models.shared import SharedBelief
+from botwin.models.beliefs.conjugate import PathBelief, SummaryBelief
+from botwin.models.beliefs.neighbours import SharedBelief
+from botwin.models.beliefs.paths import Correlation
+from botwin.models.forecasting.forecasters import Forecast, JointGP, LaggedGP, TimeIndexGP
+from botwin.models.gp.diagnostics import EmulatorDiagnostics
+from botwin.models.gp.emulator import Emulator
+from botwin.models.networks.bayesian import BayesianClassifier, BayesianRegressor
 
 __all__ = [
     "BayesianClassifier",

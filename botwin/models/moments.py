@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from botwin.models.emulator import Emulator
-from botwin.models.factorisation import Factorisation
-from botwin.problem.errors import SettingError
+from botwin.errors import SettingError
+from botwin.models.gp.emulator import Emulator
+from botwin.models.gp.factorisation import Factorisation
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botwin.problem.errors import DataError, SettingError
+from botwin.errors import DataError, SettingError
 
 
 def as_tensor(

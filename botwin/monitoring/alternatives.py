@@ -45,7 +45,7 @@ class Alternatives:
         serial: tuple[Array, Array],
         shifts: Array,
         stretches: Array,
-        doubt: float,
+        null_error: float,
         tempering: float,
     ) -> None:
         """Take a batch.
@@ -57,7 +57,7 @@ class Alternatives:
             serial: The ``m`` correlations and ``m`` innovation scales of ``z``.
             shifts: ``g x n x m`` amounts that each alternative adds to ``z``.
             stretches: Factors on the noise, which broadcast with ``shifts``.
-            doubt: The variance that the null's own error gives to a score, over its information.
+            null_error: The variance that the null's error gives to a score, over its information.
             tempering: How many readings are worth one independent one.
         """
         if len(self.sums) != len(shifts):
@@ -75,7 +75,7 @@ class Alternatives:
                 (z[rows] - shifts[:, rows]) / stretch, (previous[rows] - lagged) / stretch, *serial
             )
             cells = np.where(seen[rows], _log_t(e, s) - np.log(stretch) - base[rows], 0.0)
-            return (cells.sum(-1) / (1 + doubt)).clip(None, limit)
+            return (cells.sum(-1) / (1 + null_error)).clip(None, limit)
 
         rows = ratios(slice(None), shifted) / tempering
         ongoing = self.sums + rows.sum(1)
@@ -91,7 +91,7 @@ class Alternatives:
         else:
             pattern = np.log(stretches) * seen
             score, information = t_weights(e) * e * e - 1, SCALE_INFORMATION
-        expected = information * float((pattern**2).sum()) * (1 + doubt)
+        expected = information * float((pattern**2).sum()) * (1 + null_error)
         self.dispersion.add(step, int(seen.sum()), (pattern * score).sum((1, 2)), expected)
 
 

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from botwin.problem.errors import DataError
+from botwin.data.tables import to_array
+from botwin.errors import DataError
 from botwin.problem.ranges import Array
-from botwin.problem.tables import to_array
 
 
 def as_floats(name: str, values: Any) -> Array:

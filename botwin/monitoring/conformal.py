@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from botwin.errors import SettingError
 from botwin.monitoring.arrays import as_floats
-from botwin.problem.errors import SettingError
 from botwin.problem.ranges import Array
 from botwin.problem.settings import check_count, check_probability
 

@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from botwin.errors import DataError
 from botwin.monitoring.alternatives import Alternatives
 from botwin.monitoring.arrays import as_floats, as_rows
 from botwin.monitoring.history import ResidualHistory
-from botwin.problem.errors import DataError
 from botwin.problem.ranges import Array
 from botwin.problem.settings import check_probability
 
-SETTLING = 10  # rows of a regime that are learned from before any is tested
+WARM_UP = 10  # rows of a regime that are learned from before any is tested
 
 _PAUSE = 12  # batches for which learning waits on a verdict, at most
 _PRIOR = {"shifts": 0.7, "level": 0.15, "spread": 0.15}
@@ -79,7 +79,7 @@ class ChangeDetector:
         return bool(
             0 < self._suspicious_for <= _PAUSE
             and history is not None
-            and history.current.sum() >= 4 * SETTLING
+            and history.current.sum() >= 4 * WARM_UP
             and history.summary("correlation").max() < 0.2
         )
 
@@ -105,7 +105,7 @@ class ChangeDetector:
         history = self._history
         if history is None or not len(residuals):
             return Detection(False, self._evidence()[0], self.threshold, None)
-        if history.current.sum() >= SETTLING:
+        if history.current.sum() >= WARM_UP:
             self._test(history, residuals, inputs, shifts, variance)
         statistic, onset = self._evidence()
         alarm = statistic > self.threshold
@@ -147,7 +147,7 @@ class ChangeDetector:
             return
         serial = history.summary("correlation"), history.summary("innovation").clip(1e-3)
         known = np.isfinite(history.residuals[history.current]).sum(0).clip(0.5)
-        doubt = max(
+        null_error = max(
             float((np.isfinite(z).sum(0) * history.summary("fitted") / known).max()),
             np.nansum(variance / scale**2),
         )
@@ -167,7 +167,7 @@ class ChangeDetector:
         for name, change in changes.items():
             family = self._families[name]
             own = tempering * family.dispersion.across_batches()
-            family.update(self._step, z, before, serial, *change, doubt, own)
+            family.update(self._step, z, before, serial, *change, null_error, own)
 
     def inflation(self, readings: float) -> float:
         """Return how many readings have been worth one independent one, in a batch of this size."""

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import torch
 
-from botwin.models.factorisation import factorisation_of
+from botwin.errors import DataError
+from botwin.models.gp.factorisation import factorisation_of
 from botwin.monitoring.arrays import as_floats, as_rows
 from botwin.monitoring.conformal import AdaptiveAlpha, conformal_rank, order_statistic
 from botwin.monitoring.detector import Detection
 from botwin.monitoring.width_chart import WidthChart
-from botwin.problem.errors import DataError
 from botwin.problem.ranges import Array
 
 

@@ -103,8 +103,8 @@ class NoiseModel:
             if count and sweep % 2:
                 unit = float(np.exp(levels[1]))
                 precision = (weights * (unit / scale) ** 2)[current]
-                worth = (1 - (rho := _serial(z)[0])) / (1 + rho)
-                offset, change, curved = _centre(own, target, precision, worth, unit)
+                efficiency = (1 - (rho := _serial(z)[0])) / (1 + rho)
+                offset, change, curved = _centre(own, target, precision, efficiency, unit)
                 offset *= kept
                 errors[current] = target - offset - own @ change
 
@@ -139,7 +139,7 @@ def _features(inputs: Array, knots: Array) -> Array:
 
 
 def _centre(
-    features: Array, target: Array, precision: Array, worth: float, unit: float
+    features: Array, target: Array, precision: Array, efficiency: float, unit: float
 ) -> tuple[float, Array, float]:
     """Fit a free constant and shrunk curves, with each reading worth a share of its precision."""
     mean_features, mean = (
@@ -147,7 +147,7 @@ def _centre(
         precision @ target / precision.sum(),
     )
     centred = features - mean_features
-    weighted = centred.T * (precision * worth)
+    weighted = centred.T * (precision * efficiency)
     curves, freedom = _smoothed(
         *np.linalg.eigh(weighted @ centred), weighted @ (target - mean) / unit
     )

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
+from botwin.errors import DataError
 from botwin.monitoring.detector import Detection
-from botwin.problem.errors import DataError
 
 
 class WidthChart:

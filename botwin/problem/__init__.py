@@ -1,1 +1,1 @@
-"""Named ranges, units to and from the cube, tables of observations, and errors."""
+"""Ranges, priors and grids. Nothing here imports torch."""

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from botwin.problem.errors import listing
+from botwin.errors import listing
 from botwin.problem.problem import Problem
 from botwin.problem.ranges import Array, Range
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from botwin.problem.errors import SettingError
+from botwin.errors import SettingError
 
 _LEAST_MASS = 1e-9
 

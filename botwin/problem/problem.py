@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from botwin.problem import limits
-from botwin.problem.curves import Curve
-from botwin.problem.errors import SettingError, listing
+from botwin import limits
+from botwin.errors import SettingError, listing
+from botwin.problem.grid import Curve
 from botwin.problem.ranges import Array, RangeLike, Space
 from botwin.problem.settings import check_timeout
 
@@ -74,7 +74,7 @@ class Problem:
         self.version = str(version)
         free = self.inputs.dim + self.parameters.dim
         limits.check_size(
-            free, limits.FREE_COLUMNS, "free inputs and parameters", "Hold some fixed."
+            free, limits.FREE_DIMENSIONS, "free inputs and parameters", "Hold some fixed."
         )
         limits.check_size(
             len(self.outputs), limits.OUTPUTS, "outputs", "Return a curve, with grid=."

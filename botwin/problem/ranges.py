@@ -10,8 +10,8 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from botwin.errors import SettingError
 from botwin.problem import priors
-from botwin.problem.errors import SettingError
 
 Array: TypeAlias = NDArray[Any]
 
@@ -53,11 +53,11 @@ RangeLike: TypeAlias = Range | tuple[float, float] | float
 
 
 class Space(Mapping[str, Range]):
-    """Named ranges, whose free members are the columns of a unit cube.
+    """Named ranges, whose free members are the dimensions of a unit cube.
 
     Attributes:
-        free: The names that are not fixed, in the order of the cube's columns.
-        periodic: For each column, whether it wraps around.
+        free: The names that are not fixed, in the order of the cube's dimensions.
+        periodic: For each dimension, whether it wraps around.
     """
 
     def __init__(self, ranges: Mapping[str, RangeLike]) -> None:
@@ -79,7 +79,7 @@ class Space(Mapping[str, Range]):
 
     @property
     def dim(self) -> int:
-        """The number of columns of the cube."""
+        """The number of dimensions of the cube."""
         return len(self.free)
 
     def to_cube(self, columns: Mapping[str, Any], rows: int) -> Array:
@@ -123,7 +123,7 @@ class Space(Mapping[str, Range]):
         return any(self[name].prior is not None for name in self.free)
 
     def log_prior(self, cube: Array) -> Array:
-        """Return each column's log prior density in the cube, up to a constant: ``n x dim``."""
+        """Return each dimension's log prior density in the cube, up to a constant: ``n x dim``."""
         logs = np.zeros_like(cube)
         if self.has_prior:
             columns = self.from_cube(cube)
@@ -135,7 +135,7 @@ class Space(Mapping[str, Range]):
 
     @cached_property
     def prior_peak(self) -> tuple[Array, Array]:
-        """The highest `log_prior` in each column, and the prior's precision there in the cube."""
+        """The highest `log_prior` in each dimension, and the prior's precision in the cube."""
         cube = np.linspace(0, 1, 2**14 + 2)[1:-1, None] * np.ones(self.dim)
         logs = self.log_prior(cube)
         weights = np.exp(logs - logs.max(0))
@@ -144,11 +144,11 @@ class Space(Mapping[str, Range]):
         return logs.max(0), 1 / (np.average(gaps**2, axis=0, weights=weights) + 1e-10)
 
     def confine(self, cube: Array) -> Array:
-        """Bring ``... x dim`` points into the cube: wrap periodic columns and clip the rest."""
+        """Bring ``... x dim`` points into the cube: wrap periodic dimensions and clip the rest."""
         return np.where(self.periodic, cube % 1.0, cube.clip(0.0, 1.0))
 
     def difference(self, a: Array, b: Array) -> Array:
-        """Return ``a - b`` in the cube, the short way round in periodic columns."""
+        """Return ``a - b`` in the cube, the short way round in periodic dimensions."""
         gap = a - b
         return gap - np.round(gap) * self.periodic if self.periodic.any() else gap
 

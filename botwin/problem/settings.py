@@ -6,7 +6,7 @@ from collections.abc import Collection
 from numbers import Integral, Real
 from typing import Any
 
-from botwin.problem.errors import SettingError, listing, suggestion
+from botwin.errors import SettingError, listing, suggestion
 
 
 def check_count(name: str, value: Any, least: int = 1) -> int:

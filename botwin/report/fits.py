@@ -8,10 +8,10 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from botwin.calibration import CalibrationResult
-from botwin.calibration.sampling import evenly
 from botwin.models import Emulator
 from botwin.problem.problem import Problem
 from botwin.report.style import BLUE, GREY, MOST, RED, WIDTH, finished, name_axis, panels
+from botwin.sampling.points import evenly
 
 
 def where_runs_went(problem: Problem, runs: pd.DataFrame, estimate: Mapping[str, float]) -> Figure:
@@ -97,9 +97,9 @@ def pairs(problem: Problem, draws: pd.DataFrame, estimate: Mapping[str, float]) 
 
 def predictions(result: CalibrationResult) -> Figure:
     """Draw the readings beside the fit: along the input if there is one, or else against it."""
-    problem, field = result.problem, result._posterior.field
-    rows, inputs = evenly(len(field.X), 400), problem.inputs
-    X, Y, along = field.X[rows], problem.unwarp(field.Y[rows]), inputs.dim == 1
+    problem, observed = result.problem, result._posterior.observed
+    rows, inputs = evenly(len(observed.X), 400), problem.inputs
+    X, Y, along = observed.X[rows], problem.unwarp(observed.Y[rows]), inputs.dim == 1
     grid = np.linspace(X.min(), X.max(), 150)[:, None] if along else X
     table = pd.DataFrame(inputs.from_cube(grid), pd.RangeIndex(len(grid)))
     fit = result.predict(table)

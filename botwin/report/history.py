@@ -8,7 +8,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from botwin.problem.errors import SettingError
+from botwin.errors import SettingError
 from botwin.problem.problem import Problem
 from botwin.report.style import (
     AMBER,

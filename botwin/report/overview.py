@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 
 from botwin.attribution import Study
 from botwin.calibration import CalibrationResult, RootResult, Selection
-from botwin.problem.errors import SettingError
+from botwin.errors import SettingError
 from botwin.report import answers, fits, history
 from botwin.twin.base import BaseTwin
 

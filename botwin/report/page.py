@@ -11,9 +11,9 @@ from jinja2 import Environment
 from matplotlib.figure import Figure
 
 from botwin import __version__
-from botwin.problem.display import written
-from botwin.problem.errors import SettingError
-from botwin.problem.files import replacing
+from botwin.data.files import replacing
+from botwin.display import written
+from botwin.errors import SettingError
 from botwin.report.sections import sections
 
 

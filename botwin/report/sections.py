@@ -7,17 +7,17 @@ from typing import Any
 import pandas as pd
 from matplotlib.figure import Figure
 
+from botwin import display
 from botwin.calibration import CalibrationResult
-from botwin.calibration.curves import surrogate_for
-from botwin.calibration.surrogate import Surrogate
-from botwin.problem import display
-from botwin.problem.display import Readable
+from botwin.display import Readable
 from botwin.problem.problem import Problem
 from botwin.report import answers, fits, history
 from botwin.report.overview import plot
 from botwin.report.style import own
+from botwin.surrogate.curves import surrogate_for
+from botwin.surrogate.surrogate import Surrogate
 from botwin.twin.base import BaseTwin
-from botwin.twin.standing import changes, standing
+from botwin.twin.status import changes, status
 
 _LISTED = 20  # changes, warnings and reasons for failure
 
@@ -74,7 +74,7 @@ def _twin(twin: BaseTwin) -> Iterator[Section]:
         count += f" {len(found) or 'No'} change{' was' if len(found) < 2 else 's were'} found."
     count += f" These are the latest {_LISTED}." * (len(found) > _LISTED)
     alert = not twin.estimate or bool(own(table, "unexplained", space).iloc[-1])
-    yield Section(standing(steps), count, found[-_LISTED:], twin._summary().table, alert=alert)
+    yield Section(status(steps), count, found[-_LISTED:], twin._summary().table, alert=alert)
     if not twin.estimate:
         return
     yield Section("The estimates over time", figure=history.estimates(problem, table))

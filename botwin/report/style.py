@@ -11,8 +11,8 @@ from matplotlib.axes import Axes
 from matplotlib.dates import ConciseDateFormatter
 from matplotlib.figure import Figure
 
+from botwin.data.tables import beside
 from botwin.problem.ranges import Range
-from botwin.problem.tables import beside
 
 BLUE, RED, AMBER, GREY = "#1f6fb2", "#c8372d", "#e39b1b", "#6b7280"
 WIDTH = 8.0  # inches

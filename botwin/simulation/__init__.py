@@ -1,1 +1,1 @@
-"""Running the user's simulator, and the store that all saved state goes through."""
+"""Running a simulator: workers, the log of runs and the design loop. Nothing imports torch."""

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from botwin.problem.errors import SettingError, listing, suggestion
+from botwin.errors import SettingError, listing, suggestion
 from botwin.simulation.child import Reply, run_process, tail
 
 _PLACEHOLDER = re.compile(r"\{([^{}\s\"':,]+)\}")

@@ -18,7 +18,7 @@ from typing import Any, TypeAlias
 
 import cloudpickle
 
-from botwin.problem.errors import SettingError, SimulatorError
+from botwin.errors import SettingError, SimulatorError
 from botwin.problem.settings import check_count
 from botwin.simulation import child
 from botwin.simulation.child import Reply

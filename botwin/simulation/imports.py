@@ -5,12 +5,12 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from botwin.problem import limits
-from botwin.problem.errors import DataError
-from botwin.problem.observations import read_inputs, read_points
+from botwin import limits
+from botwin.data.observations import read_inputs, read_points
+from botwin.data.tables import Table, place, read_table
+from botwin.errors import DataError
 from botwin.problem.problem import Problem
 from botwin.problem.ranges import Array
-from botwin.problem.tables import Table, place, read_table
 from botwin.simulation.runs import Run, long_form, record
 
 

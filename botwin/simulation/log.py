@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 
 from botwin.simulation.runner import Runner
 from botwin.simulation.runs import Point, Run
-from botwin.simulation.store import Store
+from botwin.storage.store import Store
 
 
 class RunLog:

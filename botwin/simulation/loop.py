@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Protocol
 
-from botwin.problem.errors import SettingError, SimulatorError
+from botwin.errors import SettingError, SimulatorError
 from botwin.simulation.log import RunLog
 from botwin.simulation.runs import Point, Run
 from botwin.simulation.task import Task

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from botwin.data.tables import to_array
 from botwin.problem.problem import Problem
 from botwin.problem.ranges import Array
-from botwin.problem.tables import to_array
 from botwin.simulation.child import Reply
 from botwin.simulation.dispatch import Dispatcher, Workers
 from botwin.simulation.runs import Point, Run, output_rows

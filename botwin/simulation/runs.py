@@ -7,10 +7,10 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from botwin.problem.errors import BotwinWarning, FailedRunWarning, listing
+from botwin.data.tables import beside, to_array
+from botwin.errors import BotwinWarning, FailedRunWarning, listing
 from botwin.problem.problem import Problem
 from botwin.problem.ranges import Array
-from botwin.problem.tables import beside, to_array
 
 Point: TypeAlias = Mapping[str, float]
 

@@ -5,11 +5,11 @@ from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from typing import Any, Self
 
-from botwin.problem import limits
-from botwin.problem.errors import SimulatorError
+from botwin import limits
+from botwin.data.tables import Table
+from botwin.errors import SimulatorError
 from botwin.problem.problem import Problem
 from botwin.problem.settings import check_count, resolve_seed
-from botwin.problem.tables import Table
 from botwin.simulation.dispatch import Workers
 from botwin.simulation.imports import read_runs
 from botwin.simulation.log import RunLog
@@ -17,8 +17,8 @@ from botwin.simulation.loop import DesignLoop, Planner, require_successes
 from botwin.simulation.progress import counter
 from botwin.simulation.runner import Runner
 from botwin.simulation.runs import Run
-from botwin.simulation.store import Store
 from botwin.simulation.task import Task, as_task
+from botwin.storage.store import Store
 
 
 class Session:
@@ -50,7 +50,7 @@ class Session:
         imported = (
             read_runs(problem, runs) if isinstance(problem, Problem) and runs is not None else []
         )
-        self.store = None if path is None else Store(path, task, read_only=read_only)
+        self.store = None if path is None else Store(path, task.identity(), read_only=read_only)
         with self.closed_on_error():
             runner = Runner(task, workers, self.store.folder / "runs" if self.store else None)
             with self.store.transaction(write=False) if self.store else nullcontext():

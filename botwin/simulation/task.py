@@ -6,8 +6,8 @@ from typing import Any
 
 import pandas as pd
 
-from botwin.problem import limits
-from botwin.problem.errors import SettingError
+from botwin import limits
+from botwin.errors import SettingError
 from botwin.problem.identity import identity
 from botwin.problem.problem import Problem, check_signature
 from botwin.problem.settings import check_timeout

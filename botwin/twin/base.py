@@ -7,28 +7,28 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from botwin.calibration.snapshots import Snapshots
-from botwin.problem import display, limits
-from botwin.problem.display import Readable, Summary
-from botwin.problem.errors import SettingError, warn
-from botwin.problem.identity import digest
-from botwin.problem.observations import (
+from botwin import display, limits
+from botwin.data.observations import (
     Observations,
     predict_rows,
     prediction_table,
     problem_table,
     read_observations,
 )
+from botwin.data.tables import Table
+from botwin.data.times import instants
+from botwin.display import Readable, Summary
+from botwin.errors import SettingError, warn
+from botwin.problem.identity import digest
 from botwin.problem.ranges import Array
 from botwin.problem.settings import check_count, check_probability, resolve_seed
-from botwin.problem.tables import Table
-from botwin.problem.times import instants
 from botwin.simulation.runs import runs_table
 from botwin.simulation.session import Session
+from botwin.storage.snapshots import Snapshots, restoring
 from botwin.twin.history import History
 from botwin.twin.procedure import Context, Procedure
 from botwin.twin.snapshots import CLASSES
-from botwin.twin.standing import changes, standing
+from botwin.twin.status import changes, status
 from botwin.twin.step import Step
 
 _ONSETS = 500  # how many batches back an onset can be named
@@ -41,7 +41,7 @@ class BaseTwin(Readable):
     def __init__(self, session: Session, context: Context, settings: dict[str, Any]) -> None:
         self.problem = context.surrogate.problem
         self._session, self._context, self._settings = session, context, settings
-        self._snapshots = Snapshots(context.surrogate.device, CLASSES)
+        self._snapshots = Snapshots(CLASSES, context.surrogate.tensor)
         self._history = History(self.problem, session.store)
         self._open(session.saved)
 
@@ -125,7 +125,7 @@ class BaseTwin(Readable):
 
     def _summary(self) -> Summary:
         table = display.estimates(self.estimate, self.interval())
-        return Summary(standing(self._history), table, changes(self._history)[-3:])
+        return Summary(status(self._history), table, changes(self._history)[-3:])
 
     def _update(self, table: pd.DataFrame, time: Any, source: Mapping[str, Any]) -> Step:
         """Take a table that has been read. ``source`` is committed with the step."""
@@ -157,8 +157,7 @@ class BaseTwin(Readable):
         outcome = procedure.take(given, instants(source.get("times", index), time))
         if len(observed):
             runs += log.drain()
-        for doubt in outcome.doubts:  # before the commit, in case warnings are errors
-            warn(doubt)
+        warn(*outcome.warnings)  # before the commit, in case warnings are errors
 
         onset = outcome.detection.onset if outcome.detection else None
         step = Step(
@@ -173,7 +172,7 @@ class BaseTwin(Readable):
             runs=log.spent(job) if len(runs) > before["runs"] else outcome.unlogged,
             missing=given.missing,
             forecast=forecast,
-            warnings=tuple(outcome.doubts),
+            warnings=tuple(outcome.warnings),
             _uncertainty=(self.problem.parameters, procedure.uncertainty),
         )
         state = self._snapshot(procedure, number + 1, numbers)
@@ -185,6 +184,7 @@ class BaseTwin(Readable):
         self._restore(state, emulator=len(runs) > before["runs"])
         return step
 
+    @restoring()
     def _open(self, saved: dict[str, Any] | None) -> None:
         """Start from the saved twin. If the simulator has changed, keep only its measurements."""
         if saved is not None and saved["steps"] and saved["version"] == self.problem.version:

@@ -4,12 +4,12 @@ from abc import abstractmethod
 from dataclasses import dataclass
 from typing import Self
 
-from botwin.calibration.doubts import doubts
-from botwin.calibration.estimation import Estimate
-from botwin.calibration.options import DesignOptions
-from botwin.calibration.planner import CalibrationPlanner
-from botwin.problem.errors import BotwinWarning
-from botwin.problem.observations import Observations
+from botwin.calibration.design.options import DesignOptions
+from botwin.calibration.design.planner import CalibrationPlanner
+from botwin.calibration.inference.checks import check_calibration
+from botwin.calibration.inference.estimate import Estimate
+from botwin.data.observations import Observations
+from botwin.errors import BotwinWarning
 from botwin.problem.ranges import Array
 from botwin.simulation.loop import DesignLoop, require_successes
 from botwin.simulation.progress import counter
@@ -48,7 +48,7 @@ class CalibratingProcedure(Procedure):
     def _calibrate(
         self, planner: CalibrationPlanner, budget: int
     ) -> tuple[Estimate, list[BotwinWarning]]:
-        """Drive the design loop (Algorithm 2), and return the estimate and the doubts about it."""
+        """Drive the design loop (Algorithm 2), and return the estimate with its warnings."""
         runs, context = planner.surrogate.runs, self._context
         first, loop = len(runs), DesignLoop(as_task(self.surrogate.problem), planner, runs, budget)
         with counter("Simulator runs", budget, show=context.progress and not loop.done) as count:
@@ -56,4 +56,4 @@ class CalibratingProcedure(Procedure):
         if loop.hopeless:  # the batch is refused, and can be given again once that is mended
             require_successes([run for run in runs[first:] if run.outputs is None], 1)
         fit = planner.conclude()
-        return fit, doubts(planner, fit, first)
+        return fit, check_calibration(planner.surrogate, fit, planner.assess().unsettled, first)

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from botwin.problem.batches import Batching
-from botwin.problem.errors import DataError
-from botwin.problem.observations import read_observations
+from botwin.data.batches import Batching
+from botwin.data.observations import read_observations
+from botwin.errors import DataError
 from botwin.problem.ranges import Array
 from botwin.twin.base import BaseTwin
 from botwin.twin.step import Step

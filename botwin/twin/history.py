@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from botwin.data.observations import Observations, prediction_table
+from botwin.data.tables import beside
 from botwin.monitoring import Detection
-from botwin.problem.observations import Observations, prediction_table
 from botwin.problem.problem import Problem
 from botwin.problem.ranges import Array
-from botwin.problem.tables import beside
-from botwin.simulation import encoding
-from botwin.simulation.store import Store
+from botwin.storage import encoding
+from botwin.storage.store import Store
 from botwin.twin.step import Step
 
 _COLUMNS: dict[str, Any] = {

@@ -6,12 +6,12 @@ from typing import Any, Self
 
 import numpy as np
 
-from botwin.calibration.surrogate import Surrogate
+from botwin.data.observations import Observations
+from botwin.errors import BotwinWarning
 from botwin.monitoring import Detection
-from botwin.problem.errors import BotwinWarning
-from botwin.problem.observations import Observations
 from botwin.problem.ranges import Array
 from botwin.simulation.log import RunLog
+from botwin.surrogate.surrogate import Surrogate
 from botwin.twin.uncertainty import Uncertainty
 from botwin.twin.window import Window
 
@@ -22,12 +22,12 @@ class Outcome:
 
     Attributes:
         detection: The detector's verdict. Its onset counts only the batches that had a reading.
-        doubts: The warnings to give.
+        warnings: Those to give.
         unlogged: How many runs were made and not kept.
     """
 
     detection: Detection | None = None
-    doubts: list[BotwinWarning] = field(default_factory=list)
+    warnings: list[BotwinWarning] = field(default_factory=list)
     unlogged: int = 0
 
 

@@ -3,9 +3,10 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from botwin.models.emulator import KERNELS
-from botwin.problem.errors import SettingError, StateError
+from botwin.errors import SettingError, StateError
+from botwin.models.gp.emulator import KERNELS
 from botwin.problem.settings import check_choice, check_method, check_probability, resolve_seed
+from botwin.storage.snapshots import restoring
 
 _DEFAULTS = {
     "kind": "Twin",
@@ -18,6 +19,7 @@ _FALSE_ALARM_RATE = 0.002
 _FIXED = ("method", "level", "discrepancy", "kernel")  # what has been learned depends on these
 
 
+@restoring()
 def merged(
     given: Mapping[str, Any],
     twin: Mapping[str, Any] | None,

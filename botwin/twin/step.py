@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from botwin.problem.errors import BotwinWarning
+from botwin.errors import BotwinWarning
 from botwin.problem.ranges import Space
 from botwin.problem.settings import check_probability
 from botwin.twin.uncertainty import Uncertainty

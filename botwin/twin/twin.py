@@ -4,19 +4,19 @@ import os
 
 import torch
 
-from botwin.calibration.criteria import Factory
-from botwin.calibration.curves import surrogate_for
-from botwin.calibration.options import DesignOptions
+from botwin.calibration.design.criteria import Factory
+from botwin.calibration.design.options import DesignOptions
+from botwin.data.tables import Table
 from botwin.problem.problem import Problem
-from botwin.problem.tables import Table
 from botwin.simulation.dispatch import Workers, simulator_of
 from botwin.simulation.session import Session
+from botwin.surrogate.curves import surrogate_for
 from botwin.twin.base import BaseTwin
 from botwin.twin.calibrating import CalibratingContext
+from botwin.twin.paper import PublishedProcedure
 from botwin.twin.procedure import Procedure
-from botwin.twin.published import PublishedProcedure
 from botwin.twin.settings import resolve_settings
-from botwin.twin.tracking import TrackingProcedure
+from botwin.twin.tracking.procedure import TrackingProcedure
 
 
 class Twin(BaseTwin):
@@ -107,7 +107,6 @@ class Twin(BaseTwin):
                 if settings["batch_size"] is None
                 else settings["batch_size"],
                 stop_early=True,
-                published=settings["method"] == "paper",
                 known=len(session.log.runs),
             )
             surrogate = surrogate_for(problem, kernel=settings["kernel"], device=device)

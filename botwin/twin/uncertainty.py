@@ -6,10 +6,11 @@ import numpy as np
 from scipy.signal import lfilter
 from scipy.special import stdtrit
 
-from botwin.calibration.estimation import Estimate, Field
-from botwin.calibration.sampling import matrix_root, sobol
-from botwin.models.slices import Slices
+from botwin.calibration.inference.estimate import Estimate
+from botwin.calibration.inference.noise import ObservationModel
 from botwin.problem.ranges import Array, Space
+from botwin.sampling.points import matrix_root, sobol
+from botwin.surrogate.slices import Slices
 
 _NO_RIVALS = np.empty((0, 0)), np.empty(0)
 
@@ -50,16 +51,23 @@ class Uncertainty:
         return space.confine(draws)
 
 
-def degrees_of_freedom(field: Field, parameters: int) -> float:
+def degrees_of_freedom(observed: ObservationModel, parameters: int) -> float:
     """Return how many independent readings there are to spare for the noise."""
-    return max(1.0, float(field.seen.sum() / field.inflation - parameters + min(field.trust, 1e6)))
+    return max(
+        1.0,
+        float(
+            observed.seen.sum() / observed.inflation
+            - parameters
+            + min(observed.prior_sample_size, 1e6)
+        ),
+    )
 
 
 def serial_excess(fit: Estimate, correlation: Array) -> Array:
     """Return the ``p x p`` covariance that AR(1) noise adds to that of the estimate."""
     p = len(fit.theta)
     excess = np.zeros((p, p))
-    if fit.bias is None:  # a discrepancy has taken up what neighbouring readings share
+    if fit.discrepancy is None:  # a discrepancy has taken up what neighbouring readings share
         for j, rho in enumerate(correlation):
             if rho > 0.01:
                 pull = np.sqrt(fit.precision[:, j, None]) * fit.jacobian[:, j]
@@ -68,9 +76,11 @@ def serial_excess(fit: Estimate, correlation: Array) -> Array:
     return fit.covariance @ excess @ fit.covariance
 
 
-def rivals(slices: Slices, field: Field, fit: Estimate) -> tuple[Array, Array]:
+def rivals(slices: Slices, observed: ObservationModel, fit: Estimate) -> tuple[Array, Array]:
     """Return the values over the whole range that fit nearly as well, and by how much less."""
     thetas = np.vstack([fit.theta, *fit.others, sobol(128, len(fit.theta))])
-    costs = field.cost(field.residuals(slices.mean(thetas)), slices.spread) / field.inflation
+    costs = (
+        observed.cost(observed.residuals(slices.mean(thetas)), slices.spread) / observed.inflation
+    )
     near = costs < costs[0] + 10
     return thetas[near], (costs - costs[0])[near]

@@ -7,7 +7,7 @@ from scipy import integrate, stats
 
 from botwin.acquisition import LogKnowledgeGradient, LogLocalTime
 from botwin.models import PathBelief, SummaryBelief
-from botwin.models.student import log_excess
+from botwin.models.beliefs.student import log_excess
 from tests.acquisition.contract import AcquisitionContract, refitted, scaled
 from tests.helpers import sobol
 

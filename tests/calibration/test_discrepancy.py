@@ -6,7 +6,7 @@ from torch.testing import assert_close
 
 import botwin as bt
 from botwin.examples import analytic, sine
-from botwin.models.discrepancy import Discrepancy, DiscrepancyKernel
+from botwin.models.field.discrepancy import Discrepancy, DiscrepancyKernel
 from tests.helpers import lenient, sobol
 
 KERNEL = DiscrepancyKernel(0.5, 2.0, (False, False))

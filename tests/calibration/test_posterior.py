@@ -4,9 +4,9 @@ import torch
 from scipy import stats
 
 import botwin as bt
-from botwin.calibration.mixture import Mixture
-from botwin.calibration.sampler import Sampler, effective_size
 from botwin.examples import analytic, sine
+from botwin.sampling.mixture import Mixture
+from botwin.sampling.smc import Sampler, effective_size
 from tests.helpers import bend, bend_data, lenient, unit_problem
 
 GRID = np.linspace(0, 1, 4001)

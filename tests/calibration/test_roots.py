@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import botwin as bt
-from botwin.calibration.roots.bracket import tightest
 from botwin.problem.ranges import Space
+from botwin.roots.bracket import tightest
 from tests.helpers import Counted
 
 UNIT = {"x": (0, 1)}

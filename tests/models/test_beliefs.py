@@ -7,7 +7,8 @@ from scipy.optimize import minimize_scalar
 from scipy.signal import lfilter
 
 from botwin.examples import queues
-from botwin.models import Correlation, PathBelief, SharedBelief, SummaryBelief, paths
+from botwin.models import Correlation, PathBelief, SharedBelief, SummaryBelief
+from botwin.models.beliefs import paths
 
 FIRST = torch.zeros(1, 1, dtype=torch.float64)
 

@@ -13,10 +13,11 @@ from scipy.optimize import approx_fprime
 from torch.testing import assert_close
 
 import botwin as bt
-from botwin.models import Emulator, evidence
-from botwin.models.grids import Grid, ProductGrid
-from botwin.models.kernels import FAMILIES, pairwise_distances
-from botwin.models.slices import Slices
+from botwin.models import Emulator
+from botwin.models.gp import evidence
+from botwin.models.gp.grids import Grid, ProductGrid
+from botwin.models.gp.kernels import FAMILIES, pairwise_distances
+from botwin.surrogate.slices import Slices
 from tests.helpers import sobol, two_outputs, wave
 
 X, TEST = sobol(30, 2), sobol(20, 2, seed=1)

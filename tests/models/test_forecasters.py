@@ -3,7 +3,7 @@ import pytest
 from scipy.signal import lfilter
 
 from botwin.models import JointGP, LaggedGP, TimeIndexGP
-from botwin.models.regression import OutputRegression
+from botwin.models.forecasting.regression import OutputRegression
 
 KINDS = [TimeIndexGP, LaggedGP, JointGP]
 

@@ -7,7 +7,8 @@ from botorch.acquisition import qSimpleRegret
 from botorch.models.ensemble import EnsembleModel
 
 import botwin as bt
-from botwin.models import BayesianClassifier, BayesianRegressor, weights
+from botwin.models import BayesianClassifier, BayesianRegressor
+from botwin.sampling import hmc
 
 
 def sample(count, rng):
@@ -28,9 +29,7 @@ def test_the_sampler_finds_the_exact_posterior_of_a_linear_model():
     generator = torch.Generator().manual_seed(0)
     A, y = torch.tensor([[2.0, 1.0], [0.0, 3.0]]), torch.tensor([1.0, 4.0])
     start = torch.randn(400, 2, generator=generator)
-    draws = weights.hamiltonian(
-        lambda w: (w @ A.T - y).square().sum(1) / 2, start, 32, 8, generator
-    )
+    draws = hmc.hamiltonian(lambda w: (w @ A.T - y).square().sum(1) / 2, start, 32, 8, generator)
     covariance = torch.linalg.inv(A.T @ A + torch.eye(2))
     torch.testing.assert_close(draws.mean(0), covariance @ A.T @ y, atol=0.04, rtol=0)
     torch.testing.assert_close(draws.T.cov(), covariance, atol=0.025, rtol=0)

@@ -5,9 +5,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import botwin as bt
-from botwin.problem.batches import Batching
-from botwin.problem.tables import read_table
-from botwin.problem.times import read_times
+from botwin.data.batches import Batching
+from botwin.data.tables import read_table
+from botwin.data.times import read_times
 
 NAMES = ["wind_speed", "température"]
 CLEAN = "wind_speed,température,note\n1.5,-20.25,a\n1234.5,,b\n3,0.001,c\n"
@@ -128,7 +128,7 @@ def test_sizes_past_the_limits_are_refused_at_once(read, monkeypatch):
         bt.Problem(None, parameters={f"k{i}": (0, 1) for i in range(51)})
     with pytest.raises(bt.SettingError, match="limit is 2,000"):
         bt.Calibration(bt.Problem(None, parameters={"k": (0, 1)}), {"y": [1]}, budget=2001)
-    monkeypatch.setattr("botwin.problem.limits.FILE_BYTES", 10)
+    monkeypatch.setattr("botwin.limits.FILE_BYTES", 10)
     with pytest.raises(bt.SettingError, match="bytes in"):
         read(CLEAN)
 

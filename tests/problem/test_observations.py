@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import botwin as bt
-from botwin.problem.observations import problem_table, read_observations
+from botwin.data.observations import problem_table, read_observations
 
 PROBLEM = bt.Problem(None, inputs={"x": (0, 10)}, parameters={"k": (0, 1)}, outputs=["y", "z"])
 CLEAN = {"x": [1.0, 5.0, 10.0], "y": [2.0, 3.0, 4.0], "z": [7.0, 8.0, 9.0]}

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import botwin as bt
-from botwin.problem.batches import Batching
+from botwin.data.batches import Batching
 from botwin.twin.feed import Feed
 from tests.helpers import bend, bend_data, lenient, unit_problem
 

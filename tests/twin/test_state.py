@@ -8,7 +8,7 @@ import pytest
 
 import botwin as bt
 from botwin.examples import sine
-from botwin.simulation.store import Store
+from botwin.storage.store import Store
 from tests.helpers import Counted, bend, bend_data, lenient, unit_problem
 
 pytestmark = lenient
@@ -149,7 +149,7 @@ def test_an_interrupted_calibration_goes_on_to_the_same_result_and_repeats_no_ru
     with pytest.raises(KeyboardInterrupt):
         bt.calibrate(unit_problem(simulator), data, **options)
     results = [bt.calibrate(unit_problem(simulator), data, **options) for _ in range(2)]
-    seed = Store(tmp_path, sine.problem(), read_only=True).read("seed")["seed"]
+    seed = Store(tmp_path, None, read_only=True).read("seed")["seed"]
     expected = bt.calibrate(sine.problem(), data, budget=20, batch_size=2, seed=seed)
     assert len(simulator.calls) == len(expected.runs) + 1
     for result in results:
@@ -232,7 +232,7 @@ def test_state_that_does_not_fit_is_refused_by_name(tmp_path):
             "UPDATE documents SET content = x'00000000' || content WHERE name = 'twin'",
             "cannot be used",
         ),
-        ("PRAGMA user_version = 2", "newer format 2"),
+        ("PRAGMA user_version = 99", "newer format 99"),
         ("PRAGMA application_id = 1", "not botwin's"),
     ]:
         sqlite3.connect(tmp_path / "state.sqlite", isolation_level=None).execute(

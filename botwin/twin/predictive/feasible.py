@@ -4,14 +4,14 @@ from collections.abc import Callable
 
 import numpy as np
 
-from botwin.calibration.roots.planner import CRITERIA, RootOptions, RootPlanner, first_design
-from botwin.calibration.surrogate import Surrogate
+from botwin.data.tables import beside
 from botwin.problem.problem import Problem
 from botwin.problem.ranges import Array
-from botwin.problem.tables import beside
+from botwin.roots.planner import CRITERIA, RootOptions, RootPlanner, first_design
 from botwin.simulation.loop import DesignLoop
 from botwin.simulation.runs import Run
 from botwin.simulation.task import as_task
+from botwin.surrogate.surrogate import Surrogate
 from botwin.twin.predictive.options import PredictiveContext
 
 _TOLERANCE = 0.002  # of a range: far below what α and γ then do to the answer

@@ -7,8 +7,9 @@ from typing import Any, Self, TypeAlias
 import numpy as np
 import pandas as pd
 
-from botwin.models.forecasters import Forecaster, JointGP, LaggedGP, TimeIndexGP
-from botwin.problem.errors import SettingError
+from botwin.data.tables import Table
+from botwin.errors import SettingError
+from botwin.models.forecasting.forecasters import Forecaster, JointGP, LaggedGP, TimeIndexGP
 from botwin.problem.problem import Problem
 from botwin.problem.settings import (
     check_choice,
@@ -17,7 +18,6 @@ from botwin.problem.settings import (
     check_number,
     check_probability,
 )
-from botwin.problem.tables import Table
 from botwin.twin.procedure import Context
 
 OwnForecaster: TypeAlias = Callable[[pd.DataFrame, int, np.random.Generator], Table]

@@ -5,11 +5,10 @@ from typing import Self
 
 import numpy as np
 
-from botwin.calibration.doubts import LocalFit, inseparable, on_bounds
-from botwin.calibration.estimation import RANGE_PRECISION
-from botwin.models.regression import OutputRegression
-from botwin.monitoring import ConformalIntervals
-from botwin.problem.errors import (
+from botwin.calibration.inference.checks import LocalFit, inseparable, on_bounds
+from botwin.calibration.inference.estimate import RANGE_PRECISION
+from botwin.data.observations import Observations
+from botwin.errors import (
     BotwinWarning,
     DataError,
     FailedRunWarning,
@@ -17,7 +16,8 @@ from botwin.problem.errors import (
     SimulatorError,
     listing,
 )
-from botwin.problem.observations import Observations
+from botwin.models.forecasting.regression import OutputRegression
+from botwin.monitoring import ConformalIntervals
 from botwin.problem.ranges import Array
 from botwin.twin.predictive import scenarios
 from botwin.twin.predictive.feasible import Search
@@ -47,7 +47,7 @@ class PredictiveProcedure(Procedure):
         problem = context.surrogate.problem
         q, m, none = problem.inputs.dim, len(problem.outputs), self.window.X
         self.fit: Array | None = None
-        self._said: list[str] = []  # doubts about the fit, each of which is given once
+        self._said: list[str] = []  # warnings about the fit, each of which is given once
         self._recent, self._residuals = Recent(q, m), np.empty((0, m))
         Z = scenarios.features(problem.inputs, none, none, published=context.options.published)
         self._regression = OutputRegression(Z.shape[1], m)
@@ -90,7 +90,7 @@ class PredictiveProcedure(Procedure):
                 intervals.reset(self._residuals[:, j])
             elif self._forecast is not None:
                 intervals.update(self._forecast[:, j])
-        return Outcome(None, self._doubts(was_stuck), self._runs)
+        return Outcome(None, self._warnings(was_stuck), self._runs)
 
     def _refit(self, X: Array, Y: Array) -> bool:
         """Fit the window and a batch, whose gross errors become NaN. Say if the batch had news."""
@@ -125,7 +125,7 @@ class PredictiveProcedure(Procedure):
         return True
 
     def _judge(self, theta: Array) -> None:
-        """Give the fit an interval from the simulator's slopes there, and list the doubts of it."""
+        """Give the fit an interval from the simulator's slopes there, and check it."""
         space, Y = self.surrogate.problem.parameters, self.window.Y
         steps = np.where(theta < 0.5, _STEP, -_STEP)
         means = self._simulate(self.window.X, np.vstack([theta, theta + np.diag(steps)]))
@@ -210,15 +210,15 @@ class PredictiveProcedure(Procedure):
             raise SimulatorError(f"The simulator failed at every parameter value. {reason}")
         return values
 
-    def _doubts(self, was_stuck: Array) -> list[BotwinWarning]:
+    def _warnings(self, was_stuck: Array) -> list[BotwinWarning]:
         problem = self.surrogate.problem
-        doubts: list[BotwinWarning] = [
+        warnings: list[BotwinWarning] = [
             FailedRunWarning(f"Some simulator runs failed, and their parameters were left out: {e}")
             for e in self._errors[:1]
         ]
         names = np.array([*problem.inputs.free, *problem.outputs])[self._recent.stuck & ~was_stuck]
         if len(names):
-            doubts.append(
+            warnings.append(
                 SensorWarning(
                     f"{listing(names.tolist())} has stopped varying, as a stuck sensor or a "
                     "stopped machine would, and is left out until it moves again."
@@ -226,7 +226,7 @@ class PredictiveProcedure(Procedure):
             )
         news = [each for each in self._found if str(each) not in self._said]
         self._said += map(str, news)
-        return doubts + news
+        return warnings + news
 
 
 def cvar(losses: Array, level: float) -> Array:

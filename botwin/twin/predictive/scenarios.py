@@ -3,13 +3,13 @@
 import numpy as np
 import pandas as pd
 
-from botwin.models.forecasters import Forecaster, JointGP
-from botwin.models.regression import OutputRegression
-from botwin.problem.errors import DataError
-from botwin.problem.observations import problem_table
+from botwin.data.observations import problem_table
+from botwin.data.tables import read_table
+from botwin.errors import DataError
+from botwin.models.forecasting.forecasters import Forecaster, JointGP
+from botwin.models.forecasting.regression import OutputRegression
 from botwin.problem.problem import Problem
 from botwin.problem.ranges import Array, Space
-from botwin.problem.tables import read_table
 from botwin.twin.predictive.options import PredictiveContext
 
 

@@ -4,11 +4,11 @@ import os
 
 import torch
 
-from botwin.calibration.surrogate import Surrogate
-from botwin.models.forecasters import Forecaster
+from botwin.models.forecasting.forecasters import Forecaster
 from botwin.problem.problem import Problem
 from botwin.simulation.dispatch import Workers, simulator_of
 from botwin.simulation.session import Session
+from botwin.surrogate.surrogate import Surrogate
 from botwin.twin.base import BaseTwin
 from botwin.twin.predictive.options import (
     DEFAULTS,

@@ -1,0 +1,222 @@
+"""One calibration, driven by botwin or by ask and tell."""
+
+import math
+import os
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import torch
+
+from botwin import limits
+from botwin.calibration.design.criteria import Factory
+from botwin.calibration.design.options import DesignOptions
+from botwin.calibration.design.paper import PaperPlanner
+from botwin.calibration.design.planner import CalibrationPlanner
+from botwin.calibration.inference.noise import ObservationModel
+from botwin.calibration.record import conclude, restore_result
+from botwin.calibration.result import CalibrationResult
+from botwin.data.observations import problem_table, read_observations, read_points
+from botwin.data.tables import Table, read_table
+from botwin.errors import DataError, SettingError, listing, warn
+from botwin.problem.identity import digest
+from botwin.problem.problem import Problem
+from botwin.problem.settings import check_count, check_method
+from botwin.simulation.dispatch import Workers
+from botwin.simulation.loop import DesignLoop
+from botwin.simulation.progress import counter
+from botwin.simulation.runs import Run, record, runs_table
+from botwin.simulation.session import Session
+from botwin.surrogate.curves import surrogate_for
+
+
+class Calibration:
+    """A calibration whose simulator runs you make yourself, by ask and tell.
+
+    The arguments are those of `calibrate`. The problem's simulator may be None. With a ``path``
+    every run that is told is saved; use a ``with`` block or `close` to release the folder.
+
+    Examples:
+        >>> from botwin.examples import sine
+        >>> calibration = Calibration(sine.problem(), sine.measure(0.6, 20, seed=0), seed=0)
+        >>> while not calibration.done:
+        ...     for point in calibration.ask(2):
+        ...         calibration.tell(point, sine.wave(**point))
+        >>> round(calibration.result().estimate["theta"], 1)
+        0.6
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        data: Table,
+        *,
+        budget: int | None = None,
+        criterion: str | Factory = "auto",
+        noise: float | Mapping[str, float] | None = None,
+        discrepancy: bool = False,
+        method: str = "default",
+        stop_early: bool = True,
+        initial: int | None = None,
+        workers: Workers = 1,
+        batch_size: int | None = None,
+        path: str | os.PathLike[str] | None = None,
+        runs: Table | None = None,
+        kernel: str = "auto",
+        seed: int | None = None,
+        device: torch.device | str | None = None,
+    ) -> None:
+        self._problem, self._session = (
+            problem,
+            Session(problem, workers, path, runs),
+        )
+        self._log = self._session.log
+        with self._session.closed_on_error():
+            self._surrogate = surrogate_for(problem, kernel=kernel, device=device)
+            self._options = DesignOptions.resolve(
+                problem,
+                budget=budget,
+                initial=initial,
+                criterion=criterion,
+                discrepancy=discrepancy,
+                stop_early=stop_early,
+                batch_size=self._log.runner.size if batch_size is None else batch_size,
+                seed=self._session.seed(seed),
+                known=len(self._log.runs),
+            )
+            self._kind = PaperPlanner if check_method(method) else CalibrationPlanner
+            self._noise = _known_noise(problem, noise)
+            self._measure(data)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        """Stop any local workers, and let another writer have the saved state."""
+        self._session.close()
+
+    def restart(self, data: Table) -> None:
+        """Calibrate to other measurements, with a fresh budget and all the runs made so far."""
+        self._catch_up()
+        self._measure(data)
+
+    @property
+    def done(self) -> bool:
+        """Whether every run asked for has been told, and no more are wanted."""
+        self._catch_up()
+        return self._loop.done
+
+    @property
+    def runs(self) -> pd.DataFrame:
+        """The runs so far."""
+        return runs_table(self._problem, self._log.runs)
+
+    def ask(self, count: int | None = None) -> list[dict[str, float]]:
+        """Propose up to ``count`` points to run (by default ``batch_size``), or none if finished.
+
+        Points that have been asked for and not yet told are allowed for.
+        """
+        count = self._options.batch_size if count is None else check_count("count", count)
+        self._catch_up()
+        return self._loop.ask(count)
+
+    def tell(self, point: Mapping[str, float], outputs: Any = None, *, error: str = "") -> None:
+        """Record a run: one that was asked for, in any order, or one of your own.
+
+        Args:
+            point: The inputs and parameters by name.
+            outputs: What the simulator returned. NaN or None marks a failed run.
+            error: The reason, if the run failed.
+        """
+        space = self._problem.space
+        fixed = [name for name in space if name not in space.free]
+        table = read_table(dict(point), list(space), optional=fixed)
+        cube = read_points(space, table)
+        if len(cube) != 1 or np.isnan(cube).any():
+            raise DataError(f"A point needs one number for each of {listing(space.free)}.")
+        point = {
+            n: each.low if each.fixed else float(table[n].iloc[0]) for n, each in space.items()
+        }
+        run = Run(point, None, error) if error else record(self._problem, point, outputs)
+        self._catch_up()
+        self._session.claim()
+        self._loop.tell(run)
+        self._log.add(run)
+
+    def run(self, *, progress: bool = False) -> CalibrationResult:
+        """Make the remaining runs with the problem's simulator, and return the result.
+
+        After an interruption, calling it again goes on from the runs that had finished.
+        """
+        self._session.claim()
+        options = self._options
+        with (
+            self._session.simulating(),
+            counter("Simulator runs", self._loop.left, show=progress) as count,
+        ):
+            self._loop.drive(self._log, options.batch_size, options.seed, count)
+            result = self.result()
+        if self._loop.hopeless:  # so that the same call, once the cause is mended, gets further
+            self._log.retire_failures()
+        return result
+
+    def result(self) -> CalibrationResult:
+        """Return the estimate from the runs so far. With a ``path`` it is saved too."""
+        self._catch_up()
+        saved = conclude(self._planner, self._first_run, self._missing)
+        result = restore_result(self._problem, self._surrogate.runs, saved, self._surrogate.device)
+        self._session.save("calibration", saved)
+        warn(*result.warnings)
+        return result
+
+    def _measure(self, data: Table) -> None:
+        problem, runs = self._problem, self._surrogate.runs
+        given = read_observations(problem, problem_table(problem, data))
+        observed = given.usable()
+        limits.check_size(
+            observed.Y.size,
+            limits.READINGS,
+            "readings",
+            "Average or thin them, or follow them with a twin.",
+        )
+        if empty := np.array(problem.outputs)[np.isnan(observed.Y).all(0)].tolist():
+            raise DataError(f"The data has no reading of {listing(empty)} with all its inputs.")
+        if self._noise is None:
+            model = ObservationModel(observed.X, observed.Y)
+        else:
+            model = ObservationModel(
+                observed.X, observed.Y, shape=self._noise, prior_sample_size=math.inf
+            )
+        job = f"calibration {digest(observed.X, observed.Y)}"
+        runs += self._log.begin(job)
+        self._missing, self._first_run = given.missing, len(runs)
+        self._planner = self._kind(self._surrogate, model, self._options)
+        self._loop = DesignLoop(
+            self._session.task, self._planner, runs, self._options.budget - self._log.spent(job)
+        )
+
+    def _catch_up(self) -> None:
+        """Take in the saved runs that are not going to be replayed."""
+        for run in self._log.drain():
+            self._loop.tell(replace(run, fatal=False))
+
+
+def _known_noise(problem: Problem, noise: Any) -> Any:
+    if noise is None:
+        return None
+    by_name = noise if isinstance(noise, Mapping) else dict.fromkeys(problem.outputs, noise)
+    try:
+        values = np.array([float(by_name[name]) for name in problem.outputs])
+    except (KeyError, TypeError, ValueError):
+        values = np.array([np.nan])
+    if not (np.isfinite(values) & (values > 0)).all():
+        raise SettingError(
+            f"noise must be a positive standard deviation, or one for each of "
+            f"{listing(problem.outputs)} by name, not {noise!r}."
+        )
+    return values

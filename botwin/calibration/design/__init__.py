@@ -1,0 +1,1 @@
+"""Choosing a calibration's runs, and when to stop."""

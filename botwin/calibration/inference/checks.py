@@ -1,0 +1,121 @@
+"""The checks of a finished calibration, each of which gives a named warning."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from botwin import limits
+from botwin.calibration.inference.estimate import Estimate
+from botwin.errors import (
+    BotwinWarning,
+    BoundWarning,
+    BudgetWarning,
+    EmulatorWarning,
+    IdentifiabilityWarning,
+    listing,
+)
+from botwin.problem.ranges import Array, Space
+from botwin.simulation.runs import failures
+from botwin.surrogate.surrogate import Surrogate
+
+
+@dataclass(frozen=True)
+class LocalFit:
+    """As much of an `Estimate` as it takes to check its parameters."""
+
+    theta: Array
+    information: Array
+    prior: Array
+
+    @property
+    def covariance(self) -> Array:
+        """That of ``theta``."""
+        return np.linalg.inv(self.information + np.diag(self.prior))
+
+
+def check_calibration(
+    surrogate: Surrogate, fit: Estimate, unsettled: float, first_run: int
+) -> list[BotwinWarning]:
+    """Return the warnings about a finished calibration.
+
+    Args:
+        surrogate: The runs and their emulator.
+        fit: The estimate.
+        unsettled: How many standard errors more runs could move it.
+        first_run: Where this calibration's own runs begin.
+    """
+    space = surrogate.problem.parameters
+    return [
+        *failures(surrogate.runs[first_run:]),
+        *_cross_validation(surrogate),
+        *_unfinished(surrogate, fit, unsettled),
+        *on_bounds(space, fit),
+        *inseparable(space, fit),
+    ]
+
+
+def on_bounds(space: Space, fit: Estimate | LocalFit) -> Iterator[BotwinWarning]:
+    """Yield a warning for each parameter that the fit pushes against a bound.
+
+    One that the data hardly narrows may land there by chance, and has a warning of its own.
+    """
+    values = space.point(fit.theta)
+    exempt = space.periodic | (fit.covariance.diagonal() * fit.prior > 0.25)
+    for name, u, skipped in zip(space.free, fit.theta, exempt, strict=True):
+        if not skipped and min(u, 1 - u) < 1e-4:
+            yield BoundWarning(
+                f"The estimate of {name!r} is on its {'lower' if u < 0.5 else 'upper'} bound, "
+                f"{values[name]:.4g}. If values beyond it are possible, widen the range."
+            )
+
+
+def _cross_validation(surrogate: Surrogate) -> Iterator[BotwinWarning]:
+    report = surrogate.diagnose()
+    for i, name in enumerate(surrogate.problem.outputs):
+        if not report.passed[i]:
+            yield EmulatorWarning(
+                f"The emulator of {name!r} fails its cross-validation: it predicts "
+                f"{max(report.explained[i], 0):.0%} of the variance, with errors "
+                f"{report.z_rms[i]:.1f} times their stated size. Raise the budget, narrow the "
+                "ranges, or check the simulator for noise and jumps."
+            )
+
+
+def _unfinished(surrogate: Surrogate, fit: Estimate, unsettled: float) -> Iterator[BotwinWarning]:
+    if len(surrogate.runs) >= limits.RUNS:
+        yield BudgetWarning(
+            f"The emulator is full, at {limits.RUNS} runs, and no more will be made."
+        )
+    # With next to no noise the standard error is out of any budget's reach, and beside the point.
+    if unsettled > 1:
+        share = unsettled * np.sqrt(fit.covariance.diagonal().max())
+        if share > 1e-3:
+            yield BudgetWarning(
+                f"More runs could still move the estimate, by about {unsettled:.2g} "
+                "standard errors. Raise the budget."
+            )
+
+
+def inseparable(space: Space, fit: Estimate | LocalFit) -> Iterator[BotwinWarning]:
+    """Find directions that the data narrows by less than half, or far less than it does others."""
+    relative = fit.information / np.sqrt(np.outer(fit.prior, fit.prior))
+    alone = relative.diagonal() < 3
+    size = np.sqrt(relative.diagonal() + 1)
+    values, directions = np.linalg.eigh(relative / np.outer(size, size))
+    kept = np.diagonal(fit.covariance) * fit.prior  # the share of the prior's variance that remains
+    involved = (directions[:, values < 0.05] ** 2).sum(1) > 0.02
+    tangled = ~alone & involved & (kept > (0.01 if values[0] < 1e-3 else 0.1))
+    alone &= np.array([space[name].prior is None for name in space.free])
+    names = np.array(space.free)
+    if alone.any():
+        yield IdentifiabilityWarning(
+            f"The data says little about {listing(names[alone].tolist())}. "
+            "Measure where it has an effect, or hold it fixed."
+        )
+    if tangled.sum() > 1:
+        yield IdentifiabilityWarning(
+            f"The data cannot separate {listing(names[tangled].tolist())}: a change in one is "
+            "undone by a change in another. Hold one fixed, or measure something that tells them "
+            "apart."
+        )

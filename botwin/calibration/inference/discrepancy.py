@@ -1,0 +1,111 @@
+"""The estimate when the measurements are the simulator plus a discrepancy plus noise."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from botwin.calibration.inference.estimate import RANGE_PRECISION, Estimate, estimate
+from botwin.calibration.inference.noise import ObservationModel
+from botwin.models.field.discrepancy import Discrepancy, DiscrepancyKernel
+from botwin.problem.ranges import Array
+from botwin.surrogate.discrepancies import Discrepancies
+from botwin.surrogate.slices import Slices
+from botwin.surrogate.surrogate import Surrogate
+
+
+class _Whitened(Slices):
+    """Slices in which the noise and the discrepancy together are white."""
+
+    def __init__(self, slices: Slices, discrepancy: Discrepancies) -> None:
+        self._slices, self._bias, self._linearised = slices, discrepancy, None
+        self.spread = np.ones_like(slices.spread)
+
+    def mean(self, theta: Array) -> Array:
+        return self._bias.whiten(self._slices.mean(theta).transpose(1, 2, 0)).transpose(2, 0, 1)
+
+
+def with_discrepancy(
+    surrogate: Surrogate,
+    observed: ObservationModel,
+    fit: Estimate,
+    *,
+    hold_parameters: bool = False,
+    like: Discrepancies | None = None,
+    searches: int = 0,
+) -> Estimate:
+    """Learn the discrepancy from a fit's residuals, and refit by generalised least squares.
+
+    It is modular: the emulator is fitted to the runs alone, and taken as given here.
+
+    Args:
+        surrogate: The emulator.
+        observed: The measurements.
+        fit: A fit to them, with or without a discrepancy.
+        hold_parameters: Keep ``fit``'s, and so maximise the plain likelihood.
+        like: A discrepancy whose hyperparameters to reuse.
+        searches: As for `estimate`.
+    """
+    slices, space = surrogate.slices(observed.X), surrogate.problem.parameters
+    mean, jacobian = slices.linearise(fit.theta)
+    weights = np.where(observed.seen, observed.weights(fit.residuals / fit.scale), 1.0)
+    shape = np.broadcast_to(
+        observed.shape if observed.prior_sample_size else fit.scale, weights.shape
+    )
+    noise = shape**2 * observed.inflation / weights
+    if like is None:
+        prior = jacobian[..., : 0 if hold_parameters else None] / math.sqrt(RANGE_PRECISION)
+        fits = _hyperparameters(surrogate, observed, observed.residuals(mean), noise, prior)
+    else:
+        fits = list(like.hyperparameters)
+    parts = [
+        Discrepancy(
+            kernel, surrogate.tensor(observed.X[rows]), surrogate.tensor(factor * noise[rows, j])
+        )
+        for j, (rows, (kernel, factor)) in enumerate(zip(observed.seen.T, fits, strict=True))
+    ]
+    discrepancy = Discrepancies(parts, fits, observed.seen)
+
+    theta, others = fit.theta, fit.others
+    if not hold_parameters:
+        white = np.where(observed.seen, discrepancy.whiten(observed.Y[..., None])[..., 0], np.nan)
+        whitened = ObservationModel(
+            observed.X, white, prior_sample_size=math.inf, anchor=observed.anchor
+        )
+        starts = [theta, *others] if searches else [theta]
+        refit = estimate(
+            _Whitened(slices, discrepancy), whitened, space, starts=starts, searches=searches
+        )
+        theta, others = refit.theta, refit.others or others
+        mean, jacobian = slices.linearise(theta)
+    discrepancy = discrepancy.given(observed.residuals(mean))
+    scale = shape * np.sqrt([factor for _, factor in fits])
+    return replace(
+        fit,
+        theta=theta,
+        others=others,
+        residuals=observed.residuals(mean + discrepancy.mean(observed.X)),
+        jacobian=jacobian,
+        scale=scale,
+        precision=observed.seen * observed.efficiency / (observed.inflation * scale**2),
+        influence=discrepancy.solve(jacobian),
+        discrepancy=discrepancy,
+    )
+
+
+def _hyperparameters(
+    surrogate: Surrogate,
+    observed: ObservationModel,
+    residuals: Array,
+    noise: Array,
+    jacobian: Array,
+) -> list[tuple[DiscrepancyKernel, float]]:
+    blank = DiscrepancyKernel(1.0, 1.0, tuple(surrogate.problem.inputs.periodic.tolist()))
+    fits = []
+    for j, rows in enumerate(observed.seen.T):
+        arrays = (observed.X[rows], residuals[rows, j], noise[rows, j], jacobian[rows, j])
+        known = math.isinf(observed.prior_sample_size)
+        fits.append(
+            blank.fit(*map(surrogate.tensor, arrays), known=known) if rows.any() else (blank, 1.0)
+        )
+    return fits

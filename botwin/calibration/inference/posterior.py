@@ -1,0 +1,158 @@
+"""The posterior of the parameters and the noise, with the emulator's uncertainty included."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import block_diag
+from scipy.special import ndtr, ndtri
+
+from botwin.calibration.inference.estimate import Estimate
+from botwin.calibration.inference.likelihood import field_likelihood
+from botwin.calibration.inference.modes import local_modes
+from botwin.calibration.inference.noise import ObservationModel
+from botwin.errors import SamplerWarning, warn
+from botwin.models.field.likelihood import FieldLikelihood
+from botwin.models.threads import serial_blas
+from botwin.problem.ranges import Array
+from botwin.sampling.mixture import Mixture
+from botwin.sampling.points import evenly
+from botwin.sampling.smc import Sampler, effective_size
+from botwin.surrogate.surrogate import Surrogate
+
+_ESS = 2000  # enough to place a 5% quantile within a twentieth of a standard deviation
+_NOISE_SPAN = 4 * math.log(10)  # the log of the noise is uniform over four decades
+_PREDICTIVE_DRAWS, _PREDICTIVE_ROWS = 500, 1000
+
+
+class Posterior:
+    """``p(θ, σ | y) ∝ N(y; μ(θ), Σ(σ) + S(θ)) p(θ) / σ``, sampled when first needed.
+
+    If recent runs fell outside the emulator's error bars, ``S`` is widened to match.
+
+    Args:
+        surrogate: The emulator, which must not change afterwards.
+        observed: The measurements.
+        fit: The estimate from them.
+        seed: Fixes the draws.
+    """
+
+    def __init__(
+        self, surrogate: Surrogate, observed: ObservationModel, fit: Estimate, seed: int
+    ) -> None:
+        self.surrogate, self.observed, self.fit, self._seed = surrogate, observed, fit, seed
+        self._space = surrogate.problem.parameters
+        self._free_noise = 0 if math.isinf(observed.prior_sample_size) else observed.Y.shape[1]
+        overconfidence = surrogate.overconfidence
+        self._widening = min(overconfidence, 100.0) if math.isfinite(overconfidence) else 1.0
+        # The sampler's cube is turned so that a periodic range is cut opposite the estimate.
+        self._turn = np.where(self._space.periodic, fit.theta - 0.5, 0.0)
+
+    @cached_property
+    def chains(self) -> Array:
+        """``chains x sweeps x columns`` draws in the sampler's cube; see `theta` and `noise`."""
+        with serial_blas():
+            chains = self._sampler.draw(
+                np.random.default_rng([self._seed, 4]), count=4096, ess=_ESS
+            )
+        if (ess := effective_size(chains).min()) < 0.4 * _ESS:
+            warn(
+                SamplerWarning(
+                    f"The posterior's draws are worth only {ess:.0f} independent ones, as it has a "
+                    "very thin or twisted shape. Hold fixed a parameter that the data cannot "
+                    "separate from another."
+                )
+            )
+        return chains
+
+    def draws(self, count: int, seed: int | None) -> Array:
+        """Return ``count`` draws in random order, as far apart in their chains as can be."""
+        rng = np.random.default_rng([self._seed, 5] if seed is None else [self._seed, 6, seed])
+        chains = self.chains
+        if count > chains[..., 0].size:
+            with serial_blas():
+                chains = self._sampler.draw(rng, count=count, ess=0)
+        sweeps = evenly(chains.shape[1], -(-count // len(chains)))
+        return rng.permutation(chains[:, sweeps].reshape(-1, chains.shape[-1]))[:count]
+
+    def theta(self, draws: Array) -> Array:
+        """Return the parameters of some draws. Periodic ones may lie beyond the unit cube."""
+        return draws[..., : self._space.dim] + self._turn
+
+    def noise(self, draws: Array) -> Array:
+        """Return the ``... x m`` standard deviations of the noise in some draws."""
+        return self.fit.scale[0] * np.sqrt(self._factors(draws))
+
+    @serial_blas()
+    def predict(self, X: Array, level: float, *, noise: bool) -> Array:
+        """Return the ``3 x n x m`` mean, lower and upper bounds at ``n x q`` inputs."""
+        draws = self.draws(_PREDICTIVE_DRAWS, None)
+        theta, factors, discrepancy = (
+            self.theta(draws),
+            self._factors(draws)[:, None],
+            self.fit.discrepancy,
+        )
+        if discrepancy is not None:
+            residuals = self.observed.residuals(self.surrogate.slices(self.observed.X).mean(theta))
+            discrepancy = discrepancy.given(residuals.transpose(1, 2, 0))
+        parts = []
+        for rows in np.array_split(X, -(-len(X) // _PREDICTIVE_ROWS)):
+            slices = self.surrogate.slices(rows)
+            mean = slices.mean(theta)
+            variance = self._widening * slices.variance(theta[:32]).mean(0)
+            variance = variance + noise * factors * self.fit.scale[0] ** 2
+            if discrepancy is not None:
+                mean = mean + discrepancy.mean(rows).transpose(2, 0, 1)
+                variance = variance + factors * discrepancy.variance(rows)
+            spread = np.sqrt(variance) + 1e-12 * slices.spread
+            bounds = [
+                _quantile(mean, spread, share) for share in (0.5 - level / 2, 0.5 + level / 2)
+            ]
+            parts.append([mean.mean(0), *bounds])
+        return np.concatenate(parts, axis=1)
+
+    def _factors(self, draws: Array) -> Array:
+        """Return the factors on each output's covariance."""
+        if not self._free_noise:
+            return np.ones((*draws.shape[:-1], self.observed.Y.shape[1]))
+        return np.exp(2 * _NOISE_SPAN * (draws[..., self._space.dim :] - 0.5))
+
+    @cached_property
+    def _likelihood(self) -> FieldLikelihood:
+        return field_likelihood(self.surrogate, self.observed, self.fit)
+
+    def _log_density(self, draws: Array) -> Array:
+        theta, tensor = self.theta(draws), self.surrogate.tensor
+        values = self._likelihood.log_density(
+            tensor(theta), tensor(self._factors(draws)), self._widening
+        )
+        return values.cpu().numpy() + self._space.log_prior(theta).sum(-1)
+
+    @cached_property
+    def _sampler(self) -> Sampler:
+        modes = local_modes(self.surrogate, self.observed, self.fit)
+        means, covariances = np.array([m.theta for m in modes]), [m.covariance for m in modes]
+        counts = self.observed.seen.sum(0)[: self._free_noise]
+        noise = np.diag(1 / (2 * counts.clip(1) * _NOISE_SPAN**2))
+        means = np.hstack(
+            [self._space.confine(means - self._turn), np.full((len(means), len(counts)), 0.5)]
+        )
+        guess = Mixture.of(
+            means,
+            np.array(
+                [2 * block_diag(each, noise) if len(counts) else 2 * each for each in covariances]
+            ),
+            np.full(len(means), 0.75 / len(means)),
+        )
+        return Sampler(self._log_density, guess, np.random.default_rng([self._seed, 3]))
+
+
+def _quantile(mean: Array, spread: Array, share: float) -> Array:
+    """Return a quantile of an equal mixture of normals along the first axis, by bisection."""
+    each = mean + ndtri(share) * spread
+    low, high = each.min(0), each.max(0)
+    for _ in range(16):
+        middle = (low + high) / 2
+        below = ndtr((middle - mean) / spread).mean(0) < share
+        low, high = np.where(below, middle, low), np.where(below, high, middle)
+    return (low + high) / 2

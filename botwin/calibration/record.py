@@ -1,0 +1,86 @@
+"""From a finished design to a result, by way of the form in which it is saved."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+
+from botwin import errors
+from botwin.calibration.design.planner import CalibrationPlanner
+from botwin.calibration.inference.checks import check_calibration
+from botwin.calibration.inference.posterior import Posterior
+from botwin.calibration.result import CalibrationResult
+from botwin.calibration.snapshots import CLASSES
+from botwin.problem.problem import Problem
+from botwin.simulation.runs import Run, runs_table
+from botwin.storage.snapshots import Snapshots, restoring
+from botwin.surrogate.curves import surrogate_for
+
+_INTERPOLATING = 0.7  # the discrepancy's variance at the readings, over the noise's
+
+
+def conclude(planner: CalibrationPlanner, first_run: int, missing: int) -> dict[str, Any]:
+    """Return all that a result is made of, as plain values."""
+    surrogate, observed, problem = planner.surrogate, planner.observed, planner.surrogate.problem
+    fit = planner.conclude()
+    noise, found = (
+        fit.scale[0],
+        check_calibration(surrogate, fit, planner.assess().unsettled, first_run),
+    )
+    if not math.isinf(observed.prior_sample_size) and observed.seen.sum() <= problem.parameters.dim:
+        # The fit is exact whatever the noise, so its prior is set by the outputs' own spread.
+        scale = np.broadcast_to(0.01 * surrogate.slices(observed.X).spread, fit.scale.shape)
+        fit, noise = replace(fit, scale=scale, discrepancy=None), np.full_like(noise, np.nan)
+        found.append(
+            errors.IdentifiabilityWarning(
+                "There are no more readings than parameters, so the noise cannot be learned and "
+                "the intervals mean little. Give it with the setting noise."
+            )
+        )
+    elif fit.discrepancy is not None and not math.isinf(observed.prior_sample_size):
+        free = np.mean(fit.discrepancy.variance(observed.X) / fit.scale**2, axis=0) > _INTERPOLATING
+        if names := np.array(problem.outputs)[free].tolist():
+            found.append(
+                errors.IdentifiabilityWarning(
+                    f"The discrepancy of {errors.listing(names)} follows every reading, so its "
+                    "noise is likely understated. Give the setting noise, or repeat some "
+                    "measurements."
+                )
+            )
+    return {
+        "version": problem.version,
+        "runs": len(surrogate.runs),
+        "seed": planner.options.seed,
+        "estimate": problem.parameters.point(fit.theta),
+        "noise": dict(zip(problem.outputs, noise.tolist(), strict=True)),
+        "converged": planner.assess().settled,
+        "missing": missing,
+        "warnings": [[type(each).__name__, str(each)] for each in found],
+        "state": Snapshots(CLASSES, surrogate.tensor).save([surrogate.state(), observed, fit]),
+    }
+
+
+@restoring()
+def restore_result(
+    problem: Problem,
+    runs: Sequence[Run],
+    saved: Mapping[str, Any],
+    device: torch.device | None = None,
+) -> CalibrationResult:
+    """Build a result from what `conclude` returned and the runs that it was of."""
+    surrogate = surrogate_for(problem, device=device)
+    state, observed, fit = Snapshots(CLASSES, surrogate.tensor).load(saved["state"])
+    surrogate.restore(runs, state)
+    return CalibrationResult(
+        estimate=dict(saved["estimate"]),
+        noise=dict(saved["noise"]),
+        converged=saved["converged"],
+        missing=saved["missing"],
+        runs=runs_table(problem, runs),
+        diagnostics=surrogate.diagnose(),
+        warnings=tuple(getattr(errors, kind)(text) for kind, text in saved["warnings"]),
+        _posterior=Posterior(surrogate, observed, fit, saved["seed"]),
+    )

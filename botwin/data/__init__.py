@@ -1,0 +1,1 @@
+"""Files and tables of measurements. Nothing here imports torch."""

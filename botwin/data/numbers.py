@@ -1,0 +1,81 @@
+"""Numbers as people and spreadsheets write them."""
+
+import re
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+
+from botwin.errors import DataError
+from botwin.problem.ranges import Array
+
+MISSING = ("", "na", "n/a", "#n/a", "n.a.", "nan", "null", "none", "-", "--", "–", "—")
+
+_SPACES = re.compile(r"(?<=\d)[ \u00a0\u202f'’](?=\d{3}(?!\d))")
+_GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ",."}
+_NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf(inity)?)", re.IGNORECASE)
+
+
+def decimal_mark(cells: Iterable[str], usual: str | None) -> str:
+    """Tell from some cells whether the decimal mark is a point or a comma.
+
+    Args:
+        cells: Text from the number columns.
+        usual: What to assume if every comma could also mark thousands. None to refuse.
+    """
+    votes, doubtful = {",": 0, ".": 0}, None
+    for cell in map(_tidy, cells):
+        last = max(",.", key=cell.rfind)
+        if last not in cell or not re.fullmatch(r"[\d.,eE+-]+", cell):
+            continue
+        if not _GROUPED[last].fullmatch(cell):
+            votes[last] += 1
+        elif cell.count(last) > 1:
+            votes[",."[last == ","]] += 1
+        elif last == ",":
+            doubtful = cell
+    if any(votes.values()) or doubtful is None:
+        return "," if votes[","] > votes["."] else "."
+    if usual is None:
+        raise DataError(
+            f"The comma in {doubtful!r} could mark decimals or thousands. "
+            'Say which with the setting decimal = "," or decimal = ".".'
+        )
+    return usual
+
+
+def parse_numbers(column: pd.Series, decimal: str) -> tuple[Array, int | None]:
+    """Return a column of any cells as floats, and the position of the first that is no number."""
+    try:
+        codes, cells = pd.factorize(column)
+    except TypeError:  # cells that are lists or arrays
+        codes, cells = np.arange(len(column)), pd.Index(column, dtype=object, tupleize_cols=False)
+    values = np.full(len(cells) + 1, np.nan)  # code −1, for a gap, takes the last
+    for i, cell in enumerate(cells):
+        try:
+            values[i] = _number(cell, decimal)
+        except (TypeError, ValueError):
+            return values[codes], int(np.argmax(codes == i))
+    return values[codes], None
+
+
+def _tidy(cell: str) -> str:
+    return _SPACES.sub("", cell.strip().replace("\u2212", "-"))
+
+
+def _number(cell: object, decimal: str) -> float:
+    if not isinstance(cell, str):
+        if isinstance(cell, complex):
+            raise TypeError
+        return float(cell)  # type: ignore[arg-type]
+    text = _tidy(cell)
+    if text.casefold() in MISSING:
+        return np.nan
+    thousands = ",."[decimal == ","]
+    whole, mark, rest = text.partition(decimal)
+    if thousands in text and not _GROUPED[thousands].fullmatch(whole):
+        raise ValueError
+    text = whole.replace(thousands, "") + ("." if mark else "") + rest
+    if not _NUMBER.fullmatch(text):
+        raise ValueError
+    return float(text)

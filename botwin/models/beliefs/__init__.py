@@ -1,0 +1,1 @@
+"""Beliefs about the means of a stochastic simulator's candidates."""

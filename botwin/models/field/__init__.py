@@ -1,0 +1,1 @@
+"""How field measurements relate to an emulator: their covariance, discrepancy and likelihood."""

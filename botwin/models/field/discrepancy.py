@@ -1,0 +1,123 @@
+"""A Gaussian process for what the simulator gets wrong (Kennedy and O'Hagan, modular form)."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from botwin.models.field.covariance import Covariance, pivoted_cholesky
+from botwin.models.gp.kernels import pairwise_distances
+
+_RATES = (0.25, 0.5, 1.0, 2.0, 4.0, 8.0, 16.0)
+_FITTED_ROWS = 200  # the hyperparameters are fitted to at most this many readings
+_RANK = 128  # of the discrepancy's covariance across the readings
+
+
+@dataclass(frozen=True)
+class DiscrepancyKernel:
+    """``σ_b² exp(−λ ‖x − x'‖₁)`` on the unit cube. Call it on ``a x q`` and ``b x q`` inputs.
+
+    Attributes:
+        variance: ``σ_b²``, in the output's units.
+        rate: ``λ``.
+        periodic: For each of the ``q`` inputs, whether it wraps around.
+    """
+
+    variance: float
+    rate: float
+    periodic: tuple[bool, ...]
+
+    def __call__(self, a: Tensor, b: Tensor) -> Tensor:
+        """Return the ``a x b`` covariances."""
+        wraps = torch.tensor(self.periodic, dtype=torch.bool, device=a.device)
+        return self.variance * pairwise_distances(a, b, wraps).sum(0).mul(-self.rate).exp()
+
+    def fit(
+        self, X: Tensor, residuals: Tensor, noise: Tensor, jacobian: Tensor, *, known: bool
+    ) -> tuple[Self, float]:
+        """Return the likeliest kernel, and the likeliest factor on the noise.
+
+        The likelihood is searched on a grid, through one eigendecomposition for each ``λ``.
+
+        Args:
+            X: ``d x q`` inputs.
+            residuals: ``d`` readings less the emulator's mean.
+            noise: ``d`` noise variances, up to the factor.
+            jacobian: The ``d x p`` derivative of the mean, times the parameters' prior standard
+                deviation. They are integrated out, so that what they absorbed is allowed for. Give
+                no columns for the plain likelihood.
+            known: Hold the factor at 1.
+        """
+        rows = (
+            torch.linspace(0, len(X) - 1, min(len(X), _FITTED_ROWS), device=X.device).round().long()
+        )
+        X, root = X[rows], noise[rows].sqrt().unsqueeze(-1)
+        columns = torch.cat([residuals[rows].unsqueeze(-1), jacobian[rows]], dim=1) / root
+        unit, p = float(root.square().mean()), jacobian.shape[1]
+        size = max(float(columns[:, 0].square().mean()), 1.0)
+        ratios = size * torch.logspace(-4 - math.log10(size), 6, 61, dtype=X.dtype, device=X.device)
+        eye, best = torch.eye(p, dtype=X.dtype, device=X.device), (math.inf, self, 1.0)
+        for rate in _RATES:
+            kernel = replace(self, variance=unit, rate=rate)
+            values, vectors = torch.linalg.eigh(kernel(X, X) / root / root.T)
+            spread, rotated = 1 + ratios.unsqueeze(-1) * values.clamp_min(0), vectors.T @ columns
+            gram = rotated.T @ (rotated / spread.unsqueeze(-1))
+            factor = torch.ones_like(ratios)
+            for _ in range(1 if known else 3):
+                H = gram[:, 1:, 1:] + factor.view(-1, 1, 1) * eye
+                explained = (gram[:, :1, 1:] @ torch.linalg.solve(H, gram[:, 1:, :1])).flatten()
+                squares = (gram[:, 0, 0] - explained).clamp_min(1e-12)
+                fitted = p - factor * torch.linalg.inv(H).diagonal(dim1=-2, dim2=-1).sum(-1)
+                if not known:
+                    factor = squares / (len(X) - fitted).clamp_min(0.5)
+            H = gram[:, 1:, 1:] / factor.view(-1, 1, 1) + eye
+            cost = squares / factor + len(X) * factor.log() + spread.log().sum(-1) + H.logdet()
+            # Without replicates the likelihood is flat between little noise and none: prefer some.
+            cost = cost + 0.1 * (ratios / size).log().clamp_min(0).square()
+            if float(cost[i := int(cost.argmin())]) < best[0]:
+                variance = unit * float(ratios[i] * factor[i])
+                best = float(cost[i]), replace(kernel, variance=variance), float(factor[i])
+        return best[1:]
+
+
+class Discrepancy:
+    """One output's discrepancy ``b(x)``, ready to be conditioned on any residuals.
+
+    Its covariance across the readings has rank at most 128, which is exact for that many distinct
+    inputs. Beyond that, what is left out counts as noise, and the cost stays linear.
+
+    Args:
+        kernel: Its prior.
+        X: The ``d x q`` inputs of the readings.
+        noise: Their ``d`` noise variances.
+
+    Attributes:
+        covariance: ``Σᵉ``, that of the noise and the discrepancy together.
+    """
+
+    def __init__(self, kernel: DiscrepancyKernel, X: Tensor, noise: Tensor) -> None:
+        variance = torch.full_like(noise, kernel.variance)
+        self._F, pivots = pivoted_cholesky(
+            lambda i: kernel(X, X[i : i + 1])[:, 0], variance, _RANK, 1e-9
+        )
+        self.kernel, self._inducing, self._L = kernel, X[pivots], self._F[pivots].tril()
+        self.covariance = Covariance(
+            noise + (variance - self._F.square().sum(1)).clamp_min(0), self._F
+        )
+        self._gain = self.covariance.solve(self._F)
+
+    def weights(self, residuals: Tensor) -> Tensor:
+        """Condition on ``d x g`` residuals. The means are `features` times the result."""
+        return self._gain.T @ residuals
+
+    def features(self, X: Tensor) -> Tensor:
+        """Return the ``n x k`` features of ``n x q`` inputs."""
+        return torch.linalg.solve_triangular(self._L, self.kernel(self._inducing, X), upper=False).T
+
+    def variance(self, X: Tensor) -> Tensor:
+        """Return the ``n`` variances that remain at ``n x q`` inputs."""
+        features = self.features(X)
+        explained = ((features @ (self._F.T @ self._gain)) * features).sum(1)
+        return (self.kernel.variance - explained).clamp_min(0)

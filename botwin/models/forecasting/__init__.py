@@ -1,0 +1,1 @@
+"""One-step forecasts of a twin's inputs and outputs."""

@@ -1,0 +1,118 @@
+"""Fitting an emulator's hyperparameters by the marginal likelihood, with its gradient written out.
+
+With ``K = s² (R + g I)`` the constant mean and ``s²`` have closed-form maximisers, which leaves the
+lengthscales. Writing the gradient out is about ten times faster than GPyTorch's autograd at the
+tens to hundreds of runs that a calibration has.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from scipy.optimize import minimize
+from torch import Tensor
+
+from botwin.models.gp.kernels import correlation, elasticity, lengthscale_prior
+from botwin.problem.ranges import Array
+
+_LOG_BOUNDS = (math.log(5e-3), math.log(1e3))
+_NUGGET_PRIOR = (math.log(0.01), 4.0)  # the mean and spread of its log, when it is learned
+_LEAST_VARIANCE = 1e-14  # of a standardised output: what one that never varies is given
+
+
+@dataclass(frozen=True)
+class Hyperparameters:
+    """The fit to one standardised output.
+
+    Attributes:
+        log_lengthscale: ``d`` values.
+        mean: The constant mean.
+        variance: The output scale ``s²``.
+        nugget: The nugget ``g`` that the factorisation needed, relative to ``s²``.
+        log_evidence: The log marginal likelihood plus the log prior, up to a constant.
+    """
+
+    log_lengthscale: Array
+    mean: float
+    variance: float
+    nugget: float
+    log_evidence: float
+
+
+def factorise(R: Tensor, nugget: float) -> tuple[Tensor, float]:
+    """Return the Cholesky factor of ``R + g I`` and ``g``, raised from ``nugget`` if need be."""
+    eye = torch.eye(R.shape[-1], dtype=R.dtype, device=R.device)
+    while nugget < 1e3:
+        L, failed = torch.linalg.cholesky_ex(R + nugget * eye)
+        if not failed.any():
+            return L, nugget
+        nugget *= 10
+    return torch.linalg.cholesky(R + nugget * eye), nugget
+
+
+def evaluate(
+    family: str, gaps: Tensor, y: Tensor, logs: Array, nugget: float
+) -> tuple[Hyperparameters, Array]:
+    """Return the best fit at given lengthscales, and the gradient of its log evidence.
+
+    Args:
+        family: The kernel's family.
+        gaps: ``d x n x n`` distances between the runs in each column.
+        y: ``n`` standardised outputs.
+        logs: ``d`` log lengthscales, and then the log nugget if that is being learned.
+        nugget: The least nugget.
+    """
+    d, n, _ = gaps.shape
+    r = gaps * y.new_tensor(np.exp(-logs[:d])).view(d, 1, 1)
+    R = correlation(family, r, dim=0)
+    L, nugget = factorise(R, max([nugget, *np.exp(logs[d:]).tolist()]))
+    white = torch.linalg.solve_triangular(L, torch.stack([y, torch.ones_like(y)], 1), upper=False)
+    white_y, white_one = white.unbind(1)
+    mean = float(white_y @ white_one / (white_one @ white_one))
+    residual = white_y - mean * white_one
+    variance = max(float(residual @ residual) / n, _LEAST_VARIANCE)
+    alpha = torch.linalg.solve_triangular(L.mT, residual.unsqueeze(1), upper=True)
+    W = (alpha @ alpha.mT / variance - torch.cholesky_inverse(L)) * R
+    gradient = 0.5 * (elasticity(family, r).flatten(1) @ W.flatten()).cpu().numpy()
+    if len(logs) > d:
+        gradient = np.append(gradient, 0.5 * nugget * float(W.trace()))
+
+    centre, spread = _columns(lengthscale_prior(d), _NUGGET_PRIOR, d, len(logs))
+    z = (logs - centre) / spread
+    value = -0.5 * n * math.log(variance) - float(L.diagonal().log().sum()) - 0.5 * float(z @ z)
+    return Hyperparameters(logs[:d], mean, variance, nugget, value), gradient - z / spread
+
+
+def maximise(
+    family: str, gaps: Tensor, y: Tensor, starts: Sequence[Array], nugget: float
+) -> Hyperparameters:
+    """Climb the evidence from the best of ``starts``. The arguments are those of `evaluate`."""
+    if not y.any():  # a constant says nothing about lengthscales
+        return evaluate(family, gaps, y, starts[0][: len(gaps)], nugget)[0]
+    seen: list[Hyperparameters] = []
+
+    def loss(logs: Array) -> tuple[float, Array]:
+        fit, gradient = evaluate(family, gaps, y, logs.copy(), nugget)
+        seen.append(fit)
+        # L-BFGS-B first steps by the whole gradient, which grows with the number of runs.
+        return -fit.log_evidence / len(y), -gradient / len(y)
+
+    start = starts[0] if len(starts) == 1 else min(starts, key=lambda each: loss(each)[0])
+    options = {"maxfun": 40 + 10 * len(start), "maxls": 8, "ftol": 1e-6, "gtol": 0.02 / len(y)}
+    bounds = _columns(_LOG_BOUNDS, (math.log(nugget), math.log(100)), len(gaps), len(start)).T
+    minimize(loss, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
+    return max(seen, key=lambda fit: fit.log_evidence)
+
+
+def cold_starts(dim: int, noisy: bool = False) -> list[Array]:
+    """Return points to start from: the prior's median, then shorter and longer lengthscales."""
+    starts = [np.full(dim, lengthscale_prior(dim)[0] + shift) for shift in (0.0, -0.7, -1.4, 1.0)]
+    return [np.append(s, math.log(g)) for s in starts for g in (1e-3, 0.1)] if noisy else starts
+
+
+def _columns(
+    for_lengthscale: tuple[float, float], for_nugget: tuple[float, float], dim: int, count: int
+) -> Array:
+    return np.array([for_lengthscale] * dim + [for_nugget] * (count - dim)).T

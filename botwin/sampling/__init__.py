@@ -1,0 +1,1 @@
+"""Quasi-random points, sequential Monte Carlo and Hamiltonian Monte Carlo."""

@@ -1,0 +1,155 @@
+"""What a selection returns, and how it follows from the beliefs."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from scipy.special import stdtrit
+
+from botwin import display
+from botwin.data.tables import beside
+from botwin.display import Readable, Summary
+from botwin.errors import BotwinWarning, BoundWarning, FailedRunWarning
+from botwin.models import SharedBelief
+from botwin.models.beliefs.conjugate import Belief
+from botwin.models.moments import Moments
+from botwin.problem.ranges import Array
+from botwin.sampling.points import matrix_root, sobol
+from botwin.selection.planner import SelectionPlanner
+from botwin.simulation.runs import failures
+
+_DRAWS = 2000
+
+
+@dataclass(frozen=True, eq=False)
+class Selection(Readable):
+    """The candidate whose mean is nearest the target.
+
+    Attributes:
+        estimate: That candidate, as it was given.
+        index: Its place in the list.
+        probability: The probability that it is the nearest.
+        decision: The best decision under it. Empty if there are no decisions.
+        target: The real system's mean, averaged over any decisions.
+        beliefs: A row for each candidate: its values; its ``mean`` with a 90% interval, averaged
+            likewise; the ``probability`` that it is the nearest; and its successful ``runs``.
+        response: Under the chosen candidate, the ``mean`` and its interval at many decisions.
+        model: The BoTorch model, with decisions in the unit cube.
+        runs: The simulator runs, with ``error`` giving the reason where one failed.
+        warnings: The warnings that were issued about this result.
+    """
+
+    estimate: dict[str, Any]
+    index: int
+    probability: float
+    decision: dict[str, float]
+    target: float = field(repr=False)
+    beliefs: pd.DataFrame = field(repr=False)
+    response: pd.DataFrame = field(repr=False)
+    model: Belief = field(repr=False)
+    runs: pd.DataFrame = field(repr=False)
+    warnings: tuple[BotwinWarning, ...] = field(repr=False)
+
+    def _summary(self) -> Summary:
+        headline = (
+            f"Candidate {self.index} ({display.values(self.estimate)}) is nearest the target, with "
+            f"probability {self.probability:.2f} after {display.runs(len(self.runs))}."
+        )
+        best = [f"The best decision is {display.values(self.decision)}."] * bool(self.decision)
+        likeliest = self.beliefs.sort_values(self.beliefs.columns[-2], ascending=False)
+        table, means = likeliest.head(5).copy(), list(self.beliefs.columns[-5:-2])
+        table[means] = [display.distinct(*row) for row in table[means].to_numpy()]
+        return Summary(headline, table, [*best, *self.warnings])
+
+
+@torch.no_grad()
+def conclude(planner: SelectionPlanner) -> Selection:
+    """Weigh the candidates by draws of their means, and of the target's."""
+    task, target, belief = planner.task, planner.target, planner.belief
+    alive, rng = np.flatnonzero(planner.counts), np.random.default_rng([planner.options.seed, 3])
+    moments = planner.joint(alive)
+    draws = planner.unwarp(_draws(moments, rng)).reshape(_DRAWS, len(alive), -1)
+    real = target.means + np.sqrt(target.variances) * rng.standard_normal(
+        (_DRAWS, 1, len(target.X))
+    )
+    losses = ((draws - real) ** 2).sum(-1)
+    nearest = losses <= losses.min(1, keepdims=True) * (1 + 1e-9) + 1e-30  # equals are all right
+    if isinstance(belief, SharedBelief):
+        best = int(np.sqrt(losses).mean(0).argmin())
+    else:  # eqs. 7, 11 and 15
+        mean, variance = moments.mean.cpu().numpy(), moments.scale.diagonal() * moments.inflation
+        expected = (mean - np.tile(target.means, len(alive))) ** 2 + variance.cpu().numpy()
+        best = int(expected.reshape(len(alive), -1).sum(1).argmin())
+    ends = np.quantile(draws.mean(-1), [0.05, 0.95], axis=0)
+    centres = planner.unwarp(moments.mean.cpu().numpy()).reshape(len(alive), -1).mean(1)
+    own = {
+        "mean": centres,
+        "mean_lower": ends[0],
+        "mean_upper": ends[1],
+        "probability": nearest.mean(0),
+    }
+    columns = {name: pd.Series(each, alive) for name, each in own.items()} | {
+        "runs": planner.counts
+    }
+    beliefs = pd.DataFrame(task.candidates)
+    decision, response = _decide(planner, alive[best, None])
+    warnings = failures(planner.runs) + _beyond(centres, float(target.means.mean()))
+    if len(dead := np.flatnonzero(planner.counts == 0)):
+        warnings.append(FailedRunWarning(f"No run of the candidates {dead.tolist()} succeeded."))
+    return Selection(
+        estimate=dict(task.candidates[alive[best]]),
+        index=int(alive[best]),
+        probability=float(nearest[:, best].mean()),
+        decision=decision,
+        target=float(target.means.mean()),
+        beliefs=beliefs.assign(**beside(columns, beliefs.columns)).rename_axis("candidate"),
+        response=response,
+        model=belief,
+        runs=task.table(planner.runs),
+        warnings=tuple(warnings),
+    )
+
+
+def _draws(moments: Moments, rng: np.random.Generator) -> Array:
+    mean, scale, dof = (each.cpu().numpy() for each in (moments.mean, moments.scale, moments.dof))
+    size = np.sqrt(scale.diagonal().clip(1e-300))
+    normal = rng.standard_normal((_DRAWS, len(mean))) @ matrix_root(scale / np.outer(size, size))
+    kinds, which = np.unique(dof, return_inverse=True)
+    return (
+        mean + size * normal * np.sqrt(kinds / rng.chisquare(kinds, (_DRAWS, len(kinds))))[:, which]
+    )
+
+
+def _decide(planner: SelectionPlanner, candidate: Array) -> tuple[dict[str, float], pd.DataFrame]:
+    """Return the decision with the best mean (eq. 8), and the belief at all that were compared."""
+    space = planner.task.decisions
+    if not space.dim:
+        return space.point(np.empty(0)), pd.DataFrame()
+    spread = np.linspace(0, 1, 101)[:, None] if space.dim == 1 else sobol(256, space.dim)
+    X = np.unique(np.vstack([planner.choices, spread]), axis=0)
+    X = X[planner.usable(int(candidate[0]), X, unproven=True)]
+    moments = planner.belief.moments(planner.points(candidate, X)[0])
+    mean, sd = (
+        moments.mean.cpu().numpy(),
+        moments.scale.diagonal().clamp_min(0).sqrt().cpu().numpy(),
+    )
+    reach = stdtrit(moments.dof.cpu().numpy(), 0.95) * sd
+    own = {"mean": mean, "mean_lower": mean - reach, "mean_upper": mean + reach}
+    columns = beside({name: planner.unwarp(each) for name, each in own.items()}, space)
+    best = mean.argmax() if planner.options.maximize else mean.argmin()
+    return space.point(X[best]), pd.DataFrame(space.from_cube(X) | columns)
+
+
+def _beyond(means: Array, target: float) -> list[BotwinWarning]:
+    slack = 1e-9 * abs(means).max() + 1e-20
+    if len(means) < 2 or means.min() - slack <= target <= means.max() + slack:
+        return []
+    return [
+        BoundWarning(
+            f"The target, {target:.4g}, is beyond every candidate: their means go from "
+            f"{means.min():.4g} to {means.max():.4g}. The nearest was chosen. Add candidates "
+            "past it."
+        )
+    ]

@@ -1,0 +1,33 @@
+"""The steps from each saved format to the next. They work on plain values, and import no model."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+from botwin.storage import format1
+
+if TYPE_CHECKING:
+    from botwin.storage.store import Store
+
+_TAGS = {"bias": "discrepancies", "field": "observation model"}
+_ATTRIBUTES = {  # by format 1's tag: each old name's new one, or None if it is dropped
+    "bias": {"device": None},
+    "dict": {"surprises": "squared_errors"},  # the only dict that has it is a surrogate's
+    "estimate": {"bias": "discrepancy"},
+    "field": {"trust": "prior_sample_size"},
+}
+
+
+def _from_1(store: "Store") -> None:
+    for name, parts in {"calibration": ["state"], "twin": ["surrogate", "procedure"]}.items():
+        if (document := store.read(name)) is not None:
+            store.write(name, document | {p: format1.read(document[p], _renamed) for p in parts})
+
+
+def _renamed(tag: str, items: Any) -> dict[str, Any]:
+    if names := _ATTRIBUTES.get(tag):
+        items = {new: each for old, each in items.items() if (new := names.get(old, old))}
+    return {"$": _TAGS.get(tag, tag), "items": items}
+
+
+MIGRATIONS: dict[int, Callable[["Store"], None]] = {1: _from_1}  # by the format that each reads
+FORMAT = max(MIGRATIONS) + 1

@@ -1,0 +1,101 @@
+"""The surrogate of a simulator that returns a whole curve in one run."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from botwin.models import Emulator, EmulatorDiagnostics
+from botwin.models.gp.components import Components
+from botwin.models.gp.grids import grid
+from botwin.problem.problem import Problem
+from botwin.problem.ranges import Array
+from botwin.simulation.runs import Run
+from botwin.surrogate.slices import CurveSlices
+from botwin.surrogate.surrogate import Surrogate
+
+
+class CurveSurrogate(Surrogate):
+    """Emulates the scores of the curves' principal components, over the parameters alone.
+
+    Between refits, new runs are projected on the components that there are.
+    """
+
+    _components: Components
+
+    def points(self, X: Array, theta: Array) -> Array:
+        """Return the parameters: a run covers every input."""
+        return theta
+
+    def linear_map(self, X: Array) -> tuple[Tensor | float, Tensor | None]:
+        """Return the ``n x m`` offsets and ``m x n x c`` loadings from scores to readings."""
+        slices = self._slices_at(X)
+        return slices.offset.T, slices.loadings
+
+    def state(self) -> dict[str, Any]:
+        """As for `Surrogate`, with the components."""
+        return super().state() | {"components": getattr(self, "_components", None)}
+
+    def restore(self, runs: Sequence[Run], state: Mapping[str, Any]) -> None:
+        """As for `Surrogate`."""
+        self._components = state["components"]
+        super().restore(runs, state)
+
+    def diagnose(self) -> EmulatorDiagnostics:
+        """Cross-validate whole curves."""
+        emulator, m = self.emulator, len(self.problem.outputs)
+        mean, variance = emulator.leave_one_out()
+        kept, parts = emulator.factorisation, self._components
+        noise = (kept.noise * kept.scale.square() * emulator.noisy).view(m, -1).sum(1)
+
+        def curves(scores: Tensor, basis: Tensor) -> Tensor:
+            return torch.einsum("rmc,mnc->rnm", scores.unflatten(1, (m, -1)), basis).flatten(0, 1)
+
+        scores = self._targets(self.successes)
+        variance = curves(variance, parts.basis.square()) + (1e-12 * parts.spread).square()
+        actual, mean = curves(scores, parts.basis), curves(mean, parts.basis)
+        return EmulatorDiagnostics.from_predictions(
+            actual, mean, variance, noise / parts.basis.shape[1]
+        )
+
+    def _curves(self, runs: Sequence[Run]) -> Tensor:
+        curves = np.array([run.outputs for run in runs]).reshape(
+            len(runs), len(self.problem.outputs), -1
+        )
+        return self.tensor(self.problem.warp(curves.transpose(0, 2, 1))).mT
+
+    def _targets(self, runs: Sequence[Run]) -> Tensor:
+        return self._components.scores(self._curves(runs))
+
+    def _build(self, kernel: str) -> Emulator:
+        self._components = Components.of(
+            self._curves(self.successes), noisy=self.problem.stochastic
+        )
+        return super()._build(kernel)
+
+    def _refit(self, emulator: Emulator, *, quick: bool) -> Emulator:
+        return self._build(emulator.kernel if quick else self.kernel)
+
+    def _slices_at(self, X: Array) -> CurveSlices:
+        assert self.problem.curve is not None
+        scores = grid(self.emulator.factorisation, self.tensor(np.empty((1, 0))))
+        indices, shares = self.problem.curve.match(X)
+        rows, weights, parts = (
+            torch.from_numpy(indices).to(self.device),
+            self.tensor(shares),
+            self._components,
+        )
+        return CurveSlices(
+            scores,
+            (parts.mean[:, rows] * weights).sum(-1),
+            (parts.basis[:, rows] * weights.unsqueeze(-1)).sum(-2),
+            (parts.leftover[:, rows] * weights).sum(-1),
+            parts.spread.cpu().numpy(),
+        )
+
+
+def surrogate_for(problem: Problem, **options: Any) -> Surrogate:
+    """Return an empty surrogate of the kind that a problem needs."""
+    return (CurveSurrogate if problem.curve else Surrogate)(problem, **options)

@@ -1,0 +1,100 @@
+"""An emulator at fixed design inputs, as a NumPy function of the parameters."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from botwin.models.gp.grids import Grid
+from botwin.problem.ranges import Array
+
+
+class Slices:
+    """The predictions at ``n`` design inputs for any number of parameter values.
+
+    Arguments and results are arrays. The last derivative and the last variance are remembered,
+    since a twin asks for each several times in a step.
+
+    Args:
+        grid: The emulator at those inputs.
+
+    Attributes:
+        spread: The ``m`` standard deviations of the outputs over the runs.
+    """
+
+    def __init__(self, grid: Grid) -> None:
+        self._grid = grid
+        self.spread: Array = grid.gp.scale.cpu().numpy()
+        self._linearised: tuple[bytes, Array, Array] | None = None
+        self._variances: tuple[bytes, Array] | None = None
+
+    @torch.inference_mode()
+    def mean(self, theta: Array) -> Array:
+        """Return the ``g x n x m`` means at ``g x p`` parameter values."""
+        return self._mean(self._tensor(theta)).permute(1, 2, 0).cpu().numpy()
+
+    def linearise(self, theta: Array) -> tuple[Array, Array]:
+        """Return the ``n x m`` mean at ``p`` parameters, and its ``n x m x p`` derivative."""
+        if self._linearised is None or self._linearised[0] != theta.tobytes():
+            p, step = len(theta), 1e-4
+            means = self.mean(theta + step * np.vstack([np.zeros(p), np.eye(p), -np.eye(p)]))
+            jacobian = (means[1 : p + 1] - means[p + 1 :]).transpose(1, 2, 0) / (2 * step)
+            self._linearised = theta.tobytes(), means[0], jacobian
+        return self._linearised[1:]
+
+    @torch.inference_mode()
+    def variance(self, theta: Array) -> Array:
+        """Return the ``g x n x m`` variances at ``g x p`` parameter values."""
+        if self._variances is None or self._variances[0] != theta.tobytes():
+            variance = self._variance(self._tensor(theta)).permute(1, 2, 0)
+            self._variances = theta.tobytes(), variance.cpu().numpy()
+        return self._variances[1]
+
+    @torch.inference_mode()
+    def covariance(self, theta: Array) -> Array:
+        """Return the ``g x m x n x n`` covariances across the inputs, at each parameter value."""
+        return self._covariance(self._tensor(theta)).transpose(0, 1).cpu().numpy()
+
+    def _tensor(self, array: Array) -> Tensor:
+        return torch.from_numpy(np.array(array, dtype=float)).to(self._grid.X.device)
+
+    def _mean(self, theta: Tensor) -> Tensor:
+        return self._grid.mean(theta)
+
+    def _variance(self, theta: Tensor) -> Tensor:
+        return self._grid.variance(theta)
+
+    def _covariance(self, theta: Tensor) -> Tensor:
+        return self._grid.covariance(theta)
+
+
+class CurveSlices(Slices):
+    """`Slices` of curves, from an emulator of their principal components' scores.
+
+    Args:
+        grid: The emulator of ``m c`` scores, at its one, empty, input.
+        offset: The ``m x n`` mean curves at the inputs.
+        loadings: The ``m x n x c`` components there.
+        leftover: The ``m x n`` variances of what the components leave out.
+        spread: The ``m`` typical standard deviations of the curves.
+    """
+
+    def __init__(
+        self, grid: Grid, offset: Tensor, loadings: Tensor, leftover: Tensor, spread: Array
+    ) -> None:
+        super().__init__(grid)
+        self.offset, self.loadings, self._leftover, self.spread = offset, loadings, leftover, spread
+
+    def _by_output(self, scores: Tensor) -> Tensor:
+        return scores.reshape(len(self.loadings), -1, scores.shape[1]).mT
+
+    def _mean(self, theta: Tensor) -> Tensor:
+        return self.offset.unsqueeze(1) + self._by_output(self._grid.mean(theta)) @ self.loadings.mT
+
+    def _variance(self, theta: Tensor) -> Tensor:
+        variance = self._by_output(self._grid.variance(theta)) @ self.loadings.mT.square()
+        return variance + self._leftover.unsqueeze(1)
+
+    def _covariance(self, theta: Tensor) -> Tensor:
+        loadings = self.loadings.unsqueeze(1)
+        scaled = loadings * self._by_output(self._grid.variance(theta)).unsqueeze(-2)
+        return scaled @ loadings.mT + torch.diag_embed(self._leftover).unsqueeze(1)

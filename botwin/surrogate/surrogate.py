@@ -1,0 +1,167 @@
+"""The emulator of a growing list of runs, refitted only as often as that pays."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from botwin.models import Emulator, EmulatorDiagnostics
+from botwin.models.gp.emulator import KERNELS
+from botwin.models.gp.grids import grid
+from botwin.models.tensors import checked_device
+from botwin.problem.problem import Problem
+from botwin.problem.ranges import Array
+from botwin.problem.settings import check_choice
+from botwin.simulation.loop import require_successes
+from botwin.simulation.runs import Point, Run
+from botwin.surrogate.slices import Slices
+
+_REFIT, _RESELECT = 1.1, 1.4  # growth in the number of runs before a quick fit, and a full one
+_OUTLYING = 3.0  # a run this many standard deviations from its prediction forces a refit
+_TRACK_RECORD = (4, 8)  # the fewest and the most of the latest predictions that test the error bars
+
+
+class Surrogate:
+    """An `Emulator` in the problem's unit cube, which catches up with ``runs`` when it is used.
+
+    Attributes:
+        runs: Every finished run. A design loop appends to it.
+        squared_errors: For each run added since the first fit, the squared standardised error of
+            its prediction, in the worst output.
+    """
+
+    def __init__(
+        self, problem: Problem, *, kernel: str = "auto", device: torch.device | str | None = None
+    ) -> None:
+        self.problem, self.kernel = problem, check_choice("kernel", kernel, KERNELS)
+        self.device = checked_device(device)
+        self.runs: list[Run] = []
+        self.squared_errors: list[float] = []
+        self._emulator: Emulator | None = None
+        self._slices: dict[tuple[int, int, bytes], Slices] = {}  # the latest few
+        self._seen = self._at_fit = self._at_selection = 0
+
+    @property
+    def successes(self) -> list[Run]:
+        """The runs that gave outputs."""
+        return [run for run in self.runs if run.outputs is not None]
+
+    @property
+    def emulator(self) -> Emulator:
+        """The emulator of all the successful runs."""
+        if self._emulator is None:
+            require_successes(self.runs, 2)
+            self._emulator = self._build(self.kernel)
+            self._at_fit = self._at_selection = len(self.successes)
+        elif new := [run for run in self.runs[self._seen :] if run.outputs is not None]:
+            self._learn(self._emulator, new)
+        self._seen = len(self.runs)
+        return self._emulator
+
+    @property
+    def overconfidence(self) -> float:
+        """The factor, at least 1, by which recent runs show the variance to be understated.
+
+        It is infinite until enough predictions have been put to the test.
+        """
+        recent = self.squared_errors[-_TRACK_RECORD[1] :]
+        return max(1.0, float(np.mean(recent))) if len(recent) >= _TRACK_RECORD[0] else np.inf
+
+    def slices(self, X: Array) -> Slices:
+        """Return the emulator at ``n x q`` design inputs, as a function of the parameters."""
+        key = len(self.runs), len(X), X.tobytes()
+        if key not in self._slices:
+            self._slices = dict([*self._slices.items()][-2:]) | {key: self._slices_at(X)}
+        return self._slices[key]
+
+    def points(self, X: Array, theta: Array) -> Array:
+        """Return the emulator's points for pairs of inputs and parameters."""
+        return np.hstack([X, theta])
+
+    def linear_map(self, X: Array) -> tuple[Tensor | float, Tensor | None]:
+        """Return the offsets and loadings from the emulator's outputs to readings: none here."""
+        return 0.0, None
+
+    def diagnose(self) -> EmulatorDiagnostics:
+        """Cross-validate the emulator."""
+        return self.emulator.diagnose()
+
+    def state(self) -> dict[str, Any]:
+        """Return what has been learned, apart from the runs themselves."""
+        fitted = None if self._emulator is None else self.emulator.hyperparameters()
+        counts = {"at_fit": self._at_fit, "at_selection": self._at_selection}
+        return {
+            "emulator": fitted,
+            "squared_errors": self.squared_errors[-_TRACK_RECORD[1] :],
+            **counts,
+        }
+
+    def restore(self, runs: Sequence[Run], state: Mapping[str, Any]) -> None:
+        """Take up a `state` and the runs that it was of."""
+        self.runs[:], self.squared_errors = runs, list(state["squared_errors"])
+        self._seen, self._at_fit, self._at_selection = (
+            len(runs),
+            state["at_fit"],
+            state["at_selection"],
+        )
+        self._emulator, self._slices = None, {}
+        if state["emulator"] is not None:
+            self._emulator = self._unfitted(self.kernel).restore(state["emulator"])
+
+    def cube(self, points: Sequence[Point]) -> Array:
+        """Map points by name to the rows of an array in the unit cube."""
+        space = self.problem.space
+        return space.to_cube({name: [p[name] for p in points] for name in space.free}, len(points))
+
+    def tensor(self, array: Any) -> Tensor:
+        """Copy an array to the emulator's device."""
+        return torch.from_numpy(np.array(array, dtype=float)).to(self.device)
+
+    def _slices_at(self, X: Array) -> Slices:
+        return Slices(grid(self.emulator.factorisation, self.tensor(X)))
+
+    def _inputs(self, runs: Sequence[Run]) -> Tensor:
+        return self.tensor(self.cube([run.point for run in runs]))
+
+    def _targets(self, runs: Sequence[Run]) -> Tensor:
+        return self.tensor(self.problem.warp(np.array([run.outputs for run in runs])))
+
+    def _build(self, kernel: str) -> Emulator:
+        return self._unfitted(kernel).fit()
+
+    def _unfitted(self, kernel: str) -> Emulator:
+        space, runs = self.problem.space, self.successes
+        return Emulator(
+            self._inputs(runs),
+            self._targets(runs),
+            bounds=[[0] * space.dim, [1] * space.dim],
+            kernel=kernel,
+            periodic=np.flatnonzero(space.periodic).tolist(),
+            noisy=self.problem.stochastic,
+        )
+
+    def _refit(self, emulator: Emulator, *, quick: bool) -> Emulator:
+        return emulator.fit(quick=quick)
+
+    def _learn(self, emulator: Emulator, new: Sequence[Run]) -> None:
+        X, Y = self._inputs(new), self._targets(new)
+        kept = emulator.factorisation
+        mean, variance = kept.predict(X)
+        errors, variance = (
+            each.view(len(new), len(self.problem.outputs), -1).sum(-1)
+            for each in (
+                (Y - mean).square().contiguous(),
+                (variance + kept.noise * kept.scale.square()).contiguous(),
+            )
+        )
+        squared_errors = (errors / variance).amax(dim=1).tolist()
+        self.squared_errors += squared_errors
+        emulator.update(X, Y)
+        count = len(self.successes)
+        if count >= _RESELECT * self._at_selection or max(squared_errors) > (3 * _OUTLYING) ** 2:
+            self._emulator = self._refit(emulator, quick=False)
+            self._at_fit = self._at_selection = count
+        elif count >= _REFIT * self._at_fit or max(squared_errors) > _OUTLYING**2:
+            self._emulator, self._at_fit = self._refit(emulator, quick=True), count

@@ -1,0 +1,1 @@
+"""The default twin, which keeps every run and refines its estimate between alarms."""
