@@ -39,6 +39,11 @@ class Readable(ABC):
         return f"<p><strong>{escape(summary.headline)}</strong></p>{table}{notes}"
 
 
+def summary_of(result: Readable) -> Summary:
+    """Return what a result prints. It is no method, since a result's names are kept for good."""
+    return result._summary()
+
+
 def values(estimate: Mapping[str, object]) -> str:
     """Spell out an estimate."""
     return ", ".join(

@@ -7,11 +7,12 @@ import torch
 from botorch.models.model import Model
 from torch import Tensor
 
-from botwin.acquisition.lookahead import LookaheadAcquisition, Runs, safe_cholesky
+from botwin.acquisition.lookahead import LookaheadAcquisition, Runs
 from botwin.acquisition.moments import log_expm1
 from botwin.errors import SettingError
+from botwin.models.cholesky import log_diagonal, safe_cholesky
 from botwin.models.field.covariance import Kernel, evaluate
-from botwin.models.field.likelihood import FieldLikelihood, identity_plus, log_diagonal
+from botwin.models.field.likelihood import FieldLikelihood
 from botwin.models.gp.grids import grid
 from botwin.models.tensors import as_log_weights, as_parameters
 
@@ -22,7 +23,7 @@ class _EIVAR(LookaheadAcquisition):
     @torch.no_grad()
     def _prepare(self, field: FieldLikelihood, theta: Tensor) -> None:
         r, outside = field.residuals(theta)
-        self._L = L = identity_plus(field.uncertainty(theta))
+        self._L = L = safe_cholesky(field.uncertainty(theta), 1.0)[0]
         self._r = torch.linalg.solve_triangular(L, r.unsqueeze(-1), upper=False)
         squares = self._r.square().sum((-2, -1)) + outside
         self._log_density = (field.constant - 0.5 * squares - log_diagonal(L)).sum(-1)
@@ -50,7 +51,7 @@ def _exponent(A: Tensor, b: Tensor) -> Tensor:
         return b.square() / (1 + a) - 0.5 * torch.log1p(-a.square())
     eye = torch.eye(A.shape[-1], dtype=A.dtype, device=A.device)
     white = torch.linalg.solve_triangular(torch.linalg.cholesky(eye + A), b, upper=False)
-    L = safe_cholesky(eye - A @ A, torch.full_like(b[..., 0], least))
+    L, _ = safe_cholesky(eye - A @ A, least)
     # A logarithm near 1 loses a small A, for which the first term of its series is exact enough.
     size = A.square().sum((-2, -1))
     return white.square().sum((-2, -1)) + torch.where(size < 1e-7, size / 2, -log_diagonal(L))

@@ -11,6 +11,7 @@ from botorch.models.model import Model
 from botorch.utils.transforms import concatenate_pending_points, t_batch_mode_transform
 from torch import Tensor
 
+from botwin.models.cholesky import safe_cholesky
 from botwin.models.gp.factorisation import factorisation_of
 from botwin.models.gp.grids import Grid
 from botwin.models.tensors import as_tensor
@@ -133,17 +134,7 @@ class LookaheadAcquisition(AcquisitionFunction):
         if sets.shape[1] == 1:
             own = (prior - by_set.square().sum(-1, keepdim=True)).clamp_min(0)
             return Runs(Z, V, (own + noise.unsqueeze(-1)).sqrt())
-        return Runs(Z, V, safe_cholesky(prior - by_set @ by_set.mT, noise))
-
-
-def safe_cholesky(matrix: Tensor, diagonal: Tensor) -> Tensor:
-    """Factor ``matrix + diag(diagonal)``, raising the diagonal of only those matrices that fail."""
-    for _ in range(16):
-        L, failed = torch.linalg.cholesky_ex(matrix + torch.diag_embed(diagonal))
-        if not failed.any():
-            break
-        diagonal = torch.where(failed.bool().unsqueeze(-1), 10 * diagonal, diagonal)
-    return L
+        return Runs(Z, V, safe_cholesky(prior - by_set @ by_set.mT, noise)[0])
 
 
 def safe_log(x: Tensor) -> Tensor:

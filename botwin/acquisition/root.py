@@ -13,7 +13,7 @@ from botorch.utils.sampling import draw_sobol_normal_samples
 from botorch.utils.transforms import concatenate_pending_points, t_batch_mode_transform
 from torch import Tensor
 
-from botwin.acquisition.scalar import ScalarAcquisition, jittered_cholesky, spread
+from botwin.acquisition.scalar import ScalarAcquisition, covariance_root, spread
 from botwin.problem.settings import check_number
 
 _SAMPLES = 512
@@ -44,7 +44,7 @@ class _RootFinding(ScalarAcquisition):
             return self._single(gap.abs(), spread(variance)).squeeze(-1)
         with torch.device("cpu"):
             normal = draw_sobol_normal_samples(q, _SAMPLES, gap.device, gap.dtype, seed=0)
-        errors = normal @ jittered_cholesky(moments.scale, moments.noise * 0).mT
+        errors = normal @ covariance_root(moments.scale, moments.noise * 0).mT
         return self._joint(gap.unsqueeze(-2), errors * moments.inflation.sqrt().unsqueeze(-2))
 
     @abstractmethod

@@ -6,7 +6,7 @@ from botorch.acquisition.objective import PosteriorTransform
 from botorch.models.model import Model
 from torch import Tensor
 
-from botwin.acquisition.lookahead import safe_cholesky
+from botwin.models.cholesky import safe_cholesky
 from botwin.models.moments import Moments, check_single_output, moments_of
 
 
@@ -36,7 +36,7 @@ def spread(variance: Tensor) -> Tensor:
     return variance.clamp_min(torch.finfo(variance.dtype).tiny ** 0.25).sqrt()
 
 
-def jittered_cholesky(scale: Tensor, noise: Tensor) -> Tensor:
+def covariance_root(scale: Tensor, noise: Tensor) -> Tensor:
     """Factor ``scale + diag(noise)``, even where two points coincide."""
     floor = 1e-9 * spread(scale.detach().diagonal(dim1=-2, dim2=-1)).square()
-    return safe_cholesky(scale, noise + floor)
+    return safe_cholesky(scale, noise + floor)[0]

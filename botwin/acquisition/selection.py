@@ -9,7 +9,7 @@ from botorch.models.model import Model
 from botorch.utils.transforms import concatenate_pending_points, t_batch_mode_transform
 from torch import Tensor
 
-from botwin.acquisition.scalar import ScalarAcquisition, jittered_cholesky, spread
+from botwin.acquisition.scalar import ScalarAcquisition, covariance_root, spread
 from botwin.errors import SettingError
 from botwin.models.beliefs.student import log_excess
 from botwin.models.moments import Moments
@@ -34,7 +34,7 @@ class _Sequential(ScalarAcquisition):
         """
         q = X.shape[-2]
         moments = self._moments(torch.cat([X.flip(-2).to(reference), reference], -2), noise=True)
-        C = jittered_cholesky(moments.scale[..., :q, :q], moments.noise[..., :q])
+        C = covariance_root(moments.scale[..., :q, :q], moments.noise[..., :q])
         return moments, torch.linalg.solve_triangular(C, moments.scale[..., :q, q:], upper=False)
 
 

@@ -15,7 +15,7 @@ from botwin.errors import SettingError
 from botwin.problem.identity import digest_text, stable_repr
 from botwin.problem.ranges import Array
 from botwin.simulation.loop import require_successes
-from botwin.simulation.runs import Point, Run, output_rows, with_errors
+from botwin.simulation.runs import Point, Run, output_rows, sole_value, with_errors
 from botwin.simulation.task import Task
 
 _TRIAL = 20  # runs that go first, to show whether the simulator works and how long it takes
@@ -69,8 +69,7 @@ class Experiment(Task):
 
     def record(self, point: Point, returned: Any, log: str) -> Run:
         """Take one finite number."""
-        if isinstance(returned, Mapping) and len(returned) == 1:  # as a program gives it
-            [returned] = returned.values()
+        returned = sole_value(returned)
         try:
             y = returned if isinstance(returned, float) else output_rows(returned, ["y"], 1).item()
         except ValueError as error:

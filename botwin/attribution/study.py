@@ -236,3 +236,8 @@ class Study(Readable):
         )
         table = pd.DataFrame({"share": self.shares, "standard error": self.errors}).round(3)
         return Summary(headline, table.dropna(axis=1), [self.advice, *self.warnings])
+
+
+def configuration_means(study: Study) -> Array:
+    """Return each configuration's mean output, averaged over any states."""
+    return study._average.means

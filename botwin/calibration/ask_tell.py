@@ -25,8 +25,6 @@ from botwin.problem.identity import digest
 from botwin.problem.problem import Problem
 from botwin.problem.settings import check_count, check_method
 from botwin.simulation.dispatch import Workers
-from botwin.simulation.loop import DesignLoop
-from botwin.simulation.progress import counter
 from botwin.simulation.runs import Run, record, runs_table
 from botwin.simulation.session import Session
 from botwin.surrogate.curves import surrogate_for
@@ -153,22 +151,14 @@ class Calibration:
 
         After an interruption, calling it again goes on from the runs that had finished.
         """
-        self._session.claim()
         options = self._options
-        with (
-            self._session.simulating(),
-            counter("Simulator runs", self._loop.left, show=progress) as count,
-        ):
-            self._loop.drive(self._log, options.batch_size, options.seed, count)
-            result = self.result()
-        if self._loop.hopeless:  # so that the same call, once the cause is mended, gets further
-            self._log.retire_failures()
-        return result
+        with self._session.driven(self._loop, options.batch_size, options.seed, progress=progress):
+            return self.result()
 
     def result(self) -> CalibrationResult:
         """Return the estimate from the runs so far. With a ``path`` it is saved too."""
         self._catch_up()
-        saved = conclude(self._planner, self._first_run, self._missing)
+        saved = conclude(self._planner, self._loop.first, self._missing)
         result = restore_result(self._problem, self._surrogate.runs, saved, self._surrogate.device)
         self._session.save("calibration", saved)
         warn(*result.warnings)
@@ -193,12 +183,9 @@ class Calibration:
                 observed.X, observed.Y, shape=self._noise, prior_sample_size=math.inf
             )
         job = f"calibration {digest(observed.X, observed.Y)}"
-        runs += self._log.begin(job)
-        self._missing, self._first_run = given.missing, len(runs)
+        self._missing = given.missing
         self._planner = self._kind(self._surrogate, model, self._options)
-        self._loop = DesignLoop(
-            self._session.task, self._planner, runs, self._options.budget - self._log.spent(job)
-        )
+        self._loop = self._session.begin(job, self._planner, runs, self._options.budget)
 
     def _catch_up(self) -> None:
         """Take in the saved runs that are not going to be replayed."""

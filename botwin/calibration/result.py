@@ -116,3 +116,8 @@ class CalibrationResult(Readable):
         table = display.estimates(self.estimate, self.interval(0.9))
         headline = f"An estimate from {display.runs(len(self.runs))}. {ending}"
         return Summary(headline, table, [*notes, *self.warnings])
+
+
+def posterior_of(result: CalibrationResult) -> Posterior:
+    """Return the posterior behind a result, with its measurements and its surrogate."""
+    return result._posterior

@@ -10,7 +10,7 @@ from botwin.cli.project import Project
 from botwin.errors import DataError
 from botwin.simulation.progress import counter
 from botwin.twin import PredictiveTwin
-from botwin.twin.base import BaseTwin
+from botwin.twin.base import BaseTwin, TwinView
 from botwin.twin.feed import Feed, Plan
 
 _AT_REST = 60.0  # seconds after which a last line with no line end is taken to be whole
@@ -42,7 +42,7 @@ class Reader:
                 self.counts["new_alarms"] += step.alarm
                 if isinstance(self._twin, PredictiveTwin) and step.forecast is not None:
                     continue  # it recalibrates at every step, which is no news
-                for line in narrate(step, self._twin._history.step):
+                for line in narrate(step, TwinView(self._twin).steps.step):
                     (output.note if output.as_json else output.say)(line)
 
     def follow(self, interval: float, *, hold_last: bool) -> None:

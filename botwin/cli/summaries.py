@@ -7,14 +7,14 @@ from typing import Any
 from botwin.calibration import CalibrationResult
 from botwin.calibration.record import restore_result
 from botwin.cli.output import Output
-from botwin.display import runs
+from botwin.display import runs, summary_of
 from botwin.errors import StateError
 from botwin.problem.identity import identity
 from botwin.problem.problem import Problem
 from botwin.simulation.log import saved_runs
 from botwin.storage.store import Store
 from botwin.twin import PredictiveTwin, Twin
-from botwin.twin.base import BaseTwin
+from botwin.twin.base import BaseTwin, TwinView
 
 
 def open_saved(problem: Problem, folder: Path) -> BaseTwin | CalibrationResult | None:
@@ -56,7 +56,7 @@ def summarise_saved(problem: Problem, folder: Path, output: Output) -> dict[str,
 
 def summarise_result(result: CalibrationResult, output: Output) -> dict[str, Any]:
     """Describe a calibration."""
-    summary, counts = result._summary(), _run_counts(result)
+    summary, counts = summary_of(result), _run_counts(result)
     notes = [each for each in summary.notes if isinstance(each, str)]  # warnings have been given
     output.say(str(replace(summary, notes=notes)))
     own = {name: getattr(result, name) for name in ("noise", "converged", "missing")}
@@ -65,7 +65,7 @@ def summarise_result(result: CalibrationResult, output: Output) -> dict[str, Any
 
 def summarise_twin(twin: BaseTwin, output: Output) -> dict[str, Any]:
     """Describe a twin over its whole history, reading only its alarms and its last step."""
-    history, counts = twin._history, _run_counts(twin)
+    history, counts = TwinView(twin).steps, _run_counts(twin)
     alarms, steps = history.alarms(), len(history)
     output.say(str(twin))
     kept = f"; {runs(counts['runs'])}, {counts['failed_runs']} failed" if counts["runs"] else ""

@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from botwin.attribution import Study
+from botwin.attribution.study import configuration_means
 from botwin.calibration import RootResult, Selection
 from botwin.report.style import BLUE, GREY, RED, finished, name_axis, own, panels
 
@@ -75,7 +76,7 @@ def study(result: Study) -> Figure:
         ax.set(xlabel="state's number", ylabel="output")
         ax.locator_params(axis="x", integer=True)
     else:
-        means = result._average.means
+        means = configuration_means(result)
         ax.hist(
             means,
             40 if np.ptp(means) > 1e-9 * abs(means).max() else 1,

@@ -8,10 +8,11 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from botwin.calibration import CalibrationResult
-from botwin.models import Emulator
+from botwin.calibration.result import posterior_of
 from botwin.problem.problem import Problem
 from botwin.report.style import BLUE, GREY, MOST, RED, WIDTH, finished, name_axis, panels
 from botwin.sampling.points import evenly
+from botwin.surrogate.surrogate import Surrogate
 
 
 def where_runs_went(problem: Problem, runs: pd.DataFrame, estimate: Mapping[str, float]) -> Figure:
@@ -36,11 +37,9 @@ def where_runs_went(problem: Problem, runs: pd.DataFrame, estimate: Mapping[str,
     return finished(figure)
 
 
-def cross_validation(problem: Problem, emulator: Emulator) -> Figure:
+def cross_validation(surrogate: Surrogate) -> Figure:
     """Draw each run against its prediction from the others, and the standardised errors."""
-    mean, variance, Y = (
-        each.cpu().numpy() for each in (*emulator.leave_one_out(), emulator._runs()[1])
-    )
+    problem, (Y, mean, variance) = surrogate.problem, surrogate.leave_one_out()
     names = [f"component {j + 1}" for j in range(Y.shape[1])] if problem.curve else problem.outputs
     figure, axes = panels(2 * len(names := names[: MOST // 2]), columns=2, height=2.4)
     for j, name in enumerate(names):
@@ -97,7 +96,7 @@ def pairs(problem: Problem, draws: pd.DataFrame, estimate: Mapping[str, float]) 
 
 def predictions(result: CalibrationResult) -> Figure:
     """Draw the readings beside the fit: along the input if there is one, or else against it."""
-    problem, observed = result.problem, result._posterior.observed
+    problem, observed = result.problem, posterior_of(result).observed
     rows, inputs = evenly(len(observed.X), 400), problem.inputs
     X, Y, along = observed.X[rows], problem.unwarp(observed.Y[rows]), inputs.dim == 1
     grid = np.linspace(X.min(), X.max(), 150)[:, None] if along else X

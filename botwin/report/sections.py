@@ -9,14 +9,14 @@ from matplotlib.figure import Figure
 
 from botwin import display
 from botwin.calibration import CalibrationResult
-from botwin.display import Readable
+from botwin.calibration.result import posterior_of
+from botwin.display import Readable, summary_of
 from botwin.problem.problem import Problem
 from botwin.report import answers, fits, history
 from botwin.report.overview import plot
 from botwin.report.style import own
-from botwin.surrogate.curves import surrogate_for
 from botwin.surrogate.surrogate import Surrogate
-from botwin.twin.base import BaseTwin
+from botwin.twin.base import BaseTwin, TwinView
 from botwin.twin.status import changes, status
 
 _LISTED = 20  # changes, warnings and reasons for failure
@@ -53,7 +53,7 @@ def sections(result: Any) -> Iterator[Section]:
     elif isinstance(result, CalibrationResult):
         yield _answer(result)
         yield Section("The fit against the measurements", figure=fits.predictions(result))
-        yield from _emulated(result._posterior.surrogate, result.runs, result.estimate)
+        yield from _emulated(posterior_of(result).surrogate, result.runs, result.estimate)
         yield Section("The posterior", figure=plot(result))
     else:
         figure = plot(result)
@@ -61,26 +61,27 @@ def sections(result: Any) -> Iterator[Section]:
 
 
 def _answer(result: Readable, figure: Figure | None = None) -> Section:
-    summary = result._summary()
+    summary = summary_of(result)
     alert = any(isinstance(note, Warning) for note in summary.notes)
     return Section(summary.headline, "", [*map(str, summary.notes)], summary.table, figure, alert)
 
 
 def _twin(twin: BaseTwin) -> Iterator[Section]:
-    problem, table, steps = twin.problem, twin.history, twin._history
+    view = TwinView(twin)
+    problem, table, steps = twin.problem, twin.history, view.steps
     space, found = problem.parameters, changes(steps)
     count = f"{len(table):,} batches and {display.runs(int(own(table, 'runs', space).sum()))}."
     if own(table, "statistic", space).notna().any():
         count += f" {len(found) or 'No'} change{' was' if len(found) < 2 else 's were'} found."
     count += f" These are the latest {_LISTED}." * (len(found) > _LISTED)
     alert = not twin.estimate or bool(own(table, "unexplained", space).iloc[-1])
-    yield Section(status(steps), count, found[-_LISTED:], twin._summary().table, alert=alert)
+    yield Section(status(steps), count, found[-_LISTED:], summary_of(twin).table, alert=alert)
     if not twin.estimate:
         return
     yield Section("The estimates over time", figure=history.estimates(problem, table))
     share, rows = own(table, "coverage", space), own(table, "rows", space)
     if share.notna().any():
-        level, held = twin._context.level, (share * rows).sum() / rows[share.notna()].sum()
+        level, held = view.level, (share * rows).sum() / rows[share.notna()].sum()
         text = "Each forecast was made before its reading was seen."
         yield Section(
             "Forecasts against measurements",
@@ -89,9 +90,7 @@ def _twin(twin: BaseTwin) -> Iterator[Section]:
         )
         text = f"The {level:.0%} forecast intervals held {held:.1%} of the readings."
         yield Section("Coverage", text, figure=history.coverage(problem, table, level))
-    if len((live := twin._context.surrogate).successes) > 1:
-        copy = surrogate_for(problem, device=live.device)  # fitting the twin's own would change it
-        copy.restore(live.runs, live.state())
+    if len((copy := view.surrogate()).successes) > 1:
         yield from _emulated(copy, twin.runs, twin.estimate)
     text = "Draws from the approximation behind the twin's intervals."
     yield Section(
@@ -130,5 +129,5 @@ def _emulated(
         "The emulator",
         "Each run is predicted from all the others.",
         table=pd.DataFrame(columns, list(problem.outputs)),
-        figure=fits.cross_validation(problem, surrogate.emulator),
+        figure=fits.cross_validation(surrogate),
     )

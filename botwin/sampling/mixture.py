@@ -1,10 +1,10 @@
-"""Mixtures of Student-t distributions, as proposals on the unit cube."""
+"""Mixtures: of Student-t distributions as proposals, and of normals as predictions."""
 
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from scipy.special import gammaln
+from scipy.special import gammaln, ndtr, ndtri
 
 from botwin.problem.ranges import Array
 
@@ -88,3 +88,14 @@ class Mixture:
         constant = gammaln((_DOF + d) / 2) - gammaln(_DOF / 2) - d / 2 * np.log(_DOF * np.pi)
         heights = constant + np.log(self.weights) - np.log(np.einsum("kii->ki", self.roots)).sum(1)
         return heights[:, None] - (_DOF + d) / 2 * np.log1p((z * z).sum(1) / _DOF)
+
+
+def normal_mixture_quantile(mean: Array, spread: Array, share: float) -> Array:
+    """Return a quantile of an equal mixture of normals along the first axis, by bisection."""
+    each = mean + ndtri(share) * spread
+    low, high = each.min(0), each.max(0)
+    for _ in range(20):
+        middle = (low + high) / 2
+        below = ndtr((middle - mean) / spread).mean(0) < share
+        low, high = np.where(below, middle, low), np.where(below, high, middle)
+    return (low + high) / 2

@@ -16,7 +16,7 @@ from botwin.models import PathBelief
 from botwin.models.beliefs import paths
 from botwin.problem.identity import describe, stable_repr
 from botwin.problem.ranges import Array, Space
-from botwin.simulation.runs import Point, Run, with_errors
+from botwin.simulation.runs import Point, Run, sole_value, with_errors
 from botwin.simulation.task import Task
 
 
@@ -53,8 +53,7 @@ class PathTask(Task):
 
     def record(self, point: Point, returned: Any, log: str) -> Run:
         """Check the path, and reduce it."""
-        if isinstance(returned, Mapping) and len(returned) == 1:  # as a program gives it
-            [returned] = returned.values()
+        returned = sole_value(returned)
         try:
             return Run(point, self.reduce(paths.checked_path(returned, self._warmup)), log=log)
         except ValueError as error:

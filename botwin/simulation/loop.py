@@ -1,12 +1,15 @@
 """The one sequential-design loop: propose, run and learn until the answer or the budget is met."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Protocol
 
 from botwin.errors import SettingError, SimulatorError
 from botwin.simulation.log import RunLog
+from botwin.simulation.progress import counter
 from botwin.simulation.runs import Point, Run
 from botwin.simulation.task import Task
+
+PATIENCE = 10  # failures in a row, after which a simulator is taken to be down
 
 
 class Planner(Protocol):
@@ -28,19 +31,28 @@ class DesignLoop:
         runs: The finished runs, to which the loop appends. Those already there cost nothing.
         budget: The most new runs to make, failed ones included.
         patience: The failures in a row after which it gives up.
+
+    Attributes:
+        first: How many runs were there when it began.
     """
 
     def __init__(
-        self, task: Task, planner: Planner, runs: list[Run], budget: int, *, patience: int = 10
+        self,
+        task: Task,
+        planner: Planner,
+        runs: list[Run],
+        budget: int,
+        *,
+        patience: int = PATIENCE,
     ) -> None:
         self._task, self.planner, self.runs, self._patience = task, planner, runs, patience
         self.pending: list[Point] = []
-        self._first, self._limit = len(runs), min(len(runs) + budget, task.limit)
+        self.first, self._limit = len(runs), min(len(runs) + budget, task.limit)
 
     @property
     def hopeless(self) -> bool:
         """Whether the simulator has come to do nothing but fail."""
-        latest = self.runs[max(self._first, len(self.runs) - self._patience) :]
+        latest = self.runs[max(self.first, len(self.runs) - self._patience) :]
         return sum(run.outputs is None for run in latest) == self._patience
 
     @property
@@ -71,14 +83,13 @@ class DesignLoop:
                 break
         self.runs.append(run)
 
-    def drive(
-        self, log: RunLog, batch_size: int, seed: int, on_run: Callable[[Run], object]
-    ) -> None:
+    def drive(self, log: RunLog, batch_size: int, seed: int, *, progress: bool) -> None:
         """Have the log make the runs, a batch at a time, starting with any pending points."""
-        while points := list(self.pending) or self.ask(batch_size):
-            for run in log.make(points, seed, on_run):
-                self.tell(run)
-            self.pending.clear()  # a replayed run may lie elsewhere, if the settings have changed
+        with counter("Simulator runs", self.left, show=progress and not self.done) as count:
+            while points := list(self.pending) or self.ask(batch_size):
+                for run in log.make(points, seed, count):
+                    self.tell(run)
+                self.pending.clear()  # a replayed run may lie elsewhere, under other settings
 
 
 def require_successes(runs: Sequence[Run], least: int) -> None:

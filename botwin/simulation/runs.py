@@ -96,6 +96,13 @@ def long_form(problem: Problem, table: pd.DataFrame) -> pd.DataFrame:
     return rows.assign(**grid, **{name: np.array(list(table[name])).ravel() for name in outputs})
 
 
+def sole_value(returned: Any) -> Any:
+    """Unwrap a mapping of one key, which is how a program returns a single value."""
+    if isinstance(returned, Mapping) and len(returned) == 1:
+        [returned] = returned.values()
+    return returned
+
+
 def output_rows(returned: Any, names: Sequence[str], length: int) -> Array:
     """Return ``length x m`` floats, or raise a ValueError that describes what came instead."""
     if isinstance(returned, Mapping | pd.DataFrame) or (

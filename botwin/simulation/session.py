@@ -13,8 +13,7 @@ from botwin.problem.settings import check_count, resolve_seed
 from botwin.simulation.dispatch import Workers
 from botwin.simulation.imports import read_runs
 from botwin.simulation.log import RunLog
-from botwin.simulation.loop import DesignLoop, Planner, require_successes
-from botwin.simulation.progress import counter
+from botwin.simulation.loop import PATIENCE, DesignLoop, Planner, require_successes
 from botwin.simulation.runner import Runner
 from botwin.simulation.runs import Run
 from botwin.simulation.task import Task, as_task
@@ -58,7 +57,7 @@ class Session:
                 self.saved: Any = self.store.read(document) if self.store else None
             self.log.adopt(imported)
             limits.check_size(
-                len(self.log.runs), task.limit, "runs for one emulator", "Import fewer."
+                len(self.log.runs), task.limit, "runs saved and imported", "Import fewer."
             )
 
     def __enter__(self) -> Self:
@@ -98,17 +97,33 @@ class Session:
         batch_size: int | None,
         seed: int,
         progress: bool,
-        patience: int = 10,
+        patience: int = PATIENCE,
     ) -> None:
         """Take a job through the whole design loop, adding to the planner's ``runs``."""
         self.claim()
         size = self.log.runner.size if batch_size is None else check_count("batch_size", batch_size)
-        runs += self.log.begin(job)
-        loop = DesignLoop(self.task, planner, runs, budget - self.log.spent(job), patience=patience)
-        with self.simulating(), counter("Simulator runs", loop.left, show=progress) as count:
-            loop.drive(self.log, size, seed, count)
+        loop = self.begin(job, planner, runs, budget, patience)
+        with self.driven(loop, size, seed, progress=progress):
             require_successes(runs, 1)
-        runs += self.log.drain()
+            runs += self.log.drain()
+
+    def begin(
+        self, job: str, planner: Planner, runs: list[Run], budget: int, patience: int = PATIENCE
+    ) -> DesignLoop:
+        """Start or resume a job, and return its loop. ``runs`` gains those of earlier jobs."""
+        runs += self.log.begin(job)
+        budget -= self.log.spent(job)
+        return DesignLoop(self.task, planner, runs, budget, patience=patience)
+
+    @contextmanager
+    def driven(
+        self, loop: DesignLoop, batch_size: int, seed: int, *, progress: bool
+    ) -> Iterator[None]:
+        """Make a loop's remaining runs, and then enter the block that draws on them."""
+        self.claim()
+        with self.simulating():
+            loop.drive(self.log, batch_size, seed, progress=progress)
+            yield
         if loop.hopeless:  # so that the same call, once the cause is mended, gets further
             self.log.retire_failures()
 

@@ -88,6 +88,11 @@ class Surrogate:
         """Cross-validate the emulator."""
         return self.emulator.diagnose()
 
+    def leave_one_out(self) -> list[Array]:
+        """Return the emulator's outputs at the runs, and each's mean and variance from the rest."""
+        predicted = self.emulator.leave_one_out()
+        return [each.cpu().numpy() for each in (self._targets(self.successes), *predicted)]
+
     def state(self) -> dict[str, Any]:
         """Return what has been learned, apart from the runs themselves."""
         fitted = None if self._emulator is None else self.emulator.hyperparameters()

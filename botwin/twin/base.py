@@ -25,6 +25,8 @@ from botwin.problem.settings import check_count, check_probability, resolve_seed
 from botwin.simulation.runs import runs_table
 from botwin.simulation.session import Session
 from botwin.storage.snapshots import Snapshots, restoring
+from botwin.surrogate.curves import surrogate_for
+from botwin.surrogate.surrogate import Surrogate
 from botwin.twin.history import History
 from botwin.twin.procedure import Context, Procedure
 from botwin.twin.snapshots import CLASSES
@@ -228,3 +230,26 @@ class BaseTwin(Readable):
             readings = None if Y is None else Y[complete]
             bounds[:, complete] = self._procedure.forecast(X[complete], readings)
         return prediction_table(self.problem, index, bounds), bounds
+
+
+class TwinView:
+    """What the report, the commands and the feed need of a twin, beyond its public methods.
+
+    Attributes:
+        steps: The record of its steps.
+        level: The coverage of its forecast intervals.
+        store: Where it is saved, if anywhere.
+        update: Takes a table that has been read, its time, and a record of where it came from.
+    """
+
+    def __init__(self, twin: BaseTwin) -> None:
+        self.steps, self.level = twin._history, twin._context.level
+        self.store, self.update = twin._session.store, twin._update
+        self._surrogate = twin._context.surrogate
+
+    def surrogate(self) -> Surrogate:
+        """Return a copy of its surrogate. Fitting the twin's own would change its later steps."""
+        live = self._surrogate
+        copy = surrogate_for(live.problem, device=live.device)
+        copy.restore(live.runs, live.state())
+        return copy

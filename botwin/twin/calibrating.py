@@ -12,7 +12,6 @@ from botwin.data.observations import Observations
 from botwin.errors import BotwinWarning
 from botwin.problem.ranges import Array
 from botwin.simulation.loop import DesignLoop, require_successes
-from botwin.simulation.progress import counter
 from botwin.simulation.task import as_task
 from botwin.twin.procedure import Context, Outcome, Procedure
 
@@ -50,10 +49,13 @@ class CalibratingProcedure(Procedure):
     ) -> tuple[Estimate, list[BotwinWarning]]:
         """Drive the design loop (Algorithm 2), and return the estimate with its warnings."""
         runs, context = planner.surrogate.runs, self._context
-        first, loop = len(runs), DesignLoop(as_task(self.surrogate.problem), planner, runs, budget)
-        with counter("Simulator runs", budget, show=context.progress and not loop.done) as count:
-            loop.drive(context.log, self.options.batch_size, self.options.seed, count)
+        loop = DesignLoop(as_task(self.surrogate.problem), planner, runs, budget)
+        loop.drive(
+            context.log, self.options.batch_size, self.options.seed, progress=context.progress
+        )
         if loop.hopeless:  # the batch is refused, and can be given again once that is mended
-            require_successes([run for run in runs[first:] if run.outputs is None], 1)
+            require_successes([run for run in runs[loop.first :] if run.outputs is None], 1)
         fit = planner.conclude()
-        return fit, check_calibration(planner.surrogate, fit, planner.assess().unsettled, first)
+        return fit, check_calibration(
+            planner.surrogate, fit, planner.assess().unsettled, loop.first
+        )

@@ -11,7 +11,7 @@ from botwin.data.batches import Batching
 from botwin.data.observations import read_observations
 from botwin.errors import DataError
 from botwin.problem.ranges import Array
-from botwin.twin.base import BaseTwin
+from botwin.twin.base import BaseTwin, TwinView
 from botwin.twin.step import Step
 
 
@@ -55,7 +55,8 @@ class Feed:
     """
 
     def __init__(self, twin: BaseTwin, batching: Batching, first: int = 1) -> None:
-        store = twin._session.store
+        self._view = TwinView(twin)
+        store = self._view.store
         assert store is not None
         self._twin, self._batching, self._first = twin, batching, first
         blobs = store.query("SELECT source FROM steps ORDER BY step")
@@ -113,7 +114,7 @@ class Feed:
     def take(self, plan: Plan) -> Iterator[Step]:
         """Update the twin. Each step is committed together with the record of its rows."""
         for batch in plan.batches:
-            step = self._twin._update(batch.table, batch.time, batch.source)
+            step = self._view.update(batch.table, batch.time, batch.source)
             self._taken.append(batch.source)
             yield step
 

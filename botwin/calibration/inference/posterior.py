@@ -5,7 +5,6 @@ from functools import cached_property
 
 import numpy as np
 from scipy.linalg import block_diag
-from scipy.special import ndtr, ndtri
 
 from botwin.calibration.inference.estimate import Estimate
 from botwin.calibration.inference.likelihood import field_likelihood
@@ -15,7 +14,7 @@ from botwin.errors import SamplerWarning, warn
 from botwin.models.field.likelihood import FieldLikelihood
 from botwin.models.threads import serial_blas
 from botwin.problem.ranges import Array
-from botwin.sampling.mixture import Mixture
+from botwin.sampling.mixture import Mixture, normal_mixture_quantile
 from botwin.sampling.points import evenly
 from botwin.sampling.smc import Sampler, effective_size
 from botwin.surrogate.surrogate import Surrogate
@@ -106,7 +105,8 @@ class Posterior:
                 variance = variance + factors * discrepancy.variance(rows)
             spread = np.sqrt(variance) + 1e-12 * slices.spread
             bounds = [
-                _quantile(mean, spread, share) for share in (0.5 - level / 2, 0.5 + level / 2)
+                normal_mixture_quantile(mean, spread, share)
+                for share in (0.5 - level / 2, 0.5 + level / 2)
             ]
             parts.append([mean.mean(0), *bounds])
         return np.concatenate(parts, axis=1)
@@ -145,14 +145,3 @@ class Posterior:
             np.full(len(means), 0.75 / len(means)),
         )
         return Sampler(self._log_density, guess, np.random.default_rng([self._seed, 3]))
-
-
-def _quantile(mean: Array, spread: Array, share: float) -> Array:
-    """Return a quantile of an equal mixture of normals along the first axis, by bisection."""
-    each = mean + ndtri(share) * spread
-    low, high = each.min(0), each.max(0)
-    for _ in range(16):
-        middle = (low + high) / 2
-        below = ndtr((middle - mean) / spread).mean(0) < share
-        low, high = np.where(below, middle, low), np.where(below, high, middle)
-    return (low + high) / 2

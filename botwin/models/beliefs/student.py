@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import torch
 from botorch.posteriors import Posterior
-from linear_operator.utils.cholesky import psd_safe_cholesky
 from scipy.special import betaln, stdtr, stdtrit
 from torch import Tensor
 
+from botwin.models.cholesky import safe_cholesky
 from botwin.models.moments import Moments
 
 _NORMAL = 1e7  # degrees of freedom that stand for infinitely many
@@ -55,7 +55,7 @@ class StudentTPosterior(Posterior):
         """Return ``sample_shape x batch x q x 1`` joint draws."""
         moments, shape = self.moments, torch.Size([1] if sample_shape is None else sample_shape)
         size = self._squared_scale.sqrt().unsqueeze(-1)
-        root = size * psd_safe_cholesky(moments.scale / (size * size.mT), jitter=1e-10)
+        root = size * safe_cholesky(moments.scale / (size * size.mT))[0]
         normal = torch.randn(*shape, *self.mean.shape, dtype=self.dtype, device=self.device)
         squares = torch.distributions.Chi2(moments.dof).sample(shape) / moments.dof
         first = (self._groups.unsqueeze(-1) == self._groups.unsqueeze(-2)).byte().argmax(-1)

@@ -111,30 +111,3 @@ def evaluate(kernel: Kernel, a: Tensor, b: Tensor) -> Tensor:
 
 def _positive_diagonal(matrix: Tensor) -> bool:
     return bool((matrix.diagonal() > 0).all() and matrix.count_nonzero() == len(matrix))
-
-
-def pivoted_cholesky(
-    column: Callable[[int], Tensor], diagonal: Tensor, most: int, tolerance: float
-) -> tuple[Tensor, list[int]]:
-    """Factor a kernel matrix as ``FFᵀ``, taking the worst-explained row each time.
-
-    Args:
-        column: Returns one column of the ``d x d`` matrix.
-        diagonal: Its diagonal.
-        most: The greatest rank.
-        tolerance: The unexplained share of the largest variance at which to stop.
-
-    Returns:
-        The ``d x k`` factor, and the ``k`` rows at which it is exact and lower triangular.
-    """
-    left, pivots = diagonal.clone(), []
-    F = diagonal.new_zeros(min(most, len(diagonal)), len(diagonal))
-    least = tolerance * float(diagonal.max())
-    for k in range(len(F)):
-        i = int(left.argmax())
-        if k and left[i] <= least:
-            break
-        F[k] = (column(i) - F[:k, i] @ F[:k]) / left[i].sqrt()
-        left = left - F[k].square()
-        pivots.append(i)
-    return F[: len(pivots)].T, pivots

@@ -7,7 +7,8 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from botwin.models.field.covariance import Covariance, pivoted_cholesky
+from botwin.models.cholesky import pivoted_cholesky
+from botwin.models.field.covariance import Covariance
 from botwin.models.gp.kernels import pairwise_distances
 
 _RATES = (0.25, 0.5, 1.0, 2.0, 4.0, 8.0, 16.0)

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from botwin.errors import DataError
-from botwin.models.field.covariance import Kernel, covariances, pivoted_cholesky
+from botwin.models.cholesky import log_diagonal, pivoted_cholesky, safe_cholesky
+from botwin.models.field.covariance import Kernel, covariances
 from botwin.models.gp.factorisation import Factorisation
 from botwin.models.gp.grids import grid
 from botwin.models.tensors import as_tensor
@@ -124,7 +125,9 @@ class FieldLikelihood:
         values = []
         for part, c in zip(theta.split(size), factor.split(size), strict=True):
             r, outside = self.residuals(part)
-            L = identity_plus(self.uncertainty(part) * (emulator_factor / c)[..., None, None])
+            L, _ = safe_cholesky(
+                self.uncertainty(part) * (emulator_factor / c)[..., None, None], 1.0
+            )
             white = torch.linalg.solve_triangular(L, r.unsqueeze(-1), upper=False)
             squares = (white.square().sum((-2, -1)) + outside) / c + self.counts * c.log()
             values.append((self.constant - 0.5 * squares - log_diagonal(L)).sum(-1))
@@ -171,21 +174,3 @@ class FieldLikelihood:
                 raise DataError(
                     f"loadings must be {list(expected)}, not {list(self.loadings.shape)}."
                 )
-
-
-def identity_plus(A: Tensor) -> Tensor:
-    """Return the Cholesky factor of ``I + A``, for an ``A`` that only rounding keeps from PSD."""
-    eye = torch.eye(A.shape[-1], dtype=A.dtype, device=A.device)
-    L, failed = torch.linalg.cholesky_ex(A + eye)
-    if failed.any():
-        values, vectors = torch.linalg.eigh(A)
-        least = 1e-14 * values.amax(-1, keepdim=True).clamp_min(0)
-        L = torch.linalg.cholesky(
-            (vectors * values.clamp_min(least).unsqueeze(-2)) @ vectors.mT + eye
-        )
-    return L
-
-
-def log_diagonal(L: Tensor) -> Tensor:
-    """Return half the log determinant of ``LLᵀ``."""
-    return L.diagonal(dim1=-2, dim2=-1).log().sum(-1)

@@ -14,6 +14,7 @@ import torch
 from scipy.optimize import minimize
 from torch import Tensor
 
+from botwin.models.cholesky import safe_cholesky
 from botwin.models.gp.kernels import correlation, elasticity, lengthscale_prior
 from botwin.problem.ranges import Array
 
@@ -41,17 +42,6 @@ class Hyperparameters:
     log_evidence: float
 
 
-def factorise(R: Tensor, nugget: float) -> tuple[Tensor, float]:
-    """Return the Cholesky factor of ``R + g I`` and ``g``, raised from ``nugget`` if need be."""
-    eye = torch.eye(R.shape[-1], dtype=R.dtype, device=R.device)
-    while nugget < 1e3:
-        L, failed = torch.linalg.cholesky_ex(R + nugget * eye)
-        if not failed.any():
-            return L, nugget
-        nugget *= 10
-    return torch.linalg.cholesky(R + nugget * eye), nugget
-
-
 def evaluate(
     family: str, gaps: Tensor, y: Tensor, logs: Array, nugget: float
 ) -> tuple[Hyperparameters, Array]:
@@ -67,7 +57,8 @@ def evaluate(
     d, n, _ = gaps.shape
     r = gaps * y.new_tensor(np.exp(-logs[:d])).view(d, 1, 1)
     R = correlation(family, r, dim=0)
-    L, nugget = factorise(R, max([nugget, *np.exp(logs[d:]).tolist()]))
+    L, needed = safe_cholesky(R, max([nugget, *np.exp(logs[d:]).tolist()]))
+    nugget = float(needed)
     white = torch.linalg.solve_triangular(L, torch.stack([y, torch.ones_like(y)], 1), upper=False)
     white_y, white_one = white.unbind(1)
     mean = float(white_y @ white_one / (white_one @ white_one))

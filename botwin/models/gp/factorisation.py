@@ -12,10 +12,10 @@ from gpytorch import settings
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood
 from gpytorch.means import ConstantMean
 from gpytorch.models import ExactGP
-from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor
 
 from botwin.errors import SettingError
+from botwin.models.cholesky import safe_cholesky
 from botwin.models.gp.kernels import SeparableKernel
 from botwin.models.gp.product import Factor, Product
 
@@ -52,7 +52,7 @@ class Factorisation:
             noise = model.likelihood.noise.reshape(m, -1)
             self.noise = noise.mean(-1)
             K = self.prior(self.train, self.train)
-            self.L = psd_safe_cholesky(K + torch.diag_embed(noise.expand(m, len(self.train))))
+            self.L = safe_cholesky(K, noise)[0]
             self._solve(model.train_targets.reshape(m, -1))
 
     @torch.no_grad()

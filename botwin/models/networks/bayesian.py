@@ -16,6 +16,7 @@ from botwin.problem.identity import digest
 from botwin.problem.ranges import Array
 from botwin.problem.settings import check_choice, check_count, check_probability, resolve_seed
 from botwin.sampling import hmc
+from botwin.sampling.mixture import normal_mixture_quantile
 
 _SHARPNESS = 1.5  # the prior spread of a hidden unit's input, for standardised inputs
 _LEAST_NOISE = 0.003  # of the output's spread
@@ -155,17 +156,11 @@ class BayesianRegressor(_Network):
     def interval(self, X: Any, level: float = 0.9) -> tuple[Tensor, Tensor]:
         """Return the ``n`` lower and upper ends for new readings at ``n x d`` points."""
         tail = (1 - check_probability("level", level)) / 2
-        mean, log_noise = self._at(as_tensor("X", X, self.inputs.device)).unbind(-1)
-        noise, wanted = log_noise.exp() + _LEAST_NOISE, mean.new_tensor([[tail], [1 - tail]])
-        low, high = (
-            (mean - 8 * noise).amin(0).expand(2, -1),
-            (mean + 8 * noise).amax(0).expand(2, -1),
-        )
-        for _ in range(30):  # bisect the mixture's distribution function
-            middle = (low + high) / 2
-            below = torch.special.ndtr((middle.unsqueeze(1) - mean) / noise).mean(1) < wanted
-            low, high = torch.where(below, middle, low), torch.where(below, high, middle)
-        lower, upper = self._centre + self._scale * middle
+        outputs = self._at(as_tensor("X", X, self.inputs.device))
+        mean, log_noise = np.moveaxis(outputs.cpu().numpy(), -1, 0)
+        noise = np.exp(log_noise) + _LEAST_NOISE
+        ends = np.array([normal_mixture_quantile(mean, noise, p) for p in (tail, 1 - tail)])
+        lower, upper = self._centre + self._scale * outputs.new_tensor(ends)
         return lower, upper
 
     def _loss(self, outputs: Tensor) -> Tensor:
