@@ -24,7 +24,7 @@ from botwin.problem.ranges import Array
 from botwin.problem.settings import check_count, check_probability, resolve_seed
 from botwin.simulation.runs import runs_table
 from botwin.simulation.session import Session
-from botwin.storage.snapshots import Snapshots, restoring
+from botwin.storage.snapshots import Snapshots, check_layout, restoring
 from botwin.surrogate.curves import surrogate_for
 from botwin.surrogate.surrogate import Surrogate
 from botwin.twin.history import History
@@ -34,6 +34,7 @@ from botwin.twin.status import changes, status
 from botwin.twin.step import Step
 
 _ONSETS = 500  # how many batches back an onset can be named
+_PARTS = {"settings", "version", "steps", "numbers", "runs", "surrogate", "procedure"}
 _UNCALIBRATED = "The twin is not calibrated to this simulator yet. Give it a batch."
 
 
@@ -189,6 +190,8 @@ class BaseTwin(Readable):
     @restoring()
     def _open(self, saved: dict[str, Any] | None) -> None:
         """Start from the saved twin. If the simulator has changed, keep only its measurements."""
+        if saved is not None:
+            check_layout("twin", saved, _PARTS)
         if saved is not None and saved["steps"] and saved["version"] == self.problem.version:
             self._restore(saved, emulator=True)
             return

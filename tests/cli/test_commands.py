@@ -14,20 +14,18 @@ from botwin.cli.export import write_table
 from botwin.cli.output import Output
 from botwin.cli.project import Project
 from botwin.cli.starter import write_starter
+from tests.cli.launch import Running
 from tests.helpers import wait_until
 from tests.simulation.test_workers import cluster, gone  # noqa: F401
 
 
 def start(line, cwd):
-    command = [sys.executable, "-m", "botwin", *line.split(), "--json"]
-    return subprocess.Popen(
-        command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, cwd=cwd
-    )
+    return Running([*line.split(), "--json"], cwd)
 
 
 def finish(process, status=0):
-    out, err = process.communicate(timeout=120)
-    assert process.returncode == status, err
+    found, out, err = process.wait()
+    assert found == status, err
     assert status == 3 or "Traceback" not in err
     return json.loads(out)
 
@@ -48,7 +46,7 @@ def folder(tmp_path):
 
 
 def test_from_init_to_export_with_a_file_that_grows(tmp_path):
-    botwin("init a", tmp_path)
+    subprocess.run([sys.executable, "-m", "botwin", "init", "a"], cwd=tmp_path, check=True)
     assert "already has" in botwin("init a", tmp_path, 2)["error"]
     folder, data = tmp_path / "a", tmp_path / "a" / "data.csv"
     edit(folder / "model.py", "import math", "import math\nprint('chatter')")
@@ -102,7 +100,7 @@ def test_a_kill_and_a_ctrl_c_lose_nothing_and_leave_no_child(folder, cluster):  
         if how == signal.SIGINT:
             assert "another writer" in botwin(line, folder, 4)["error"]
         os.kill(process.pid, how)
-        finish(process, 130) if how == signal.SIGINT else process.communicate()
+        finish(process, 130) if how == signal.SIGINT else process.wait()
         wait_until(lambda: all(gone(each.name[3:]) for each in folder.glob("pid*")))
         for each in folder.glob("pid*"):
             each.unlink()
@@ -137,7 +135,7 @@ def test_follow_takes_rows_as_they_come(folder):
             file.writelines(lines[25:49])
         wait_until(lambda: steps() == 4)
     finally:
-        process.terminate()
+        os.kill(process.pid, signal.SIGTERM)
     assert finish(process)["steps"] == 4
 
 

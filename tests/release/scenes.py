@@ -36,6 +36,23 @@ CALIBRATIONS = {
 }
 
 
+KINDS = {
+    "default": (unit_problem(bend), {}),
+    "paper": (unit_problem(bend), {"method": "paper"}),
+    "discrepancy": (unit_problem(bend), {"discrepancy": True, "criterion": "eivar"}),
+    "curve": (
+        curve_problem(bend_curve),
+        {},
+    ),
+    "predictive": (unit_problem(bend, vectorized=True), {"scenarios": 10}),
+    "stochastic": (unit_problem(lambda x, theta, rng: bend(x, theta) + 0.01 * rng.normal()), {}),
+}
+
+
+def make(kind, **options):
+    return (bt.PredictiveTwin if kind == "predictive" else bt.Twin)(KINDS[kind][0], **options)
+
+
 def feed(twin, steps):
     """Give a twin some days' batches. The parameter jumps on day 4."""
     for t in steps:

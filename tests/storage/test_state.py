@@ -1,8 +1,5 @@
-import shutil
 import sqlite3
-from pathlib import Path
 
-import numpy as np
 import pandas as pd
 import pytest
 
@@ -10,42 +7,9 @@ import botwin as bt
 from botwin.examples import sine
 from botwin.storage.store import Store
 from tests.helpers import Counted, bend, bend_data, lenient, unit_problem
+from tests.release.scenes import KINDS, feed, interrupted_at, make
 
 pytestmark = lenient
-FIXTURES = Path(__file__).parent.parent / "fixtures"
-GRID = np.linspace(0, 1, 30)
-KINDS = {
-    "default": (unit_problem(bend), {}),
-    "paper": (unit_problem(bend), {"method": "paper"}),
-    "discrepancy": (unit_problem(bend), {"discrepancy": True, "criterion": "eivar"}),
-    "curve": (
-        bt.Problem(lambda theta: bend(GRID, theta), parameters={"theta": (0, 1)}, grid={"x": GRID}),
-        {},
-    ),
-    "predictive": (unit_problem(bend, vectorized=True), {"scenarios": 10}),
-    "stochastic": (unit_problem(lambda x, theta, rng: bend(x, theta) + 0.01 * rng.normal()), {}),
-}
-
-
-def make(kind, **options):
-    return (bt.PredictiveTwin if kind == "predictive" else bt.Twin)(KINDS[kind][0], **options)
-
-
-def feed(twin, steps):
-    for t in steps:
-        time = pd.Timestamp("2025-03-28", tz="Europe/Paris") + pd.DateOffset(days=t)
-        step = twin.update(bend_data(0.3 if t < 4 else 0.7, n=12, seed=t), time=time)
-    return step
-
-
-def interrupted_at(count, function=bend):
-    def simulator(**point):
-        if len(counted.calls) == count:
-            raise KeyboardInterrupt
-        return function(**point)
-
-    counted = Counted(simulator)
-    return counted
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -60,86 +24,6 @@ def test_restarts_change_nothing(kind, tmp_path):
     pd.testing.assert_frame_equal(twin.history, straight.history, check_exact=True)
     pd.testing.assert_frame_equal(step.forecast, last.forecast, check_exact=True)
     pd.testing.assert_frame_equal(twin.runs, straight.runs)
-
-
-def layout(tree, found):
-    """Collect the attributes of each class in a snapshot."""
-    if isinstance(tree, dict) and tree.get("$", "dict") not in (
-        "dict",
-        "tuple",
-        "tensor",
-        "device",
-    ):
-        found[tree["$"]] = set(tree["items"])
-    for each in tree.values() if isinstance(tree, dict) else tree if isinstance(tree, list) else ():
-        layout(each, found)
-    return found
-
-
-@pytest.mark.parametrize("kind", ["default", "paper", "discrepancy", "curve", "predictive"])
-def test_state_saved_in_format_1_opens_whole(kind, tmp_path):
-    """If this fails, write a migration. The fixtures are what users have, and never change."""
-    options, saved = KINDS[kind][1], FIXTURES / "format-1" / kind
-    shutil.copytree(saved, tmp_path / "old")
-    twin = make(kind, path=tmp_path / "old")
-    numbers = twin.history.drop(columns=["time", "onset"]).astype(float)
-    np.testing.assert_allclose(
-        numbers, pd.read_csv(saved / "history.csv")[numbers.columns].astype(float)
-    )
-    np.testing.assert_allclose(
-        twin.predict({"x": [0.2, 0.9]}), pd.read_csv(saved / "forecast.csv"), 1e-5
-    )
-
-    feed(today := make(kind, budget=14, seed=0, **options), range(5))
-    old, new = layout(twin._state, {}), layout(today._state, {})
-    assert {tag: old[tag] for tag in old.keys() & new.keys()} == {
-        tag: new[tag] for tag in old.keys() & new.keys()
-    }
-    assert feed(twin, [5, 6]).index == 6
-
-
-JOBS = {
-    "root": lambda wrap, path: bt.find_root(
-        wrap(lambda x: x**3), parameters={"x": (0, 1)}, target=0.2, budget=6, path=path
-    ).estimate["x"],
-    "selection": lambda wrap, path: (
-        bt.select(
-            wrap(lambda c: [c, c + 1]),
-            candidates=[{"c": 0}, {"c": 2}],
-            target=2.2,
-            budget=8,
-            path=path,
-        ).index
-    ),
-    "study": lambda wrap, path: (
-        bt.attribute(
-            wrap(lambda a: a),
-            submodels={"a": bt.Bootstrap(np.mean, [1, 2, 3])},
-            budget=100,
-            path=path,
-        ).mean
-    ),
-}
-
-
-@pytest.mark.parametrize(("kind", "answer"), [("root", 0.585), ("selection", 1), ("study", 2)])
-def test_other_jobs_saved_in_format_1_need_no_new_run(kind, answer, tmp_path):
-    shutil.copytree(FIXTURES / "format-1" / kind, tmp_path / "old")
-    assert JOBS[kind](lambda f: lambda **_: 1 / 0, tmp_path / "old") == pytest.approx(
-        answer, rel=0.1
-    )
-
-
-def test_a_calibration_saved_in_format_1_opens_whole(tmp_path):
-    from botwin.cli.summaries import open_saved
-
-    shutil.copytree(FIXTURES / "format-1" / "calibration", tmp_path / "old")
-    result, expected = (
-        open_saved(unit_problem(bend), tmp_path / "old"),
-        pd.read_csv(tmp_path / "old" / "forecast.csv"),
-    )
-    np.testing.assert_allclose(result.predict({"x": [0.2, 0.9]}), expected, 0.01)
-    assert result.estimate["theta"] == pytest.approx(0.6, abs=0.03)
 
 
 @pytest.mark.parametrize("stop", [4, 13])

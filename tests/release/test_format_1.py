@@ -1,0 +1,192 @@
+"""State that commit 0443537 saved. If a test fails, write a migration: fixtures never change."""
+
+import json
+import shutil
+import sqlite3
+import subprocess
+import sys
+from contextlib import closing
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import botwin as bt
+from botwin.cli.summaries import open_saved
+from botwin.storage import encoding, migrations
+from botwin.storage.store import Store
+from botwin.twin.window import Window
+from tests.helpers import Counted, bend, bend_data, lenient, unit_problem
+from tests.release.scenes import CALIBRATIONS, answer, feed, make
+
+pytestmark = lenient
+FIXTURES = Path(__file__).parent.parent / "fixtures" / "format-1"
+
+
+@pytest.fixture
+def old(tmp_path):
+    return lambda name: shutil.copytree(FIXTURES / name, tmp_path / name)
+
+
+def query(file, statement, *values):
+    with closing(sqlite3.connect(file, isolation_level=None)) as connection:
+        return connection.execute(statement, values).fetchall()
+
+
+def version(file):
+    return query(file, "PRAGMA user_version")[0][0]
+
+
+@pytest.mark.parametrize("kind", ["default", "paper", "discrepancy", "curve", "predictive"])
+def test_a_twin_opens_whole(kind, old):
+    twin = make(kind, path=(saved := old(kind)))
+    numbers = twin.history.drop(columns=["time", "onset"]).astype(float)
+    np.testing.assert_allclose(
+        numbers, pd.read_csv(saved / "history.csv")[numbers.columns].astype(float)
+    )
+    np.testing.assert_allclose(
+        twin.predict({"x": [0.2, 0.9]}), pd.read_csv(saved / "forecast.csv"), 1e-5
+    )
+    assert feed(twin, [5, 6]).index == 6
+
+
+JOBS = {
+    "root": lambda wrap, path: bt.find_root(
+        wrap(lambda x: x**3), parameters={"x": (0, 1)}, target=0.2, budget=6, path=path
+    ).estimate["x"],
+    "selection": lambda wrap, path: (
+        bt.select(
+            wrap(lambda c: [c, c + 1]),
+            candidates=[{"c": 0}, {"c": 2}],
+            target=2.2,
+            budget=8,
+            path=path,
+        ).index
+    ),
+    "study": lambda wrap, path: (
+        bt.attribute(
+            wrap(lambda a: a),
+            submodels={"a": bt.Bootstrap(np.mean, [1, 2, 3])},
+            budget=100,
+            path=path,
+        ).mean
+    ),
+}
+
+
+@pytest.mark.parametrize(("kind", "expected"), [("root", 0.585), ("selection", 1), ("study", 2)])
+def test_other_jobs_need_no_new_run(kind, expected, old):
+    assert JOBS[kind](lambda f: lambda **_: 1 / 0, old(kind)) == pytest.approx(expected, rel=0.1)
+
+
+def test_a_calibration_opens_whole(old):
+    result = open_saved(unit_problem(bend), saved := old("calibration"))
+    expected = pd.read_csv(saved / "forecast.csv")
+    np.testing.assert_allclose(result.predict({"x": [0.2, 0.9]}), expected, 0.01)
+    assert result.estimate["theta"] == pytest.approx(0.6, abs=0.03)
+
+
+def check_answer(result, saved, tolerance):
+    expected, found = json.loads((saved / "answer.json").read_text()), answer(result)
+    for name in ("estimate", "interval", "forecast"):
+        np.testing.assert_allclose(found[name], expected[name], tolerance)
+    return expected
+
+
+@pytest.mark.parametrize("name", [name for name in CALIBRATIONS if name.startswith("finished")])
+def test_a_finished_calibration_gives_its_result_with_no_new_run(name, old):
+    (problem, simulator, settings, _), saved = CALIBRATIONS[name], old(name)
+    check_answer(open_saved(problem(simulator), saved), saved, 1e-3)
+    result = bt.calibrate(
+        problem(counted := Counted(simulator)), bend_data(), path=saved, **settings
+    )
+    assert (counted.calls, len(result.runs)) == ([], check_answer(result, saved, 1e-3)["runs"])
+
+
+@pytest.mark.parametrize("name", [name for name in CALIBRATIONS if name.startswith("interrupted")])
+def test_an_interrupted_calibration_keeps_its_runs_and_counts_them(name, old):
+    (problem, simulator, settings, stop), saved = CALIBRATIONS[name], old(name)
+    before = [json.loads(p) for (p,) in query(saved / "state.sqlite", "SELECT point FROM runs")]
+    result = bt.calibrate(
+        problem(counted := Counted(simulator)), bend_data(), path=saved, **settings
+    )
+    assert result.runs[[*before[0]]].to_dict("records") == before + counted.calls
+    assert stop - 1 == len(before) < len(result.runs) <= settings["budget"]
+    check_answer(result, saved, 3e-3)
+
+
+def test_an_interrupted_recalibration_goes_on_and_repeats_no_run(old):
+    saved, counted = old("interrupted-recalibration"), Counted(bend)
+    twin = bt.Twin(unit_problem(counted), path=saved)
+    before = twin.runs
+    assert (len(twin.history), len(before)) == (4, 17)
+    feed(twin, [4, 5])
+    assert twin.history.query("alarm").index.tolist() == [4]
+    pd.testing.assert_frame_equal(twin.runs[:17], before)
+    assert len(twin.runs) == 17 + len(counted.calls)
+    check_answer(twin, saved, 3e-3)
+
+
+def test_a_writer_migrates_after_a_backup_and_a_reader_changes_nothing(old):
+    file = (saved := old("default")) / "state.sqlite"
+    original, everything = file.read_bytes(), query(file, "SELECT * FROM documents")
+    estimate = make("default", path=saved, read_only=True).estimate
+    assert (file.read_bytes(), [*saved.glob("state.format*")]) == (original, [])
+    assert make("default", path=saved).estimate == estimate
+    backup = saved / "state.format-1.sqlite"
+    assert (version(backup), version(file)) == (1, migrations.FORMAT)
+    assert query(backup, "SELECT * FROM documents") == everything
+
+
+def test_a_migration_that_fails_or_is_of_another_problem_changes_nothing(old, monkeypatch):
+    file = (saved := old("default")) / "state.sqlite"
+    everything, migrate = query(file, "SELECT * FROM documents"), migrations.MIGRATIONS[1]
+    with pytest.raises(bt.StateError, match="another problem"):
+        make("curve", path=saved)
+    monkeypatch.setitem(migrations.MIGRATIONS, 1, lambda store: (migrate(store), {}["absent"]))
+    with pytest.raises(bt.StateError, match="absent"):
+        make("default", path=saved)
+    assert (version(file), query(file, "SELECT * FROM documents")) == (1, everything)
+
+
+def test_a_migration_needs_no_live_class(old):
+    code = f"""
+import sys
+from botwin.storage.store import Store
+Store({str(old("discrepancy"))!r}, None)
+print(sorted({{name.split(".")[1] for name in sys.modules if name.startswith("botwin.")}}))
+"""
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
+    assert not {"calibration", "twin", "models", "monitoring"} & set(done.stdout.split("'"))
+
+
+@pytest.mark.parametrize("migrated", [False, True])
+@pytest.mark.parametrize(
+    ("spoil", "cause"),
+    [
+        (
+            lambda twin: (p := twin["procedure"]["items"]).update(base=p.pop("_baseline")),
+            "'_baseline', 'base'",
+        ),
+        (lambda twin: twin["procedure"]["items"]["window"].update({"$": "door"}), "kind 'door'"),
+        (lambda twin: twin["surrogate"]["items"].pop("at_fit"), "at_fit"),
+        (lambda twin: twin.pop("steps"), "steps"),
+        (lambda twin: twin.pop("numbers"), "numbers"),
+    ],
+)
+def test_a_snapshot_that_does_not_fit_is_refused_as_it_opens(spoil, cause, migrated, old):
+    file = (saved := old("default")) / "state.sqlite"
+    if migrated:
+        Store(saved, None).close()
+    twin = encoding.loads(query(file, "SELECT content FROM documents WHERE name = 'twin'")[0][0])
+    spoil(twin)
+    query(file, "UPDATE documents SET content = ? WHERE name = 'twin'", encoding.dumps(twin))
+    with pytest.raises(bt.StateError, match=cause):
+        make("default", path=saved)
+
+
+def test_a_class_that_changes_without_its_format_cannot_be_saved(monkeypatch):
+    monkeypatch.setattr(Window, "__init__", lambda self, X, Y, steps: vars(self).update(X=X, Y=Y))
+    with pytest.raises(bt.StateError, match=r"'steps'\. That needs a migration"):
+        make("default")
