@@ -7,16 +7,17 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from botwin.attribution import Bootstrap, ByState, Conjugate, Study, attribute
+    from botwin.attribution import Bootstrap, ByState, Conjugate, Study
+    from botwin.attribution.attribute import attribute
     from botwin.calibration import (
         Calibration,
         CalibrationResult,
         RootResult,
         Selection,
-        calibrate,
         find_root,
         select,
     )
+    from botwin.calibration.calibrate import calibrate
     from botwin.data.files import DataFile
     from botwin.errors import (
         BotwinError,

@@ -9,7 +9,8 @@ if TYPE_CHECKING:
     from botwin.storage.store import Store
 
 _TAGS = {"bias": "discrepancies", "field": "observation model"}
-_ATTRIBUTES = {  # by format 1's tag: each old name's new one, or None if it is dropped
+# By format 1's tag: each old name's new one, or None if it is dropped.
+_ATTRIBUTES: dict[str, dict[str, str | None]] = {
     "bias": {"device": None},
     "dict": {"surprises": "squared_errors"},  # the only dict that has it is a surrogate's
     "estimate": {"bias": "discrepancy"},
