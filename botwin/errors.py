@@ -55,7 +55,7 @@ class BudgetWarning(BotwinWarning):
 
 
 class EmulatorWarning(BotwinWarning):
-    """The emulator fails its own cross-validation."""
+    """The emulator fails its check on the simulator, or its own cross-validation."""
 
 
 class FailedFitWarning(BotwinWarning):
@@ -68,6 +68,10 @@ class FailedRunWarning(BotwinWarning):
 
 class IdentifiabilityWarning(BotwinWarning):
     """The data cannot determine a parameter, or cannot separate it from another."""
+
+
+class MisfitWarning(BotwinWarning):
+    """The best fit that was found misses the measurements in a pattern, and not at random."""
 
 
 class NoRootWarning(BotwinWarning):

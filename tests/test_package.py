@@ -17,7 +17,8 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 PUBLIC = {
     "botwin": """Bootstrap BotwinError BotwinWarning BoundWarning BudgetWarning ByState Calibration
         CalibrationResult Command Conjugate DataError DataFile EmulatorWarning FailedFitWarning
-        FailedRunWarning IdentifiabilityWarning MissingExtraError NoRootWarning PredictiveTwin
+        FailedRunWarning IdentifiabilityWarning MisfitWarning MissingExtraError NoRootWarning
+        PredictiveTwin
         Problem Range RootResult SamplerWarning Selection SensorWarning SettingError SimulatorError
         StateError Step Study Twin UnexplainedChangeWarning attribute calibrate find_root plot
         select write_report""",

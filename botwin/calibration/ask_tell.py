@@ -11,10 +11,10 @@ import pandas as pd
 import torch
 
 from botwin import limits
+from botwin.calibration.design.auto.planner import AutoPlanner
+from botwin.calibration.design.choice import planner_for
 from botwin.calibration.design.criteria import Factory
 from botwin.calibration.design.options import DesignOptions
-from botwin.calibration.design.paper import PaperPlanner
-from botwin.calibration.design.planner import CalibrationPlanner
 from botwin.calibration.inference.noise import ObservationModel
 from botwin.calibration.record import conclude, restore_result
 from botwin.calibration.result import CalibrationResult
@@ -27,7 +27,6 @@ from botwin.problem.settings import check_count, check_method
 from botwin.simulation.dispatch import Workers
 from botwin.simulation.runs import Run, record, runs_table
 from botwin.simulation.session import Session
-from botwin.surrogate.curves import surrogate_for
 
 
 class Calibration:
@@ -58,6 +57,7 @@ class Calibration:
         method: str = "default",
         stop_early: bool = True,
         initial: int | None = None,
+        start: Mapping[str, float] | None = None,
         workers: Workers = 1,
         batch_size: int | None = None,
         path: str | os.PathLike[str] | None = None,
@@ -72,11 +72,13 @@ class Calibration:
         )
         self._log = self._session.log
         with self._session.closed_on_error():
-            self._surrogate = surrogate_for(problem, kernel=kernel, device=device)
+            self._runs: list[Run] = []
+            self._emulation = {"kernel": kernel, "device": device}
             self._options = DesignOptions.resolve(
                 problem,
                 budget=budget,
                 initial=initial,
+                start=start,
                 criterion=criterion,
                 discrepancy=discrepancy,
                 stop_early=stop_early,
@@ -84,7 +86,7 @@ class Calibration:
                 seed=self._session.seed(seed),
                 known=len(self._log.runs),
             )
-            self._kind = PaperPlanner if check_method(method) else CalibrationPlanner
+            self._published = check_method(method)
             self._noise = _known_noise(problem, noise)
             self._measure(data)
 
@@ -159,13 +161,13 @@ class Calibration:
         """Return the estimate from the runs so far. With a ``path`` it is saved too."""
         self._catch_up()
         saved = conclude(self._planner, self._loop.first, self._missing)
-        result = restore_result(self._problem, self._surrogate.runs, saved, self._surrogate.device)
+        result = restore_result(self._problem, self._runs, saved, self._planner.surrogate.device)
         self._session.save("calibration", saved)
         warn(*result.warnings)
         return result
 
     def _measure(self, data: Table) -> None:
-        problem, runs = self._problem, self._surrogate.runs
+        problem, runs = self._problem, self._runs
         given = read_observations(problem, problem_table(problem, data))
         observed = given.usable()
         limits.check_size(
@@ -184,8 +186,12 @@ class Calibration:
             )
         job = f"calibration {digest(observed.X, observed.Y)}"
         self._missing = given.missing
-        self._planner = self._kind(self._surrogate, model, self._options)
+        self._planner = planner_for(
+            problem, runs, model, self._options, published=self._published, **self._emulation
+        )
         self._loop = self._session.begin(job, self._planner, runs, self._options.budget)
+        if isinstance(self._planner, AutoPlanner):
+            self._planner.limit = self._loop.limit
 
     def _catch_up(self) -> None:
         """Take in the saved runs that are not going to be replayed."""

@@ -24,6 +24,7 @@ def calibrate(
     method: str = "default",
     stop_early: bool = True,
     initial: int | None = None,
+    start: Mapping[str, float] | None = None,
     workers: Workers = 1,
     batch_size: int | None = None,
     path: str | os.PathLike[str] | None = None,
@@ -40,18 +41,20 @@ def calibrate(
         data: A DataFrame, a mapping of columns or a file path. Columns match by name.
         budget: The most simulator runs to make. By default 20 for each free input and parameter,
             and at least 60.
-        criterion: How runs are chosen. ``"auto"`` is ``"eivar"`` until the estimate is safe, and
-            then ``"imse"`` for the predictions. The others are ``"imse"``, ``"eivar"``,
-            ``"eivar-field"``, ``"variance"``, ``"imspe"``, ``"lhs"``, ``"lhs-field"``,
-            ``"random"``, or a function from a `DesignState` to a BoTorch acquisition function.
+        criterion: How runs are chosen. ``"auto"`` finds the best fit, looks for other modes, makes
+            the emulator accurate in the posterior, and verifies it on the simulator. The others
+            are ``"imse"``, ``"eivar"``, ``"eivar-field"``, ``"variance"``, ``"imspe"``, ``"lhs"``,
+            ``"lhs-field"``, ``"random"``, or a function from a `DesignState` to a BoTorch
+            acquisition function. They use one emulator of the whole range, and verify nothing.
         noise: The known standard deviation of the measurements, or one by output name. For a log
             output it is that of the log.
         discrepancy: Allow for a simulator that is wrong by some smooth function of the inputs.
         method: ``"paper"`` for the published loop, which looks only at the current estimate and
             spends its whole budget.
         stop_early: Stop once more runs could no longer change the estimate.
-        initial: The size of the first, space-filling design. By default 5 for each free input and
-            parameter, and at most half the budget.
+        initial: The size of a first, space-filling design. By default a curve has none, and other
+            simulators 5 runs for each free input and parameter, up to half the budget.
+        start: A guess at some or all of the parameters, at which the first run is made.
         workers: How many local processes make runs at once; or any ``concurrent.futures``
             executor, or a Dask client.
         batch_size: How many points are proposed at once: by default, one for each worker. With the
@@ -59,7 +62,7 @@ def calibrate(
         path: A folder for saved state. Each run is committed as it finishes, and the same call
             after an interruption goes on to the same result. Other data starts from the saved runs.
         runs: A table of runs that you already have. They are not counted in the budget.
-        kernel: The emulator's kernel; see `Emulator`.
+        kernel: The kernel of the `Emulator`. A curve's local emulator has its own.
         seed: Makes the result repeatable.
         device: Where the emulator lives.
         progress: Show a progress bar on standard error.
@@ -80,6 +83,7 @@ def calibrate(
         method=method,
         stop_early=stop_early,
         initial=initial,
+        start=start,
         workers=workers,
         batch_size=batch_size,
         path=path,

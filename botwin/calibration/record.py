@@ -2,15 +2,17 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
 import torch
 
 from botwin import errors
+from botwin.calibration.design.auto.planner import AutoPlanner
 from botwin.calibration.design.planner import CalibrationPlanner
 from botwin.calibration.inference.checks import check_calibration
+from botwin.calibration.inference.likelihood import Widening
 from botwin.calibration.inference.posterior import Posterior
 from botwin.calibration.result import CalibrationResult
 from botwin.calibration.snapshots import CLASSES
@@ -18,18 +20,20 @@ from botwin.problem.problem import Problem
 from botwin.simulation.runs import Run, runs_table
 from botwin.storage.snapshots import Snapshots, restoring
 from botwin.surrogate.curves import surrogate_for
+from botwin.surrogate.local import LocalSurrogate
 
 _INTERPOLATING = 0.7  # the discrepancy's variance at the readings, over the noise's
 
 
-def conclude(planner: CalibrationPlanner, first_run: int, missing: int) -> dict[str, Any]:
+def conclude(
+    planner: CalibrationPlanner | AutoPlanner, first_run: int, missing: int
+) -> dict[str, Any]:
     """Return all that a result is made of, as plain values."""
     surrogate, observed, problem = planner.surrogate, planner.observed, planner.surrogate.problem
-    fit = planner.conclude()
-    noise, found = (
-        fit.scale[0],
-        check_calibration(surrogate, fit, planner.assess().unsettled, first_run),
-    )
+    conclusion = planner.conclusion()
+    fit = conclusion.fit
+    noise = fit.scale[0]
+    found = [*check_calibration(surrogate, fit, first_run), *conclusion.warnings]
     if not math.isinf(observed.prior_sample_size) and observed.seen.sum() <= problem.parameters.dim:
         # The fit is exact whatever the noise, so its prior is set by the outputs' own spread.
         scale = np.broadcast_to(0.01 * surrogate.slices(observed.X).spread, fit.scale.shape)
@@ -56,7 +60,11 @@ def conclude(planner: CalibrationPlanner, first_run: int, missing: int) -> dict[
         "seed": planner.options.seed,
         "estimate": problem.parameters.point(fit.theta),
         "noise": dict(zip(problem.outputs, noise.tolist(), strict=True)),
-        "converged": planner.assess().settled,
+        "converged": bool(conclusion.converged),
+        "verified": bool(conclusion.verified),
+        "widening": conclusion.widening and asdict(conclusion.widening),
+        "notes": list(conclusion.notes),
+        "engine": "local" if isinstance(surrogate, LocalSurrogate) else "global",
         "missing": missing,
         "warnings": [[type(each).__name__, str(each)] for each in found],
         "state": Snapshots(CLASSES, surrogate.tensor).save([surrogate.state(), observed, fit]),
@@ -71,7 +79,9 @@ def restore_result(
     device: torch.device | None = None,
 ) -> CalibrationResult:
     """Build a result from what `conclude` returned and the runs that it was of."""
-    surrogate = surrogate_for(problem, device=device)
+    surrogate = (LocalSurrogate if saved["engine"] == "local" else surrogate_for)(
+        problem, device=device
+    )
     state, observed, fit = Snapshots(CLASSES, surrogate.tensor).load(saved["state"])
     surrogate.restore(runs, state)
     return CalibrationResult(
@@ -82,5 +92,13 @@ def restore_result(
         runs=runs_table(problem, runs),
         diagnostics=surrogate.diagnose(),
         warnings=tuple(getattr(errors, kind)(text) for kind, text in saved["warnings"]),
-        _posterior=Posterior(surrogate, observed, fit, saved["seed"]),
+        _posterior=Posterior(
+            surrogate,
+            observed,
+            fit,
+            saved["seed"],
+            saved["widening"] and Widening(**saved["widening"]),
+        ),
+        verified=saved["verified"],
+        _notes=tuple(saved["notes"]),
     )

@@ -32,6 +32,8 @@ class CalibrationResult(Readable):
         runs: The simulator runs, with ``error`` giving the reason where one failed.
         diagnostics: The emulator's cross-validation.
         warnings: The warnings that were issued about this result.
+        verified: Whether the last runs, at the estimate and in the posterior, were predicted
+            beforehand to well within the estimate's standard errors.
     """
 
     estimate: dict[str, float]
@@ -42,6 +44,8 @@ class CalibrationResult(Readable):
     diagnostics: EmulatorDiagnostics = field(repr=False)
     warnings: tuple[BotwinWarning, ...] = field(repr=False)
     _posterior: Posterior = field(repr=False)
+    verified: bool = field(default=False, repr=False)
+    _notes: tuple[str, ...] = field(default=(), repr=False)
 
     @property
     def problem(self) -> Problem:
@@ -50,7 +54,10 @@ class CalibrationResult(Readable):
 
     @property
     def emulator(self) -> Emulator:
-        """The BoTorch model, on the unit cube of the free inputs and parameters."""
+        """The BoTorch model, on the unit cube of the free inputs and parameters.
+
+        It is accurate where the runs are: in the posterior, at inputs like the measured ones.
+        """
         return self._posterior.surrogate.emulator
 
     @property
@@ -59,14 +66,20 @@ class CalibrationResult(Readable):
         sizes = effective_size(self._posterior.theta(self._posterior.chains))
         return dict(zip(self.problem.parameters.free, sizes.tolist(), strict=True))
 
+    @property
+    def modes(self) -> pd.DataFrame:
+        """A row for each separate mode of the posterior: its parameters, and its ``probability``."""
+        space, (theta, shares) = self.problem.parameters, zip(*self._posterior.modes, strict=True)
+        columns = space.from_cube(np.array(theta)) | beside({"probability": shares}, space)
+        return pd.DataFrame(columns).rename_axis("mode")
+
     def interval(self, level: float = 0.9) -> dict[str, tuple[float, float]]:
-        """Return each parameter's central credible interval.
+        """Return each parameter's central credible interval, stretched to reach the estimate.
 
         That of a periodic parameter is given around the estimate, so it may pass a bound.
         """
         tail = (1 - check_probability("level", level)) / 2
-        theta = self._posterior.theta(self._posterior.chains)
-        return self.problem.parameters.intervals(np.quantile(theta, [tail, 1 - tail], axis=(0, 1)))
+        return self.problem.parameters.intervals(self._posterior.quantiles(tail))
 
     def sample(self, count: int = 4000, *, seed: int | None = None) -> pd.DataFrame:
         """Return posterior draws, a column for each parameter. Another ``seed`` gives others."""
@@ -110,9 +123,16 @@ class CalibrationResult(Readable):
         return arviz.from_dict({"posterior": variables})
 
     def _summary(self) -> Summary:
-        ending = "More would not change it." if self.converged else "The budget is spent."
+        ending = "More would not change it." if self.converged else "More could change it."
         notes = [f"Noise: {display.values(self.noise)}."]
         notes += [f"{self.missing} missing readings were left out."] * bool(self.missing)
+        if len(modes := self._posterior.modes) > 1:
+            listed = "; ".join(
+                f"{display.values(self.problem.parameters.point(theta))} ({share:.0%})"
+                for theta, share in modes
+            )
+            notes += [f"The posterior has {len(modes)} modes: {listed}."]
+        notes += self._notes
         table = display.estimates(self.estimate, self.interval(0.9))
         headline = f"An estimate from {display.runs(len(self.runs))}. {ending}"
         return Summary(headline, table, [*notes, *self.warnings])

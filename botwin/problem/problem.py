@@ -9,6 +9,7 @@ import numpy as np
 
 from botwin import limits
 from botwin.errors import SettingError, listing
+from botwin.problem.constraint import Constraint
 from botwin.problem.grid import Curve
 from botwin.problem.ranges import Array, RangeLike, Space
 from botwin.problem.settings import check_timeout
@@ -30,6 +31,8 @@ class Problem:
         grid: For a simulator that returns a whole curve or field in one run: each input's value at
             every point, in place of ``inputs``. It is called with the parameters alone, and returns
             an array for each output. Measurements between the points are interpolated linearly.
+        constraint: A function of some of the parameters, by name, that returns False for a
+            combination that is not valid. No run, estimate or draw is made there.
         stochastic: Whether equal arguments can give different outputs. By default, whether the
             simulator takes ``rng``.
         vectorized: Call the simulator with an array for each name, a row to a run.
@@ -55,6 +58,7 @@ class Problem:
         outputs: Sequence[str] = ("y",),
         log_outputs: Sequence[str] | Mapping[str, float] = (),
         grid: Mapping[str, Any] | None = None,
+        constraint: Callable[..., Any] | None = None,
         stochastic: bool | None = None,
         vectorized: bool = False,
         timeout: float | None = None,
@@ -88,6 +92,9 @@ class Problem:
                 "Each input, parameter and output needs a name of its own."
             )
         self.space = Space({**({} if self.curve else self.inputs), **self.parameters})
+        if constraint is not None:
+            self.space.constraint = Constraint(constraint, list(self.parameters))
+            self.parameters.constraint = self.space.constraint
         self.takes_rng = simulator is not None and check_signature(simulator, list(self.space))
         self.stochastic = self.takes_rng if stochastic is None else stochastic
 

@@ -12,8 +12,12 @@ from numpy.typing import NDArray
 
 from botwin.errors import SettingError
 from botwin.problem import priors
+from botwin.problem.constraint import Constraint
 
 Array: TypeAlias = NDArray[Any]
+
+_PRIOR_POINTS = 2**14
+_PRIOR_TAIL = 1e-4  # the mass on either side of a prior's bulk
 
 
 @dataclass(frozen=True)
@@ -58,12 +62,14 @@ class Space(Mapping[str, Range]):
     Attributes:
         free: The names that are not fixed, in the order of the cube's dimensions.
         periodic: For each dimension, whether it wraps around.
+        constraint: The rule that valid points obey, if there is one.
     """
 
     def __init__(self, ranges: Mapping[str, RangeLike]) -> None:
         self._ranges = {name: _checked(name, value) for name, value in ranges.items()}
         self.free = tuple(name for name, each in self._ranges.items() if not each.fixed)
         self.periodic = np.array([self[name].periodic for name in self.free], dtype=bool)
+        self.constraint: Constraint | None = None
 
     def __getitem__(self, name: str) -> Range:
         return self._ranges[name]
@@ -136,12 +142,57 @@ class Space(Mapping[str, Range]):
     @cached_property
     def prior_peak(self) -> tuple[Array, Array]:
         """The highest `log_prior` in each dimension, and the prior's precision in the cube."""
-        cube = np.linspace(0, 1, 2**14 + 2)[1:-1, None] * np.ones(self.dim)
-        logs = self.log_prior(cube)
+        cube, logs = self._prior_table
         weights = np.exp(logs - logs.max(0))
-        gaps = self.difference(cube, cube[logs.argmax(0), 0])
+        gaps = self.difference(cube, cube[logs.argmax(0), range(self.dim)])
         gaps -= np.average(gaps, axis=0, weights=weights)
-        return logs.max(0), 1 / (np.average(gaps**2, axis=0, weights=weights) + 1e-10)
+        return logs.max(0), 1 / (np.average(gaps**2, axis=0, weights=weights) + 1e-26)
+
+    @cached_property
+    def bulk(self) -> Array:
+        """The ``2 x dim`` corners of the box that holds nearly all of the prior."""
+        ends = self.from_prior(np.array([[_PRIOR_TAIL], [1 - _PRIOR_TAIL]]) * np.ones(self.dim))
+        return np.where(self.periodic | (ends[1] - ends[0] > 0.9), [[0.0], [1.0]], ends)
+
+    @cached_property
+    def widths(self) -> Array:
+        """The sides of `bulk`: the scale of each dimension before any data is seen."""
+        return self.bulk[1] - self.bulk[0]
+
+    def from_prior(self, shares: Array) -> Array:
+        """Map ``n x dim`` uniform points to points of the cube that follow the prior."""
+        points = np.array(shares)
+        for i, name in enumerate(self.free):
+            if self[name].prior is not None:
+                cube, logs = (each[:, i] for each in self._prior_table)
+                mass = np.exp(logs - logs.max()).cumsum()
+                points[:, i] = np.interp(shares[:, i], mass / mass[-1], cube)
+        return points
+
+    def contains(self, cube: Array) -> Array:
+        """Return the mask of the ``n x dim`` points that are within the bounds."""
+        return ((abs(cube - 0.5) <= 0.5) | self.periodic).all(1)
+
+    def allows(self, cube: Array) -> Array:
+        """Return the mask of the ``n x dim`` points that obey the constraint."""
+        if self.constraint is None:
+            return np.ones(len(cube), dtype=bool)
+        return self.constraint(self.from_cube(cube))
+
+    @cached_property
+    def _prior_table(self) -> tuple[Array, Array]:
+        """Return a grid in each dimension, zoomed in on a narrow prior, and its log densities."""
+        shares = np.linspace(0, 1, _PRIOR_POINTS + 2)[1:-1, None]
+        low, high = np.zeros(self.dim), np.ones(self.dim)
+        for _ in range(4):
+            cube, step = low + shares * (high - low), (high - low) / _PRIOR_POINTS
+            logs = self.log_prior(cube)
+            held = np.ma.array(cube, mask=logs < logs.max(0) - 30)
+            first, last = held.min(0).data - step, held.max(0).data + step
+            if not (narrow := last - first < 0.02 * (high - low)).any():
+                break
+            low, high = np.where(narrow, np.clip([first, last], 0, 1), [low, high])
+        return cube, logs
 
     def confine(self, cube: Array) -> Array:
         """Bring ``... x dim`` points into the cube: wrap periodic dimensions and clip the rest."""

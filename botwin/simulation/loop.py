@@ -34,6 +34,7 @@ class DesignLoop:
 
     Attributes:
         first: How many runs were there when it began.
+        limit: How many there will be when its budget is spent.
     """
 
     def __init__(
@@ -47,7 +48,7 @@ class DesignLoop:
     ) -> None:
         self._task, self.planner, self.runs, self._patience = task, planner, runs, patience
         self.pending: list[Point] = []
-        self.first, self._limit = len(runs), min(len(runs) + budget, task.limit)
+        self.first, self.limit = len(runs), min(len(runs) + budget, task.limit)
 
     @property
     def hopeless(self) -> bool:
@@ -58,7 +59,7 @@ class DesignLoop:
     @property
     def left(self) -> int:
         """How many more runs the budget allows."""
-        return 0 if self.hopeless else max(0, self._limit - len(self.runs) - len(self.pending))
+        return 0 if self.hopeless else max(0, self.limit - len(self.runs) - len(self.pending))
 
     @property
     def done(self) -> bool:

@@ -8,6 +8,7 @@ from botwin.storage import format1
 if TYPE_CHECKING:
     from botwin.storage.store import Store
 
+_UNCHECKED = {"engine": None, "verified": False, "widening": None, "notes": []}
 _TAGS = {"bias": "discrepancies", "field": "observation model"}
 # By format 1's tag: each old name's new one, or None if it is dropped.
 _ATTRIBUTES: dict[str, dict[str, str | None]] = {
@@ -21,12 +22,15 @@ _ATTRIBUTES: dict[str, dict[str, str | None]] = {
 def _from_1(store: "Store") -> None:
     for name, parts in {"calibration": ["state"], "twin": ["surrogate", "procedure"]}.items():
         if (document := store.read(name)) is not None:
-            store.write(name, document | {p: format1.read(document[p], _renamed) for p in parts})
+            document |= {part: format1.read(document[part], _renamed) for part in parts}
+            store.write(name, document | (_UNCHECKED if name == "calibration" else {}))
 
 
 def _renamed(tag: str, items: Any) -> dict[str, Any]:
     if names := _ATTRIBUTES.get(tag):
         items = {new: each for old, each in items.items() if (new := names.get(old, old))}
+    if tag == "dict" and "squared_errors" in items:
+        items |= {"wild": [], "box": None}
     return {"$": _TAGS.get(tag, tag), "items": items}
 
 

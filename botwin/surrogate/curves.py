@@ -89,6 +89,7 @@ class CurveSurrogate(Surrogate):
         )
         return CurveSlices(
             scores,
+            self.problem.parameters.widths,
             (parts.mean[:, rows] * weights).sum(-1),
             (parts.basis[:, rows] * weights.unsqueeze(-1)).sum(-2),
             (parts.leftover[:, rows] * weights).sum(-1),

@@ -3,7 +3,7 @@
 import numpy as np
 
 from botwin.problem.ranges import Array
-from botwin.sampling.points import shifted_sobol
+from botwin.sampling.points import made_valid, shifted_sobol
 from botwin.surrogate.surrogate import Surrogate
 
 
@@ -17,7 +17,7 @@ class Feasibility:
 
     def __init__(self, surrogate: Surrogate) -> None:
         self._space = surrogate.problem.space
-        self._failed = np.array([run.outputs is None for run in surrogate.runs])
+        self._failed = surrogate.failed
         if not self._failed.any():
             return
         self._points = surrogate.cube([run.point for run in surrogate.runs])
@@ -31,10 +31,11 @@ class Feasibility:
 
     def __call__(self, points: Array) -> Array:
         """Return a mask of the ``k x d`` points that are worth running."""
+        valid = self._space.allows(points)
         if not self._failed.any():
-            return np.ones(len(points), dtype=bool)
+            return valid
         distances = self._gaps(points) @ self._metric / np.where(self._failed, self._reach**2, 1.0)
-        return ~self._failed[distances.argmin(1)]
+        return valid & ~self._failed[distances.argmin(1)]
 
     def _gaps(self, points: Array) -> Array:
         return self._space.difference(points[:, None], self._points) ** 2
@@ -49,9 +50,9 @@ class Feasibility:
 def far_from(surrogate: Surrogate, taken: Array, count: int, rng: np.random.Generator) -> Array:
     """Return points far from those taken, and if possible from where runs fail."""
     space = surrogate.problem.space
-    candidates = shifted_sobol(256, space.dim, rng)
+    candidates = made_valid(space, space.from_prior(shifted_sobol(256, space.dim, rng)), rng)
     preference = np.where(Feasibility(surrogate)(candidates), 1.0, 0.01)
     for _ in range(count):
-        room = (space.difference(candidates[:, None], taken) ** 2).sum(-1).min(1)
+        room = ((space.difference(candidates[:, None], taken) / space.widths) ** 2).sum(-1).min(1)
         taken = np.vstack([taken, candidates[(room * preference).argmax()]])
     return taken[-count:]

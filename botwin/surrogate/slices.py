@@ -16,13 +16,14 @@ class Slices:
 
     Args:
         grid: The emulator at those inputs.
+        widths: The scale of each parameter in the cube, which sizes the steps of a derivative.
 
     Attributes:
         spread: The ``m`` standard deviations of the outputs over the runs.
     """
 
-    def __init__(self, grid: Grid) -> None:
-        self._grid = grid
+    def __init__(self, grid: Grid, widths: Array) -> None:
+        self._grid, self.widths = grid, widths
         self.spread: Array = grid.gp.scale.cpu().numpy()
         self._linearised: tuple[bytes, Array, Array] | None = None
         self._variances: tuple[bytes, Array] | None = None
@@ -35,7 +36,7 @@ class Slices:
     def linearise(self, theta: Array) -> tuple[Array, Array]:
         """Return the ``n x m`` mean at ``p`` parameters, and its ``n x m x p`` derivative."""
         if self._linearised is None or self._linearised[0] != theta.tobytes():
-            p, step = len(theta), 1e-4
+            p, step = len(theta), 1e-4 * self.widths
             means = self.mean(theta + step * np.vstack([np.zeros(p), np.eye(p), -np.eye(p)]))
             jacobian = (means[1 : p + 1] - means[p + 1 :]).transpose(1, 2, 0) / (2 * step)
             self._linearised = theta.tobytes(), means[0], jacobian
@@ -72,6 +73,7 @@ class CurveSlices(Slices):
 
     Args:
         grid: The emulator of ``m c`` scores, at its one, empty, input.
+        widths: As for `Slices`.
         offset: The ``m x n`` mean curves at the inputs.
         loadings: The ``m x n x c`` components there.
         leftover: The ``m x n`` variances of what the components leave out.
@@ -79,9 +81,15 @@ class CurveSlices(Slices):
     """
 
     def __init__(
-        self, grid: Grid, offset: Tensor, loadings: Tensor, leftover: Tensor, spread: Array
+        self,
+        grid: Grid,
+        widths: Array,
+        offset: Tensor,
+        loadings: Tensor,
+        leftover: Tensor,
+        spread: Array,
     ) -> None:
-        super().__init__(grid)
+        super().__init__(grid, widths)
         self.offset, self.loadings, self._leftover, self.spread = offset, loadings, leftover, spread
 
     def _by_output(self, scores: Tensor) -> Tensor:

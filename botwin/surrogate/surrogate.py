@@ -1,10 +1,11 @@
 """The emulator of a growing list of runs, refitted only as often as that pays."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import torch
+from botorch.settings import validate_input_scaling
 from torch import Tensor
 
 from botwin.models import Emulator, EmulatorDiagnostics
@@ -28,6 +29,8 @@ class Surrogate:
 
     Attributes:
         runs: Every finished run. A design loop appends to it.
+        wild: The places in ``runs`` of those whose outputs are too far out to be emulated.
+        box: The ``2 x d`` corners of the part of the cube that sets the emulator's scales.
         squared_errors: For each run added since the first fit, the squared standardised error of
             its prediction, in the worst output.
     """
@@ -38,6 +41,8 @@ class Surrogate:
         self.problem, self.kernel = problem, check_choice("kernel", kernel, KERNELS)
         self.device = checked_device(device)
         self.runs: list[Run] = []
+        self.wild: frozenset[int] = frozenset()
+        self.box = np.array([[0.0], [1.0]]) * np.ones(problem.space.dim)
         self.squared_errors: list[float] = []
         self._emulator: Emulator | None = None
         self._slices: dict[tuple[int, int, bytes], Slices] = {}  # the latest few
@@ -45,8 +50,24 @@ class Surrogate:
 
     @property
     def successes(self) -> list[Run]:
-        """The runs that gave outputs."""
-        return [run for run in self.runs if run.outputs is not None]
+        """The runs that gave usable outputs."""
+        return self._usable(0)
+
+    @property
+    def failed(self) -> Array:
+        """The mask of the runs that gave none."""
+        return np.array([not r.outputs or i in self.wild for i, r in enumerate(self.runs)], bool)
+
+    @property
+    def parameters(self) -> Array:
+        """The ``n x p`` parameters of all the runs, in the unit cube."""
+        return self.cube([run.point for run in self.runs])[:, -self.problem.parameters.dim :]
+
+    def set_aside(self, wild: Collection[int]) -> None:
+        """Leave these runs out of the emulator, and no others."""
+        if any(i < self._seen for i in self.wild.symmetric_difference(wild)):
+            self._emulator, self._slices = None, {}
+        self.wild = frozenset(wild)
 
     @property
     def emulator(self) -> Emulator:
@@ -55,7 +76,7 @@ class Surrogate:
             require_successes(self.runs, 2)
             self._emulator = self._build(self.kernel)
             self._at_fit = self._at_selection = len(self.successes)
-        elif new := [run for run in self.runs[self._seen :] if run.outputs is not None]:
+        elif new := self._usable(self._seen):
             self._learn(self._emulator, new)
         self._seen = len(self.runs)
         return self._emulator
@@ -88,6 +109,13 @@ class Surrogate:
         """Cross-validate the emulator."""
         return self.emulator.diagnose()
 
+    def errors_of(self, place: int) -> list[Array]:
+        """Return the ``m`` squared errors at a run not yet learned from, and their variances."""
+        assert self._emulator is not None
+        run = self.runs[place : place + 1]
+        parts = self._errors(self._emulator, self._inputs(run), self._targets(run))
+        return [each[0].cpu().numpy() for each in parts]
+
     def leave_one_out(self) -> list[Array]:
         """Return the emulator's outputs at the runs, and each's mean and variance from the rest."""
         predicted = self.emulator.leave_one_out()
@@ -96,7 +124,8 @@ class Surrogate:
     def state(self) -> dict[str, Any]:
         """Return what has been learned, apart from the runs themselves."""
         fitted = None if self._emulator is None else self.emulator.hyperparameters()
-        counts = {"at_fit": self._at_fit, "at_selection": self._at_selection}
+        counts: dict[str, Any] = {"at_fit": self._at_fit, "at_selection": self._at_selection}
+        counts |= {"wild": sorted(self.wild), "box": self.box}
         return {
             "emulator": fitted,
             "squared_errors": self.squared_errors[-_TRACK_RECORD[1] :],
@@ -111,7 +140,8 @@ class Surrogate:
             state["at_fit"],
             state["at_selection"],
         )
-        self._emulator, self._slices = None, {}
+        self._emulator, self._slices, self.wild = None, {}, frozenset(state["wild"])
+        self.box = self.box if state["box"] is None else state["box"]
         if state["emulator"] is not None:
             self._emulator = self._unfitted(self.kernel).restore(state["emulator"])
 
@@ -124,8 +154,13 @@ class Surrogate:
         """Copy an array to the emulator's device."""
         return torch.from_numpy(np.array(array, dtype=float)).to(self.device)
 
+    def _usable(self, first: int) -> list[Run]:
+        numbered = enumerate(self.runs[first:], first)
+        return [run for i, run in numbered if run.outputs and i not in self.wild]
+
     def _slices_at(self, X: Array) -> Slices:
-        return Slices(grid(self.emulator.factorisation, self.tensor(X)))
+        at_inputs = grid(self.emulator.factorisation, self.tensor(X))
+        return Slices(at_inputs, self.problem.parameters.widths)
 
     def _inputs(self, runs: Sequence[Run]) -> Tensor:
         return self.tensor(self.cube([run.point for run in runs]))
@@ -138,29 +173,30 @@ class Surrogate:
 
     def _unfitted(self, kernel: str) -> Emulator:
         space, runs = self.problem.space, self.successes
-        return Emulator(
-            self._inputs(runs),
-            self._targets(runs),
-            bounds=[[0] * space.dim, [1] * space.dim],
-            kernel=kernel,
-            periodic=np.flatnonzero(space.periodic).tolist(),
-            noisy=self.problem.stochastic,
-        )
+        whole = np.ptp(self.box, axis=0) == 1
+        with validate_input_scaling(False):  # runs may lie beyond the box
+            return Emulator(
+                self._inputs(runs),
+                self._targets(runs),
+                bounds=self.box,
+                kernel=kernel,
+                periodic=np.flatnonzero(space.periodic & whole).tolist(),
+                noisy=self.problem.stochastic,
+            )
 
     def _refit(self, emulator: Emulator, *, quick: bool) -> Emulator:
         return emulator.fit(quick=quick)
 
+    def _errors(self, emulator: Emulator, X: Tensor, Y: Tensor) -> list[Tensor]:
+        """Return the ``k x m`` squared errors of the predictions of new runs, and their variances."""
+        kept, shape = emulator.factorisation, (len(X), len(self.problem.outputs), -1)
+        mean, variance = kept.predict(X)
+        parts = (Y - mean).square(), variance + kept.noise * kept.scale.square()
+        return [each.contiguous().view(shape).sum(-1) for each in parts]
+
     def _learn(self, emulator: Emulator, new: Sequence[Run]) -> None:
         X, Y = self._inputs(new), self._targets(new)
-        kept = emulator.factorisation
-        mean, variance = kept.predict(X)
-        errors, variance = (
-            each.view(len(new), len(self.problem.outputs), -1).sum(-1)
-            for each in (
-                (Y - mean).square().contiguous(),
-                (variance + kept.noise * kept.scale.square()).contiguous(),
-            )
-        )
+        errors, variance = self._errors(emulator, X, Y)
         squared_errors = (errors / variance).amax(dim=1).tolist()
         self.squared_errors += squared_errors
         emulator.update(X, Y)

@@ -6,7 +6,7 @@ from typing import Self
 
 from botwin.calibration.design.options import DesignOptions
 from botwin.calibration.design.planner import CalibrationPlanner
-from botwin.calibration.inference.checks import check_calibration
+from botwin.calibration.inference import checks
 from botwin.calibration.inference.estimate import Estimate
 from botwin.data.observations import Observations
 from botwin.errors import BotwinWarning
@@ -55,7 +55,11 @@ class CalibratingProcedure(Procedure):
         )
         if loop.hopeless:  # the batch is refused, and can be given again once that is mended
             require_successes([run for run in runs[loop.first :] if run.outputs is None], 1)
-        fit = planner.conclude()
-        return fit, check_calibration(
-            planner.surrogate, fit, planner.assess().unsettled, loop.first
-        )
+        fit, surrogate = planner.conclude(), planner.surrogate
+        warnings = [*checks.check_calibration(surrogate, fit, loop.first)]
+        warnings += checks.cross_validation(surrogate)
+        # With next to no noise the standard error is out of any budget's reach, and beside the point.
+        error = planner.assess().unsettled
+        if error > 1 and error * fit.covariance.diagonal().max() ** 0.5 > 1e-3:
+            warnings.append(checks.unsettled(error))
+        return fit, warnings

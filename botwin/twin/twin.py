@@ -1,6 +1,7 @@
 """A digital twin that stays calibrated as batches of measurements arrive."""
 
 import os
+from collections.abc import Mapping
 
 import torch
 
@@ -38,6 +39,7 @@ class Twin(BaseTwin):
         criterion: As for `calibrate`, and so are the rest. By default ``"imse"``.
         discrepancy: Learn what the simulator gets wrong, and add it to the forecasts.
         initial: The size of the first design.
+        start: A guess at some or all of the parameters, for the first calibration.
         workers: What makes the runs.
         batch_size: How many runs are proposed at once.
         runs: Runs that you already have.
@@ -71,6 +73,7 @@ class Twin(BaseTwin):
         criterion: str | Factory | None = None,
         discrepancy: bool | None = None,
         initial: int | None = None,
+        start: Mapping[str, float] | None = None,
         workers: Workers = 1,
         batch_size: int | None = None,
         runs: Table | None = None,
@@ -106,6 +109,7 @@ class Twin(BaseTwin):
                 batch_size=session.log.runner.size
                 if settings["batch_size"] is None
                 else settings["batch_size"],
+                start=start,
                 stop_early=True,
                 known=len(session.log.runs),
             )

@@ -8,6 +8,7 @@ from botwin.calibration.inference.discrepancy import with_discrepancy
 from botwin.calibration.inference.estimate import Estimate
 from botwin.models.threads import serial_blas
 from botwin.problem.ranges import Array
+from botwin.surrogate.domain import Domain
 
 
 class PaperPlanner(CalibrationPlanner):
@@ -22,7 +23,7 @@ class PaperPlanner(CalibrationPlanner):
     @serial_blas()
     def conclude(self) -> Estimate:
         """Return the plain least-squares fit on the emulator's mean (eq. 4)."""
-        return self._estimate(self._thorough)
+        return self._estimate(self._thorough, allowed=Domain(self.surrogate).surely_allows)
 
     def _reference_inputs(self, X: Array) -> Array:
         if self.options.criterion.name == "eivar":
@@ -30,7 +31,7 @@ class PaperPlanner(CalibrationPlanner):
         return references.range_inputs(X)
 
     def _with_discrepancy(self, fit: Estimate) -> Estimate:
-        return with_discrepancy(self.surrogate, self.observed, fit, hold_parameters=True)
+        return with_discrepancy(self.surrogate, self.observed, fit, refit=False, restricted=False)
 
     def _assess(self) -> Assessment:
         return Assessment(self._estimate(1 if self._starts else 2))

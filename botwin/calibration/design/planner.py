@@ -1,13 +1,16 @@
 """Active learning for calibration by a criterion: fit, estimate, and choose the next runs."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from botwin.calibration.design import references, space_filling, stopping
+from botwin.calibration.design.auto.settings import ACCEPTABLE
+from botwin.calibration.design.conclusion import Conclusion
 from botwin.calibration.design.criteria import CRITERIA, DesignState, imse
 from botwin.calibration.design.options import DesignOptions
+from botwin.calibration.inference import checks
 from botwin.calibration.inference.discrepancy import with_discrepancy
 from botwin.calibration.inference.estimate import Estimate, estimate
 from botwin.calibration.inference.likelihood import reading_covariances
@@ -15,8 +18,9 @@ from botwin.calibration.inference.modes import local_modes
 from botwin.calibration.inference.noise import ObservationModel
 from botwin.models.threads import serial_blas
 from botwin.problem.ranges import Array
-from botwin.sampling.points import matrix_root, normal_sobol, shifted_sobol
+from botwin.sampling.points import made_valid, matrix_root, normal_sobol, shifted_sobol
 from botwin.simulation.runs import Point
+from botwin.surrogate.domain import Domain
 from botwin.surrogate.feasibility import Feasibility, far_from
 from botwin.surrogate.maximise import maximise
 from botwin.surrogate.surrogate import Surrogate
@@ -77,16 +81,18 @@ class CalibrationPlanner:
     ) -> None:
         self.surrogate, self.observed, self.options = surrogate, observed, options
         self._problem, self._tolerance = surrogate.problem, tolerance
-        self._X_ref = self._reference_inputs(observed.X if X_ref is None else X_ref)
+        self.X_ref = self._reference_inputs(observed.X if X_ref is None else X_ref)
         self._least = len(surrogate.runs) + least
-        self._starts = [] if start is None else [start]
+        self._starts = (
+            space_filling.starts(self._problem.parameters, options) if start is None else [start]
+        )
         self._assessed: tuple[int, Assessment] | None = None
 
     def satisfied(self) -> bool:
         """Say whether to stop before the budget is spent."""
         adaptive = self.options.criterion.factory is not None
         may = self.options.stop_early and adaptive and len(self.surrogate.runs) >= self._least
-        return may and self._ready() and self.assess().settled
+        return may and self.ready() and self.assess().settled
 
     @serial_blas()
     def propose(self, count: int, pending: Sequence[Point]) -> list[dict[str, float]]:
@@ -100,11 +106,11 @@ class CalibrationPlanner:
             points = space_filling.fixed_design(self.surrogate, options, self.observed.X, asked)[
                 :count
             ]
-        elif not self._ready():
+        elif not self.ready():
             taken = self.surrogate.cube([*(run.point for run in self.surrogate.runs), *pending])
             points = far_from(self.surrogate, taken, count, rng)
         else:
-            points = self._by_criterion(count, pending, rng)
+            points = self.by_criterion(self.assess(), count, self.surrogate.cube(pending), rng)
         return [space.point(row) for row in points]
 
     @serial_blas()
@@ -119,10 +125,25 @@ class CalibrationPlanner:
     @serial_blas()
     def conclude(self) -> Estimate:
         """Return the estimate from a more thorough search than each step can afford."""
-        fit = self._estimate(self._thorough, cautious=True)
+        allowed = Domain(self.surrogate).surely_allows
+        fit = self._estimate(self._thorough, cautious=True, allowed=allowed)
         if fit.discrepancy is not None:
-            fit = with_discrepancy(self.surrogate, self.observed, fit, searches=2)
+            fit = with_discrepancy(self.surrogate, self.observed, fit, searches=2, allowed=allowed)
         return fit
+
+    @serial_blas()
+    def conclusion(self) -> Conclusion:
+        """Return that estimate, and what cross-validation can say of it."""
+        fit, surrogate = self.conclude(), self.surrogate
+        error = stopping.emulator_error(surrogate, self.observed, fit, self.X_ref).in_estimate
+        warnings = [*checks.cross_validation(surrogate)]
+        tested = surrogate.overconfidence if surrogate.overconfidence < np.inf else 1.0
+        negligible = error * np.sqrt(fit.covariance.diagonal().max()) < 1e-3 < 1 < error
+        converged = not warnings and (error * np.sqrt(tested) <= ACCEPTABLE or negligible)
+        if not (converged := bool(converged or self.assess().settled)):
+            warnings.append(checks.unsettled(error * np.sqrt(tested)))
+        warnings += checks.at_failures(self._problem.parameters, fit, Domain(surrogate))
+        return Conclusion(fit, converged, warnings, notes=[checks.unverified(surrogate)])
 
     @property
     def _thorough(self) -> int:
@@ -134,7 +155,13 @@ class CalibrationPlanner:
     def _with_discrepancy(self, fit: Estimate) -> Estimate:
         return with_discrepancy(self.surrogate, self.observed, fit)
 
-    def _estimate(self, searches: int, *, cautious: bool = False) -> Estimate:
+    def _estimate(
+        self,
+        searches: int,
+        *,
+        cautious: bool = False,
+        allowed: Callable[[Array], Array] | None = None,
+    ) -> Estimate:
         surrogate, observed, space = self.surrogate, self.observed, self._problem.parameters
         fit = estimate(
             surrogate.slices(observed.X),
@@ -143,10 +170,11 @@ class CalibrationPlanner:
             starts=self._starts,
             searches=searches,
             cautious=cautious,
+            allowed=allowed,
         )
         return self._with_discrepancy(fit) if self.options.discrepancy else fit
 
-    def _ready(self) -> bool:
+    def ready(self) -> bool:
         """Say whether there are enough runs, with enough variety, to learn from."""
         successes = self.surrogate.successes
         return (
@@ -158,7 +186,7 @@ class CalibrationPlanner:
     def _assess(self) -> Assessment:
         surrogate, observed = self.surrogate, self.observed
         fit = self._estimate(1 if self._starts else 2)
-        error = stopping.emulator_error(surrogate, observed, fit, self._X_ref)
+        error = stopping.emulator_error(surrogate, observed, fit, self.X_ref)
         excess = max(error.over(self._tolerance), 1e-9) * np.sqrt(surrogate.overconfidence)
         if excess > 1 and error.in_predictions > self._tolerance.noise / 2:
             return Assessment(fit, error)
@@ -172,16 +200,17 @@ class CalibrationPlanner:
         """Return another optimum that shares the posterior, if the emulator is too poor there."""
         fit = self._estimate(self._thorough)
         for mode in local_modes(self.surrogate, self.observed, fit, _SHARING):
-            error = stopping.emulator_error(self.surrogate, self.observed, mode, self._X_ref)
+            error = stopping.emulator_error(self.surrogate, self.observed, mode, self.X_ref)
             if error.over(self._tolerance) > 1.5:
                 return mode.theta
         return None
 
-    def _by_criterion(
-        self, count: int, pending: Sequence[Point], rng: np.random.Generator
+    def by_criterion(
+        self, now: Assessment, count: int, pending: Array, rng: np.random.Generator
     ) -> Array:
-        surrogate, criterion, now = self.surrogate, self.options.criterion, self.assess()
-        X_ref = self._X_ref
+        """Return ``count`` points of the cube, given the ``k x d`` that are still running."""
+        surrogate, criterion = self.surrogate, self.options.criterion
+        X_ref = self.X_ref
         if criterion.name == "auto" and now.error is not None:
             variance = now.error.in_estimate**2 * surrogate.overconfidence
             if variance > self._tolerance.standard_errors**2:
@@ -204,11 +233,26 @@ class CalibrationPlanner:
             factory(self._state(now.fit, X_ref, theta_ref, log_weights)),
             surrogate.tensor(candidates),
             count,
-            surrogate.tensor(surrogate.cube(pending)),
+            surrogate.tensor(pending),
             Feasibility(surrogate),
             bonus=surrogate.tensor(bonus),
             # IMSE is smooth, and in so few columns the candidates are dense enough.
             polish=factory is not imse or self._problem.space.dim > 2,
+        )
+
+    def at_measured_input(self, fit: Estimate, theta: Array, pending: Array) -> Array:
+        """Return the run at these parameters that would teach most about the readings there."""
+        surrogate, X = self.surrogate, references.field_inputs(self.observed.X)
+        thetas = np.tile(theta, (len(X), 1))
+        candidates = np.unique(surrogate.points(X, thetas), axis=0)
+        return maximise(
+            imse(self._state(fit, X, thetas, np.zeros(len(X)))),
+            surrogate.tensor(candidates),
+            1,
+            surrogate.tensor(pending),
+            lambda points: np.ones(len(points), dtype=bool),
+            bonus=surrogate.tensor(np.zeros(len(candidates))),
+            polish=False,
         )
 
     def _with_influential(self, X_ref: Array, fit: Estimate, rng: np.random.Generator) -> Array:
@@ -226,7 +270,7 @@ class CalibrationPlanner:
                 self.surrogate, self.observed, fit, now.error.shift, rng
             )
         if where != "estimate":
-            theta = shifted_sobol(references.COUNT, self._X_ref.shape[1] + space.dim, rng)[
+            theta = shifted_sobol(references.COUNT, self.X_ref.shape[1] + space.dim, rng)[
                 :, -space.dim :
             ]
         else:
@@ -266,14 +310,16 @@ class CalibrationPlanner:
         surrogate, space = self.surrogate, self._problem.space
         inputs = np.vstack([X_ref, rng.permutation(references.field_inputs(self.observed.X))])
         paired = surrogate.points(inputs, np.resize(theta_ref, (len(inputs), theta_ref.shape[1])))
-        near = paired + 10 ** rng.uniform(-2.5, -0.5, (len(paired), 1)) * rng.standard_normal(
-            paired.shape
+        sides, reach = (
+            np.ptp(surrogate.box, axis=0),
+            10 ** rng.uniform(-2.5, -0.5, (len(paired), 1)),
         )
-        everywhere = shifted_sobol(128, space.dim, rng)
+        near = paired + reach * sides * rng.standard_normal(paired.shape)
+        everywhere = surrogate.box[0] + sides * shifted_sobol(128, space.dim, rng)
         fresh = np.vstack([paired, space.confine(near), everywhere])
         if self._problem.curve:  # scoring costs more, and there are fewer columns to cover
             fresh = fresh[::3]
-        fresh = np.unique(fresh, axis=0)
+        fresh = np.unique(made_valid(space, fresh, rng), axis=0)
         again = surrogate.cube(
             [run.point for run in surrogate.successes if self._problem.stochastic]
         )

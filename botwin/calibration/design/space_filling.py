@@ -3,16 +3,49 @@
 import numpy as np
 
 from botwin.calibration.design.options import DesignOptions
-from botwin.problem.ranges import Array
-from botwin.sampling.points import latin_hypercube
+from botwin.problem.ranges import Array, Space
+from botwin.sampling.points import evenly, latin_hypercube, made_valid
 from botwin.surrogate.surrogate import Surrogate
 
 
-def initial_design(surrogate: Surrogate, options: DesignOptions) -> Array:
-    """Return a Latin hypercube. A stochastic simulator repeats some of it, to show its noise."""
-    repeats = options.initial // 5 if surrogate.problem.stochastic else 0
+def first_guess(space: Space, options: DesignOptions, rng: np.random.Generator) -> Array:
+    """Return the user's start, with the prior's median for the rest, or a valid point near it."""
+    middle = space.from_prior(np.full((1, space.dim), 0.5))[0]
+    guess = np.where(np.isnan(options.start), middle, options.start)
+    if space.allows(guess[None])[0]:
+        return guess
+    valid = made_valid(space, np.tile(guess, (64, 1)), rng)
+    return valid[((valid - guess) ** 2 @ np.where(np.isnan(options.start), 1, 100)).argmin()]
+
+
+def starts(space: Space, options: DesignOptions) -> list[Array]:
+    """Return the user's start as a point to search from, if there is one."""
+    given = not np.isnan(options.start).all()
+    return [first_guess(space, options, np.random.default_rng(0))] * given
+
+
+def initial_design(surrogate: Surrogate, options: DesignOptions, X: Array | None = None) -> Array:
+    """Return a Latin hypercube. A stochastic simulator repeats some of it, to show its noise.
+
+    Args:
+        surrogate: Its box is what is filled.
+        options: With a start, the first run is there: or the first few, if a run is one reading.
+        X: Measured inputs. Each run takes the nearest of them that is not yet taken.
+    """
+    problem, (low, high) = surrogate.problem, surrogate.box
+    space, p = problem.space, problem.parameters.dim
+    repeats = options.initial // 5 if problem.stochastic else 0
     rng = np.random.default_rng([options.seed, 0])
-    points = latin_hypercube(options.initial - repeats, surrogate.problem.space.dim, rng)
+    points = low + (high - low) * latin_hypercube(options.initial - repeats, space.dim, rng)
+    for start in starts(problem.parameters, options):
+        points[: max(1, len(points) // 4 * (space.dim > p)), -p:] = start
+    points = made_valid(space, points, rng)
+    if X is not None and space.dim > p:
+        distinct = np.unique(X[evenly(len(X), 2000)], axis=0)
+        uses = np.zeros(len(distinct))
+        for point in points:
+            nearest = (((distinct - point[:-p]) ** 2).sum(1) + space.dim * uses).argmin()
+            point[:-p], uses[nearest] = distinct[nearest], uses[nearest] + 1
     return np.vstack([points, points[:repeats]])
 
 
@@ -33,4 +66,4 @@ def fixed_design(surrogate: Surrogate, options: DesignOptions, X: Array, asked: 
     else:
         inputs = np.resize(rng.permutation(np.unique(X, axis=0)), (size, X.shape[1]))
         points = surrogate.points(inputs, latin_hypercube(size, problem.parameters.dim, rng))
-    return points[done - skipped :]
+    return made_valid(problem.space, points, rng)[done - skipped :]

@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from botwin.calibration.inference.estimate import Estimate
 from botwin.calibration.inference.noise import ObservationModel
+from botwin.calibration.inference.residuals import lack_of_fit
 from botwin.problem.ranges import Array, Space
 from botwin.sampling.points import evenly, matrix_root, normal_sobol, sobol
 from botwin.surrogate.surrogate import Surrogate
@@ -109,7 +109,7 @@ def competing_mode(
     weight = (np.sqrt(observed.weights(fit.residuals / noise)) / noise)[rows].T
     r = np.nan_to_num(observed.Y[rows] - slices.mean(thetas)).transpose(0, 2, 1) * weight
     S = slices.covariance(thetas) * weight[:, :, None] * weight[:, None, :]
-    gain = 0.0 if observed.anchor is not None else _lack_of_fit(observed, fit)
+    gain = 0.0 if observed.anchor is not None else lack_of_fit(observed, fit)
     unknown = np.einsum("gmii->gm", S).max(1) / len(rows) > (0.5 * np.exp(-gain)) ** 2
     if not unknown[1:].any():
         return None
@@ -130,20 +130,6 @@ def misfit(observed: ObservationModel, fit: Estimate) -> Array:
         return fit.scale
     mean_square = ((fit.residuals / fit.scale) ** 2).sum(0) / observed.seen.sum(0).clip(1)
     return fit.scale * np.sqrt(np.maximum(mean_square, 1.0))
-
-
-def _lack_of_fit(observed: ObservationModel, fit: Estimate) -> float:
-    """Return the nats a row that a fit would gain by removing what neighbouring residuals share."""
-    gain = 0.0
-    # A trace of the row number makes replicates distinct, and gives input-free data a column.
-    X = np.column_stack([observed.X, np.linspace(0, 1e-6, len(observed.X))])
-    for z, seen in zip((fit.residuals / fit.scale).T, observed.seen.T, strict=True):
-        if seen.sum() >= 4:
-            nearest = KDTree(X[seen]).query(X[seen], k=2)[1][:, 1]
-            z = z[seen].clip(-4, 4) if observed.dof < np.inf else z[seen]
-            noise = np.mean((z - z[nearest]) ** 2) / 2
-            gain += max(0.0, 0.5 * np.log((np.mean(z**2) + 1e-12) / (noise + 1e-12)))
-    return gain
 
 
 def _around(fit: Estimate, space: Space) -> Array:

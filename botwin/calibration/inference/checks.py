@@ -13,10 +13,14 @@ from botwin.errors import (
     BudgetWarning,
     EmulatorWarning,
     IdentifiabilityWarning,
+    MisfitWarning,
     listing,
 )
+from botwin.problem.problem import Problem
 from botwin.problem.ranges import Array, Space
+from botwin.sampling.points import matrix_root
 from botwin.simulation.runs import failures
+from botwin.surrogate.domain import Domain
 from botwin.surrogate.surrogate import Surrogate
 
 
@@ -34,25 +38,14 @@ class LocalFit:
         return np.linalg.inv(self.information + np.diag(self.prior))
 
 
-def check_calibration(
-    surrogate: Surrogate, fit: Estimate, unsettled: float, first_run: int
-) -> list[BotwinWarning]:
-    """Return the warnings about a finished calibration.
-
-    Args:
-        surrogate: The runs and their emulator.
-        fit: The estimate.
-        unsettled: How many standard errors more runs could move it.
-        first_run: Where this calibration's own runs begin.
-    """
-    space = surrogate.problem.parameters
-    return [
-        *failures(surrogate.runs[first_run:]),
-        *_cross_validation(surrogate),
-        *_unfinished(surrogate, fit, unsettled),
-        *on_bounds(space, fit),
-        *inseparable(space, fit),
-    ]
+def check_calibration(surrogate: Surrogate, fit: Estimate, first_run: int) -> list[BotwinWarning]:
+    """Return the warnings that any finished calibration may get. Its runs began at this place."""
+    space, found = surrogate.problem.parameters, failures(surrogate.runs[first_run:])
+    if len(surrogate.runs) >= limits.RUNS:
+        found.append(
+            BudgetWarning(f"The emulator is full, at {limits.RUNS} runs, and no more will be made.")
+        )
+    return [*found, *on_bounds(space, fit), *inseparable(space, fit)]
 
 
 def on_bounds(space: Space, fit: Estimate | LocalFit) -> Iterator[BotwinWarning]:
@@ -62,15 +55,16 @@ def on_bounds(space: Space, fit: Estimate | LocalFit) -> Iterator[BotwinWarning]
     """
     values = space.point(fit.theta)
     exempt = space.periodic | (fit.covariance.diagonal() * fit.prior > 0.25)
-    for name, u, skipped in zip(space.free, fit.theta, exempt, strict=True):
-        if not skipped and min(u, 1 - u) < 1e-4:
+    for name, u, skipped, width in zip(space.free, fit.theta, exempt, space.widths, strict=True):
+        if not skipped and min(u, 1 - u) < 1e-4 * width:
             yield BoundWarning(
                 f"The estimate of {name!r} is on its {'lower' if u < 0.5 else 'upper'} bound, "
                 f"{values[name]:.4g}. If values beyond it are possible, widen the range."
             )
 
 
-def _cross_validation(surrogate: Surrogate) -> Iterator[BotwinWarning]:
+def cross_validation(surrogate: Surrogate) -> Iterator[BotwinWarning]:
+    """Yield a warning for each output whose emulator cannot predict its own runs."""
     report = surrogate.diagnose()
     for i, name in enumerate(surrogate.problem.outputs):
         if not report.passed[i]:
@@ -82,19 +76,43 @@ def _cross_validation(surrogate: Surrogate) -> Iterator[BotwinWarning]:
             )
 
 
-def _unfinished(surrogate: Surrogate, fit: Estimate, unsettled: float) -> Iterator[BotwinWarning]:
-    if len(surrogate.runs) >= limits.RUNS:
-        yield BudgetWarning(
-            f"The emulator is full, at {limits.RUNS} runs, and no more will be made."
+def unverified(surrogate: Surrogate) -> str:
+    """Say what stands in for a check on the simulator."""
+    explained = max(min(surrogate.diagnose().explained), 0)
+    return (
+        "Not verified on the simulator. In cross-validation the emulator predicts "
+        f"{explained:.2%} of the runs' variance."
+    )
+
+
+def unsettled(standard_errors: float) -> BotwinWarning:
+    """Warn that the budget ran out."""
+    return BudgetWarning(
+        f"More runs could still move the estimate, by about {standard_errors:.2g} standard errors. "
+        "Raise the budget."
+    )
+
+
+def misfit(problem: Problem, patterned: Array) -> Iterator[BotwinWarning]:
+    """Yield a warning if the residuals of some outputs, given by a mask, have a pattern."""
+    if patterned.any():
+        yield MisfitWarning(
+            f"The best fit that was found misses {listing(np.array(problem.outputs)[patterned].tolist())} "
+            "by more than independent noise would. Either a better fit lies elsewhere, which a "
+            "start or a larger budget may find; or the simulator cannot match the data, or the "
+            "noise is correlated or larger than stated. The intervals are then too narrow."
         )
-    # With next to no noise the standard error is out of any budget's reach, and beside the point.
-    if unsettled > 1:
-        share = unsettled * np.sqrt(fit.covariance.diagonal().max())
-        if share > 1e-3:
-            yield BudgetWarning(
-                f"More runs could still move the estimate, by about {unsettled:.2g} "
-                "standard errors. Raise the budget."
-            )
+
+
+def at_failures(space: Space, fit: Estimate, domain: Domain) -> Iterator[BotwinWarning]:
+    """Yield a warning if runs fail within two standard errors of the estimate."""
+    steps = 2 * np.vstack([root := matrix_root(fit.covariance), -root])
+    if (domain.safety(space.confine(fit.theta + steps)) < 0).any():
+        yield BoundWarning(
+            "The estimate lies at the edge of a region in which the simulator fails, and the "
+            "posterior is cut off there. That edge is known only from the runs: if you know the "
+            "rule, give it to the Problem as a constraint."
+        )
 
 
 def inseparable(space: Space, fit: Estimate | LocalFit) -> Iterator[BotwinWarning]:

@@ -1,6 +1,7 @@
 """The estimate when the measurements are the simulator plus a discrepancy plus noise."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -19,7 +20,7 @@ class _Whitened(Slices):
 
     def __init__(self, slices: Slices, discrepancy: Discrepancies) -> None:
         self._slices, self._bias, self._linearised = slices, discrepancy, None
-        self.spread = np.ones_like(slices.spread)
+        self.spread, self.widths = np.ones_like(slices.spread), slices.widths
 
     def mean(self, theta: Array) -> Array:
         return self._bias.whiten(self._slices.mean(theta).transpose(1, 2, 0)).transpose(2, 0, 1)
@@ -30,9 +31,11 @@ def with_discrepancy(
     observed: ObservationModel,
     fit: Estimate,
     *,
-    hold_parameters: bool = False,
+    refit: bool = True,
+    restricted: bool = True,
     like: Discrepancies | None = None,
     searches: int = 0,
+    allowed: Callable[[Array], Array] | None = None,
 ) -> Estimate:
     """Learn the discrepancy from a fit's residuals, and refit by generalised least squares.
 
@@ -42,9 +45,11 @@ def with_discrepancy(
         surrogate: The emulator.
         observed: The measurements.
         fit: A fit to them, with or without a discrepancy.
-        hold_parameters: Keep ``fit``'s, and so maximise the plain likelihood.
+        refit: False to keep ``fit``'s parameters.
+        restricted: Integrate the parameters out of the likelihood of the hyperparameters.
         like: A discrepancy whose hyperparameters to reuse.
         searches: As for `estimate`.
+        allowed: As for `estimate`.
     """
     slices, space = surrogate.slices(observed.X), surrogate.problem.parameters
     mean, jacobian = slices.linearise(fit.theta)
@@ -54,7 +59,7 @@ def with_discrepancy(
     )
     noise = shape**2 * observed.inflation / weights
     if like is None:
-        prior = jacobian[..., : 0 if hold_parameters else None] / math.sqrt(RANGE_PRECISION)
+        prior = jacobian[..., : None if restricted else 0] / math.sqrt(RANGE_PRECISION)
         fits = _hyperparameters(surrogate, observed, observed.residuals(mean), noise, prior)
     else:
         fits = list(like.hyperparameters)
@@ -67,16 +72,21 @@ def with_discrepancy(
     discrepancy = Discrepancies(parts, fits, observed.seen)
 
     theta, others = fit.theta, fit.others
-    if not hold_parameters:
+    if refit:
         white = np.where(observed.seen, discrepancy.whiten(observed.Y[..., None])[..., 0], np.nan)
         whitened = ObservationModel(
             observed.X, white, prior_sample_size=math.inf, anchor=observed.anchor
         )
         starts = [theta, *others] if searches else [theta]
-        refit = estimate(
-            _Whitened(slices, discrepancy), whitened, space, starts=starts, searches=searches
+        again = estimate(
+            _Whitened(slices, discrepancy),
+            whitened,
+            space,
+            starts=starts,
+            searches=searches,
+            allowed=allowed,
         )
-        theta, others = refit.theta, refit.others or others
+        theta, others = again.theta, again.others or others
         mean, jacobian = slices.linearise(theta)
     discrepancy = discrepancy.given(observed.residuals(mean))
     scale = shape * np.sqrt([factor for _, factor in fits])

@@ -1,16 +1,17 @@
 """The global least-squares estimate on the emulator's mean (eq. 4), and the noise level."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy.optimize import least_squares
 
+from botwin.calibration.inference.constrained import best_allowed
 from botwin.calibration.inference.noise import ObservationModel
 from botwin.problem.ranges import Array, Space
-from botwin.sampling.points import sobol
+from botwin.sampling.points import made_valid, matrix_root, sobol
 from botwin.surrogate.discrepancies import Discrepancies
 from botwin.surrogate.slices import Slices
 
@@ -69,6 +70,7 @@ def estimate(
     starts: Sequence[Array] = (),
     searches: int = 2,
     cautious: bool = False,
+    allowed: Callable[[Array], Array] | None = None,
 ) -> Estimate:
     """Find the best fit over the whole range of the parameters: the mode, if there is a prior.
 
@@ -80,15 +82,21 @@ def estimate(
         searches: How many well-separated points of a global screen to search from as well.
         cautious: Choose between local optima by the misfit to be expected of the simulator, which
             counts the emulator's variance against a value where it has few runs.
+        allowed: Says which of some values are valid. By default, the constraint.
     """
-    starts = [*starts, *_promising(slices, observed, space, searches, starts)]
+    allowed = allowed or space.allows
+    starts = [*starts, *_promising(slices, observed, space, searches, starts, allowed)]
     optima = np.array([_descend(slices, observed, space, start) for start in starts])
+    for i in np.flatnonzero(~allowed(optima)):
+        optima[i] = _at_the_edge(slices, observed, space, allowed, starts[i], optima[i])
+    if (valid := allowed(optima)).any():
+        optima = optima[valid]
     best = 0
     if len(optima) > 1:
         residuals = observed.residuals(slices.mean(optima))
         if cautious:
             residuals = np.sqrt(residuals**2 + observed.seen * slices.variance(optima))
-        costs = observed.cost(residuals, slices.spread) + _penalty(observed, space, optima)
+        costs = observed.cost(residuals, slices.spread) + penalty(observed, space, optima)
         best = int(np.argmax(costs <= costs.min() + 1e-3))  # a tie keeps the earlier start
     return linearised(slices, observed, space, optima[best], tuple(np.delete(optima, best, axis=0)))
 
@@ -106,12 +114,12 @@ def linearised(
     level = observed.level(residuals, slices.spread, fitted=len(theta))
     scale = np.broadcast_to(level * observed.shape, residuals.shape)
     precision = observed.seen * observed.efficiency / (observed.inflation * scale**2)
-    prior = space.prior_peak[1] if space.has_prior else np.full(len(theta), RANGE_PRECISION)
+    prior = prior_precision(space)
     influence = precision[..., None] * jacobian
     return Estimate(theta, residuals, jacobian, scale, precision, influence, prior, others)
 
 
-def _prior_residuals(observed: ObservationModel, space: Space, thetas: Array) -> Array:
+def prior_residuals(observed: ObservationModel, space: Space, thetas: Array) -> Array:
     """Return the pull of the prior and the anchor on ``g x p`` parameters, as residuals."""
     squares, side = np.zeros_like(thetas), np.ones_like(thetas)
     if observed.anchor is not None:
@@ -123,34 +131,82 @@ def _prior_residuals(observed: ObservationModel, space: Space, thetas: Array) ->
     return np.copysign(np.sqrt(observed.inflation * squares), side)
 
 
-def _penalty(observed: ObservationModel, space: Space, thetas: Array) -> Array:
-    return 0.5 * (_prior_residuals(observed, space, thetas) ** 2).sum(-1)
+def prior_slopes(observed: ObservationModel, space: Space, theta: Array) -> Array:
+    """Return the ``p x p`` derivative of `prior_residuals`."""
+    step = 1e-7 * space.widths
+    ahead, behind = prior_residuals(observed, space, theta + np.array([step, -step]))
+    return np.diag((ahead - behind) / (2 * step))
+
+
+def prior_precision(space: Space) -> Array:
+    """Return the ``p`` precisions that are known without data."""
+    return space.prior_peak[1] if space.has_prior else np.full(space.dim, RANGE_PRECISION)
+
+
+def penalty(observed: ObservationModel, space: Space, thetas: Array) -> Array:
+    """Return what the prior and the anchor add to the cost of ``g x p`` parameters."""
+    if observed.anchor is None and not space.has_prior:
+        return np.zeros(len(thetas))
+    return 0.5 * (prior_residuals(observed, space, thetas) ** 2).sum(-1)
 
 
 def _promising(
-    slices: Slices, observed: ObservationModel, space: Space, count: int, starts: Sequence[Array]
+    slices: Slices,
+    observed: ObservationModel,
+    space: Space,
+    count: int,
+    starts: Sequence[Array],
+    allowed: Callable[[Array], Array],
 ) -> list[Array]:
     """Screen the cube, and return its best points that are not neighbours of each other."""
     if not count:
         return []
     size = int(np.clip(_SCREENED_CELLS // observed.Y.size, 64, 64 * 2 ** min(space.dim, 5)))
-    grid = sobol(size, space.dim)
+    grid = made_valid(space, space.from_prior(sobol(size, space.dim)), np.random.default_rng(0))
     parts = np.array_split(grid, math.ceil(size * observed.Y.size / _SCREENED_CELLS))
     costs = np.concatenate(
         [observed.cost(observed.residuals(slices.mean(g)), slices.spread) for g in parts]
     )
-    costs += _penalty(observed, space, grid)
+    costs += penalty(observed, space, grid)
+    if (valid := allowed(grid)).any():
+        costs[~valid] = np.inf
     reach = min(0.3, 2 * size ** (-1 / space.dim))
     chosen: list[Array] = []
     while len(chosen) < count and np.isfinite(costs.min()):
         chosen.append(grid[costs.argmin()])
-        costs[abs(space.difference(grid, chosen[-1])).max(1) < max(reach, 0.1)] = np.inf
+        costs[abs(space.difference(grid, chosen[-1]) / space.widths).max(1) < max(reach, 0.1)] = (
+            np.inf
+        )
     # One that lies beside a start would only find the same optimum.
     return [
         each
         for each in chosen
-        if all(abs(space.difference(each, start)).max() > reach / 2 for start in starts)
+        if all(
+            abs(space.difference(each, start) / space.widths).max() > reach / 2 for start in starts
+        )
     ]
+
+
+def _at_the_edge(
+    slices: Slices,
+    observed: ObservationModel,
+    space: Space,
+    allowed: Callable[[Array], Array],
+    start: Array,
+    optimum: Array,
+) -> Array:
+    """Return the best valid value, when the optimum that ``start`` led to is not one."""
+
+    def cost(thetas: Array) -> Array:
+        misfit = observed.cost(observed.residuals(slices.mean(thetas)), slices.spread)
+        return misfit + penalty(observed, space, thetas)
+
+    def valid(thetas: Array) -> Array:
+        return space.contains(thetas) & allowed(thetas)
+
+    root = matrix_root(linearised(slices, observed, space, optimum).covariance)
+    goal = start + space.difference(optimum, start)
+    return space.confine(best_allowed(cost, valid, start, goal, root))
 
 
 def _descend(slices: Slices, observed: ObservationModel, space: Space, theta: Array) -> Array:
@@ -166,13 +222,12 @@ def _descend(slices: Slices, observed: ObservationModel, space: Space, theta: Ar
 
     def residuals(u: Array, weight: Array) -> Array:
         return np.append(
-            linear(*u)[0] * weight, _prior_residuals(observed, space, (origin + u)[None])
+            linear(*u)[0] * weight, prior_residuals(observed, space, (origin + u)[None])
         )
 
     def jacobian(u: Array, weight: Array) -> Array:
         rows = (linear(*u)[1] * weight[..., None]).reshape(-1, p)
-        ahead, behind = _prior_residuals(observed, space, origin + u + np.array([[1e-7], [-1e-7]]))
-        return np.vstack([-rows, np.diag((ahead - behind) / 2e-7)])
+        return np.vstack([-rows, prior_slopes(observed, space, origin + u)])
 
     robust = not math.isinf(observed.dof)
     relative = not (robust or space.has_prior or observed.anchor is not None)  # only ratios matter
@@ -185,7 +240,9 @@ def _descend(slices: Slices, observed: ObservationModel, space: Space, theta: Ar
         step = np.linalg.lstsq(weighted @ J, -weighted @ r, rcond=None)[0]
         inside = (abs(origin + u + step - 0.5) <= 0.5 + room).all()
         return (
-            u + step if inside and abs(step).max() < 0.01 and -(weighted @ r) @ step < 0.1 else None
+            u + step
+            if inside and abs(step / space.widths).max() < 0.01 and -(weighted @ r) @ step < 0.1
+            else None
         )
 
     if (
@@ -201,7 +258,7 @@ def _descend(slices: Slices, observed: ObservationModel, space: Space, theta: Ar
             bounds=(-origin - room, 1 - origin + room),
             loss="cauchy" if robust else "linear",
             f_scale=math.sqrt(observed.dof) if robust else 1.0,
-            x_scale=0.1,
+            x_scale=0.1 * space.widths,
             ftol=1e-3 / observed.Y.size,
             max_nfev=20 + 5 * p,
         ).x

@@ -1,12 +1,21 @@
 """From a fit to the Gaussian likelihood that the criteria and the posterior share."""
 
+from collections.abc import Callable
+from dataclasses import dataclass
+
 import numpy as np
 
 from botwin.calibration.inference.estimate import Estimate
+from botwin.calibration.inference.local import LocalPosterior
+from botwin.calibration.inference.misfit import Misfit
 from botwin.calibration.inference.noise import ObservationModel
 from botwin.models.field.covariance import Covariance
 from botwin.models.field.likelihood import FieldLikelihood
+from botwin.problem.ranges import Array
+from botwin.surrogate.local import LocalSurrogate
 from botwin.surrogate.surrogate import Surrogate
+
+_KNOWN = 6.0  # times its typical error in the posterior, beyond which a local emulator is not used
 
 
 def reading_covariances(
@@ -36,3 +45,52 @@ def field_likelihood(
         surrogate.tensor(fit.theta),
         loadings=loadings,
     )
+
+
+@dataclass(frozen=True)
+class Widening:
+    """What a posterior allows for the emulator's error.
+
+    Attributes:
+        variance: The factor on its stated variance that its tests call for.
+        error: Its error in the posterior, in standard errors.
+    """
+
+    variance: float
+    error: float = 0.0
+
+
+def log_likelihood(
+    surrogate: Surrogate, observed: ObservationModel, fit: Estimate, widening: Widening
+) -> Callable[[Array, Array], Array]:
+    """Return a function of ``g x p`` parameters and ``g x m`` factors on each output's Σ."""
+    if isinstance(surrogate, LocalSurrogate):
+        return _local_likelihood(surrogate, observed, fit, widening.error)
+    density, tensor = field_likelihood(surrogate, observed, fit).log_density, surrogate.tensor
+    return lambda theta, c: density(tensor(theta), tensor(c), widening.variance).cpu().numpy()
+
+
+def _local_likelihood(
+    surrogate: LocalSurrogate, observed: ObservationModel, fit: Estimate, error: float
+) -> Callable[[Array, Array], Array]:
+    """Take the emulator's mean, spread by its error, where it knows the simulator.
+
+    With its covariance in the likelihood, the posterior of a simulator that cannot match the data
+    would go wherever there are no runs, since there it still might.
+    """
+    misfit = Misfit(surrogate, observed, reading_covariances(surrogate, observed, fit))
+    parts = [LocalPosterior(misfit, patch) for patch in surrogate.patches]
+    [least] = parts[surrogate.nearest(fit.theta[None])[0]].sums_of_squares(fit.theta[None])
+    known = max(1.0, _KNOWN * error) ** 2
+
+    def by_patch(theta: Array, factors: Array) -> Array:
+        squares, stated = np.empty_like(factors), np.empty(len(theta))
+        for i in np.unique(which := surrogate.nearest(theta)):
+            rows = which == i
+            squares[rows] = parts[i].sums_of_squares(theta[rows])
+            stated[rows] = parts[i].stated_error(theta[rows])
+        squares = least + (squares - least) / (1 + error**2)
+        beyond = theta.shape[1] * (stated / known - 1).clip(0)
+        return -((squares / factors + misfit.counts * np.log(factors)).sum(1) + beyond) / 2
+
+    return by_patch

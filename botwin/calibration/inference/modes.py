@@ -1,12 +1,17 @@
 """The distinct optima that may share the posterior."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from botwin.calibration.inference.estimate import Estimate, linearised
 from botwin.calibration.inference.noise import ObservationModel
+from botwin.problem.ranges import Array, Space
 from botwin.surrogate.surrogate import Surrogate
 
 _PLAUSIBLE = 30.0  # nats behind the best within which a local optimum may hold some mass
+_LEAST_SHARE = 0.01  # of the draws, for a mode to be listed
+_VALLEY = 0.1  # draws between two modes, over those about the lesser, if they are separate
 
 
 def local_modes(
@@ -24,3 +29,26 @@ def local_modes(
         if cost < costs[0] + within and all(gap @ H @ gap > 4 for gap, H in gaps):
             modes.append(linearised(slices, observed, space, theta))
     return modes
+
+
+def weighed_modes(
+    space: Space, optima: Sequence[Estimate], draws: Array
+) -> list[tuple[Array, float]]:
+    """Keep the optima that a valley in the ``n x p`` draws parts from the earlier ones.
+
+    Optima along one ridge are one mode. Each that is kept comes with its share of the draws.
+    """
+
+    def parted(a: Estimate, b: Estimate) -> bool:
+        step = space.difference(b.theta, a.theta)
+        direction = np.linalg.solve(a.covariance + b.covariance, step)
+        along = space.difference(draws, a.theta + step / 2) @ direction / (step @ direction)
+        before, between, after = np.histogram(along, [-np.inf, -1 / 8, 1 / 8, np.inf])[0]
+        return bool(between <= _VALLEY * min(before, after) and after >= _LEAST_SHARE * len(draws))
+
+    kept = [optima[0]]
+    for each in optima[1:]:
+        kept += [each] * all(parted(earlier, each) for earlier in kept)
+    gaps = [(space.difference(draws, each.theta), each.covariance) for each in kept]
+    nearest = np.argmin([(np.linalg.solve(C, gap.T) * gap.T).sum(0) for gap, C in gaps], axis=0)
+    return [(each.theta, float(np.mean(nearest == i))) for i, each in enumerate(kept)]

@@ -1,22 +1,23 @@
 """The posterior of the parameters and the noise, with the emulator's uncertainty included."""
 
 import math
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from botwin.calibration.inference.estimate import Estimate
-from botwin.calibration.inference.likelihood import field_likelihood
-from botwin.calibration.inference.modes import local_modes
+from botwin.calibration.inference.likelihood import Widening, log_likelihood
+from botwin.calibration.inference.modes import local_modes, weighed_modes
 from botwin.calibration.inference.noise import ObservationModel
 from botwin.errors import SamplerWarning, warn
-from botwin.models.field.likelihood import FieldLikelihood
 from botwin.models.threads import serial_blas
 from botwin.problem.ranges import Array
 from botwin.sampling.mixture import Mixture, normal_mixture_quantile
 from botwin.sampling.points import evenly
 from botwin.sampling.smc import Sampler, effective_size
+from botwin.surrogate.domain import Domain
 from botwin.surrogate.surrogate import Surrogate
 
 _ESS = 2000  # enough to place a 5% quantile within a twentieth of a standard deviation
@@ -27,23 +28,31 @@ _PREDICTIVE_DRAWS, _PREDICTIVE_ROWS = 500, 1000
 class Posterior:
     """``p(θ, σ | y) ∝ N(y; μ(θ), Σ(σ) + S(θ)) p(θ) / σ``, sampled when first needed.
 
-    If recent runs fell outside the emulator's error bars, ``S`` is widened to match.
+    It is zero where the constraint forbids θ, and where the simulator is known to fail.
 
     Args:
         surrogate: The emulator, which must not change afterwards.
         observed: The measurements.
         fit: The estimate from them.
         seed: Fixes the draws.
+        widening: For the emulator's error. By default, what the surrogate's latest runs call for.
     """
 
     def __init__(
-        self, surrogate: Surrogate, observed: ObservationModel, fit: Estimate, seed: int
+        self,
+        surrogate: Surrogate,
+        observed: ObservationModel,
+        fit: Estimate,
+        seed: int,
+        widening: Widening | None = None,
     ) -> None:
         self.surrogate, self.observed, self.fit, self._seed = surrogate, observed, fit, seed
         self._space = surrogate.problem.parameters
         self._free_noise = 0 if math.isinf(observed.prior_sample_size) else observed.Y.shape[1]
         overconfidence = surrogate.overconfidence
-        self._widening = min(overconfidence, 100.0) if math.isfinite(overconfidence) else 1.0
+        ratio = min(overconfidence, 100.0) if overconfidence < math.inf else 1.0
+        self._widening = widening or Widening(ratio)
+        self._domain = Domain(surrogate)
         # The sampler's cube is turned so that a periodic range is cut opposite the estimate.
         self._turn = np.where(self._space.periodic, fit.theta - 0.5, 0.0)
 
@@ -78,6 +87,17 @@ class Posterior:
         """Return the parameters of some draws. Periodic ones may lie beyond the unit cube."""
         return draws[..., : self._space.dim] + self._turn
 
+    def quantiles(self, tail: float) -> Array:
+        """Return the ``2 x p`` ends of central intervals, stretched to reach the estimate."""
+        ends = np.quantile(self.theta(self.chains), [tail, 1 - tail], axis=(0, 1))
+        return np.array([np.minimum(ends[0], self.fit.theta), np.maximum(ends[1], self.fit.theta)])
+
+    @cached_property
+    def modes(self) -> list[tuple[Array, float]]:
+        """The separate modes, each with its share of the draws. The estimate's is the first."""
+        theta = self.theta(self.chains).reshape(-1, self._space.dim)
+        return weighed_modes(self._space, self._optima, theta)
+
     def noise(self, draws: Array) -> Array:
         """Return the ``... x m`` standard deviations of the noise in some draws."""
         return self.fit.scale[0] * np.sqrt(self._factors(draws))
@@ -98,7 +118,7 @@ class Posterior:
         for rows in np.array_split(X, -(-len(X) // _PREDICTIVE_ROWS)):
             slices = self.surrogate.slices(rows)
             mean = slices.mean(theta)
-            variance = self._widening * slices.variance(theta[:32]).mean(0)
+            variance = self._widening.variance * slices.variance(theta[:32]).mean(0)
             variance = variance + noise * factors * self.fit.scale[0] ** 2
             if discrepancy is not None:
                 mean = mean + discrepancy.mean(rows).transpose(2, 0, 1)
@@ -118,19 +138,21 @@ class Posterior:
         return np.exp(2 * _NOISE_SPAN * (draws[..., self._space.dim :] - 0.5))
 
     @cached_property
-    def _likelihood(self) -> FieldLikelihood:
-        return field_likelihood(self.surrogate, self.observed, self.fit)
+    def _optima(self) -> list[Estimate]:
+        return local_modes(self.surrogate, self.observed, self.fit)
+
+    @cached_property
+    def _likelihood(self) -> Callable[[Array, Array], Array]:
+        return log_likelihood(self.surrogate, self.observed, self.fit, self._widening)
 
     def _log_density(self, draws: Array) -> Array:
-        theta, tensor = self.theta(draws), self.surrogate.tensor
-        values = self._likelihood.log_density(
-            tensor(theta), tensor(self._factors(draws)), self._widening
-        )
-        return values.cpu().numpy() + self._space.log_prior(theta).sum(-1)
+        theta = self.theta(draws)
+        values = self._likelihood(theta, self._factors(draws)) + self._space.log_prior(theta).sum(1)
+        return np.where(self._domain.allows(theta), values, -np.inf)
 
     @cached_property
     def _sampler(self) -> Sampler:
-        modes = local_modes(self.surrogate, self.observed, self.fit)
+        modes = self._optima
         means, covariances = np.array([m.theta for m in modes]), [m.covariance for m in modes]
         counts = self.observed.seen.sum(0)[: self._free_noise]
         noise = np.diag(1 / (2 * counts.clip(1) * _NOISE_SPAN**2))

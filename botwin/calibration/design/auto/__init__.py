@@ -1,0 +1,1 @@
+"""The default design, ``criterion="auto"``: find the fit, look for others, and verify."""

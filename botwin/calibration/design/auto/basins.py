@@ -1,0 +1,124 @@
+"""The optima that a curve's runs have led to, and the search for others."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from botwin.calibration.design.auto import settings
+from botwin.calibration.design.auto.descent import Descent
+from botwin.calibration.design.auto.planner import implausibility
+from botwin.calibration.inference.local import LocalPosterior
+from botwin.calibration.inference.misfit import Misfit
+from botwin.problem.ranges import Array
+from botwin.sampling.points import made_valid, shifted_sobol
+
+_ALONG = np.linspace(0, 1, 9)[1:-1, None]  # where the line between two runs is looked at
+_BARRIER = 2.0  # nats above both ends, for a ridge on that line to part them
+_POLISHED = 2  # of the screened values, which are followed downhill on the emulator
+
+
+class Basins:
+    """A `Descent` for each distinct optimum, and an emulator of the whole range between them.
+
+    Attributes:
+        descents: The best first.
+        restarts: How many descents from afar have begun since the best fit last improved much.
+        started: How many have begun in all.
+    """
+
+    def __init__(self, misfit: Misfit) -> None:
+        self.misfit, self.descents = misfit, list[Descent]()
+        self.restarts = self.started = 0
+        self._whole: tuple[int, LocalPosterior] | None = None
+
+    @property
+    def modes(self) -> list[Descent]:
+        """Those that have a share of the posterior."""
+        fitted = [each for each in self.descents if hasattr(each, "local")]
+        return [each for each in fitted if self.behind(each) < settings.SHARING]
+
+    def behind(self, descent: Descent) -> float:
+        """Return how many nats worse than the best run its own best is."""
+        return float(self.misfit.costs[descent.centre] - self.misfit.costs.min())
+
+    def start(self, place: int, *, probing: bool) -> Descent:
+        """Begin a descent from a run."""
+        self.descents.append(new := Descent(place, [*range(self.misfit.space.dim * probing)]))
+        self.started += 1
+        return new
+
+    def take(self, place: int) -> None:
+        """Take a run that no descent asked for. One that fits well joins a basin or founds one."""
+        costs = self.misfit.costs
+        if costs[place] > costs.min() + settings.SHARING:
+            return
+        for each in self.descents:
+            if hasattr(each, "local") and self._joined(each.local, place, each.centre):
+                each.learn(self.misfit, place, None)
+                return
+        if len(self.modes) < settings.MOST_MODES or costs[place] == costs.min():
+            self.start(place, probing=False).refit(self.misfit, self.misfit.space.allows)
+
+    def merge(self) -> None:
+        """Sort the descents, and drop any that has come within reach of a better one's basin."""
+        costs, kept = self.misfit.costs, list[Descent]()
+        for each in sorted(self.descents, key=lambda each: costs[each.centre]):
+            if not hasattr(each, "local") or not any(self._absorbs(b, each) for b in kept):
+                kept.append(each)
+        self.descents = kept
+
+    def is_apart(self, place: int) -> bool:
+        """Say whether a run fits better than most, with a ridge between it and every optimum."""
+        far = self.misfit.costs[self.outside() & np.isfinite(self.misfit.costs)]
+        if not len(far) or self.misfit.costs[place] > np.median(far):
+            return False
+        return not any(self._joined(self.whole, place, each.centre) for each in self.descents)
+
+    def outside(self) -> Array:
+        """Return the mask of the runs that fit too badly to be in the posterior."""
+        excess = 2 * (self.misfit.costs - self.misfit.costs.min())
+        return excess > 2 * settings.within_posterior(self.misfit.space.dim)
+
+    @property
+    def whole(self) -> LocalPosterior:
+        """An emulator of the whole range, which believes every run."""
+        if self._whole is None or self._whole[0] != len(self.misfit.costs):
+            logs = self._whole and self._whole[1].patch.model.logs
+            fitted = LocalPosterior.around(self.misfit, self.descents[0].centre, logs, local=False)
+            self._whole = len(self.misfit.costs), fitted
+        return self._whole[1]
+
+    def candidates(
+        self, allowed: Callable[[Array], Array], rng: np.random.Generator
+    ) -> tuple[Array, Array]:
+        """Return values over the range, and their `implausibility`, the most plausible first."""
+        space, whole = self.misfit.space, self.whole
+        theta = space.from_prior(shifted_sobol(settings.SCREEN, space.dim, rng))
+        theta = made_valid(space, theta, rng)
+        theta = theta[valid] if (valid := allowed(theta)).any() else theta
+        best, squares = whole.squares(whole.patch.centre[None]), whole.squares(theta)
+        scores = implausibility(squares - best, whole.spread(theta))
+        # A narrow basin lies between the screened values.
+        starts = theta[np.minimum(scores, 1e9).argsort(kind="stable")[:_POLISHED]]
+        ends = np.array([whole.minimise(np.inf, start=each, iterations=4) for each in starts])
+        theta = np.vstack([theta, ends := ends[allowed(ends)]])
+        scores = np.append(scores, implausibility(whole.squares(ends) - best, whole.spread(ends)))
+        for each in self.descents:  # what a descent has been over is known better than this
+            if hasattr(each, "local"):
+                local = each.local
+                excess = local.squares(theta) - local.squares(local.patch.centre[None])
+                known = local.spread(theta) < 0.1 * np.sqrt(excess.clip(0)) + 1
+                scores[known] = np.inf
+        order = scores.argsort(kind="stable")
+        return theta[order], scores[order]
+
+    def _absorbs(self, better: Descent, other: Descent) -> bool:
+        gap = other.local.patch.offsets(self.misfit.theta[better.centre])
+        near = np.linalg.norm(gap) <= other.radius or self.behind(other) < settings.SHARING
+        return bool(near) and self._joined(other.local, other.centre, better.centre)
+
+    def _joined(self, emulated: LocalPosterior, a: int, b: int) -> bool:
+        """Say whether no ridge lies on the line between two runs."""
+        theta, costs = self.misfit.theta, self.misfit.costs
+        line = theta[a] + _ALONG * self.misfit.space.difference(theta[b], theta[a])
+        return bool(emulated.cost(line).max() <= costs[[a, b]].max() + _BARRIER)

@@ -1,0 +1,296 @@
+"""What the default design does next, for any kind of simulator.
+
+It has one rule for stopping: wherever the posterior could be, the emulator's error must be small
+beside the uncertainty that the data leaves, and the last runs must have borne that out.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from enum import Enum, auto
+
+import numpy as np
+
+from botwin import display
+from botwin.calibration.design.auto import settings
+from botwin.calibration.design.auto.verification import Trial, Verification
+from botwin.calibration.design.auto.wild import WildRuns
+from botwin.calibration.design.conclusion import Conclusion
+from botwin.calibration.design.options import DesignOptions
+from botwin.calibration.inference import checks
+from botwin.calibration.inference.estimate import Estimate
+from botwin.calibration.inference.likelihood import Widening
+from botwin.calibration.inference.noise import ObservationModel
+from botwin.calibration.inference.residuals import PatternTest
+from botwin.errors import BotwinWarning, BudgetWarning, EmulatorWarning
+from botwin.models.threads import serial_blas
+from botwin.problem.ranges import Array
+from botwin.simulation.runs import Point
+from botwin.surrogate.domain import Domain
+from botwin.surrogate.surrogate import Surrogate
+
+
+class Need(Enum):
+    """What a run can be for."""
+
+    DESCEND = auto()  # step towards an optimum
+    SEARCH = auto()  # look where another mode cannot be ruled out
+    REFINE = auto()  # improve the emulator in the posterior
+    EDGE = auto()  # find where, within the posterior, runs begin to fail
+    VERIFY = auto()  # test the emulator there
+
+
+class AutoPlanner(ABC):
+    """The order of business. A subclass keeps the emulator, and chooses the runs for each need.
+
+    It learns from runs that it did not propose as from those that it did, so it can take over
+    from any point.
+
+    Attributes:
+        limit: The number of runs at which the budget ends.
+    """
+
+    _least_ratio = 1.0  # the most that its record can lower the emulator's stated variance to
+
+    def __init__(
+        self, surrogate: Surrogate, observed: ObservationModel, options: DesignOptions
+    ) -> None:
+        self.surrogate, self.observed, self.options = surrogate, observed, options
+        self.limit = len(surrogate.runs) + options.budget
+        self._space, self._domain = surrogate.problem.parameters, Domain(surrogate)
+        self._verification, self._wild = Verification(), WildRuns(surrogate.problem, observed.Y)
+        self._pattern = PatternTest(observed)
+        self._seen, self._fitted = 0, False
+        self._beyond_tried = False  # whether a run has gone past the edge that holds the estimate
+
+    @serial_blas()
+    def satisfied(self) -> bool:
+        """Say whether to stop before the budget is spent."""
+        self._catch_up()
+        return self.options.stop_early and self._fitted and self._need(self._seen) is None
+
+    @serial_blas()
+    def propose(self, count: int, pending: Sequence[Point]) -> list[dict[str, float]]:
+        """Choose up to ``count`` points, given those that are still running."""
+        self._catch_up()
+        running, asked = self.surrogate.cube(pending), self._seen + len(pending)
+        rng = np.random.default_rng([self.options.seed, 1, asked])
+        if not self._fitted:
+            points = self._first_runs(count, running, rng)
+        else:
+            need = self._need(asked) or (Need.REFINE if asked % 3 else Need.SEARCH)
+            if need is not Need.DESCEND and self.limit - asked <= max(count, settings.CHECKS):
+                need = Need.VERIFY
+            points = self._runs_for(need, count, running, rng)
+        return [self.surrogate.problem.space.point(row) for row in points[:count]]
+
+    @serial_blas()
+    def conclusion(self) -> Conclusion:
+        """Return the estimate from the runs so far, and say how far it can be relied on."""
+        self._catch_up(final=True)
+        fit, ratio = self._final_estimate(), self._verification.variance_ratio
+        checked, error = not self._verification.lacking, self._error()
+        accurate = error <= settings.ACCEPTABLE and not self._unfinished()
+        patterned = self._pattern.patterned(fit.residuals) & (not self.options.discrepancy)
+        converged = accurate and checked and self._searched_enough()
+        warnings = [
+            *self._shortfalls(error, checked=checked, converged=converged),
+            *checks.misfit(self.surrogate.problem, patterned),
+            *checks.at_failures(self._space, fit, self._domain),
+        ]
+        if ratio is None:
+            ratio = max(self.surrogate.diagnose().z_rms) ** 2
+        notes = [self._check_note(error) if checked else checks.unverified(self.surrogate)]
+        notes += [self._search_note()]
+        if wild := len(self.surrogate.wild):
+            notes += [
+                f"{display.runs(wild)} gave outputs far beyond the readings, and were unused."
+            ]
+        widening = Widening(float(np.clip(ratio, 1, 1e6)), float(error))
+        return Conclusion(fit, converged, warnings, accurate and checked, widening, notes)
+
+    def _need(self, asked: int) -> Need | None:
+        """Return the most pressing need, or None if the rule for stopping is met."""
+        left = self.limit - asked
+        if self._descending(left):
+            return Need.DESCEND
+        error = self._error()
+        # A search is of more use on a fair emulator, but must not wait for one that never comes.
+        ripe = error <= settings.ACCEPTABLE or left < self.options.budget / 2 or self._stuck()
+        if ripe and self._searching(left):
+            return Need.SEARCH
+        if len(self._at_the_edge()):
+            return Need.EDGE
+        if error > settings.AIM:
+            return Need.REFINE
+        return Need.VERIFY if self._verification.lacking else None
+
+    def _error(self) -> float:
+        """Return the emulator's error in the posterior, as its latest trials show it to be."""
+        ratio = self._verification.variance_ratio
+        return self._stated_error() * np.sqrt(1 if ratio is None else max(ratio, self._least_ratio))
+
+    def _catch_up(self, *, final: bool = False) -> None:
+        runs = self.surrogate.runs
+        if not self._fitted and len(runs) - self._seen > self.options.batch_size + settings.CHECKS:
+            # The last of many runs at once are held back, to be predicted from the rest.
+            runs[:], held = runs[: -settings.CHECKS], runs[-settings.CHECKS :]
+            try:
+                self._take_in(final=False)
+            finally:
+                runs += held
+        if len(runs) > self._seen or (final and not self._fitted):
+            self._take_in(final=final)
+
+    def _take_in(self, *, final: bool) -> None:
+        surrogate, wild = self.surrogate, self._wild.among(self.surrogate.runs)
+        if self._fitted:
+            for place in range(self._seen, len(surrogate.runs)):
+                if surrogate.runs[place].outputs and place not in wild:
+                    self._verification.add(self._trial(place))
+        surrogate.set_aside(wild)
+        self._domain, first = Domain(surrogate), self._seen * self._fitted
+        self._seen, self._fitted = len(surrogate.runs), False
+        if final or self._ready():
+            self._refit(first)
+            self._fitted = True
+
+    def _at_the_edge(self) -> Array:
+        """Return the parameters to try, if it is unclear how much of the posterior is valid."""
+        if not self._domain.has_region:
+            return np.empty((0, self._space.dim))
+        if not self._beyond_tried:  # failures that were accidents can seem to be a region
+            beyond = self._unhindered()[None]
+            if not self._domain.allows(beyond)[0]:
+                return beyond
+        safety = self._domain.safety(draws := self._draws())
+        if np.mean(safety < 1) <= settings.DOUBTFUL_DRAWS:
+            return draws[:0]
+        return draws[safety.argsort()[: np.sum(safety < 1)]]
+
+    def _chosen_parameters(self, need: Need, count: int, running: Array) -> Array:
+        """Return the parameters of runs at the edge, or of the check: the estimate and draws."""
+        if need is Need.EDGE:
+            theta = self._at_the_edge()[len(running) :][:count]
+            self._beyond_tried |= not self._domain.allows(theta).all()
+            if len(theta):
+                return theta
+        rng = np.random.default_rng([self.options.seed, 8, self._seen + len(running)])
+        draws, best = rng.permutation(self._draws()), self._estimate_now()
+        lacking = self._verification.lacking - len(running)
+        if self.options.stop_early and self.limit - self._seen - len(running) > count:
+            count = min(count, max(lacking, 1))
+        theta = np.resize(draws, (count, self._space.dim))
+        if not self._verification.at_estimate and lacking <= count and lacking > 0:
+            theta[-1] = best
+        return theta
+
+    def _shortfalls(
+        self, error: float, *, checked: bool, converged: bool
+    ) -> Iterator[BotwinWarning]:
+        if self._unfinished():
+            yield BudgetWarning(
+                "The fit was still improving when the runs ended, so the estimate and its "
+                "intervals may be far off. Raise the budget, or give a better start."
+            )
+        elif error > settings.ACCEPTABLE:
+            size = f"Its error could move the answer by about {error:.2g} standard errors"
+            if self._stated_error() <= settings.ACCEPTABLE or error > 3 * self._stated_error():
+                yield EmulatorWarning(
+                    f"The emulator failed its check on the simulator. {size}, and the intervals "
+                    "are widened for it. Raise the budget, or check the simulator for noise and "
+                    "jumps."
+                )
+            else:
+                yield BudgetWarning(
+                    f"The emulator is not yet accurate. {size}, and the intervals are widened for "
+                    "it. Raise the budget."
+                )
+            yield from checks.cross_validation(self.surrogate)
+        elif not converged:
+            undone = "look for other modes" if checked else "verify the estimate on the simulator"
+            yield BudgetWarning(f"Too few runs were left to {undone}. Raise the budget.")
+
+    def _check_note(self, error: float) -> str:
+        count, ratio = len(self._verification.latest), self._verification.variance_ratio or 0.0
+        return (
+            f"{'Verified' if error <= settings.ACCEPTABLE else 'Not verified'}: the last {count} "
+            "runs, at the estimate and in the posterior, were predicted beforehand with errors "
+            f"{np.sqrt(ratio):.1f} times their stated size. The emulator's error there is about "
+            f"{error:.2g} standard errors; elsewhere it may be far larger."
+        )
+
+    def _descending(self, left: int) -> bool:
+        """Say whether a descent should have the next run."""
+        return False
+
+    def _stuck(self) -> bool:
+        """Say whether a descent has ended in a fit so poor that it may be a false optimum."""
+        return False
+
+    def _unfinished(self) -> bool:
+        """Say whether the best fit is still a long way from its optimum."""
+        return False
+
+    @abstractmethod
+    def _ready(self) -> bool:
+        """Say whether there are enough runs to fit to."""
+
+    @abstractmethod
+    def _first_runs(self, count: int, running: Array, rng: np.random.Generator) -> Array:
+        """Return points of the cube to run until then."""
+
+    @abstractmethod
+    def _trial(self, place: int) -> Trial | None:
+        """Compare a new run with its prediction, if it lies in the posterior."""
+
+    @abstractmethod
+    def _refit(self, first: int) -> None:
+        """Learn from the runs that begin at this place."""
+
+    @abstractmethod
+    def _runs_for(self, need: Need, count: int, running: Array, rng: np.random.Generator) -> Array:
+        """Return points of the cube that meet a need."""
+
+    @abstractmethod
+    def _stated_error(self) -> float:
+        """Return the emulator's own idea of its error, in standard errors, at the worst mode."""
+
+    @abstractmethod
+    def _searching(self, left: int) -> bool:
+        """Say whether a value that cannot be ruled out should have the next run."""
+
+    @abstractmethod
+    def _searched_enough(self) -> bool:
+        """Say whether the search has ended, or at least had its fair share of the budget."""
+
+    @abstractmethod
+    def _search_note(self) -> str:
+        """Say how widely it looked."""
+
+    @abstractmethod
+    def _draws(self) -> Array:
+        """Return valid parameters that stand for the posterior."""
+
+    @abstractmethod
+    def _estimate_now(self) -> Array:
+        """Return the best parameters that are surely valid."""
+
+    @abstractmethod
+    def _unhindered(self) -> Array:
+        """Return the best parameters under the constraint alone."""
+
+    @abstractmethod
+    def _final_estimate(self) -> Estimate:
+        """Return the fit to report, with the other modes."""
+
+
+def implausibility(excess: Array, error: Array) -> Array:
+    """Return how many of the emulator's errors it would take to make some values fit as well.
+
+    Args:
+        excess: Their emulated χ², less that of the best fit.
+        error: The expected length of the emulator's error there, over the noise. Where that is
+            under 1 the emulator knows the answer, and there is nothing to look for.
+    """
+    distance = np.sqrt(np.maximum(excess, 0))
+    return np.where(error > 1, distance / (error + settings.SLACK / settings.ERROR_BARS), np.inf)

@@ -1,0 +1,49 @@
+"""The constants that decide the default design, each with its reason."""
+
+# Stopping. An error of the emulator is measured in the standard errors that the data leaves anyway.
+AIM = 0.1  # stop once it is this small: an interval's ends then move by about 3% of its length
+ACCEPTABLE = 0.3  # at the end of the budget, a result within this has converged
+RESOLUTION = 1e-5  # of a range: exact data has standard errors that no budget could reach
+DOUBTFUL_DRAWS = 0.05  # the share that may lie between the runs that failed and those that did not
+
+# Verification.
+CHECKS = 3  # the last runs, which test the emulator: one at the estimate, the rest at draws
+RECORD = 6  # of the latest tests, which say how far its error bars can be believed
+NEAR = 0.5  # standard errors, within which a run is at the estimate
+
+# Other modes.
+SHARING = 8.0  # nats behind the best, within which an optimum has a share of the posterior
+MOST_MODES = 4  # that are followed at once
+ERROR_BARS = 2.0  # a value is ruled out if it misfits by over so many of the emulator's errors
+SLACK = 3.0  # and by this many standard deviations of the noise besides
+SCREEN = 256  # values over the range that are tested at each step of the search
+RESTARTS = 3  # descents in a row that find nothing better, before a poor fit is accepted
+
+# Descents, in widths of the ranges. Halving or doubling any changes the runs needed by under 8%.
+PROBE = 0.15  # the first step in each parameter
+FIRST_RADIUS = 0.3
+LARGEST_RADIUS = 0.3  # times the root of the number of parameters, and at least twice itself
+GOOD, POOR = 0.6, 0.1  # shares of the predicted gain at which the radius doubles, and shrinks
+SHRINKAGE = 0.6
+STUMBLES = 2  # poor steps in a row, after which a run improves the emulator instead
+
+# Draws that stand for the posterior while runs are chosen.
+DRAWS = 96
+TEMPERATURE = 1.3  # which spreads them over the ends of the intervals too
+
+# Runs that return a flag, or blow up. Distances are from the readings, over the readings' size.
+WILD = 50.0  # times as far as an ordinary run
+FLAG = 3.0  # this far, and the same at different parameters
+
+
+def search_allowance(parameters: int) -> tuple[int, int]:
+    """Return the fewest and the most runs of a curve that look for another mode.
+
+    A few dimensions can be covered. In many, no affordable search rules much out.
+    """
+    return min(parameters + 2, 6), min(6 * parameters + 4, max(72 // parameters, 6))
+
+
+def within_posterior(parameters: int) -> float:
+    """Return the χ² above the best within which nearly all tempered draws lie."""
+    return TEMPERATURE * (parameters + 4 * (2 * parameters) ** 0.5)

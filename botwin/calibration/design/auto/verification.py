@@ -1,0 +1,55 @@
+"""The emulator's record on runs in the posterior, each predicted before it was made."""
+
+from dataclasses import dataclass
+
+from botwin.calibration.design.auto import settings
+
+
+@dataclass(frozen=True)
+class Trial:
+    """One such run.
+
+    Attributes:
+        error: The square of the emulator's error.
+        stated: What the emulator expected that square to be.
+        at_estimate: Whether it was at the estimate.
+    """
+
+    error: float
+    stated: float
+    at_estimate: bool
+
+
+class Verification:
+    """Keeps the trials, and knows which of them are the very latest runs."""
+
+    def __init__(self) -> None:
+        self._trials: list[Trial] = []
+        self._streak = 0
+
+    def add(self, trial: Trial | None) -> None:
+        """Note a successful run. None is one that lay outside the posterior."""
+        self._streak = self._streak + 1 if trial else 0
+        self._trials += [trial] if trial else []
+
+    @property
+    def latest(self) -> list[Trial]:
+        """The trials since the last run that was none, as far as they are believed."""
+        return self._trials[len(self._trials) - min(self._streak, settings.RECORD) :]
+
+    @property
+    def at_estimate(self) -> bool:
+        """Whether one of them was at the estimate."""
+        return any(each.at_estimate for each in self.latest)
+
+    @property
+    def lacking(self) -> int:
+        """How many more runs it takes to complete the check."""
+        return max(settings.CHECKS - self._streak, int(not self.at_estimate))
+
+    @property
+    def variance_ratio(self) -> float | None:
+        """The latest errors' variance over what was stated, or None if there has been no trial."""
+        if not (recent := self._trials[-settings.RECORD :]):
+            return None
+        return sum(each.error for each in recent) / (sum(each.stated for each in recent) + 1e-300)

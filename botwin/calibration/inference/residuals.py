@@ -1,0 +1,62 @@
+"""Whether a fit's residuals have a pattern, which noise alone would not give."""
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from botwin.calibration.inference.estimate import Estimate
+from botwin.calibration.inference.noise import ObservationModel
+from botwin.problem.ranges import Array
+
+_SIGNIFICANT = 3.3  # standard errors: about one false verdict in 2,000
+_LEAST_CORRELATION = 0.3  # between neighbours: with many readings, a weaker one is harmless here
+_LEAST_MISFIT = 1e-4  # of the readings' spread: what is left of exact data is the emulator's own
+
+
+def lack_of_fit(observed: ObservationModel, fit: Estimate) -> float:
+    """Return the nats a row that a fit would gain by removing what neighbouring residuals share."""
+    gain = 0.0
+    for j, z in enumerate((fit.residuals / fit.scale).T):
+        if (seen := observed.seen[:, j]).sum() >= 4:
+            nearest = KDTree(X := _distinct(observed.X)[seen]).query(X, k=2)[1][:, 1]
+            z = z[seen].clip(-4, 4) if observed.dof < np.inf else z[seen]
+            noise = np.mean((z - z[nearest]) ** 2) / 2
+            gain += max(0.0, 0.5 * np.log((np.mean(z**2) + 1e-12) / (noise + 1e-12)))
+    return gain
+
+
+class PatternTest:
+    """Tests whether residuals at neighbouring inputs are alike, or far above a known noise."""
+
+    def __init__(self, observed: ObservationModel) -> None:
+        self._observed, self._pairs = observed, []
+        for seen in observed.seen.T:
+            rows, X = np.flatnonzero(seen), _distinct(observed.X)[seen]
+            count = min(len(rows), 3)
+            near = KDTree(X).query(X, k=list(range(1, count + 1)))[1]
+            pairs = np.column_stack([near[:, :1].repeat(count - 1), near[:, 1:].ravel()])
+            codes = np.unique(np.sort(pairs, axis=1) @ [len(rows), 1])
+            self._pairs.append(rows[np.array(divmod(codes, len(rows)))])
+
+    def patterned(self, residuals: Array) -> Array:
+        """Return the mask of the outputs whose ``n x m`` residuals have a pattern."""
+        observed, verdicts = self._observed, []
+        for j, (z, (a, b)) in enumerate(
+            zip((residuals / observed.shape).T, self._pairs, strict=True)
+        ):
+            seen = observed.seen[:, j]
+            size, readings = float(np.mean(z[seen] ** 2)), observed.Y[seen, j]
+            scale = max(float(readings.std()), 1e-3 * float(abs(readings).max()))
+            large = np.sqrt(np.mean(residuals[seen, j] ** 2)) > _LEAST_MISFIT * scale
+            bar = max(_SIGNIFICANT / np.sqrt(len(a) + 6), _LEAST_CORRELATION)
+            alike = z[a] @ z[b] > bar * (z[a] @ z[a] + z[b] @ z[b]) / 2
+            beyond = size > max(2.0, (1 + _SIGNIFICANT / np.sqrt(2 * seen.sum())) ** 2)
+            if np.isinf(observed.prior_sample_size):
+                verdicts.append(beyond or (alike and size > 0.25))
+            else:
+                verdicts.append(alike and large)
+        return np.array(verdicts)
+
+
+def _distinct(X: Array) -> Array:
+    """Add a trace of the row number, which parts replicates and gives input-free data a column."""
+    return np.column_stack([X, np.linspace(0, 1e-6, len(X))])

@@ -1,0 +1,197 @@
+"""A Gaussian process for thousands of outputs near one run.
+
+All the outputs share one kernel, as in Gu and Berger's parallel partial emulator (2016), so one
+factorisation serves them all. What is modelled is the change from an anchor run at ``x = 0``. With
+``z = x / ℓ``, its covariance is
+
+    s² [γ(z) + γ(z') − γ(z − z')],   γ(z) = λ|z|² + 2(√(1 + |z|²) − 1).
+
+λ is the weight of a linear trend, and the rest is the multiquadric. This form keeps its relative
+precision however near the anchor the runs crowd, which a stationary kernel does not.
+
+What makes it local is that a run is believed less, by a nugget, the farther it lies from the anchor
+in the parameters or in the outputs. The evidence decides by how much: not at all for a simulator
+that is alike everywhere. A third nugget, the same for every run, takes up a solver's own error.
+"""
+
+import math
+from typing import Self
+
+import numpy as np
+import torch
+from scipy.optimize import minimize
+from torch import Tensor
+
+from botwin.models.cholesky import log_diagonal, safe_cholesky
+from botwin.models.gp.factorisation import Factorisation
+from botwin.models.gp.kernels import lengthscale_prior
+from botwin.problem.ranges import Array
+
+# The prior means and spreads of the logs of λ and the nuggets for distance, change and roughness.
+_WEIGHTS = np.array([(-1.0, 2.0), (-2.0, 3.0), (-4.0, 3.0), (-14.0, 4.0)])
+_LENGTH_SPREADS = 1.0, 0.5  # of the log lengthscales: all together, and each apart
+_INDEPENDENT = 2.0  # the outputs of a run count as so many in the evidence, being much alike
+_JITTER = 1e-11  # of each run's own prior variance
+
+
+class LocalEmulator(torch.nn.Module):
+    """The covariance that all the outputs share. To a criterion it is a model of one output.
+
+    Outputs are predicted as ``features(x) @ coefficients(Y)``, with the covariance
+    ``variance(x) · CᵀC / n`` for the coefficients ``C``. Any linear map of the outputs, such as
+    their interpolation to other inputs, is predicted in the same way.
+
+    Args:
+        X: ``n x p`` offsets of the other runs from the anchor, in widths of the ranges.
+        change: The ``n`` squared sizes of their changes in the outputs, in any units.
+        logs: The logs of the ``p`` lengthscales and the four weights. By default, the prior's.
+        local: False for an emulator of the whole range, with no nugget for distance.
+
+    Attributes:
+        L: The ``n x n`` Cholesky factor of the runs' covariance, over ``s²``.
+        roughness: The variance of the solver's own error, over ``s²``.
+    """
+
+    num_outputs = 1
+
+    def __init__(
+        self, X: Tensor, change: Tensor, logs: Array | None = None, *, local: bool = True
+    ) -> None:
+        super().__init__()
+        self.train_X, self._local, p = X, local, X.shape[1]
+        self._centre = np.append(np.full(p, lengthscale_prior(p)[0]), _WEIGHTS[:, 0])
+        self._typical = float(X.square().sum(1).median())
+        self._change = (change / change.median().clamp_min(1e-300)).clamp_max(1e30).square()
+        self._adopt(self._centre if logs is None else logs)
+
+    @torch.no_grad()
+    def fit(self, Y: Tensor, steps: int) -> Self:
+        """Climb the evidence of ``n x k`` changes in the outputs, by a few evaluations."""
+        n, p = self.train_X.shape
+        if n <= p or not Y.any():  # any plane fits
+            return self
+        together, apart = _LENGTH_SPREADS
+        precision = np.diag(np.append(np.zeros(p), _WEIGHTS[:, 1] ** -2))
+        precision[:p, :p] = np.linalg.inv(apart**2 * np.eye(p) + together**2)
+        Y = torch.linalg.qr(Y.T, mode="r").R.T if Y.shape[1] > n else Y
+
+        def loss(logs: Array) -> tuple[float, Array]:
+            value, gradient = self.negative_evidence(logs, Y)
+            pull = precision @ (gap := logs - self._centre)
+            return (_INDEPENDENT * value + gap @ pull / 2) / n, (_INDEPENDENT * gradient + pull) / n
+
+        reach = np.append(np.full(p + 1, 7.0), np.full(3, 20.0))
+        bounds = np.column_stack([self._centre - reach, self._centre + reach])
+        options = {"maxfun": steps, "maxls": 5}
+        self._adopt(
+            minimize(loss, self.logs, jac=True, method="L-BFGS-B", bounds=bounds, options=options).x
+        )
+        return self
+
+    def negative_evidence(self, logs: Array, Y: Tensor) -> tuple[float, Array]:
+        """Return minus the log evidence of one typical output, at the best s², and its gradient."""
+        n, p = self.train_X.shape
+        Z, squares, gram, slopes, nuggets, L = self._factor(logs)
+        inverse = torch.cholesky_inverse(L)
+        solved = torch.cholesky_solve(Y, L)
+        scale = float((solved * Y).sum()) / n
+        W = inverse - solved @ solved.T / scale
+        linear, far = math.exp(logs[p]), math.exp(logs[p + 1]) * self._local
+        own, between = W.diagonal(), W * slopes
+        by_square = 2 * W.sum(1) * (1 + squares).rsqrt() - 2 * between.sum(1)
+        by_square += 3 * far * own * squares.square()
+        by_length = by_square @ Z.square() + 2 * (((linear * W + between) @ Z) * Z).sum(0)
+        by_nugget = torch.stack([own @ nuggets[0], own @ nuggets[1], (own + W.sum(1)) @ nuggets[2]])
+        by_length = -2 * by_length - 4 * by_nugget[1:].sum() / p
+        gradient = torch.cat([by_length, 2 * linear * (W * gram).sum()[None], by_nugget]) / 2
+        return n / 2 * math.log(scale) + float(log_diagonal(L)), gradient.cpu().numpy()
+
+    def coefficients(self, Y: Tensor) -> Tensor:
+        """Return the ``n x k`` coefficients of any ``n x k`` changes from the anchor."""
+        return torch.linalg.solve_triangular(self.L, Y, upper=False)
+
+    def features(self, X: Tensor) -> Tensor:
+        """Return the ``g x n`` features of ``g x p`` offsets."""
+        return self.coefficients(self.prior(self.train_X, X)).T
+
+    def variance(self, X: Tensor, features: Tensor) -> Tensor:
+        """Return the ``g`` variances at offsets with these features, over ``s²``."""
+        squares = (X * self._inverse_length).square().sum(1)
+        prior = 2 * (self._linear * squares + _multiquadric(squares))
+        left = (prior + self.roughness - features.square().sum(1)).clamp_min(0)
+        return left + self._far * squares**3 + self.roughness
+
+    def slopes(self, x: Tensor) -> Tensor:
+        """Return the ``n x p`` derivative of the features at one offset."""
+        z = x * self._inverse_length
+        gaps = z - self._Z
+        bend = z * (1 + z @ z).rsqrt() - gaps * (1 + gaps.square().sum(1, keepdim=True)).rsqrt()
+        return self.coefficients(2 * (self._linear * self._Z + bend) * self._inverse_length)
+
+    def leave_one_out(self, Y: Tensor) -> tuple[Tensor, Tensor]:
+        """Return each run's ``n x k`` errors when it is left out, and their variances."""
+        precision = torch.cholesky_inverse(self.L).diagonal().unsqueeze(1)
+        scale = self.coefficients(Y).square().mean(0)
+        return torch.cholesky_solve(Y, self.L) / precision, scale / precision
+
+    @property
+    def factorisation(self) -> "_Factor":
+        """The covariance in the form that the criteria take."""
+        return _Factor(self)
+
+    def prior(self, A: Tensor, B: Tensor) -> Tensor:
+        """Return ``... x a x b`` prior covariances of ``... x a x p`` and ``... x b x p``."""
+        A, B = A * self._inverse_length, B * self._inverse_length
+        return _covariance(A, B, self._linear)[0] + self.roughness
+
+    def _factor(self, logs: Array) -> tuple[Tensor, ...]:
+        p = self.train_X.shape[1]
+        linear, far, changed, rough = np.exp(logs[p:]).tolist()
+        Z = self.train_X * self.train_X.new_tensor(np.exp(-logs[:p]))
+        K, gram, apart = _covariance(Z, Z, linear)
+        squares, unit = gram.diagonal(), self._typical**2 * math.exp(-4 * logs[:p].mean())
+        nuggets = torch.stack(
+            [
+                far * self._local * squares**3,
+                changed * self._local * unit * self._change,
+                torch.full_like(squares, rough * unit),
+            ]
+        )
+        # The anchor has the solver's error too, and passes it to every change.
+        L, _ = safe_cholesky(K + rough * unit, nuggets.sum(0) + _JITTER * K.diagonal())
+        return Z, squares, gram, (1 + apart).rsqrt(), nuggets, L
+
+    def _adopt(self, logs: Array) -> None:
+        p = self.train_X.shape[1]
+        self._Z, _, _, _, nuggets, self.L = self._factor(logs)
+        self.logs, self._inverse_length = logs, self.train_X.new_tensor(np.exp(-logs[:p]))
+        self._linear, self._far = math.exp(logs[p]), math.exp(logs[p + 1]) * self._local
+        self.roughness = float(nuggets[2, 0])
+
+
+class _Factor(Factorisation):
+    """A `LocalEmulator`'s covariance, as the criteria see it."""
+
+    def __init__(self, model: LocalEmulator) -> None:
+        self._model, self.train, self._transform = model, model.train_X, None
+        self._columns, self.scale = self.train.shape[1], self.train.new_ones(1)
+        self.noise = self.scale * model.roughness
+        self.L = model.L.unsqueeze(0)
+
+    def prior(self, A: Tensor, B: Tensor) -> Tensor:
+        return self._model.prior(A, B).unsqueeze(-3)
+
+
+def _multiquadric(squares: Tensor) -> Tensor:
+    return 2 * squares / (1 + (1 + squares).sqrt())  # 2(√(1 + r²) − 1), with nothing cancelled
+
+
+def _covariance(A: Tensor, B: Tensor, linear: float) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the covariances of scaled offsets, their dot products and their squared distances."""
+    a, b, gram = A.square().sum(-1).unsqueeze(-1), B.square().sum(-1).unsqueeze(-2), A @ B.mT
+    apart = (a + b - 2 * gram).clamp_min(0)
+    return (
+        2 * linear * gram + _multiquadric(a) + _multiquadric(b) - _multiquadric(apart),
+        gram,
+        apart,
+    )

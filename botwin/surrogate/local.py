@@ -1,0 +1,199 @@
+"""The surrogate of a simulator that returns all its readings in one run: a patch for each mode."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+
+from botwin.models import Emulator, EmulatorDiagnostics
+from botwin.models.gp.local import LocalEmulator
+from botwin.problem.ranges import Array
+from botwin.sampling.points import evenly
+from botwin.simulation.runs import Run
+from botwin.surrogate.curves import surrogate_for
+from botwin.surrogate.slices import Slices
+from botwin.surrogate.surrogate import Surrogate
+
+_SHOWN = 200  # points of a curve that are cross-validated
+
+
+class Patch:
+    """A `LocalEmulator` around one run, with arrays in the unit cube.
+
+    Args:
+        surrogate: The runs.
+        theta: The ``p`` parameters of all of them.
+        anchor: The place of the run at its centre.
+        others: The places of the other runs that it learns from.
+        change: The squared sizes of their outputs' changes from the anchor's.
+        logs: As for `LocalEmulator`.
+        local: As for `LocalEmulator`.
+    """
+
+    def __init__(
+        self,
+        surrogate: Surrogate,
+        theta: Array,
+        anchor: int,
+        others: Array,
+        change: Array,
+        logs: Array | None,
+        *,
+        local: bool = True,
+    ) -> None:
+        self.anchor, self.others, self._change, self.centre = anchor, others, change, theta[anchor]
+        self._space, self._tensor = surrogate.problem.parameters, surrogate.tensor
+        X = self._tensor(self.offsets(theta[others]))
+        self.model = LocalEmulator(X, self._tensor(change), logs, local=local)
+
+    def offsets(self, theta: Array) -> Array:
+        """Map parameters to the model's points."""
+        return self._space.difference(theta, self.centre) / self._space.widths
+
+    def parameters(self, offsets: Array) -> Array:
+        """Undo `offsets`, with no regard for the bounds."""
+        return self.centre + offsets * self._space.widths
+
+    def fit(self, changes: Array, steps: int) -> None:
+        """Fit the hyperparameters to the other runs' ``n x k`` changes from the anchor."""
+        self.model.fit(self._tensor(changes), steps)
+
+    def coefficients(self, changes: Array) -> Array:
+        """Return the ``n x k`` coefficients of such changes."""
+        return self.model.coefficients(self._tensor(changes)).cpu().numpy()
+
+    @torch.inference_mode()
+    def features(self, theta: Array) -> Array:
+        """Return the ``g x n`` features of ``g x p`` parameters."""
+        return self.model.features(self._tensor(self.offsets(theta))).cpu().numpy()
+
+    @torch.inference_mode()
+    def features_and_variance(self, theta: Array) -> tuple[Array, Array]:
+        """Return them with the ``g`` factors on the coefficients' mean square."""
+        features = self.model.features(X := self._tensor(self.offsets(theta)))
+        return features.cpu().numpy(), self.model.variance(X, features).cpu().numpy()
+
+    @torch.inference_mode()
+    def slopes(self, theta: Array) -> Array:
+        """Return the ``n x p`` derivative of the features at ``p`` parameters."""
+        slopes = self.model.slopes(self._tensor(self.offsets(theta)))
+        return slopes.cpu().numpy() / self._space.widths
+
+    def state(self) -> list[Any]:
+        """Return the arguments that make it again, after the surrogate and its parameters."""
+        return [self.anchor, self.others, self._change, self.model.logs]
+
+
+class LocalSurrogate(Surrogate):
+    """Answers from the nearest of its patches, which a planner supplies.
+
+    Attributes:
+        patches: One around each mode, the best first.
+    """
+
+    def __init__(self, *arguments: Any, **options: Any) -> None:
+        super().__init__(*arguments, **options)
+        self.patches: list[Patch] = []
+        self._outputs: dict[int, Array] = {}
+
+    @property
+    def emulator(self) -> Emulator:
+        """A stationary emulator of all the runs. It is fitted only if it is asked for."""
+        if self._emulator is None or self._seen != len(self.runs):
+            whole = surrogate_for(self.problem, kernel=self.kernel, device=self.device)
+            whole.runs, whole.box = self.successes, self.box
+            self._emulator, self._seen = whole.emulator, len(self.runs)
+        return self._emulator
+
+    def adopt(self, patches: Sequence[Patch]) -> None:
+        """Answer from these patches from now on."""
+        self.patches, self._slices = list(patches), {}
+
+    def nearest(self, theta: Array) -> Array:
+        """Return the number of the patch that answers for each of ``g x p`` parameters."""
+        return np.argmin([(each.offsets(theta) ** 2).sum(1) for each in self.patches], axis=0)
+
+    def outputs(self, place: int) -> Array:
+        """Return a run's ``points x m`` outputs, on the scale on which they are modelled."""
+        if place not in self._outputs:
+            by_output = np.reshape(self.runs[place].outputs or (), (len(self.problem.outputs), -1))
+            self._outputs[place] = self.problem.warp(by_output.T)
+        return self._outputs[place]
+
+    def at(self, places: Sequence[int] | Array, matched: tuple[Array, Array]) -> Array:
+        """Return some runs' ``runs x n x m`` outputs at the inputs that were matched."""
+        rows, weights = matched
+        return np.array([np.einsum("nk,nkm->nm", weights, self.outputs(i)[rows]) for i in places])
+
+    def match(self, X: Array) -> tuple[Array, Array]:
+        """Return the points that ``n x q`` inputs are interpolated from, and their weights."""
+        if self.problem.curve is None:
+            return np.zeros((len(X), 1), dtype=int), np.ones((len(X), 1))
+        return self.problem.curve.match(X)
+
+    def leave_one_out(self) -> list[Array]:
+        """Cross-validate the best patch, on a sample of the points of its nearer runs."""
+        patch, m = self.patches[0], len(self.problem.outputs)
+        anchor = self.outputs(patch.anchor)
+        rows = evenly(len(anchor), _SHOWN)
+        Y = np.array([self.outputs(i)[rows] for i in patch.others])
+        changes = self.tensor((Y - anchor[rows]).reshape(len(Y), -1))
+        errors, variance = (e.cpu().numpy() for e in patch.model.leave_one_out(changes))
+        variance = variance + (1e-12 * abs(Y).max()) ** 2 + 1e-300
+        near = slice(max(2, len(Y) // 2))  # the runs are in order of distance
+        return [e[near].reshape(-1, m) for e in (Y, Y - errors.reshape(Y.shape), variance)]
+
+    def diagnose(self) -> EmulatorDiagnostics:
+        """Summarise `leave_one_out`."""
+        Y, mean, variance = map(self.tensor, self.leave_one_out())
+        return EmulatorDiagnostics.from_predictions(Y, mean, variance, 0 * Y[0])
+
+    def state(self) -> dict[str, Any]:
+        """Return what has been learned, apart from the runs themselves."""
+        patches = [each.state() for each in self.patches]
+        return {"wild": sorted(self.wild), "box": self.box, "patches": patches}
+
+    def restore(self, runs: Sequence[Run], state: Mapping[str, Any]) -> None:
+        """Take up a `state` and the runs that it was of."""
+        self.runs[:], self.wild, self.box = runs, frozenset(state["wild"]), state["box"]
+        theta = self.parameters
+        self.adopt([Patch(self, theta, *each) for each in state["patches"]])
+
+    def _slices_at(self, X: Array) -> Slices:
+        return _LocalSlices(self, self.match(X))
+
+
+class _LocalSlices(Slices):
+    def __init__(self, surrogate: LocalSurrogate, matched: tuple[Array, Array]) -> None:
+        self._patches, self._nearest, self._parts = surrogate.patches, surrogate.nearest, []
+        self.widths, spreads = surrogate.problem.parameters.widths, []
+        for patch in self._patches:
+            [anchor], changes = (surrogate.at(e, matched) for e in ([patch.anchor], patch.others))
+            changes -= anchor
+            self._parts.append((anchor, patch.coefficients(changes.reshape(len(changes), -1))))
+            spreads.append(np.sqrt(np.einsum("rnm,rnm->rm", changes, changes).max(0) / len(anchor)))
+        size = abs(self._parts[0][0]).max(0)
+        self.spread = np.where(spreads[0] > 0, spreads[0], np.where(size > 0, size, 1.0))
+
+    def mean(self, theta: Array) -> Array:
+        result, which = np.empty((len(theta), *self._parts[0][0].shape)), self._nearest(theta)
+        for i in np.unique(which):
+            (anchor, coefficients), rows = self._parts[i], which == i
+            change = self._patches[i].features(theta[rows]) @ coefficients
+            result[rows] = anchor + change.reshape(-1, *anchor.shape)
+        return result
+
+    def linearise(self, theta: Array) -> tuple[Array, Array]:
+        [i] = self._nearest(theta[None])
+        anchor, coefficients = self._parts[i]
+        jacobian = coefficients.T @ self._patches[i].slopes(theta)
+        return self.mean(theta[None])[0], jacobian.reshape(*anchor.shape, -1)
+
+    def variance(self, theta: Array) -> Array:
+        result, which = np.empty((len(theta), *self._parts[0][0].shape)), self._nearest(theta)
+        for i in np.unique(which):
+            (anchor, coefficients), rows = self._parts[i], which == i
+            factors = self._patches[i].features_and_variance(theta[rows])[1]
+            result[rows] = factors[:, None, None] * (coefficients**2).mean(0).reshape(anchor.shape)
+        return result
