@@ -30,7 +30,7 @@ def _renamed(tag: str, items: Any) -> dict[str, Any]:
     if names := _ATTRIBUTES.get(tag):
         items = {new: each for old, each in items.items() if (new := names.get(old, old))}
     if tag == "dict" and "squared_errors" in items:
-        items |= {"wild": [], "box": None}
+        items |= {"wild": [], "band": None, "box": None}
     return {"$": _TAGS.get(tag, tag), "items": items}
 
 

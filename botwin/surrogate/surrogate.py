@@ -1,7 +1,8 @@
 """The emulator of a growing list of runs, refitted only as often as that pays."""
 
 from collections.abc import Collection, Mapping, Sequence
-from typing import Any
+from copy import copy
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -17,6 +18,7 @@ from botwin.problem.ranges import Array
 from botwin.problem.settings import check_choice
 from botwin.simulation.loop import require_successes
 from botwin.simulation.runs import Point, Run
+from botwin.surrogate.compression import compress
 from botwin.surrogate.slices import Slices
 
 _REFIT, _RESELECT = 1.1, 1.4  # growth in the number of runs before a quick fit, and a full one
@@ -30,6 +32,7 @@ class Surrogate:
     Attributes:
         runs: Every finished run. A design loop appends to it.
         wild: The places in ``runs`` of those whose outputs are too far out to be emulated.
+        band: The ``2 x m`` outputs beyond which it compresses them, if it does.
         box: The ``2 x d`` corners of the part of the cube that sets the emulator's scales.
         squared_errors: For each run added since the first fit, the squared standardised error of
             its prediction, in the worst output.
@@ -42,6 +45,7 @@ class Surrogate:
         self.device = checked_device(device)
         self.runs: list[Run] = []
         self.wild: frozenset[int] = frozenset()
+        self.band: Array | None = None
         self.box = np.array([[0.0], [1.0]]) * np.ones(problem.space.dim)
         self.squared_errors: list[float] = []
         self._emulator: Emulator | None = None
@@ -50,12 +54,12 @@ class Surrogate:
 
     @property
     def successes(self) -> list[Run]:
-        """The runs that gave usable outputs."""
+        """The runs that it learns from."""
         return self._usable(0)
 
     @property
     def failed(self) -> Array:
-        """The mask of the runs that gave none."""
+        """The mask of the runs that gave no usable outputs."""
         return np.array([not r.outputs or i in self.wild for i, r in enumerate(self.runs)], bool)
 
     @property
@@ -89,6 +93,14 @@ class Surrogate:
         """
         recent = self.squared_errors[-_TRACK_RECORD[1] :]
         return max(1.0, float(np.mean(recent))) if len(recent) >= _TRACK_RECORD[0] else np.inf
+
+    def with_band(self, band: Array | None) -> Self:
+        """Return a surrogate that shares the runs, and is fitted afresh under another `band`."""
+        other = copy(self)
+        other.band = band
+        other._emulator, other._slices = None, {}
+        other.squared_errors = list(self.squared_errors)
+        return other
 
     def slices(self, X: Array) -> Slices:
         """Return the emulator at ``n x q`` design inputs, as a function of the parameters."""
@@ -125,7 +137,11 @@ class Surrogate:
         """Return what has been learned, apart from the runs themselves."""
         fitted = None if self._emulator is None else self.emulator.hyperparameters()
         counts: dict[str, Any] = {"at_fit": self._at_fit, "at_selection": self._at_selection}
-        counts |= {"wild": sorted(self.wild), "box": self.box}
+        counts |= {
+            "wild": sorted(self.wild),
+            "band": self.band,
+            "box": self.box,
+        }
         return {
             "emulator": fitted,
             "squared_errors": self.squared_errors[-_TRACK_RECORD[1] :],
@@ -141,6 +157,7 @@ class Surrogate:
             state["at_selection"],
         )
         self._emulator, self._slices, self.wild = None, {}, frozenset(state["wild"])
+        self.band = state["band"]
         self.box = self.box if state["box"] is None else state["box"]
         if state["emulator"] is not None:
             self._emulator = self._unfitted(self.kernel).restore(state["emulator"])
@@ -166,7 +183,8 @@ class Surrogate:
         return self.tensor(self.cube([run.point for run in runs]))
 
     def _targets(self, runs: Sequence[Run]) -> Tensor:
-        return self.tensor(self.problem.warp(np.array([run.outputs for run in runs])))
+        Y = self.problem.warp(np.array([run.outputs for run in runs]))
+        return self.tensor(compress(Y, self.band))
 
     def _build(self, kernel: str) -> Emulator:
         return self._unfitted(kernel).fit()

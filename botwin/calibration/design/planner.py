@@ -6,10 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from botwin.calibration.design import references, space_filling, stopping
-from botwin.calibration.design.auto.settings import ACCEPTABLE
 from botwin.calibration.design.conclusion import Conclusion
 from botwin.calibration.design.criteria import CRITERIA, DesignState, imse
 from botwin.calibration.design.options import DesignOptions
+from botwin.calibration.design.search import screen
+from botwin.calibration.design.settings import ACCEPTABLE
 from botwin.calibration.inference import checks
 from botwin.calibration.inference.discrepancy import with_discrepancy
 from botwin.calibration.inference.estimate import Estimate, estimate
@@ -197,13 +198,17 @@ class CalibrationPlanner:
         return Assessment(fit, error, competing_mode, settled)
 
     def _neglected_mode(self) -> Array | None:
-        """Return another optimum that shares the posterior, if the emulator is too poor there."""
+        """Return a value that may share the posterior, if the emulator is too poor there."""
         fit = self._estimate(self._thorough)
         for mode in local_modes(self.surrogate, self.observed, fit, _SHARING):
             error = stopping.emulator_error(self.surrogate, self.observed, mode, self.X_ref)
             if error.over(self._tolerance) > 1.5:
                 return mode.theta
-        return None
+        if not self.options.stop_early:
+            return None
+        rng = np.random.default_rng([self.options.seed, 9, len(self.surrogate.runs)])
+        found = screen(self.surrogate, self.observed, fit, rng)
+        return next(iter(found.plausible[Domain(self.surrogate).allows(found.plausible)]), None)
 
     def by_criterion(
         self, now: Assessment, count: int, pending: Array, rng: np.random.Generator

@@ -17,6 +17,7 @@ from botwin.problem.ranges import Array
 from botwin.sampling.mixture import Mixture, normal_mixture_quantile
 from botwin.sampling.points import evenly
 from botwin.sampling.smc import Sampler, effective_size
+from botwin.surrogate.compression import expand
 from botwin.surrogate.domain import Domain
 from botwin.surrogate.surrogate import Surrogate
 
@@ -129,7 +130,7 @@ class Posterior:
                 for share in (0.5 - level / 2, 0.5 + level / 2)
             ]
             parts.append([mean.mean(0), *bounds])
-        return np.concatenate(parts, axis=1)
+        return expand(np.concatenate(parts, axis=1), self.surrogate.band)
 
     def _factors(self, draws: Array) -> Array:
         """Return the factors on each output's covariance."""

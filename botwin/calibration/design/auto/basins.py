@@ -4,16 +4,16 @@ from collections.abc import Callable
 
 import numpy as np
 
-from botwin.calibration.design.auto import settings
+from botwin.calibration.design import settings
 from botwin.calibration.design.auto.descent import Descent
-from botwin.calibration.design.auto.planner import implausibility
+from botwin.calibration.design.search import Screen, implausibility, spread_over
 from botwin.calibration.inference.local import LocalPosterior
 from botwin.calibration.inference.misfit import Misfit
 from botwin.problem.ranges import Array
-from botwin.sampling.points import made_valid, shifted_sobol
 
 _ALONG = np.linspace(0, 1, 9)[1:-1, None]  # where the line between two runs is looked at
 _BARRIER = 2.0  # nats above both ends, for a ridge on that line to part them
+_LEAD = 0.1  # of the typical excess in χ², under which an optimum of the emulator is a lead
 _POLISHED = 2  # of the screened values, which are followed downhill on the emulator
 
 
@@ -88,29 +88,28 @@ class Basins:
             self._whole = len(self.misfit.costs), fitted
         return self._whole[1]
 
-    def candidates(
-        self, allowed: Callable[[Array], Array], rng: np.random.Generator
-    ) -> tuple[Array, Array]:
-        """Return values over the range, and their `implausibility`, the most plausible first."""
-        space, whole = self.misfit.space, self.whole
-        theta = space.from_prior(shifted_sobol(settings.SCREEN, space.dim, rng))
-        theta = made_valid(space, theta, rng)
-        theta = theta[valid] if (valid := allowed(theta)).any() else theta
-        best, squares = whole.squares(whole.patch.centre[None]), whole.squares(theta)
-        scores = implausibility(squares - best, whole.spread(theta))
+    def screen(self, allowed: Callable[[Array], Array], rng: np.random.Generator) -> Screen:
+        """Test values over the range, and the optima that the likeliest of them lead to."""
+        whole, theta = self.whole, spread_over(self.misfit.space, rng)
+        [best], squares = whole.squares(whole.patch.centre[None]), whole.squares(theta)
+
+        def scores(theta: Array) -> Array:
+            return implausibility(whole.squares(theta) - best, whole.spread(theta))
+
         # A narrow basin lies between the screened values.
-        starts = theta[np.minimum(scores, 1e9).argsort(kind="stable")[:_POLISHED]]
-        ends = np.array([whole.minimise(np.inf, start=each, iterations=4) for each in starts])
-        theta = np.vstack([theta, ends := ends[allowed(ends)]])
-        scores = np.append(scores, implausibility(whole.squares(ends) - best, whole.spread(ends)))
+        starts = theta[scores(theta).argsort(kind="stable")[:_POLISHED]]
+        theta = np.vstack([theta, *(whole.minimise(np.inf, start=e, iterations=4) for e in starts)])
+        known = ~allowed(theta)
         for each in self.descents:  # what a descent has been over is known better than this
             if hasattr(each, "local"):
                 local = each.local
                 excess = local.squares(theta) - local.squares(local.patch.centre[None])
-                known = local.spread(theta) < 0.1 * np.sqrt(excess.clip(0)) + 1
-                scores[known] = np.inf
-        order = scores.argsort(kind="stable")
-        return theta[order], scores[order]
+                known |= local.spread(theta) < 0.1 * np.sqrt(excess.clip(0)) + 1
+        for i in range(
+            settings.SCREEN, len(theta)
+        ):  # one that is no better than the rest is no lead
+            known[i] |= whole.squares(theta[[i]])[0] - best > _LEAD * np.median(squares - best)
+        return Screen(theta, scores(theta)).excluding(known)
 
     def _absorbs(self, better: Descent, other: Descent) -> bool:
         gap = other.local.patch.offsets(self.misfit.theta[better.centre])

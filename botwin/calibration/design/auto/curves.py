@@ -8,16 +8,17 @@ import numpy as np
 
 from botwin import display
 from botwin.acquisition import CalibrationIMSE
-from botwin.calibration.design import space_filling
-from botwin.calibration.design.auto import settings
+from botwin.calibration.design import settings, space_filling
 from botwin.calibration.design.auto.basins import Basins
 from botwin.calibration.design.auto.descent import Descent
 from botwin.calibration.design.auto.planner import AutoPlanner, Need
 from botwin.calibration.design.auto.verification import Trial
 from botwin.calibration.design.options import DesignOptions
+from botwin.calibration.design.search import Screen
 from botwin.calibration.inference.discrepancy import with_discrepancy
 from botwin.calibration.inference.estimate import Estimate, linearised
 from botwin.calibration.inference.likelihood import reading_covariances
+from botwin.calibration.inference.local import LocalPosterior
 from botwin.calibration.inference.misfit import Misfit
 from botwin.calibration.inference.noise import ObservationModel
 from botwin.problem.ranges import Array
@@ -203,8 +204,11 @@ class CurvePlanner(AutoPlanner):
 
     def _active(self, left: float) -> Descent | None:
         """Return the descent that should go on. Trailing ones give way when runs are short."""
+        _, most = settings.search_allowance(self._space.dim)
         for each in self._basins.descents:
-            affordable = self._basins.behind(each) < settings.SHARING or left > self._reserve
+            affordable = self._basins.behind(each) < settings.SHARING or (
+                left > self._reserve and (self._stuck() or self._searches() < 1.5 * most)
+            )
             if affordable and self._unsettled(each):
                 return each
         return None
@@ -215,6 +219,15 @@ class CurvePlanner(AutoPlanner):
         known = self._error() <= settings.ACCEPTABLE
         return settings.CHECKS + 2 * (self._space.dim + 1) * (not known)
 
+    @property
+    def _fewest_trials(self) -> int:
+        return min(self._space.dim + 2, settings.RECORD)
+
+    def _search_first(self, left: int) -> bool:
+        fewest, most = settings.search_allowance(p := self._space.dim)
+        share = fewest if p > settings.COVERABLE else max(fewest, most // 2)
+        return self._stuck() or left <= settings.CHECKS + share
+
     def _descending(self, left: int) -> bool:
         return self._active(left) is not None and (left > settings.CHECKS or self._unfinished())
 
@@ -222,6 +235,7 @@ class CurvePlanner(AutoPlanner):
         return self._basins.descents[0].gain > max(4, self._space.dim)
 
     def _stuck(self) -> bool:
+        """Say whether the best fit is so poor that it may be a false optimum."""
         if "poor fit" not in self._cache:
             [outputs] = self.surrogate.at([self._misfit.costs.argmin()], self._misfit.matched)
             patterned = self._pattern.patterned(self.observed.residuals(outputs)).any()
@@ -252,7 +266,7 @@ class CurvePlanner(AutoPlanner):
         fewest, most = settings.search_allowance(self._space.dim)
         if self._searches() >= most or left <= settings.CHECKS:
             return False
-        return self._searches() < fewest or self._candidates()[1][0] < settings.ERROR_BARS
+        return self._searches() < fewest or len(self._screen().plausible) > 0
 
     def _searched_enough(self) -> bool:
         return (
@@ -260,18 +274,17 @@ class CurvePlanner(AutoPlanner):
             or not self._basins.outside().any()
         )
 
-    def _candidates(self) -> tuple[Array, Array]:
-        if "candidates" not in self._cache:
+    def _screen(self) -> Screen:
+        if "screen" not in self._cache:
             rng = np.random.default_rng([self.options.seed, 9, self._seen])
-            self._cache["candidates"] = self._basins.candidates(self._domain.allows, rng)
-        return cast(tuple[Array, Array], self._cache["candidates"])
+            self._cache["screen"] = self._basins.screen(self._domain.allows, rng)
+        return cast(Screen, self._cache["screen"])
 
     def _search_note(self) -> str:
-        open_share = np.mean(self._candidates()[1] < settings.ERROR_BARS)
         return (
             f"{display.runs(int(self._basins.outside().sum()))} lay outside the posterior, with "
             f"{self._basins.started} descent{'s' * (self._basins.started > 1)} among them. They "
-            f"rule out another mode in {1 - open_share:.0%} of the range."
+            f"rule out another mode in {self._screen().ruled_out:.0%} of the range."
         )
 
     def _draws_of(self, descent: Descent) -> Array:
@@ -333,7 +346,7 @@ class CurvePlanner(AutoPlanner):
             self._stated_error()
             descent = self._basins.modes[self._cache["worst"]]
             draws = self._draws_of(descent)
-            chosen = self._most_informative(descent, draws, draws, count, running)
+            chosen = self._most_informative(descent.local, draws, count, running)
             requests = [_Request(each, descent) for each in chosen]
         else:
             theta, modes = self._chosen_parameters(need, count, running), self._basins.modes
@@ -366,20 +379,20 @@ class CurvePlanner(AutoPlanner):
             steps = rng.standard_normal((max(settings.DRAWS, 2 * count), space.dim))
             steps *= reach * space.widths / np.linalg.norm(steps, axis=1, keepdims=True)
             points = made_valid(space, space.confine(around + steps), rng)
-            chosen = self._most_informative(descent, points, points, count - len(requests), running)
+            chosen = self._most_informative(descent.local, points, count - len(requests), running)
             requests += [_Request(each, descent) for each in chosen]
         return requests
 
     def _most_informative(
-        self, descent: Descent, candidates: Array, reference: Array, count: int, running: Array
+        self, emulated: LocalPosterior, candidates: Array, count: int, running: Array
     ) -> Array:
-        """Return the candidates that would most lower the emulator's variance at the reference."""
-        patch, tensor = descent.local.patch, self.surrogate.tensor
+        """Return the candidates that would most lower the emulator's variance at them all."""
+        patch, tensor = emulated.patch, self.surrogate.tensor
         candidates = np.unique(candidates, axis=0)
-        X = tensor(patch.offsets(reference))
+        X = tensor(patch.offsets(candidates))
         offsets = maximise(
             CalibrationIMSE(patch.model, X, X[:, :0]),
-            tensor(patch.offsets(candidates)),
+            X,
             min(count, len(candidates)),
             tensor(patch.offsets(running)),
             lambda offsets: self._domain.allows(patch.parameters(offsets)),
@@ -389,9 +402,16 @@ class CurvePlanner(AutoPlanner):
         return self._space.confine(patch.parameters(offsets))
 
     def _far_runs(self, count: int, running: Array, rng: np.random.Generator) -> Array:
-        """Return the least implausible value, and then others that are far from all the runs."""
-        theta, scores = self._candidates()
-        chosen = theta[:1][(scores[:1] < settings.ERROR_BARS) & (not len(running))]
+        """Return any lead, then what would rule most out, then values far from all the runs."""
+        found = self._screen()
+        plausible = found.plausible[: settings.SCREEN // 4]
+        chosen = plausible[: int(found.has_lead and not len(running))]
+        if (wanted := min(count - len(chosen), len(plausible) - len(chosen))) > 0:
+            taken = np.vstack([running, chosen])
+            more = self._most_informative(
+                self._basins.whole, plausible[len(chosen) :], wanted, taken
+            )
+            chosen = np.vstack([chosen, more])
         if len(chosen) < count:
             taken = np.vstack([self._misfit.theta, running, chosen])
             chosen = np.vstack([chosen, far_from(self.surrogate, taken, count - len(chosen), rng)])

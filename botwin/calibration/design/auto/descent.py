@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from botwin.calibration.design.auto import settings
+from botwin.calibration.design import settings
 from botwin.calibration.inference.local import LocalPosterior
 from botwin.calibration.inference.misfit import Misfit
 from botwin.problem.ranges import Array

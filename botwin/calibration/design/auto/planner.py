@@ -11,7 +11,7 @@ from enum import Enum, auto
 import numpy as np
 
 from botwin import display
-from botwin.calibration.design.auto import settings
+from botwin.calibration.design import settings
 from botwin.calibration.design.auto.verification import Trial, Verification
 from botwin.calibration.design.auto.wild import WildRuns
 from botwin.calibration.design.conclusion import Conclusion
@@ -57,7 +57,10 @@ class AutoPlanner(ABC):
         self.surrogate, self.observed, self.options = surrogate, observed, options
         self.limit = len(surrogate.runs) + options.budget
         self._space, self._domain = surrogate.problem.parameters, Domain(surrogate)
-        self._verification, self._wild = Verification(), WildRuns(surrogate.problem, observed.Y)
+        self._verification, self._wild = (
+            Verification(self._fewest_trials),
+            WildRuns(surrogate.problem, observed.Y),
+        )
         self._pattern = PatternTest(observed)
         self._seen, self._fitted = 0, False
         self._beyond_tried = False  # whether a run has gone past the edge that holds the estimate
@@ -78,7 +81,9 @@ class AutoPlanner(ABC):
             points = self._first_runs(count, running, rng)
         else:
             need = self._need(asked) or (Need.REFINE if asked % 3 else Need.SEARCH)
-            if need is not Need.DESCEND and self.limit - asked <= max(count, settings.CHECKS):
+            if need is not Need.DESCEND and self.limit - asked <= max(
+                count, settings.CHECKS, self._verification.lacking
+            ):
                 need = Need.VERIFY
             points = self._runs_for(need, count, running, rng)
         return [self.surrogate.problem.space.point(row) for row in points[:count]]
@@ -115,8 +120,7 @@ class AutoPlanner(ABC):
             return Need.DESCEND
         error = self._error()
         # A search is of more use on a fair emulator, but must not wait for one that never comes.
-        ripe = error <= settings.ACCEPTABLE or left < self.options.budget / 2 or self._stuck()
-        if ripe and self._searching(left):
+        if (error <= settings.ACCEPTABLE or self._search_first(left)) and self._searching(left):
             return Need.SEARCH
         if len(self._at_the_edge()):
             return Need.EDGE
@@ -176,6 +180,9 @@ class AutoPlanner(ABC):
                 return theta
         rng = np.random.default_rng([self.options.seed, 8, self._seen + len(running)])
         draws, best = rng.permutation(self._draws()), self._estimate_now()
+        gaps = self._space.difference(draws, best)
+        distances = (gaps @ np.linalg.pinv(gaps.T @ gaps) * gaps).sum(1) * len(gaps)
+        draws = draws[distances >= np.quantile(distances, 0.5)]  # the outer half tests more
         lacking = self._verification.lacking - len(running)
         if self.options.stop_early and self.limit - self._seen - len(running) > count:
             count = min(count, max(lacking, 1))
@@ -219,12 +226,12 @@ class AutoPlanner(ABC):
             f"{error:.2g} standard errors; elsewhere it may be far larger."
         )
 
+    @property
+    def _fewest_trials(self) -> int:
+        return settings.CHECKS
+
     def _descending(self, left: int) -> bool:
         """Say whether a descent should have the next run."""
-        return False
-
-    def _stuck(self) -> bool:
-        """Say whether a descent has ended in a fit so poor that it may be a false optimum."""
         return False
 
     def _unfinished(self) -> bool:
@@ -256,6 +263,10 @@ class AutoPlanner(ABC):
         """Return the emulator's own idea of its error, in standard errors, at the worst mode."""
 
     @abstractmethod
+    def _search_first(self, left: int) -> bool:
+        """Say whether the search must go ahead of an emulator that is not yet accurate."""
+
+    @abstractmethod
     def _searching(self, left: int) -> bool:
         """Say whether a value that cannot be ruled out should have the next run."""
 
@@ -282,15 +293,3 @@ class AutoPlanner(ABC):
     @abstractmethod
     def _final_estimate(self) -> Estimate:
         """Return the fit to report, with the other modes."""
-
-
-def implausibility(excess: Array, error: Array) -> Array:
-    """Return how many of the emulator's errors it would take to make some values fit as well.
-
-    Args:
-        excess: Their emulated χ², less that of the best fit.
-        error: The expected length of the emulator's error there, over the noise. Where that is
-            under 1 the emulator knows the answer, and there is nothing to look for.
-    """
-    distance = np.sqrt(np.maximum(excess, 0))
-    return np.where(error > 1, distance / (error + settings.SLACK / settings.ERROR_BARS), np.inf)

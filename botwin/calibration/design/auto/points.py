@@ -1,27 +1,28 @@
 """The default design for a simulator that gives one reading a run, or is stochastic."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from botwin import display
-from botwin.calibration.design import space_filling, stopping
-from botwin.calibration.design.auto import settings
-from botwin.calibration.design.auto.planner import AutoPlanner, Need, implausibility
+from botwin.calibration.design import settings, space_filling, stopping
+from botwin.calibration.design.auto.planner import AutoPlanner, Need
 from botwin.calibration.design.auto.verification import Trial
 from botwin.calibration.design.options import DesignOptions
 from botwin.calibration.design.planner import Assessment, CalibrationPlanner
+from botwin.calibration.design.search import Screen, screen
 from botwin.calibration.inference.discrepancy import with_discrepancy
-from botwin.calibration.inference.estimate import Estimate, estimate, penalty
+from botwin.calibration.inference.estimate import Estimate, estimate
 from botwin.calibration.inference.modes import local_modes
 from botwin.calibration.inference.noise import ObservationModel
 from botwin.problem.ranges import Array
-from botwin.sampling.points import evenly, made_valid, matrix_root, shifted_sobol
+from botwin.sampling.points import evenly, matrix_root
 from botwin.surrogate.feasibility import far_from
+from botwin.surrogate.focus import focused
 from botwin.surrogate.surrogate import Surrogate
 
-_ROWS = 48  # readings on which values over the whole range are screened
+_REFOCUS = 1.25  # growth in the number of runs, before the emulator's reach is chosen again
+_FAIR = 5.0  # times the acceptable error, under which every other run may follow a lead
 _SPANNING = 32  # distinct inputs that are taken to span those at which predictions matter
 
 
@@ -35,8 +36,8 @@ class PointPlanner(AutoPlanner):
         tolerance = stopping.Tolerance(settings.AIM, settings.AIM, 0.0)
         self._criteria = CalibrationPlanner(surrogate, observed, options, tolerance=tolerance)
         self._modes: list[tuple[Estimate, stopping.EmulatorError]] = []
-        self._screened: tuple[Array, Array] | None = None
-        self._searches = 0
+        self._screened: Screen | None = None
+        self._searches = self._focused_at = 0
         q, X = surrogate.problem.space.dim - self._space.dim, observed.X
         surrogate.box[:, q:] = self._space.bulk
         if q and len(np.unique(X[evenly(len(X), 10 * _SPANNING)], axis=0)) >= _SPANNING:
@@ -60,15 +61,22 @@ class PointPlanner(AutoPlanner):
         x, theta = np.split(surrogate.cube([surrogate.runs[place].point])[0], [-p])
         if len(x) and abs(self.observed.X - x).max(1).min() > 1e-4:
             return None
-        distances = []
-        for fit, error in self._modes:
-            gap = self._space.difference(theta, fit.theta)
-            distances.append(gap @ np.linalg.solve(self._covariance(fit, error), gap))
-        if min(distances) > settings.within_posterior(p):
+        if not self._in_posterior(theta[None])[0]:
             return None
         noise = np.mean(self._modes[0][0].scale ** 2, axis=0)
         error, stated = (np.sum(each / noise) for each in surrogate.errors_of(place))
-        return Trial(error, stated, bool(min(distances) < settings.NEAR**2))
+        return Trial(error, stated, bool(self._distances(theta[None])[0] < settings.NEAR**2))
+
+    def _distances(self, theta: Array) -> Array:
+        """Return the squared standardised distances of ``g x p`` values from the nearest mode."""
+        distances = []
+        for fit, error in self._modes:
+            gaps = self._space.difference(theta, fit.theta).T
+            distances.append((np.linalg.solve(self._covariance(fit, error), gaps) * gaps).sum(0))
+        return np.min(distances, axis=0)
+
+    def _in_posterior(self, theta: Array, slack: float = 1.0) -> Array:
+        return self._distances(theta) < slack * settings.within_posterior(self._space.dim)
 
     def _covariance(self, fit: Estimate, error: stopping.EmulatorError) -> Array:
         """Return that of the posterior near a mode, with the emulator's error."""
@@ -79,8 +87,15 @@ class PointPlanner(AutoPlanner):
     def _refit(self, first: int) -> None:
         self._screened = None
         self._adopt(self._estimate(1 if self._modes else 3))
+        due = self._seen >= _REFOCUS * self._focused_at and self.surrogate.problem.curve is None
+        if due and self._error() > settings.AIM and not self.surrogate.problem.stochastic:
+            centres = np.array([fit.theta for fit, _ in self._modes])
+            self._focused_at = self._seen
+            if (better := focused(self.surrogate, centres, self.observed.Y)) is not self.surrogate:
+                self.surrogate = self._criteria.surrogate = better
+                self._adopt(self._estimate(1))
 
-    def _estimate(self, searches: int, more: Sequence[Array] = ()) -> Estimate:
+    def _estimate(self, searches: int) -> Estimate:
         surrogate, observed, allowed = self.surrogate, self.observed, self._domain.surely_allows
         starts = [fit.theta for fit, _ in self._modes] or space_filling.starts(
             self._space, self.options
@@ -89,7 +104,7 @@ class PointPlanner(AutoPlanner):
             surrogate.slices(observed.X),
             observed,
             self._space,
-            starts=[*starts, *more],
+            starts=starts,
             searches=searches,
             cautious=True,
             allowed=allowed,
@@ -120,46 +135,35 @@ class PointPlanner(AutoPlanner):
             return Need.REFINE
         return need
 
-    def _screen(self) -> tuple[Array, Array]:
-        """Return values over the range, and their `implausibility`, the most plausible first."""
+    def _screen(self) -> Screen:
+        """Search thoroughly for optima, and test them and the rest of the range."""
         if self._screened is None:
-            space, observed = self._space, self.observed
-            self._adopt(fit := self._estimate(2 + space.dim))
+            self._adopt(fit := self._estimate(2 + self._space.dim))
             rng = np.random.default_rng([self.options.seed, 9, self._seen])
-            theta = space.from_prior(shifted_sobol(settings.SCREEN, space.dim, rng))
-            theta = np.vstack([fit.theta, *fit.others, made_valid(space, theta, rng)])
-            rows = evenly(len(observed.X), _ROWS)
-            slices, noise = self.surrogate.slices(observed.X[rows]), stopping.misfit(observed, fit)
-            if fit.discrepancy is not None:
-                noise = np.sqrt(noise**2 + [e.kernel.variance for e in fit.discrepancy.parts])
-            weights = observed.seen[rows] / noise[rows] ** 2
-            squares = (np.nan_to_num(observed.Y[rows] - slices.mean(theta)) ** 2 * weights).sum(
-                (1, 2)
-            )
-            squares += 2 * penalty(observed, space, theta)
-            error = np.sqrt((slices.variance(theta) * weights).sum((1, 2)))
-            scores = implausibility(squares - squares[0], error)
-            scores[~self._domain.allows(theta)] = np.inf
-            for mode, its_error in self._modes:  # which are for refinement
-                gaps = space.difference(theta, mode.theta).T
-                distances = (np.linalg.solve(self._covariance(mode, its_error), gaps) * gaps).sum(0)
-                scores[distances < settings.within_posterior(space.dim)] = np.inf
-            self._screened = theta[order := scores.argsort(kind="stable")], scores[order]
+            found = screen(self.surrogate, self.observed, fit, rng)
+            known = self._in_posterior(found.theta) | ~self._domain.allows(found.theta)
+            self._screened = found.excluding(known)
         return self._screened
 
+    def _search_first(self, left: int) -> bool:
+        # An emulator that is poor even at the estimate rules nothing out, and its result warns.
+        error = self._error() / settings.ACCEPTABLE
+        if left <= self.options.budget / 4 and error <= 2:
+            return True
+        return error <= _FAIR and self._seen % 2 == 0 and self._screen().has_lead
+
     def _searching(self, left: int) -> bool:
-        if self._searches >= self.options.budget // 3 or left <= settings.CHECKS:
-            return False
-        return bool(self._screen()[1][0] < settings.ERROR_BARS)
+        spent = self._searches >= self.options.budget // 3 or left <= settings.CHECKS
+        return not spent and len(self._screen().plausible) > 0
 
     def _searched_enough(self) -> bool:
-        return self._searches >= self.options.budget // 6 or self._screen()[1][0] >= 1
+        fair = self._searches >= self.options.budget // 6 or self._screen().scores.min() >= 1
+        return bool(fair and not self._screen().has_lead)
 
     def _search_note(self) -> str:
-        open_share = np.mean(self._screen()[1] < settings.ERROR_BARS)
         return (
             f"{display.runs(self.options.initial + self._searches)} were spread over the range. "
-            f"They rule out another mode in {1 - open_share:.0%} of it."
+            f"They rule out another mode in {self._screen().ruled_out:.0%} of it."
         )
 
     def _draws(self) -> Array:
@@ -194,13 +198,7 @@ class PointPlanner(AutoPlanner):
             now = Assessment(fit, error, worst[0].theta if lagging and self._seen % 2 else None)
             return criteria.by_criterion(now, count, running, rng)
         if need is Need.SEARCH:
-            theta, scores = self._screen()
-            theta = (
-                theta[np.isfinite(scores)][len(running) :: 4]
-                if count > 1
-                else theta[len(running) :]
-            )
-            theta = np.vstack([theta, self._draws()])[:count]
+            theta = np.vstack([self._screen().plausible[len(running) :], self._draws()])[:count]
             self._searches += count
         else:
             theta = self._chosen_parameters(need, count, running)

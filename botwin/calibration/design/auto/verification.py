@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from botwin.calibration.design.auto import settings
+from botwin.calibration.design import settings
 
 
 @dataclass(frozen=True)
@@ -21,9 +21,14 @@ class Trial:
 
 
 class Verification:
-    """Keeps the trials, and knows which of them are the very latest runs."""
+    """Keeps the trials, and knows which of them are the very latest runs.
 
-    def __init__(self) -> None:
+    Args:
+        fewest: The trials that there must have been in all.
+    """
+
+    def __init__(self, fewest: int) -> None:
+        self._fewest = fewest
         self._trials: list[Trial] = []
         self._streak = 0
 
@@ -45,7 +50,8 @@ class Verification:
     @property
     def lacking(self) -> int:
         """How many more runs it takes to complete the check."""
-        return max(settings.CHECKS - self._streak, int(not self.at_estimate))
+        draws = settings.CHECKS - 1 - sum(not each.at_estimate for each in self.latest)
+        return max(max(draws, 0) + (not self.at_estimate), self._fewest - len(self._trials))
 
     @property
     def variance_ratio(self) -> float | None:

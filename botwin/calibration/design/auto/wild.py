@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from botwin.calibration.design.auto import settings
+from botwin.calibration.design import settings
 from botwin.problem.problem import Problem
 from botwin.problem.ranges import Array
 from botwin.simulation.runs import Run

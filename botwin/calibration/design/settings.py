@@ -1,7 +1,7 @@
 """The constants that decide the default design, each with its reason."""
 
 # Stopping. An error of the emulator is measured in the standard errors that the data leaves anyway.
-AIM = 0.1  # stop once it is this small: an interval's ends then move by about 3% of its length
+AIM = 0.07  # stop once it is this small: an interval's ends then move by about 2% of its length
 ACCEPTABLE = 0.3  # at the end of the budget, a result within this has converged
 RESOLUTION = 1e-5  # of a range: exact data has standard errors that no budget could reach
 DOUBTFUL_DRAWS = 0.05  # the share that may lie between the runs that failed and those that did not
@@ -17,6 +17,7 @@ MOST_MODES = 4  # that are followed at once
 ERROR_BARS = 2.0  # a value is ruled out if it misfits by over so many of the emulator's errors
 SLACK = 3.0  # and by this many standard deviations of the noise besides
 SCREEN = 256  # values over the range that are tested at each step of the search
+COVERABLE = 3  # parameters, in which a search can cover the range
 RESTARTS = 3  # descents in a row that find nothing better, before a poor fit is accepted
 
 # Descents, in widths of the ranges. Halving or doubling any changes the runs needed by under 8%.
@@ -41,7 +42,9 @@ def search_allowance(parameters: int) -> tuple[int, int]:
 
     A few dimensions can be covered. In many, no affordable search rules much out.
     """
-    return min(parameters + 2, 6), min(6 * parameters + 4, max(72 // parameters, 6))
+    return min(parameters + 2, 6), 8 * parameters + 6 if parameters <= COVERABLE else max(
+        60 // parameters, 6
+    )
 
 
 def within_posterior(parameters: int) -> float:

@@ -1,0 +1,90 @@
+"""Where another mode could be, for all that the emulator knows: history matching's question."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from botwin.calibration.design import settings, stopping
+from botwin.calibration.inference.estimate import Estimate, penalty
+from botwin.calibration.inference.noise import ObservationModel
+from botwin.problem.ranges import Array, Space
+from botwin.sampling.points import evenly, made_valid, shifted_sobol
+from botwin.surrogate.surrogate import Surrogate
+
+_ROWS = 48  # readings on which a simulator of single readings is screened
+_WORST_OF_MANY = 1.25  # how much more error bars the worst of those readings is allowed
+_BENEFIT = 2.0  # and an optimum of the emulator's mean, which is far likelier to be a mode
+
+
+@dataclass(frozen=True)
+class Screen:
+    """Values over the range, and how hard it is to believe that each is another mode.
+
+    Attributes:
+        theta: ``g x p`` values: an even spread, and then any optima of the emulator's mean.
+        scores: Their `implausibility`.
+    """
+
+    theta: Array
+    scores: Array
+
+    @property
+    def plausible(self) -> Array:
+        """Those that are not ruled out: the optima first, and otherwise the likeliest."""
+        optimum = np.arange(len(self.scores)) >= settings.SCREEN
+        order = np.lexsort([self.scores, ~optimum])
+        return self.theta[order[self.scores[order] < settings.ERROR_BARS]]
+
+    @property
+    def has_lead(self) -> bool:
+        """Whether the emulator's mean has an optimum that is not ruled out."""
+        return bool((self.scores[settings.SCREEN :] < settings.ERROR_BARS).any())
+
+    @property
+    def ruled_out(self) -> float:
+        """The share of the range that is."""
+        return float(np.mean(self.scores[: settings.SCREEN] >= settings.ERROR_BARS))
+
+    def excluding(self, mask: Array) -> "Screen":
+        """Return it with some values ruled out on other grounds."""
+        return Screen(self.theta, np.where(mask, np.inf, self.scores))
+
+
+def spread_over(space: Space, rng: np.random.Generator) -> Array:
+    """Return the even spread of valid values that a `Screen` begins with."""
+    return made_valid(space, space.from_prior(shifted_sobol(settings.SCREEN, space.dim, rng)), rng)
+
+
+def implausibility(excess: Array, error: Array, known: float = 1.0) -> Array:
+    """Return how many of the emulator's errors it would take to make some values fit as well.
+
+    Args:
+        excess: Their emulated χ², less that of the best fit.
+        error: The expected length of the emulator's error there, over the noise.
+        known: Under this error the emulator knows the answer, and there is nothing to look for.
+    """
+    distance = np.sqrt(np.maximum(excess, 0))
+    return np.where(
+        error >= known, distance / (error + settings.SLACK / settings.ERROR_BARS), np.inf
+    )
+
+
+def screen(
+    surrogate: Surrogate, observed: ObservationModel, fit: Estimate, rng: np.random.Generator
+) -> Screen:
+    """Test values over the range, and the optima that were met on the way to a fit."""
+    space, rows = surrogate.problem.parameters, evenly(len(observed.X), _ROWS)
+    theta = np.vstack([fit.theta, spread_over(space, rng), *fit.others])
+    slices, noise = surrogate.slices(observed.X[rows]), stopping.misfit(observed, fit)
+    if fit.discrepancy is not None:
+        noise = np.sqrt(noise**2 + [part.kernel.variance for part in fit.discrepancy.parts])
+    weights = observed.seen[rows] / noise[rows] ** 2
+    misses = np.nan_to_num(observed.Y[rows] - slices.mean(theta)) ** 2 * weights
+    variances = slices.variance(theta) * weights
+    squares = misses.sum((1, 2)) + 2 * penalty(observed, space, theta)
+    together = implausibility(squares - squares[0], np.sqrt(variances.sum((1, 2))))
+    # One reading that is surely missed rules a value out, however little the rest are known.
+    alone = implausibility(misses - misses[0], np.sqrt(variances), known=0).max((1, 2))
+    scores = np.maximum(together, alone / _WORST_OF_MANY)[1:]
+    scores[settings.SCREEN :] /= _BENEFIT
+    return Screen(theta[1:], scores)

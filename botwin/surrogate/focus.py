@@ -1,0 +1,34 @@
+"""Focusing an emulator on outputs like the readings, when it then does better near the estimate.
+
+A stationary emulator takes its lengthscales and its size from the whole range. Where the simulator
+is far larger elsewhere, those make it needlessly unsure, or wrong, where it matters.
+"""
+
+import numpy as np
+
+from botwin.problem.ranges import Array
+from botwin.surrogate.compression import band_around, log_slope
+from botwin.surrogate.surrogate import Surrogate
+
+
+def focused(surrogate: Surrogate, centres: Array, Y: Array) -> Surrogate:
+    """Return the surrogate with its outputs compressed or not, as best predicts the nearer runs.
+
+    Args:
+        surrogate: One of single readings.
+        centres: The ``k x p`` parameters of the modes.
+        Y: The ``n x m`` readings.
+    """
+    if (band := band_around(Y)) is None:
+        return surrogate
+    space = surrogate.problem.parameters
+    gaps = space.difference(surrogate.parameters[~surrogate.failed, None], centres) / space.widths
+    distances = (gaps**2).sum(-1).min(1)
+    near = distances <= np.median(distances)
+
+    def score(each: Surrogate) -> float:
+        Z, mean, variance = (part[near] for part in each.leave_one_out())
+        logs = -3 * np.log1p((Z - mean) ** 2 / variance / 5) - np.log(variance) / 2  # of a t
+        return float((logs + log_slope(Z, each.band)).sum())
+
+    return max(surrogate, surrogate.with_band(band if surrogate.band is None else None), key=score)
