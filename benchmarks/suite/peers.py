@@ -1,21 +1,14 @@
 """How many runs least-squares solvers need to come within ``p`` of a curve's best chi-squared.
 
-``python -m benchmarks.suite.peers`` prints the counts for the cases that are not held out.
-
 Both solvers work in the unit cube, with its bounds and the reference noise. One that ends short
 of the target starts again from a random point, and every run counts.
 """
 
-import argparse
 import contextlib
-import json
 import zlib
-from pathlib import Path
 
 import numpy as np
 from scipy.optimize import least_squares
-
-from benchmarks.suite import CASES
 
 FAILED = 1e6  # each residual of a failed run
 STEP = 1e-6  # of a finite difference: SciPy's own would be lost in an ODE solver's error
@@ -96,26 +89,3 @@ def scipy_runs(case, u0, budget):
         least_squares(function, u, function.jacobian, (0, 1), ftol=1e-4, xtol=1e-6)
 
     return _count(solve, case, u0, budget)
-
-
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=5)
-    parser.add_argument("--save", type=Path, help="a JSON file, which gets the held-out ones too")
-    args = parser.parse_args()
-    counts = {}
-    for name, case in CASES.items():
-        if case.kind == "curve" and (args.save or not case.held_out):
-            starts, budget = [start(case, seed) for seed in range(args.seeds)], 50 * (case.p + 1)
-            counts[name] = {
-                "dfols": [dfols_runs(case, u, budget) for u in starts],
-                "scipy": [scipy_runs(case, u, budget) for u in starts],
-            }
-            if not case.held_out:
-                print(name, counts[name], flush=True)
-    if args.save:
-        args.save.write_text(json.dumps(counts, indent=1) + "\n")
-
-
-if __name__ == "__main__":
-    main()

@@ -16,7 +16,7 @@ from botwin.calibration.design.choice import planner_for
 from botwin.calibration.design.criteria import Factory
 from botwin.calibration.design.options import DesignOptions
 from botwin.calibration.inference.noise import ObservationModel
-from botwin.calibration.record import conclude, restore_result
+from botwin.calibration.record import ASSUMED_NOISE, conclude, restore_result, still_answers
 from botwin.calibration.result import CalibrationResult
 from botwin.data.observations import problem_table, read_observations, read_points
 from botwin.data.tables import Table, read_table
@@ -27,6 +27,7 @@ from botwin.problem.settings import check_count, check_method
 from botwin.simulation.dispatch import Workers
 from botwin.simulation.runs import Run, record, runs_table
 from botwin.simulation.session import Session
+from botwin.storage.snapshots import restoring
 
 
 class Calibration:
@@ -68,12 +69,12 @@ class Calibration:
     ) -> None:
         self._problem, self._session = (
             problem,
-            Session(problem, workers, path, runs),
+            Session(problem, workers, path, runs, document="calibration"),
         )
         self._log = self._session.log
         with self._session.closed_on_error():
             self._runs: list[Run] = []
-            self._emulation = {"kernel": kernel, "device": device}
+            self._emulation: dict[str, Any] = {"kernel": kernel, "device": device}
             self._options = DesignOptions.resolve(
                 problem,
                 budget=budget,
@@ -160,9 +161,13 @@ class Calibration:
     def result(self) -> CalibrationResult:
         """Return the estimate from the runs so far. With a ``path`` it is saved too."""
         self._catch_up()
-        saved = conclude(self._planner, self._loop.first, self._missing)
-        result = restore_result(self._problem, self._runs, saved, self._planner.surrogate.device)
-        self._session.save("calibration", saved)
+        if self._finished is not None and len(self._finished.runs) == len(self._runs):
+            result = self._finished
+        else:
+            first, device = self._loop.first, self._planner.surrogate.device
+            saved = conclude(self._planner, first, self._missing, noise_assumed=self._noise_assumed)
+            result = restore_result(self._problem, self._runs, saved, device)
+            self._session.save("calibration", saved)
         warn(*result.warnings)
         return result
 
@@ -178,20 +183,40 @@ class Calibration:
         )
         if empty := np.array(problem.outputs)[np.isnan(observed.Y).all(0)].tolist():
             raise DataError(f"The data has no reading of {listing(empty)} with all its inputs.")
-        if self._noise is None:
-            model = ObservationModel(observed.X, observed.Y)
-        else:
-            model = ObservationModel(
-                observed.X, observed.Y, shape=self._noise, prior_sample_size=math.inf
-            )
+        noise, auto = self._noise, self._options.criterion.name == "auto" and not self._published
+        # Each of several outputs could fit its one reading exactly, and so claim to have no noise.
+        alone = (~np.isnan(observed.Y)).sum(0).max() == 1 and len(problem.outputs) > 1
+        self._noise_assumed = bool(noise is None and auto and alone)
+        if self._noise_assumed:
+            size = abs(np.nanmean(observed.Y, axis=0))
+            noise = ASSUMED_NOISE * np.where(size > 0, size, 1.0)
+        model = ObservationModel(observed.X, observed.Y)
+        known = model if noise is None else replace(model, shape=noise, prior_sample_size=math.inf)
         job = f"calibration {digest(observed.X, observed.Y)}"
         self._missing = given.missing
         self._planner = planner_for(
-            problem, runs, model, self._options, published=self._published, **self._emulation
+            problem, runs, known, self._options, published=self._published, **self._emulation
         )
         self._loop = self._session.begin(job, self._planner, runs, self._options.budget)
+        self._finished = self._finished_in_format_1(model if self._noise_assumed else known)
+        if self._finished is not None:
+            self._catch_up()
+            self._loop.limit = len(runs)
         if isinstance(self._planner, AutoPlanner):
             self._planner.limit = self._loop.limit
+
+    @restoring()
+    def _finished_in_format_1(self, observed: ObservationModel) -> CalibrationResult | None:
+        """Return such a saved result, if it stands. Today's design would not stop where it did."""
+        saved, runs, options = self._session.saved, self._log.runs, self._options
+        if saved is None or saved["engine"] is not None:
+            return None
+        if (saved["version"], saved["runs"]) != (self._problem.version, len(runs)):
+            return None
+        if len(runs) < self._loop.limit and not (saved["converged"] and options.stop_early):
+            return None
+        result = restore_result(self._problem, runs, saved, self._planner.surrogate.device)
+        return result if still_answers(result, observed, discrepancy=options.discrepancy) else None
 
     def _catch_up(self) -> None:
         """Take in the saved runs that are not going to be replayed."""

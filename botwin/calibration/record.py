@@ -11,22 +11,28 @@ import torch
 from botwin import errors
 from botwin.calibration.design.auto.planner import AutoPlanner
 from botwin.calibration.design.planner import CalibrationPlanner
+from botwin.calibration.design.settings import ACCEPTABLE
 from botwin.calibration.inference.checks import check_calibration
+from botwin.calibration.inference.discrepancy import with_discrepancy
+from botwin.calibration.inference.estimate import estimate, prior_precision
 from botwin.calibration.inference.likelihood import Widening
+from botwin.calibration.inference.noise import ObservationModel
 from botwin.calibration.inference.posterior import Posterior
-from botwin.calibration.result import CalibrationResult
+from botwin.calibration.result import CalibrationResult, posterior_of
 from botwin.calibration.snapshots import CLASSES
+from botwin.problem.identity import digest
 from botwin.problem.problem import Problem
 from botwin.simulation.runs import Run, runs_table
 from botwin.storage.snapshots import Snapshots, restoring
 from botwin.surrogate.curves import surrogate_for
 from botwin.surrogate.local import LocalSurrogate
 
+ASSUMED_NOISE = 0.01  # of a reading, where it is its output's only one and no noise is given
 _INTERPOLATING = 0.7  # the discrepancy's variance at the readings, over the noise's
 
 
 def conclude(
-    planner: CalibrationPlanner | AutoPlanner, first_run: int, missing: int
+    planner: CalibrationPlanner | AutoPlanner, first_run: int, missing: int, *, noise_assumed: bool
 ) -> dict[str, Any]:
     """Return all that a result is made of, as plain values."""
     surrogate, observed, problem = planner.surrogate, planner.observed, planner.surrogate.problem
@@ -42,6 +48,15 @@ def conclude(
             errors.IdentifiabilityWarning(
                 "There are no more readings than parameters, so the noise cannot be learned and "
                 "the intervals mean little. Give it with the setting noise."
+            )
+        )
+    elif noise_assumed:
+        noise = np.full_like(noise, np.nan)
+        found.append(
+            errors.IdentifiabilityWarning(
+                "Each output has one reading, so its noise cannot be learned. It was taken as "
+                f"{ASSUMED_NOISE:.0%} of the reading, and the estimate and its intervals depend on "
+                "that. Give it with the setting noise."
             )
         )
     elif fit.discrepancy is not None and not math.isinf(observed.prior_sample_size):
@@ -102,3 +117,28 @@ def restore_result(
         verified=saved["verified"],
         _notes=tuple(saved["notes"]),
     )
+
+
+@restoring()
+def still_answers(
+    result: CalibrationResult, observed: ObservationModel, *, discrepancy: bool
+) -> bool:
+    """Say whether a saved result is that of these measurements, this noise and today's priors."""
+    posterior, space = posterior_of(result), result.problem.parameters
+    old, fit = posterior.observed, posterior.fit
+    same = (
+        digest(old.X, old.Y) == digest(observed.X, observed.Y)
+        and old.prior_sample_size == observed.prior_sample_size
+        and np.array_equal(old.shape, observed.shape)
+        and (fit.discrepancy is not None) == discrepancy
+        and np.allclose(fit.prior, prior_precision(space), rtol=0.01)
+        and space.allows(fit.theta[None])[0]
+    )
+    if not same or not space.has_prior:
+        return bool(same)
+    surrogate = posterior.surrogate
+    now = estimate(surrogate.slices(old.X), old, space, starts=[fit.theta], searches=0)
+    if discrepancy:
+        now = with_discrepancy(surrogate, old, now, like=fit.discrepancy)
+    gap = space.difference(now.theta, fit.theta)
+    return bool(gap @ np.linalg.solve(fit.covariance, gap) < ACCEPTABLE**2)

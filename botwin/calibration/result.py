@@ -1,6 +1,7 @@
 """What a calibration returns."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -52,13 +53,13 @@ class CalibrationResult(Readable):
         """The problem that was calibrated."""
         return self._posterior.surrogate.problem
 
-    @property
+    @cached_property
     def emulator(self) -> Emulator:
         """The BoTorch model, on the unit cube of the free inputs and parameters.
 
         It is accurate where the runs are: in the posterior, at inputs like the measured ones.
         """
-        return self._posterior.surrogate.emulator
+        return self._posterior.surrogate.plain_emulator()
 
     @property
     def ess(self) -> dict[str, float]:
@@ -68,7 +69,7 @@ class CalibrationResult(Readable):
 
     @property
     def modes(self) -> pd.DataFrame:
-        """A row for each separate mode of the posterior: its parameters, and its ``probability``."""
+        """A row for each separate mode of the posterior: its parameters and ``probability``."""
         space, (theta, shares) = self.problem.parameters, zip(*self._posterior.modes, strict=True)
         columns = space.from_cube(np.array(theta)) | beside({"probability": shares}, space)
         return pd.DataFrame(columns).rename_axis("mode")

@@ -11,11 +11,12 @@ from botwin.cli.project import Project
 from botwin.data.observations import read_observations
 from botwin.display import values
 from botwin.errors import DataError, SimulatorError, listing
+from botwin.sampling.points import made_valid
 from botwin.simulation.runner import Runner
 
 
 def check(project: Project, data: Path | None, workers: Any, output: Output) -> None:
-    """Check the settings and the data, and try one run in the middle of the ranges."""
+    """Check the settings and the data, and try one run: at the start, or mid-range."""
     problem = project.problem
     with project.twin(None, 1) as twin:  # which checks the settings, and reads any runs to import
         known = len(twin.runs)
@@ -27,7 +28,9 @@ def check(project: Project, data: Path | None, workers: Any, output: Output) -> 
     if data is not None:
         summary |= _check_data(project, data, output)
 
-    point = problem.space.point(np.full(problem.space.dim, 0.5))
+    middle = np.full((1, problem.space.dim), 0.5)
+    point = problem.space.point(made_valid(problem.space, middle, np.random.default_rng(0))[0])
+    point |= project.file.calibration.start or {}
     runner, start = Runner(problem, workers), time.perf_counter()
     try:
         [(_, run)] = runner.run({0: point}, seed=0)

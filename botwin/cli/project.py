@@ -41,6 +41,9 @@ class Project:
                     for name, axis in self.file.grid.items()
                 }
                 or None,
+                constraint=FileFunction(simulator.constraint, self.folder).resolve()
+                if simulator.constraint
+                else None,
                 stochastic=simulator.stochastic,
                 vectorized=simulator.vectorized,
                 timeout=simulator.timeout or math.inf,  # which gives runs a process of their own

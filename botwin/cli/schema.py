@@ -58,6 +58,7 @@ class Simulator(Section):
     vectorized: bool = False
     stochastic: bool | None = None
     runs: str | None = None
+    constraint: str | None = None
 
 
 class Data(Section):
@@ -82,6 +83,7 @@ class Calibration(Section):
     state: str | None = None
     budget: int | None = None
     initial: int | None = None
+    start: dict[str, float] | None = None
     criterion: str | None = None
     discrepancy: bool | None = None
     method: str | None = None

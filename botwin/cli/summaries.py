@@ -59,7 +59,8 @@ def summarise_result(result: CalibrationResult, output: Output) -> dict[str, Any
     summary, counts = summary_of(result), _run_counts(result)
     notes = [each for each in summary.notes if isinstance(each, str)]  # warnings have been given
     output.say(str(replace(summary, notes=notes)))
-    own = {name: getattr(result, name) for name in ("noise", "converged", "missing")}
+    own = {name: getattr(result, name) for name in ("noise", "converged", "verified", "missing")}
+    own["modes"] = result.modes.to_dict("records")
     return {"estimate": result.estimate, "interval": result.interval(0.9), **own, **counts}
 
 

@@ -12,6 +12,7 @@ from botwin.calibration.result import posterior_of
 from botwin.problem.problem import Problem
 from botwin.report.style import BLUE, GREY, MOST, RED, WIDTH, finished, name_axis, panels
 from botwin.sampling.points import evenly
+from botwin.surrogate.curves import CurveSurrogate
 from botwin.surrogate.surrogate import Surrogate
 
 
@@ -40,7 +41,8 @@ def where_runs_went(problem: Problem, runs: pd.DataFrame, estimate: Mapping[str,
 def cross_validation(surrogate: Surrogate) -> Figure:
     """Draw each run against its prediction from the others, and the standardised errors."""
     problem, (Y, mean, variance) = surrogate.problem, surrogate.leave_one_out()
-    names = [f"component {j + 1}" for j in range(Y.shape[1])] if problem.curve else problem.outputs
+    scores = isinstance(surrogate, CurveSurrogate)
+    names = [f"component {j + 1}" for j in range(Y.shape[1])] if scores else problem.outputs
     figure, axes = panels(2 * len(names := names[: MOST // 2]), columns=2, height=2.4)
     for j, name in enumerate(names):
         left, right, name = (
@@ -53,7 +55,10 @@ def cross_validation(surrogate: Surrogate) -> Figure:
         left.set_ylabel("emulated")
         right.axhspan(-2, 2, color=BLUE, alpha=0.1, linewidth=0, label="where 95% should be")
         right.plot((Y - mean)[:, j] / np.sqrt(variance[:, j]), ".", color=BLUE)
-        right.set(xlabel="run", ylabel="error / stated error")
+        right.set(
+            xlabel="run" if scores or not problem.curve else "points, run by run",
+            ylabel="error / stated error",
+        )
     return finished(figure)
 
 

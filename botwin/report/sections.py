@@ -15,6 +15,7 @@ from botwin.problem.problem import Problem
 from botwin.report import answers, fits, history
 from botwin.report.overview import plot
 from botwin.report.style import own
+from botwin.surrogate.local import LocalSurrogate
 from botwin.surrogate.surrogate import Surrogate
 from botwin.twin.base import BaseTwin, TwinView
 from botwin.twin.status import changes, status
@@ -127,7 +128,9 @@ def _emulated(
     }
     yield Section(
         "The emulator",
-        "Each run is predicted from all the others.",
+        "Each of the runs nearest the estimate is predicted from the others."
+        if isinstance(surrogate, LocalSurrogate)
+        else "Each run is predicted from all the others.",
         table=pd.DataFrame(columns, list(problem.outputs)),
         figure=fits.cross_validation(surrogate),
     )

@@ -78,7 +78,8 @@ class DesignLoop:
         """Record a run, whether or not it was asked for."""
         if run.fatal:
             raise SimulatorError(f"At {dict(run.point)}: {run.error}")
-        for point in self.pending:
+        # An exact match goes first, since several points may be near enough to pass for it.
+        for point in [run.point] if run.point in self.pending else self.pending:
             if self._task.same(point, run.point):
                 self.pending.remove(point)
                 break

@@ -8,7 +8,12 @@ from botwin.storage import format1
 if TYPE_CHECKING:
     from botwin.storage.store import Store
 
-_UNCHECKED = {"engine": None, "verified": False, "widening": None, "notes": []}
+_UNCHECKED = {
+    "engine": None,
+    "verified": False,
+    "widening": None,
+    "notes": ["Not verified on the simulator."],
+}
 _TAGS = {"bias": "discrepancies", "field": "observation model"}
 # By format 1's tag: each old name's new one, or None if it is dropped.
 _ATTRIBUTES: dict[str, dict[str, str | None]] = {

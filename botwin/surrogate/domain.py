@@ -40,6 +40,15 @@ class Domain:
         """Return the mask of those that are as far inside as runs that have succeeded."""
         return self._space.allows(theta) & (self.safety(theta) > 1 - 1e-6)
 
+    def could_fail(self, theta: Array) -> Array:
+        """Return the mask of the values that another edge, as fair to the runs, would exclude."""
+        doubtful = self.safety(theta) < 1
+        if self._plane is not None:
+            rows, failed = self._with_constant(self._runs), np.append(self._failed, True)
+            for i, row in enumerate(self._with_constant(theta)):
+                doubtful[i] |= _widest_margin(np.vstack([rows, row]), failed) is not None
+        return doubtful
+
     def safety(self, theta: Array) -> Array:
         """Score values from −1 or less, among the failures, to 1 or more, among the successes."""
         if not self.has_region:

@@ -44,12 +44,17 @@ class Patch:
     ) -> None:
         self.anchor, self.others, self._change, self.centre = anchor, others, change, theta[anchor]
         self._space, self._tensor = surrogate.problem.parameters, surrogate.tensor
-        X = self._tensor(self.offsets(theta[others]))
-        self.model = LocalEmulator(X, self._tensor(change), logs, local=local)
+        self.model = LocalEmulator(
+            self.points(theta[others]), self._tensor(change), logs, local=local
+        )
 
     def offsets(self, theta: Array) -> Array:
-        """Map parameters to the model's points."""
+        """Return how far parameters are from the anchor, in widths of the ranges."""
         return self._space.difference(theta, self.centre) / self._space.widths
+
+    def points(self, theta: Array) -> torch.Tensor:
+        """Return their offsets as the model's points."""
+        return self._tensor(self.offsets(theta))
 
     def parameters(self, offsets: Array) -> Array:
         """Undo `offsets`, with no regard for the bounds."""
@@ -66,18 +71,18 @@ class Patch:
     @torch.inference_mode()
     def features(self, theta: Array) -> Array:
         """Return the ``g x n`` features of ``g x p`` parameters."""
-        return self.model.features(self._tensor(self.offsets(theta))).cpu().numpy()
+        return self.model.features(self.points(theta)).cpu().numpy()
 
     @torch.inference_mode()
     def features_and_variance(self, theta: Array) -> tuple[Array, Array]:
         """Return them with the ``g`` factors on the coefficients' mean square."""
-        features = self.model.features(X := self._tensor(self.offsets(theta)))
+        features = self.model.features(X := self.points(theta))
         return features.cpu().numpy(), self.model.variance(X, features).cpu().numpy()
 
     @torch.inference_mode()
     def slopes(self, theta: Array) -> Array:
         """Return the ``n x p`` derivative of the features at ``p`` parameters."""
-        slopes = self.model.slopes(self._tensor(self.offsets(theta)))
+        slopes = self.model.slopes(self.points(theta))
         return slopes.cpu().numpy() / self._space.widths
 
     def state(self) -> list[Any]:
@@ -97,14 +102,11 @@ class LocalSurrogate(Surrogate):
         self.patches: list[Patch] = []
         self._outputs: dict[int, Array] = {}
 
-    @property
-    def emulator(self) -> Emulator:
-        """A stationary emulator of all the runs. It is fitted only if it is asked for."""
-        if self._emulator is None or self._seen != len(self.runs):
-            whole = surrogate_for(self.problem, kernel=self.kernel, device=self.device)
-            whole.runs, whole.box = self.successes, self.box
-            self._emulator, self._seen = whole.emulator, len(self.runs)
-        return self._emulator
+    def plain_emulator(self) -> Emulator:
+        """Fit a stationary emulator of all the runs, which the patches do without."""
+        whole = surrogate_for(self.problem, kernel=self.kernel, device=self.device)
+        whole.runs, whole.box = self.successes, self.box
+        return whole.emulator
 
     def adopt(self, patches: Sequence[Patch]) -> None:
         """Answer from these patches from now on."""

@@ -23,6 +23,7 @@ from botwin.surrogate.slices import Slices
 
 _REFIT, _RESELECT = 1.1, 1.4  # growth in the number of runs before a quick fit, and a full one
 _OUTLYING = 3.0  # a run this many standard deviations from its prediction forces a refit
+_ROWS = 5000  # inputs that are predicted at once
 _TRACK_RECORD = (4, 8)  # the fewest and the most of the latest predictions that test the error bars
 
 
@@ -94,6 +95,10 @@ class Surrogate:
         recent = self.squared_errors[-_TRACK_RECORD[1] :]
         return max(1.0, float(np.mean(recent))) if len(recent) >= _TRACK_RECORD[0] else np.inf
 
+    def plain_emulator(self) -> Emulator:
+        """Return an emulator of the whole cube, with the outputs on their own scale."""
+        return (self if self.band is None else self.with_band(None)).emulator
+
     def with_band(self, band: Array | None) -> Self:
         """Return a surrogate that shares the runs, and is fitted afresh under another `band`."""
         other = copy(self)
@@ -108,6 +113,11 @@ class Surrogate:
         if key not in self._slices:
             self._slices = dict([*self._slices.items()][-2:]) | {key: self._slices_at(X)}
         return self._slices[key]
+
+    def mean(self, X: Array, theta: Array) -> Array:
+        """Return the ``n x m`` means at ``p`` parameters and very many inputs, in little memory."""
+        parts = np.array_split(X, -(-len(X) // _ROWS))
+        return np.vstack([self._slices_at(part).mean(theta[None])[0] for part in parts])
 
     def points(self, X: Array, theta: Array) -> Array:
         """Return the emulator's points for pairs of inputs and parameters."""
@@ -206,7 +216,7 @@ class Surrogate:
         return emulator.fit(quick=quick)
 
     def _errors(self, emulator: Emulator, X: Tensor, Y: Tensor) -> list[Tensor]:
-        """Return the ``k x m`` squared errors of the predictions of new runs, and their variances."""
+        """Return the ``k x m`` squared errors in predicting new runs, and their variances."""
         kept, shape = emulator.factorisation, (len(X), len(self.problem.outputs), -1)
         mean, variance = kept.predict(X)
         parts = (Y - mean).square(), variance + kept.noise * kept.scale.square()

@@ -58,7 +58,7 @@ class CalibratingProcedure(Procedure):
         fit, surrogate = planner.conclude(), planner.surrogate
         warnings = [*checks.check_calibration(surrogate, fit, loop.first)]
         warnings += checks.cross_validation(surrogate)
-        # With next to no noise the standard error is out of any budget's reach, and beside the point.
+        # With next to no noise, the standard error is out of reach and beside the point.
         error = planner.assess().unsettled
         if error > 1 and error * fit.covariance.diagonal().max() ** 0.5 > 1e-3:
             warnings.append(checks.unsettled(error))

@@ -42,13 +42,15 @@ class Uncertainty:
         return space.intervals(self.theta + np.array([gaps.min(0), gaps.max(0)]))
 
     def sample(self, space: Space, count: int, rng: np.random.Generator) -> Array:
-        """Return ``count x p`` draws of the Student t, those that fall outside the cube redrawn."""
+        """Return ``count x p`` draws of the Student t, those that are not valid drawn again."""
         root, draws = matrix_root(self.covariance), np.full((count, space.dim), np.inf)
         for _ in range(20):
             outside = ((abs(draws - 0.5) > 0.5) & ~space.periodic | np.isinf(draws)).any(1)
+            outside[~outside] = ~space.allows(draws[~outside])
             stretch = np.sqrt(self.dof / rng.chisquare(self.dof, (outside.sum(), 1)))
             draws[outside] = self.theta + stretch * rng.standard_normal(draws[outside].shape) @ root
-        return space.confine(draws)
+        draws = space.confine(draws)
+        return np.where(space.allows(draws)[:, None], draws, self.theta)
 
 
 def degrees_of_freedom(observed: ObservationModel, parameters: int) -> float:
@@ -76,11 +78,13 @@ def serial_excess(fit: Estimate, correlation: Array) -> Array:
     return fit.covariance @ excess @ fit.covariance
 
 
-def rivals(slices: Slices, observed: ObservationModel, fit: Estimate) -> tuple[Array, Array]:
+def rivals(
+    slices: Slices, observed: ObservationModel, space: Space, fit: Estimate
+) -> tuple[Array, Array]:
     """Return the values over the whole range that fit nearly as well, and by how much less."""
     thetas = np.vstack([fit.theta, *fit.others, sobol(128, len(fit.theta))])
     costs = (
         observed.cost(observed.residuals(slices.mean(thetas)), slices.spread) / observed.inflation
     )
-    near = costs < costs[0] + 10
+    near = (costs < costs[0] + 10) & space.allows(thetas)
     return thetas[near], (costs - costs[0])[near]

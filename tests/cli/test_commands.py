@@ -211,3 +211,23 @@ def test_a_predictive_twin_from_the_file_with_its_report_and_a_studys_shares(fol
     bt.attribute(lambda demand: demand, submodels=demand, budget=40, path=folder / "study")
     assert botwin("report twin.toml --study study", folder)["files"] == ["report.html"]
     assert all(text in (folder / "report.html").read_text() for text in ("As of time 5", "demand"))
+
+
+def test_a_curve_with_a_start_and_a_constraint_from_the_file(tmp_path):
+    (tmp_path / "ramp.py").write_text(
+        "def ramp(lo, hi):\n    assert lo < hi\n"
+        "    return [lo + (hi - lo) * i / 5 for i in range(6)]\n"
+        "def valid(lo, hi):\n    return lo < hi\n"
+    )
+    (tmp_path / "twin.toml").write_text(
+        '[simulator]\npython = "ramp.py:ramp"\nconstraint = "ramp.py:valid"\n'
+        "[grid]\nx = { points = 6 }\n[parameters]\nlo = [0, 2]\nhi = [0, 2]\n"
+        '[data]\noutputs = ["y"]\n[calibration]\nstate = "state"\nstart = { lo = 0.2, hi = 0.4 }\n'
+    )
+    (tmp_path / "data.csv").write_text("x,y\n0,0.51\n0.2,0.69\n0.4,0.9\n0.8,1.31\n1,1.49\n")
+    assert botwin("check twin.toml", tmp_path)["trial"]["point"] == {"lo": 0.2, "hi": 0.4}
+    result = botwin("calibrate twin.toml data.csv --seed 0", tmp_path)
+    assert (result["verified"], result["failed_runs"], len(result["modes"])) == (True, 0, 1)
+    assert result["estimate"] == pytest.approx({"lo": 0.5, "hi": 1.5}, abs=0.01)
+    botwin("report twin.toml", tmp_path)
+    assert "Verified: the last" in (tmp_path / "report.html").read_text()

@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import botwin as bt
 from botwin.cli.summaries import open_saved
@@ -18,7 +19,7 @@ from botwin.storage import encoding, migrations
 from botwin.storage.store import Store
 from botwin.twin.window import Window
 from tests.helpers import Counted, bend, bend_data, lenient, unit_problem
-from tests.release.scenes import CALIBRATIONS, answer, feed, make
+from tests.release.scenes import CALIBRATIONS, GRID, answer, bend_curve, feed, make
 
 pytestmark = lenient
 FIXTURES = Path(__file__).parent.parent / "fixtures" / "format-1"
@@ -190,3 +191,19 @@ def test_a_class_that_changes_without_its_format_cannot_be_saved(monkeypatch):
     monkeypatch.setattr(Window, "__init__", lambda self, X, Y, steps: vars(self).update(X=X, Y=Y))
     with pytest.raises(bt.StateError, match=r"'steps'\. That needs a migration"):
         make("default")
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"data": bend_data(seed=1)},
+        {"noise": 0.05},
+        {"stop_early": False, "budget": 12},
+        {"prior": stats.norm(0.5, 0.01)},
+    ],
+)
+def test_a_finished_calibration_is_not_the_answer_to_another_question(changes, old):
+    saved, options = old("finished-curve-calibration"), {"data": bend_data()} | changes
+    ranges = {"theta": bt.Range(0, 1, prior=options.pop("prior", None))}
+    problem = bt.Problem(bend_curve, parameters=ranges, grid={"x": GRID})
+    assert len(bt.calibrate(problem, path=saved, **options).runs) > 9

@@ -211,9 +211,17 @@ class CalibrationPlanner:
         return next(iter(found.plausible[Domain(self.surrogate).allows(found.plausible)]), None)
 
     def by_criterion(
-        self, now: Assessment, count: int, pending: Array, rng: np.random.Generator
+        self,
+        now: Assessment,
+        count: int,
+        pending: Array,
+        rng: np.random.Generator,
+        domain: Domain | None = None,
     ) -> Array:
-        """Return ``count`` points of the cube, given the ``k x d`` that are still running."""
+        """Return ``count`` points of the cube, given the ``k x d`` that are still running.
+
+        They keep away from failed runs, and within any ``domain``.
+        """
         surrogate, criterion = self.surrogate, self.options.criterion
         X_ref = self.X_ref
         if criterion.name == "auto" and now.error is not None:
@@ -234,12 +242,19 @@ class CalibrationPlanner:
             if criterion.inputs is references.likely_inputs:
                 X_ref = self._with_influential(X_ref, now.fit, rng)
         candidates, bonus = self._candidates(X_ref, theta_ref, rng)
+        feasible, p = Feasibility(surrogate), self._problem.parameters.dim
+
+        def allowed(points: Array) -> Array:
+            if domain is not None and domain.has_region:
+                return domain.surely_allows(points[:, -p:])
+            return feasible(points)
+
         return maximise(
             factory(self._state(now.fit, X_ref, theta_ref, log_weights)),
             surrogate.tensor(candidates),
             count,
             surrogate.tensor(pending),
-            Feasibility(surrogate),
+            allowed,
             bonus=surrogate.tensor(bonus),
             # IMSE is smooth, and in so few columns the candidates are dense enough.
             polish=factory is not imse or self._problem.space.dim > 2,

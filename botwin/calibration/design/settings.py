@@ -4,7 +4,10 @@
 AIM = 0.07  # stop once it is this small: an interval's ends then move by about 2% of its length
 ACCEPTABLE = 0.3  # at the end of the budget, a result within this has converged
 RESOLUTION = 1e-5  # of a range: exact data has standard errors that no budget could reach
-DOUBTFUL_DRAWS = 0.05  # the share that may lie between the runs that failed and those that did not
+DOUBTFUL_DRAWS = 0.08  # the share that may be beyond the edge at which runs begin to fail
+EDGE_RUNS = 8  # the most that look for that edge, for each parameter and one more
+
+GROWTH = 1.25  # in the number of runs, before a costly choice is made again
 
 # Verification.
 CHECKS = 3  # the last runs, which test the emulator: one at the estimate, the rest at draws
@@ -20,12 +23,13 @@ SCREEN = 256  # values over the range that are tested at each step of the search
 COVERABLE = 3  # parameters, in which a search can cover the range
 RESTARTS = 3  # descents in a row that find nothing better, before a poor fit is accepted
 
-# Descents, in widths of the ranges. Halving or doubling any changes the runs needed by under 8%.
+# Descents, in widths of the ranges. The runs needed vary by a tenth or less when one is halved.
 PROBE = 0.15  # the first step in each parameter
 FIRST_RADIUS = 0.3
 LARGEST_RADIUS = 0.3  # times the root of the number of parameters, and at least twice itself
 GOOD, POOR = 0.6, 0.1  # shares of the predicted gain at which the radius doubles, and shrinks
 SHRINKAGE = 0.6
+LEAST_GAIN = 0.15  # in χ², for each parameter: less is left to the emulator to find
 STUMBLES = 2  # poor steps in a row, after which a run improves the emulator instead
 
 # Draws that stand for the posterior while runs are chosen.

@@ -95,9 +95,9 @@ def unsettled(standard_errors: float) -> BotwinWarning:
 
 def misfit(problem: Problem, patterned: Array) -> Iterator[BotwinWarning]:
     """Yield a warning if the residuals of some outputs, given by a mask, have a pattern."""
-    if patterned.any():
+    if names := np.array(problem.outputs)[patterned].tolist():
         yield MisfitWarning(
-            f"The best fit that was found misses {listing(np.array(problem.outputs)[patterned].tolist())} "
+            f"The best fit that was found misses {listing(names)} "
             "by more than independent noise would. Either a better fit lies elsewhere, which a "
             "start or a larger budget may find; or the simulator cannot match the data, or the "
             "noise is correlated or larger than stated. The intervals are then too narrow."

@@ -2,10 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from botwin.calibration.inference.estimate import Estimate
+from botwin.calibration.inference.binning import MOST_ROWS, Bins
+from botwin.calibration.inference.estimate import Estimate, linearised
 from botwin.calibration.inference.local import LocalPosterior
 from botwin.calibration.inference.misfit import Misfit
 from botwin.calibration.inference.noise import ObservationModel
@@ -66,8 +68,19 @@ def log_likelihood(
     """Return a function of ``g x p`` parameters and ``g x m`` factors on each output's Σ."""
     if isinstance(surrogate, LocalSurrogate):
         return _local_likelihood(surrogate, observed, fit, widening.error)
-    density, tensor = field_likelihood(surrogate, observed, fit).log_density, surrogate.tensor
-    return lambda theta, c: density(tensor(theta), tensor(c), widening.variance).cpu().numpy()
+    within = spare = np.zeros(observed.Y.shape[1])
+    if len(observed.X) > MOST_ROWS and fit.discrepancy is None:
+        bins = Bins(observed)
+        observed, within = bins.averaged(partial(surrogate.mean, theta=fit.theta), fit.scale[0])
+        space, spare = surrogate.problem.parameters, bins.spare
+        fit = linearised(surrogate.slices(observed.X), observed, space, fit.theta)
+    likelihood, tensor = field_likelihood(surrogate, observed, fit), surrogate.tensor
+
+    def density(theta: Array, factors: Array) -> Array:
+        values = likelihood.log_density(tensor(theta), tensor(factors), widening.variance)
+        return values.cpu().numpy() - (within / factors + spare * np.log(factors)).sum(1) / 2
+
+    return density
 
 
 def _local_likelihood(

@@ -150,7 +150,7 @@ def _bounded_step(J: Array, r: Array, low: Array, high: Array, radius: float) ->
         values, vectors = np.linalg.eigh(H[free][:, free])
         values = values.clip(0) + 1e-14 * values[-1] + 1e-100
         pull = vectors.T @ (g[free] + H[free][:, ~free] @ x[~free])
-        room, damping = np.sqrt(max(radius**2 - x[~free] @ x[~free], 1e-30)), 0.0
+        room, damping = max(radius**2 - float(x[~free] @ x[~free]), 1e-30) ** 0.5, 0.0
         for _ in range(20):  # Newton's method on the secular equation (Moré and Sorensen, 1983)
             step = pull / (values + damping)
             if (size := np.linalg.norm(step)) <= 1.01 * room:

@@ -10,7 +10,7 @@ from botwin.models.field.covariance import Covariance
 from botwin.problem.ranges import Array
 from botwin.surrogate.local import LocalSurrogate
 
-_LEAST_NOISE = 1e-10  # of an output's size, so that an exact fit has a finite cost
+_LEAST_NOISE = 1e-7, 1e-12  # of an output's spread and of its size: an exact fit ends somewhere
 
 
 class Misfit:
@@ -45,9 +45,8 @@ class Misfit:
         m = len(self.counts)
         self._bases: list[list[Array]] = [[] for _ in range(m)]
         self.vectors, self.membership = np.empty((0, 0)), np.empty((0, m))
-        self._floor = np.array(
-            [_LEAST_NOISE**2 * (y @ y) + 1e-200 for y in self._white(observed.Y)]
-        )
+        sizes = np.array([[len(y) * y.var(), y @ y] for y in self._white(observed.Y)])
+        self._floor = sizes @ np.square(_LEAST_NOISE) + 1e-200
         self.update()
 
     def update(self) -> None:

@@ -43,7 +43,7 @@ def weighed_modes(
         step = space.difference(b.theta, a.theta)
         direction = np.linalg.solve(a.covariance + b.covariance, step)
         along = space.difference(draws, a.theta + step / 2) @ direction / (step @ direction)
-        before, between, after = np.histogram(along, [-np.inf, -1 / 8, 1 / 8, np.inf])[0]
+        before, _, between, _, after = np.histogram(along, np.array([-6, -2, -1, 1, 2, 6]) / 8)[0]
         return bool(between <= _VALLEY * min(before, after) and after >= _LEAST_SHARE * len(draws))
 
     kept = [optima[0]]

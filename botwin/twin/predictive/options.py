@@ -64,6 +64,11 @@ class PredictiveOptions:
             raise SettingError(
                 "A predictive twin needs a simulator of single readings, not curves."
             )
+        if problem.parameters.constraint is not None:
+            raise SettingError(
+                "A predictive twin takes no constraint. Drop it and return NaN where it does not "
+                "hold, or use a Twin."
+            )
         published, p = check_method(settings["method"]), problem.parameters.dim
         forecaster, response, cvar = (settings[n] for n in ("forecaster", "response", "cvar"))
         for name in ("forecaster", "response"):

@@ -263,6 +263,8 @@ class TrackingProcedure(CalibratingProcedure):
                 return warnings
         drift = follow(fit, observed, self.window.steps)
         self.theta = space.confine(fit.theta + drift.latest)
+        if not space.allows(self.theta[None])[0]:
+            self.theta = fit.theta
         self._drifting = bool(drift.latest.any())
         self.uncertainty = self._uncertainty(observed, fit, drift)
         if not (self._settled and self._detector.suspicious) or drift.established.any():
@@ -292,7 +294,15 @@ class TrackingProcedure(CalibratingProcedure):
             )
         local = Uncertainty(self.theta, covariance, degrees_of_freedom(observed, len(fit.theta)))
         if self._young and fit.discrepancy is None:
-            return replace(local, rivals=rivals(self.surrogate.slices(observed.X), observed, fit))
+            return replace(
+                local,
+                rivals=rivals(
+                    self.surrogate.slices(observed.X),
+                    observed,
+                    self.surrogate.problem.parameters,
+                    fit,
+                ),
+            )
         return local
 
     def _reseed(self, observed: ObservationModel) -> Array:

@@ -10,9 +10,12 @@ from botwin.calibration.design.search import Screen, implausibility, spread_over
 from botwin.calibration.inference.local import LocalPosterior
 from botwin.calibration.inference.misfit import Misfit
 from botwin.problem.ranges import Array
+from botwin.sampling.points import sobol
 
 _ALONG = np.linspace(0, 1, 9)[1:-1, None]  # where the line between two runs is looked at
 _BARRIER = 2.0  # nats above both ends, for a ridge on that line to part them
+_CATCHING_UP, _SMALL = 0.1, 0.01  # shares of a descent's lag, and of its χ², that a step must gain
+_LANDMARKS = 12
 _LEAD = 0.1  # of the typical excess in χ², under which an optimum of the emulator is a lead
 _POLISHED = 2  # of the screened values, which are followed downhill on the emulator
 
@@ -34,12 +37,17 @@ class Basins:
     @property
     def modes(self) -> list[Descent]:
         """Those that have a share of the posterior."""
-        fitted = [each for each in self.descents if hasattr(each, "local")]
+        fitted = [each for each in self.descents if each.fitted]
         return [each for each in fitted if self.behind(each) < settings.SHARING]
 
     def behind(self, descent: Descent) -> float:
         """Return how many nats worse than the best run its own best is."""
         return float(self.misfit.costs[descent.centre] - self.misfit.costs.min())
+
+    def least_gain(self, descent: Descent) -> float:
+        """Return the fall in χ² that is worth a step. One that trails far must gain much."""
+        trailing = min(_CATCHING_UP * self.behind(descent), _SMALL * self.misfit.counts.sum())
+        return max(settings.LEAST_GAIN * max(self.misfit.space.dim, 3), trailing)
 
     def start(self, place: int, *, probing: bool) -> Descent:
         """Begin a descent from a run."""
@@ -53,7 +61,7 @@ class Basins:
         if costs[place] > costs.min() + settings.SHARING:
             return
         for each in self.descents:
-            if hasattr(each, "local") and self._joined(each.local, place, each.centre):
+            if each.fitted and self._joined(each.local, place, each.centre):
                 each.learn(self.misfit, place, None)
                 return
         if len(self.modes) < settings.MOST_MODES or costs[place] == costs.min():
@@ -63,7 +71,7 @@ class Basins:
         """Sort the descents, and drop any that has come within reach of a better one's basin."""
         costs, kept = self.misfit.costs, list[Descent]()
         for each in sorted(self.descents, key=lambda each: costs[each.centre]):
-            if not hasattr(each, "local") or not any(self._absorbs(b, each) for b in kept):
+            if not each.fitted or not any(self._absorbs(b, each) for b in kept):
                 kept.append(each)
         self.descents = kept
 
@@ -99,17 +107,40 @@ class Basins:
         # A narrow basin lies between the screened values.
         starts = theta[scores(theta).argsort(kind="stable")[:_POLISHED]]
         theta = np.vstack([theta, *(whole.minimise(np.inf, start=e, iterations=4) for e in starts)])
+        theta = theta.clip(*self.misfit.space.bulk)
         known = ~allowed(theta)
         for each in self.descents:  # what a descent has been over is known better than this
-            if hasattr(each, "local"):
+            if each.fitted:
                 local = each.local
                 excess = local.squares(theta) - local.squares(local.patch.centre[None])
                 known |= local.spread(theta) < 0.1 * np.sqrt(excess.clip(0)) + 1
-        for i in range(
-            settings.SCREEN, len(theta)
-        ):  # one that is no better than the rest is no lead
+        for i in range(settings.SCREEN, len(theta)):
             known[i] |= whole.squares(theta[[i]])[0] - best > _LEAD * np.median(squares - best)
         return Screen(theta, scores(theta)).excluding(known)
+
+    def landmarks(self, draws: Array, allowed: Callable[[Array], Array]) -> list[Array]:
+        """Return points of the posterior that are far from the modes and from each other.
+
+        On a curved ridge there are many, and a sampler that is not told of them loses its ends.
+        They come from the draws, and from descending the emulator from all over the range.
+        """
+        space, local = self.misfit.space, self.descents[0].local
+        starts = space.from_prior(sobol(_LANDMARKS, space.dim))
+        theta = np.vstack([draws, *(local.minimise(np.inf, start=each) for each in starts)])
+        bound = settings.within_posterior(space.dim)
+        fits = local.cost(theta) < local.cost(local.patch.centre[None]) + bound
+        theta = theta[fits & allowed(theta) & (local.stated_error(theta) < 1)]
+
+        def distances(origin: Array) -> Array:
+            gaps = space.difference(theta, origin).T
+            return (np.linalg.solve(local.root(origin), gaps) ** 2).sum(0)
+
+        nearest = np.min([distances(each.target) for each in self.modes], 0)
+        found: list[Array] = []
+        while len(found) < _LANDMARKS and nearest.max(initial=0) > 2 * bound:
+            found.append(theta[nearest.argmax()])
+            nearest = np.minimum(nearest, distances(found[-1]))
+        return found
 
     def _absorbs(self, better: Descent, other: Descent) -> bool:
         gap = other.local.patch.offsets(self.misfit.theta[better.centre])

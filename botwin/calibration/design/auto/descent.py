@@ -40,6 +40,11 @@ class Descent:
         self._population: Array | None = None
         self._moved = False
 
+    @property
+    def fitted(self) -> bool:
+        """Whether there has been a `refit`."""
+        return self._logs is not None
+
     def learn(self, misfit: Misfit, place: int, predicted: tuple[int, float] | None) -> None:
         """Take one of its runs. A step comes with the run that it left, and its predicted gain."""
         space = misfit.space
@@ -91,6 +96,24 @@ class Descent:
         offsets = crank_nicolson(log_density, offsets, root, sweeps, np.random.default_rng(seed))
         self._population, self._moved = space.confine(centre + offsets), True
         return self._population
+
+    def optimum(self, allowed: Callable[[Array], Array], draws: Array, ratio: float) -> Array:
+        """Return the emulated optimum among some draws, or the best run if that is in doubt.
+
+        Args:
+            allowed: Says which of some values are valid.
+            draws: Those of the posterior, whose extent is how far to look.
+            ratio: The emulator's true variance over that which it states.
+        """
+        local, centre = self.local, self.local.patch.centre
+        extent = float(np.linalg.norm(local.patch.offsets(draws), axis=1).mean())
+        for radius in (max(self.radius, extent), self.radius, self.radius / 4):
+            theta = local.minimise(radius, allowed)
+            here, there = local.squares(np.array([centre, theta]))
+            error = np.sqrt(ratio * local.stated_error(theta[None])[0] * 2 * len(theta))
+            if here - there > 2 * error or error < settings.AIM:
+                return theta
+        return centre
 
     def _resize(self, share: float, length: float, p: int) -> None:
         self.stumbles = self.stumbles + 1 if share <= settings.POOR else 0

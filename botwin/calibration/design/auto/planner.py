@@ -6,6 +6,7 @@ beside the uncertainty that the data leaves, and the last runs must have borne t
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from enum import Enum, auto
 
 import numpy as np
@@ -62,7 +63,7 @@ class AutoPlanner(ABC):
             WildRuns(surrogate.problem, observed.Y),
         )
         self._pattern = PatternTest(observed)
-        self._seen, self._fitted = 0, False
+        self._seen, self._fitted, self._edge_runs = 0, False, 0
         self._beyond_tried = False  # whether a run has gone past the edge that holds the estimate
 
     @serial_blas()
@@ -92,7 +93,7 @@ class AutoPlanner(ABC):
     def conclusion(self) -> Conclusion:
         """Return the estimate from the runs so far, and say how far it can be relied on."""
         self._catch_up(final=True)
-        fit, ratio = self._final_estimate(), self._verification.variance_ratio
+        fit, ratio = self._known_to_run(self._final_estimate()), self._verification.variance_ratio
         checked, error = not self._verification.lacking, self._error()
         accurate = error <= settings.ACCEPTABLE and not self._unfinished()
         patterned = self._pattern.patterned(fit.residuals) & (not self.options.discrepancy)
@@ -112,6 +113,16 @@ class AutoPlanner(ABC):
             ]
         widening = Widening(float(np.clip(ratio, 1, 1e6)), float(error))
         return Conclusion(fit, converged, warnings, accurate and checked, widening, notes)
+
+    def _known_to_run(self, fit: Estimate) -> Estimate:
+        """Move an estimate that might yet fail to a run that did not, if one is as good as it."""
+        if not self._domain.could_fail(fit.theta[None])[0]:
+            return fit
+        theta = self.surrogate.parameters[~self.surrogate.failed]
+        gaps = self._space.difference(theta, fit.theta).T
+        distances = (np.linalg.solve(fit.covariance, gaps) * gaps).sum(0)
+        near = distances.min() < settings.NEAR**2
+        return replace(fit, theta=theta[distances.argmin()]) if near else fit
 
     def _need(self, asked: int) -> Need | None:
         """Return the most pressing need, or None if the rule for stopping is met."""
@@ -135,9 +146,9 @@ class AutoPlanner(ABC):
 
     def _catch_up(self, *, final: bool = False) -> None:
         runs = self.surrogate.runs
-        if not self._fitted and len(runs) - self._seen > self.options.batch_size + settings.CHECKS:
+        if not self._fitted and len(runs) - self._seen > self.options.batch_size + settings.RECORD:
             # The last of many runs at once are held back, to be predicted from the rest.
-            runs[:], held = runs[: -settings.CHECKS], runs[-settings.CHECKS :]
+            runs[:], held = runs[: -settings.RECORD], runs[-settings.RECORD :]
             try:
                 self._take_in(final=False)
             finally:
@@ -153,29 +164,39 @@ class AutoPlanner(ABC):
                     self._verification.add(self._trial(place))
         surrogate.set_aside(wild)
         self._domain, first = Domain(surrogate), self._seen * self._fitted
-        self._seen, self._fitted = len(surrogate.runs), False
-        if final or self._ready():
+        self._seen = len(surrogate.runs)
+        if (ready := self._ready()) or final:
             self._refit(first)
-            self._fitted = True
+        self._fitted = ready
+
+    def _failing(self, count: int) -> bool:
+        """Say whether so many runs in a row have failed. Many more would end the calibration."""
+        return bool(self.surrogate.failed[-count:].all())
 
     def _at_the_edge(self) -> Array:
         """Return the parameters to try, if it is unclear how much of the posterior is valid."""
-        if not self._domain.has_region:
+        if not self._domain.has_region or self._failing(2 * settings.STUMBLES):
             return np.empty((0, self._space.dim))
         if not self._beyond_tried:  # failures that were accidents can seem to be a region
             beyond = self._unhindered()[None]
             if not self._domain.allows(beyond)[0]:
                 return beyond
         safety = self._domain.safety(draws := self._draws())
-        if np.mean(safety < 1) <= settings.DOUBTFUL_DRAWS:
+        if safety.min() > 1 + safety.std() / 2 or self._edge_runs >= settings.EDGE_RUNS * (
+            self._space.dim + 1
+        ):
             return draws[:0]
-        return draws[safety.argsort()[: np.sum(safety < 1)]]
+        doubtful = self._domain.could_fail(draws)
+        order = safety[doubtful].argsort()
+        order = np.roll(order, -(len(order) // 2))  # the middle one halves the doubt either way
+        return draws[doubtful][order] if doubtful.mean() > settings.DOUBTFUL_DRAWS else draws[:0]
 
     def _chosen_parameters(self, need: Need, count: int, running: Array) -> Array:
         """Return the parameters of runs at the edge, or of the check: the estimate and draws."""
         if need is Need.EDGE:
             theta = self._at_the_edge()[len(running) :][:count]
             self._beyond_tried |= not self._domain.allows(theta).all()
+            self._edge_runs += len(theta)
             if len(theta):
                 return theta
         rng = np.random.default_rng([self.options.seed, 8, self._seen + len(running)])
@@ -184,10 +205,11 @@ class AutoPlanner(ABC):
         distances = (gaps @ np.linalg.pinv(gaps.T @ gaps) * gaps).sum(1) * len(gaps)
         draws = draws[distances >= np.quantile(distances, 0.5)]  # the outer half tests more
         lacking = self._verification.lacking - len(running)
-        if self.options.stop_early and self.limit - self._seen - len(running) > count:
+        last = self.limit - self._seen - len(running) <= count
+        if self.options.stop_early and not last:
             count = min(count, max(lacking, 1))
         theta = np.resize(draws, (count, self._space.dim))
-        if not self._verification.at_estimate and lacking <= count and lacking > 0:
+        if last or (not self._verification.at_estimate and 0 < lacking <= count):
             theta[-1] = best
         return theta
 

@@ -1,6 +1,7 @@
 """The default design for a simulator that gives one reading a run, or is stochastic."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from botwin.calibration.design.auto.verification import Trial
 from botwin.calibration.design.options import DesignOptions
 from botwin.calibration.design.planner import Assessment, CalibrationPlanner
 from botwin.calibration.design.search import Screen, screen
+from botwin.calibration.inference.binning import MOST_ROWS, Bins, binned_for_design
 from botwin.calibration.inference.discrepancy import with_discrepancy
 from botwin.calibration.inference.estimate import Estimate, estimate
 from botwin.calibration.inference.modes import local_modes
@@ -21,7 +23,6 @@ from botwin.surrogate.feasibility import far_from
 from botwin.surrogate.focus import focused
 from botwin.surrogate.surrogate import Surrogate
 
-_REFOCUS = 1.25  # growth in the number of runs, before the emulator's reach is chosen again
 _FAIR = 5.0  # times the acceptable error, under which every other run may follow a lead
 _SPANNING = 32  # distinct inputs that are taken to span those at which predictions matter
 
@@ -34,10 +35,13 @@ class PointPlanner(AutoPlanner):
     ) -> None:
         super().__init__(surrogate, observed, options)
         tolerance = stopping.Tolerance(settings.AIM, settings.AIM, 0.0)
-        self._criteria = CalibrationPlanner(surrogate, observed, options, tolerance=tolerance)
+        self._bins = Bins(observed) if len(observed.X) > MOST_ROWS else None
+        # The readings that the design works with: all of them, or else their averages.
+        self._sample = binned_for_design(self._bins, observed, None) if self._bins else observed
+        self._criteria = CalibrationPlanner(surrogate, self._sample, options, tolerance=tolerance)
         self._modes: list[tuple[Estimate, stopping.EmulatorError]] = []
         self._screened: Screen | None = None
-        self._searches = self._focused_at = 0
+        self._searches = self._revised_at = 0
         q, X = surrogate.problem.space.dim - self._space.dim, observed.X
         surrogate.box[:, q:] = self._space.bulk
         if q and len(np.unique(X[evenly(len(X), 10 * _SPANNING)], axis=0)) >= _SPANNING:
@@ -51,7 +55,7 @@ class PointPlanner(AutoPlanner):
     def _first_runs(self, count: int, running: Array, rng: np.random.Generator) -> Array:
         surrogate, asked = self.surrogate, self._seen + len(running)
         if asked < self.options.initial:
-            X = None if self.options.space_filling else self.observed.X
+            X = None if self.options.space_filling else self._sample.X
             return space_filling.initial_design(surrogate, self.options, X)[asked:]
         taken = np.vstack([surrogate.cube([run.point for run in surrogate.runs]), running])
         return far_from(surrogate, taken, count, rng)
@@ -59,7 +63,7 @@ class PointPlanner(AutoPlanner):
     def _trial(self, place: int) -> Trial | None:
         surrogate, p = self.surrogate, self._space.dim
         x, theta = np.split(surrogate.cube([surrogate.runs[place].point])[0], [-p])
-        if len(x) and abs(self.observed.X - x).max(1).min() > 1e-4:
+        if len(x) and abs(self._sample.X - x).max(1).min() > 1e-4:
             return None
         if not self._in_posterior(theta[None])[0]:
             return None
@@ -87,16 +91,26 @@ class PointPlanner(AutoPlanner):
     def _refit(self, first: int) -> None:
         self._screened = None
         self._adopt(self._estimate(1 if self._modes else 3))
-        due = self._seen >= _REFOCUS * self._focused_at and self.surrogate.problem.curve is None
-        if due and self._error() > settings.AIM and not self.surrogate.problem.stochastic:
+        if self._seen >= settings.GROWTH * self._revised_at:
+            self._revised_at = self._seen
+            self._revise()
+
+    def _revise(self) -> None:
+        """Choose the emulator's scale again, and average any cells about the present fit."""
+        surrogate, problem = self.surrogate, self.surrogate.problem
+        if not problem.stochastic and self._error() > settings.AIM:
             centres = np.array([fit.theta for fit, _ in self._modes])
-            self._focused_at = self._seen
-            if (better := focused(self.surrogate, centres, self.observed.Y)) is not self.surrogate:
-                self.surrogate = self._criteria.surrogate = better
-                self._adopt(self._estimate(1))
+            self.surrogate = self._criteria.surrogate = focused(surrogate, centres, self.observed.Y)
+        if self._bins:
+            predict = partial(self.surrogate.mean, theta=self._estimate_now())
+            self._sample = self._criteria.observed = binned_for_design(
+                self._bins, self.observed, predict
+            )
+        if self._bins or self.surrogate is not surrogate:
+            self._adopt(self._estimate(1))
 
     def _estimate(self, searches: int) -> Estimate:
-        surrogate, observed, allowed = self.surrogate, self.observed, self._domain.surely_allows
+        surrogate, observed, allowed = self.surrogate, self._sample, self._domain.surely_allows
         starts = [fit.theta for fit, _ in self._modes] or space_filling.starts(
             self._space, self.options
         )
@@ -114,7 +128,7 @@ class PointPlanner(AutoPlanner):
         return fit
 
     def _adopt(self, fit: Estimate) -> None:
-        surrogate, observed, X_ref = self.surrogate, self.observed, self._criteria.X_ref
+        surrogate, observed, X_ref = self.surrogate, self._sample, self._criteria.X_ref
         modes = local_modes(surrogate, observed, fit, settings.SHARING)[: settings.MOST_MODES]
         self._modes = [(e, stopping.emulator_error(surrogate, observed, e, X_ref)) for e in modes]
 
@@ -140,7 +154,7 @@ class PointPlanner(AutoPlanner):
         if self._screened is None:
             self._adopt(fit := self._estimate(2 + self._space.dim))
             rng = np.random.default_rng([self.options.seed, 9, self._seen])
-            found = screen(self.surrogate, self.observed, fit, rng)
+            found = screen(self.surrogate, self._sample, fit, rng)
             known = self._in_posterior(found.theta) | ~self._domain.allows(found.theta)
             self._screened = found.excluding(known)
         return self._screened
@@ -180,12 +194,24 @@ class PointPlanner(AutoPlanner):
         return self._modes[0][0].theta
 
     def _unhindered(self) -> Array:
-        slices, starts = self.surrogate.slices(self.observed.X), [self._estimate_now()]
-        return estimate(slices, self.observed, self._space, starts=starts, searches=0).theta
+        slices, starts = self.surrogate.slices(self._sample.X), [self._estimate_now()]
+        return estimate(slices, self._sample, self._space, starts=starts, searches=0).theta
 
     def _final_estimate(self) -> Estimate:
         self._screen()
-        return self._modes[0][0]
+        fit, surrogate, allowed = self._modes[0][0], self.surrogate, self._domain.surely_allows
+        if self._bins:
+            slices, others = (
+                surrogate.slices(self.observed.X),
+                tuple(e.theta for e, _ in self._modes[1:]),
+            )
+            fit = estimate(
+                slices, self.observed, self._space, starts=[fit.theta], searches=0, allowed=allowed
+            )
+            if self.options.discrepancy:
+                fit = with_discrepancy(surrogate, self.observed, fit, allowed=allowed)
+            fit = replace(fit, others=others)
+        return fit
 
     def _runs_for(self, need: Need, count: int, running: Array, rng: np.random.Generator) -> Array:
         (fit, error), criteria = self._modes[0], self._criteria
@@ -196,7 +222,7 @@ class PointPlanner(AutoPlanner):
                 error, in_estimate=max(error.in_estimate, self._error() * (not lagging))
             )
             now = Assessment(fit, error, worst[0].theta if lagging and self._seen % 2 else None)
-            return criteria.by_criterion(now, count, running, rng)
+            return criteria.by_criterion(now, count, running, rng, self._domain)
         if need is Need.SEARCH:
             theta = np.vstack([self._screen().plausible[len(running) :], self._draws()])[:count]
             self._searches += count

@@ -1,0 +1,54 @@
+"""The runs of a curve that are for the emulator's sake, and not steps towards an optimum."""
+
+import numpy as np
+
+from botwin.acquisition import CalibrationIMSE
+from botwin.calibration.design import settings
+from botwin.problem.ranges import Array, Space
+from botwin.sampling.points import made_valid
+from botwin.surrogate.domain import Domain
+from botwin.surrogate.local import Patch
+from botwin.surrogate.maximise import maximise
+
+
+def probe(
+    space: Space, domain: Domain, base: Array, dimension: int, rng: np.random.Generator
+) -> Array:
+    """Step in one parameter: towards the middle, or else wherever is valid."""
+    p, inward = space.dim, 1 if base[dimension] <= space.bulk[:, dimension].mean() else -1
+    along = np.outer([1, -1, 0.3, -0.3], inward * np.eye(p)[dimension])
+    aside = np.geomspace(1, 1e-3, 256)[:, None] * rng.standard_normal((256, p)) / np.sqrt(p)
+    tries = base + settings.PROBE * space.widths * np.vstack([along, aside])
+    first = tries[(space.contains(tries) & domain.allows(tries)).argmax()]
+    return made_valid(space, space.confine(first)[None], rng)[0]
+
+
+def on_a_sphere(
+    space: Space, centre: Array, radius: float, count: int, rng: np.random.Generator
+) -> Array:
+    """Return at least ``count`` candidates at a distance, in widths, from ``p`` parameters."""
+    steps = rng.standard_normal((max(settings.DRAWS, 4 * count), space.dim))
+    lengths = radius * rng.uniform(0.8, 1, (len(steps), 1))  # one dimension has only two directions
+    steps *= lengths * space.widths / np.linalg.norm(steps, axis=1, keepdims=True)
+    points = space.confine(centre + steps)
+    valid = space.allows(points)
+    return points[valid] if valid.sum() >= count else made_valid(space, points, rng)
+
+
+def most_informative(
+    patch: Patch, domain: Domain, candidates: Array, count: int, running: Array
+) -> Array:
+    """Return the candidates that would most lower a patch's variance at them all."""
+    candidates = np.unique(candidates, axis=0)
+    X = patch.points(candidates)
+    offsets = maximise(
+        CalibrationIMSE(patch.model, X, X[:, :0]),
+        X,
+        min(count, len(X)),
+        patch.points(running),
+        lambda offsets: domain.surely_allows(patch.parameters(offsets)),
+        bonus=X.new_zeros(len(X)),
+        polish=False,
+    )
+    # Mapped back, a point on the edge of a constraint could cross it by rounding.
+    return candidates[abs(patch.offsets(candidates) - offsets[:, None]).sum(-1).argmin(1)]

@@ -1,0 +1,149 @@
+"""Constraints, regions where runs fail, flag values and blow-ups."""
+
+import numpy as np
+import pytest
+from scipy.optimize import minimize
+
+import botwin as bt
+from botwin.calibration.inference.constrained import best_allowed
+from tests.calibration.decay import check, curve_problem, decay, readings
+from tests.helpers import Counted, bend, bend_data, lenient, unit_problem
+
+X, RANGES = np.linspace(0, 1, 20), {"lo": (0, 2), "hi": (0, 2)}
+DATA = {"x": X, "y": 1.1 * (1 - X) + X + np.random.default_rng(0).normal(0, 0.1, 20)}
+
+
+def ramp(lo, hi, x=X):
+    if lo > hi:
+        raise ValueError("lo above hi")
+    return lo * (1 - x) + hi * x
+
+
+def ramp_problem(kind, simulator=ramp, **options):
+    where = {"grid": {"x": X}} if kind == "curve" else {"inputs": {"x": (0, 1)}}
+    return bt.Problem(simulator, parameters=RANGES, **where, **options)
+
+
+def exact_draws():
+    """The posterior under lo ≤ hi, by resampling a fine grid."""
+    lo, hi = np.random.default_rng(0).uniform(0.7, 1.4, (2, 200_000))
+    weights = ((lo[:, None] * (1 - X) + hi[:, None] * X - DATA["y"]) ** 2).sum(1) ** -10 * (
+        lo <= hi
+    )
+    return np.random.default_rng(1).choice(
+        np.column_stack([lo, hi]), 8000, p=weights / weights.sum()
+    )
+
+
+@pytest.mark.parametrize(
+    ("kind", "criterion"),
+    [("curve", "auto"), ("point", "auto"), ("point", "eivar"), ("point", "lhs")],
+)
+def test_a_constraint_holds_for_every_run_the_estimate_and_every_draw(kind, criterion):
+    problem = ramp_problem(kind, constraint=lambda lo, hi: lo <= hi)
+    result = bt.calibrate(problem, DATA, criterion=criterion, budget=40, seed=0)
+    assert (result.runs["error"] == "").all()
+    assert result.estimate["lo"] <= result.estimate["hi"]
+    assert [*result.estimate.values()] == pytest.approx([DATA["y"].mean()] * 2, abs=0.003)
+    draws = result.sample()
+    assert (draws["lo"] <= draws["hi"]).all()
+    np.testing.assert_allclose(
+        draws.quantile([0.05, 0.95]), np.quantile(exact_draws(), [0.05, 0.95], 0), atol=0.008
+    )
+
+
+@lenient
+@pytest.mark.parametrize("kind", ["curve", "point"])
+def test_a_region_of_failures_is_learned_and_kept_out_of(kind):
+    with pytest.warns(bt.BoundWarning, match="edge of a region in which the simulator fails"):
+        result = bt.calibrate(ramp_problem(kind), DATA, seed=0)
+    draws = result.sample()
+    assert result.estimate["lo"] <= result.estimate["hi"]
+    assert (draws["lo"] > draws["hi"]).mean() < 0.05
+    assert [*result.estimate.values()] == pytest.approx([DATA["y"].mean()] * 2, abs=0.015)
+
+
+@lenient
+@pytest.mark.parametrize("seed", range(3))
+def test_failures_by_accident_exclude_nothing(seed):
+    rng = np.random.default_rng(seed)
+    problem = curve_problem(lambda **k: np.nan if rng.random() < 0.2 else decay(**k))
+    check(bt.calibrate(problem, readings(), seed=seed))
+
+
+@pytest.mark.parametrize(
+    "spoiled",
+    [
+        lambda y, size: np.full_like(y, 1e30),
+        lambda y, size: np.full_like(y, -999.0),
+        lambda y, size: y * np.exp(20 * (size - 8)),
+    ],
+    ids=["huge flag", "small flag", "blow-up"],
+)
+def test_wild_outputs_at_a_curves_start_do_not_spoil_the_rest(spoiled):
+    def simulator(size, rate, base):
+        return spoiled(decay(size, rate, base), size) if size > 8 else decay(size, rate, base)
+
+    check(result := bt.calibrate(curve_problem(simulator), readings(), seed=0))
+    assert "far beyond the readings" in str(result)
+
+
+@pytest.mark.parametrize(
+    "spoiled", [lambda t: 1e30, lambda t: -99.0, lambda t: np.exp(90 * (t - 0.75))]
+)
+def test_wild_outputs_of_single_readings_do_not_spoil_the_rest(spoiled):
+    problem = unit_problem(
+        lambda x, theta: bend(x, theta) + (spoiled(theta) if theta > 0.75 else 0)
+    )
+    plain, result = (bt.calibrate(p, bend_data(), seed=0) for p in (unit_problem(bend), problem))
+    assert result.interval()["theta"] == pytest.approx(plain.interval()["theta"], abs=0.0007)
+
+
+def test_a_twin_keeps_to_its_constraint_and_takes_a_start():
+    simulator = Counted(ramp)
+    problem = ramp_problem("point", simulator, constraint=lambda lo, hi: lo <= hi)
+    twin = bt.Twin(problem, start={"lo": 0.5, "hi": 0.6}, seed=0)
+    twin.update(DATA)
+    assert [simulator.calls[0][name] for name in RANGES] == pytest.approx([0.5, 0.6])
+    assert (twin.runs["error"] == "").all()
+    assert twin.estimate["lo"] <= twin.estimate["hi"]
+    assert twin.sample().eval("lo <= hi").all()
+    with pytest.raises(bt.SettingError, match="takes no constraint"):
+        bt.PredictiveTwin(problem)
+
+
+@pytest.mark.parametrize(
+    ("constraint", "start", "cause"),
+    [
+        ("lo <= hi", None, "must be a function"),
+        (lambda low, hi: True, None, "takes 'low'.*Did you mean 'lo'"),
+        (lambda: True, None, "must take some of"),
+        (lambda lo, hi: hi - lo, None, "must return True or False"),
+        (lambda lo: lo / 0 > 1, None, "raised ZeroDivisionError"),
+        (lambda lo, hi: lo > hi + 5, None, "holds almost nowhere"),
+        (lambda lo, hi: lo <= hi, {"lo": 1, "hi": 0}, "breaks the constraint"),
+    ],
+)
+def test_a_bad_constraint_is_named_before_any_run(constraint, start, cause, monkeypatch):
+    monkeypatch.setattr("botwin.sampling.points._MOST_TRIES", 2000)
+    simulator = Counted(ramp)
+    with pytest.raises(bt.SettingError, match=cause):
+        bt.calibrate(ramp_problem("curve", simulator, constraint=constraint), DATA, start=start)
+    assert not simulator.calls
+
+
+@pytest.mark.parametrize("p", [2, 8])
+def test_the_best_allowed_value_is_that_of_a_solver_that_has_the_formula(p):
+    rng = np.random.default_rng(0)
+    root, goal = rng.standard_normal((p, p)) * np.geomspace(0.01, 0.1, p), np.full(p, 1 / p**0.5)
+
+    def cost(theta):
+        return (np.linalg.solve(root, (theta - goal).T) ** 2).sum(0) / 2
+
+    def room(theta):
+        return 0.6 - (theta**2).sum(-1)
+
+    found = best_allowed(cost, lambda theta: room(theta) >= 0, 0.7 * goal, goal, root)
+    least = minimize(cost, 0.7 * goal, constraints={"type": "ineq", "fun": room}).fun
+    assert room(found) >= 0
+    assert cost(found) == pytest.approx(least, abs=0.1)
