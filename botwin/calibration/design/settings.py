@@ -21,7 +21,7 @@ ERROR_BARS = 2.0  # a value is ruled out if it misfits by over so many of the em
 SLACK = 3.0  # and by this many standard deviations of the noise besides
 SCREEN = 256  # values over the range that are tested at each step of the search
 COVERABLE = 3  # parameters, in which a search can cover the range
-RESTARTS = 3  # descents in a row that find nothing better, before a poor fit is accepted
+RETURNS = 3  # descents from afar that lead back to a known optimum, before a poor fit is accepted
 
 # Descents, in widths of the ranges. The runs needed vary by a tenth or less when one is halved.
 PROBE = 0.15  # the first step in each parameter

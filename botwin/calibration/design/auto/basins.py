@@ -25,13 +25,13 @@ class Basins:
 
     Attributes:
         descents: The best first.
-        restarts: How many descents from afar have begun since the best fit last improved much.
+        returns: How many descents have ended in a known basin since the fit last improved much.
         started: How many have begun in all.
     """
 
     def __init__(self, misfit: Misfit) -> None:
         self.misfit, self.descents = misfit, list[Descent]()
-        self.restarts = self.started = 0
+        self.returns = self.started = 0
         self._whole: tuple[int, LocalPosterior] | None = None
 
     @property
@@ -71,8 +71,9 @@ class Basins:
         """Sort the descents, and drop any that has come within reach of a better one's basin."""
         costs, kept = self.misfit.costs, list[Descent]()
         for each in sorted(self.descents, key=lambda each: costs[each.centre]):
-            if not each.fitted or not any(self._absorbs(b, each) for b in kept):
+            if not each.fitted or each.probes or not any(self._absorbs(b, each) for b in kept):
                 kept.append(each)
+        self.returns += len(self.descents) - len(kept)
         self.descents = kept
 
     def is_apart(self, place: int) -> bool:
@@ -144,7 +145,8 @@ class Basins:
 
     def _absorbs(self, better: Descent, other: Descent) -> bool:
         gap = other.local.patch.offsets(self.misfit.theta[better.centre])
-        near = np.linalg.norm(gap) <= other.radius or self.behind(other) < settings.SHARING
+        settled = self.behind(other) < settings.SHARING and other.gain <= self.least_gain(other)
+        near = settled or np.linalg.norm(gap) <= (settings.PROBE if other.afresh else other.radius)
         return bool(near) and self._joined(other.local, other.centre, better.centre)
 
     def _joined(self, emulated: LocalPosterior, a: int, b: int) -> bool:

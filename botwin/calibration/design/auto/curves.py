@@ -125,7 +125,7 @@ class CurvePlanner(AutoPlanner):
         if not basins.descents or min(map(basins.behind, basins.descents)) > 0:
             basins.start(int(misfit.costs.argmin()), probing=False)
         if misfit.costs.min() < before - settings.SHARING:
-            basins.restarts = 0
+            basins.returns = 0
         self._fit_descents()
         self._untried += [place for place in searched if np.isfinite(misfit.costs[place])]
         if searched and not self._active(np.inf):
@@ -150,8 +150,8 @@ class CurvePlanner(AutoPlanner):
         basins, domain = self._basins, self._domain
         allowed = domain.surely_allows if self._failing(settings.STUMBLES) else domain.allows
         for each in basins.descents:
-            live = basins.behind(each) < settings.SHARING
-            if live or (not each.probes and self._unsettled(each)):
+            live = basins.behind(each) < settings.SHARING or self._unsettled(each)
+            if live and (not each.probes or not basins.behind(each)):
                 each.refit(self._misfit, allowed)
         basins.merge()
         self._now = _Findings(basins.modes)
@@ -163,7 +163,7 @@ class CurvePlanner(AutoPlanner):
         apart = [i for i in searched if i in self._untried and basins.is_apart(i)]
         if self._stuck() and len(self._untried) >= _STARTS:
             place, probing = min(self._untried, key=lambda i: costs[i]), True
-            basins.restarts, self._untried = basins.restarts + 1, []
+            self._untried = []
         elif apart and not self._stuck():
             place, probing = apart[0], False
         else:
@@ -259,7 +259,7 @@ class CurvePlanner(AutoPlanner):
 
     def _searching(self, left: int) -> bool:
         if self._stuck():
-            return self._basins.restarts < settings.RESTARTS and left > self._reserve
+            return self._basins.returns < settings.RETURNS and left > self._reserve
         fewest, most = settings.search_allowance(self._space.dim)
         if self._searches() >= most or left <= settings.CHECKS:
             return False

@@ -21,6 +21,7 @@ class Descent:
         probes: The parameters to step in, one at a time, before the first fit.
 
     Attributes:
+        afresh: Whether it began with probes, to escape a poor fit.
         radius: That of the trust region, in widths of the ranges.
         stumbles: How many steps in a row have gained far less than predicted.
         idle: How many runs have only improved the emulator since the fit last improved much.
@@ -34,7 +35,7 @@ class Descent:
 
     def __init__(self, centre: int, probes: list[int]) -> None:
         self.centre, self.probes, self.radius = centre, probes, settings.FIRST_RADIUS
-        self.stumbles = self.idle = 0
+        self.afresh, self.stumbles, self.idle = bool(probes), 0, 0
         self.gain = np.inf
         self._logs: Array | None = None
         self._population: Array | None = None
