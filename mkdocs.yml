@@ -40,6 +40,7 @@ nav:
       - simulators.md
       - botorch.md
   - Methods:
+      - methods/default-design.md
       - methods/dynamic-calibration.md
       - methods/eivar.md
       - methods/root-finding.md
