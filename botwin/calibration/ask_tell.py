@@ -165,7 +165,7 @@ class Calibration:
             result = self._finished
         else:
             first, device = self._loop.first, self._planner.surrogate.device
-            saved = conclude(self._planner, first, self._missing, noise_assumed=self._noise_assumed)
+            saved = conclude(self._planner, first, self._missing)
             result = restore_result(self._problem, self._runs, saved, device)
             self._session.save("calibration", saved)
         warn(*result.warnings)
@@ -183,22 +183,20 @@ class Calibration:
         )
         if empty := np.array(problem.outputs)[np.isnan(observed.Y).all(0)].tolist():
             raise DataError(f"The data has no reading of {listing(empty)} with all its inputs.")
-        noise, auto = self._noise, self._options.criterion.name == "auto" and not self._published
-        # Each of several outputs could fit its one reading exactly, and so claim to have no noise.
-        alone = (~np.isnan(observed.Y)).sum(0).max() == 1 and len(problem.outputs) > 1
-        self._noise_assumed = bool(noise is None and auto and alone)
-        if self._noise_assumed:
-            size = abs(np.nanmean(observed.Y, axis=0))
-            noise = ASSUMED_NOISE * np.where(size > 0, size, 1.0)
         model = ObservationModel(observed.X, observed.Y)
-        known = model if noise is None else replace(model, shape=noise, prior_sample_size=math.inf)
+        if self._noise is not None:
+            model = replace(model, shape=self._noise, prior_sample_size=math.inf)
+        elif self._options.criterion.name == "auto" and not self._published:
+            unknown = model.unable_to_show_noise(problem.parameters.dim)
+            size = np.nanmax(abs(observed.Y), axis=0)
+            model = replace(model, least_noise=ASSUMED_NOISE * size * unknown)
         job = f"calibration {digest(observed.X, observed.Y)}"
         self._missing = given.missing
         self._planner = planner_for(
-            problem, runs, known, self._options, published=self._published, **self._emulation
+            problem, runs, model, self._options, published=self._published, **self._emulation
         )
         self._loop = self._session.begin(job, self._planner, runs, self._options.budget)
-        self._finished = self._finished_in_format_1(model if self._noise_assumed else known)
+        self._finished = self._finished_in_format_1(model)
         if self._finished is not None:
             self._catch_up()
             self._loop.limit = len(runs)

@@ -27,12 +27,12 @@ from botwin.storage.snapshots import Snapshots, restoring
 from botwin.surrogate.curves import surrogate_for
 from botwin.surrogate.local import LocalSurrogate
 
-ASSUMED_NOISE = 0.01  # of a reading, where it is its output's only one and no noise is given
+ASSUMED_NOISE = 0.01  # of an output's largest reading, if they are too few to show their noise
 _INTERPOLATING = 0.7  # the discrepancy's variance at the readings, over the noise's
 
 
 def conclude(
-    planner: CalibrationPlanner | AutoPlanner, first_run: int, missing: int, *, noise_assumed: bool
+    planner: CalibrationPlanner | AutoPlanner, first_run: int, missing: int
 ) -> dict[str, Any]:
     """Return all that a result is made of, as plain values."""
     surrogate, observed, problem = planner.surrogate, planner.observed, planner.surrogate.problem
@@ -40,7 +40,18 @@ def conclude(
     fit = conclusion.fit
     noise = fit.scale[0]
     found = [*check_calibration(surrogate, fit, first_run), *conclusion.warnings]
-    if not math.isinf(observed.prior_sample_size) and observed.seen.sum() <= problem.parameters.dim:
+    if (assumed := np.broadcast_to(observed.least_noise, noise.shape) > 0).any():
+        noise, names = np.where(assumed, np.nan, noise), np.array(problem.outputs)[assumed].tolist()
+        found.append(
+            errors.IdentifiabilityWarning(
+                f"There are no more readings than parameters for {errors.listing(names)}, so the "
+                f"noise cannot be learned. It was taken as at least {ASSUMED_NOISE:.0%} of the "
+                "readings, and the answer depends on that. Give it with the setting noise."
+            )
+        )
+    elif (
+        not math.isinf(observed.prior_sample_size) and observed.seen.sum() <= problem.parameters.dim
+    ):
         # The fit is exact whatever the noise, so its prior is set by the outputs' own spread.
         scale = np.broadcast_to(0.01 * surrogate.slices(observed.X).spread, fit.scale.shape)
         fit, noise = replace(fit, scale=scale, discrepancy=None), np.full_like(noise, np.nan)
@@ -48,15 +59,6 @@ def conclude(
             errors.IdentifiabilityWarning(
                 "There are no more readings than parameters, so the noise cannot be learned and "
                 "the intervals mean little. Give it with the setting noise."
-            )
-        )
-    elif noise_assumed:
-        noise = np.full_like(noise, np.nan)
-        found.append(
-            errors.IdentifiabilityWarning(
-                "Each output has one reading, so its noise cannot be learned. It was taken as "
-                f"{ASSUMED_NOISE:.0%} of the reading, and the estimate and its intervals depend on "
-                "that. Give it with the setting noise."
             )
         )
     elif fit.discrepancy is not None and not math.isinf(observed.prior_sample_size):

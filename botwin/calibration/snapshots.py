@@ -18,5 +18,8 @@ CLASSES: Classes = {
         Estimate,
         "discrepancy influence jacobian others precision prior residuals scale theta",
     ),
-    "observation model": (ObservationModel, "X Y anchor dof inflation prior_sample_size shape"),
+    "observation model": (
+        ObservationModel,
+        "X Y anchor dof inflation least_noise prior_sample_size shape",
+    ),
 }

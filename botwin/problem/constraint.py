@@ -9,6 +9,9 @@ from numpy.typing import NDArray
 
 from botwin.errors import SettingError, listing, suggestion
 
+_POOL, _SWEEPS = 512, 60
+_MOST_TRIES = 500_000  # random points at once, in search of valid ones
+
 
 class Constraint:
     """A user's function, which is called with floats for the parameters that it names.
@@ -57,3 +60,38 @@ class Constraint:
                 "Write it as a comparison, like lambda lo, hi: lo <= hi."
             )
         return bool(verdict)
+
+
+def valid_points(allows: Callable[[NDArray[Any]], NDArray[Any]], dim: int) -> NDArray[Any]:
+    """Return a fixed spread of the points of a unit cube that a test allows, however few they are.
+
+    Random search finds some, and a random walk from those finds the rest.
+    """
+    rng, found, count = np.random.default_rng(0), np.empty((0, dim)), _POOL
+    while len(found) <= 2 * dim and count < _MOST_TRIES:
+        tries, count = rng.random((count, dim)), 2 * count
+        found = np.vstack([found, tries[allows(tries)]])
+    if not len(found):
+        raise SettingError(
+            "The constraint holds almost nowhere in the ranges. Narrow them, or check it. An "
+            "equality cannot be a constraint: compute one parameter from the others."
+        )
+    pool = np.resize(found, (_POOL, dim))
+    for _ in range(_SWEEPS):
+        pool = walked(allows, pool, pool, rng)
+    return pool
+
+
+def walked(
+    allows: Callable[[NDArray[Any]], NDArray[Any]],
+    points: NDArray[Any],
+    pool: NDArray[Any],
+    rng: np.random.Generator,
+) -> NDArray[Any]:
+    """Move valid points along differences of others, which follow a thin region."""
+    a, b = pool[rng.integers(len(pool), size=(2, len(points)))]
+    along = 10 ** rng.uniform(-1.5, 0, (len(points), 1))
+    aside = 10 ** rng.uniform(-6, -1, (len(points), 1))
+    tries = points + along * (a - b) + aside * rng.standard_normal(points.shape)
+    valid = (abs(tries - 0.5) <= 0.5).all(1) & allows(tries.clip(0, 1))
+    return np.where(valid[:, None], tries, points)

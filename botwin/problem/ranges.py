@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from botwin.errors import SettingError
 from botwin.problem import priors
-from botwin.problem.constraint import Constraint
+from botwin.problem.constraint import Constraint, valid_points, walked
 
 Array: TypeAlias = NDArray[Any]
 
@@ -178,6 +178,21 @@ class Space(Mapping[str, Range]):
         if self.constraint is None:
             return np.ones(len(cube), dtype=bool)
         return self.constraint(self.from_cube(cube))
+
+    def valid_draws(self, count: int, rng: np.random.Generator) -> Array:
+        """Return ``count x dim`` draws of the prior that obey the constraint."""
+        pool = self._valid_shares
+        shares = np.resize(rng.permutation(pool), (count, self.dim))
+        for _ in range(4):
+            shares = walked(self._allows_shares, shares, pool, rng)
+        return self.from_prior(shares)
+
+    def _allows_shares(self, shares: Array) -> Array:
+        return self.allows(self.from_prior(shares))
+
+    @cached_property
+    def _valid_shares(self) -> Array:
+        return valid_points(self._allows_shares, self.dim)
 
     @cached_property
     def _prior_table(self) -> tuple[Array, Array]:

@@ -6,10 +6,7 @@ import numpy as np
 from scipy.special import ndtri
 from scipy.stats import qmc
 
-from botwin.errors import SettingError
 from botwin.problem.ranges import Array, Space
-
-_MOST_TRIES = 500_000  # random points at once, in search of valid ones
 
 
 @lru_cache(maxsize=64)
@@ -39,17 +36,9 @@ def latin_hypercube(count: int, dim: int, rng: np.random.Generator) -> Array:
 
 def made_valid(space: Space, points: Array, rng: np.random.Generator) -> Array:
     """Replace the points that break a space's constraint by draws of its prior that do not."""
-    invalid = np.flatnonzero(~space.allows(points))
-    points, count = np.array(points), 4 * len(invalid)
-    while len(invalid):
-        if count > _MOST_TRIES:
-            raise SettingError(
-                "The constraint holds almost nowhere in the ranges. Narrow them, or check it. An "
-                "equality cannot be a constraint: compute one parameter from the others."
-            )
-        pool = space.from_prior(rng.random((count, space.dim)))
-        found = pool[space.allows(pool)][: len(invalid)]
-        points[invalid[: len(found)]], invalid, count = found, invalid[len(found) :], 2 * count
+    points, invalid = np.array(points), ~space.allows(points)
+    if invalid.any():
+        points[invalid] = space.valid_draws(int(invalid.sum()), rng)
     return points
 
 

@@ -34,6 +34,8 @@ def _from_1(store: "Store") -> None:
 def _renamed(tag: str, items: Any) -> dict[str, Any]:
     if names := _ATTRIBUTES.get(tag):
         items = {new: each for old, each in items.items() if (new := names.get(old, old))}
+    if tag == "field":
+        items |= {"least_noise": 0.0}
     if tag == "dict" and "squared_errors" in items:
         items |= {"wild": [], "band": None, "box": None}
     return {"$": _TAGS.get(tag, tag), "items": items}

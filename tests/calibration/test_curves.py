@@ -222,7 +222,9 @@ def test_several_outputs_with_no_inputs():
     )
     assert [*result.estimate.values()] == pytest.approx(best, abs=0.002)
     assert len(result.runs) < 40
-    with pytest.warns(bt.IdentifiabilityWarning, match="Each output has one reading"):
+    with pytest.warns(
+        bt.IdentifiabilityWarning, match="no more readings than parameters for 'sum'"
+    ):
         assumed = bt.calibrate(problem, data, seed=0)
     assert assumed.estimate == pytest.approx(result.estimate, rel=0.01)
 
@@ -238,3 +240,47 @@ def test_a_narrow_prior_in_a_huge_range_puts_the_runs_there():
     best, errors = exact(with_prior, np.append(readings()["y"] / 0.05, 4.1 / 0.03), [4, 1, 1])
     np.testing.assert_allclose(([*result.estimate.values()] - best) / errors, 0, atol=0.2)
     np.testing.assert_allclose((result.sample().mean() - best) / errors, 0, atol=0.25)
+
+
+def test_restart_builds_on_the_runs():
+    calibration = bt.Calibration(curve_problem(), readings(), seed=0)
+    first = calibration.run()
+    calibration.restart(data := readings(seed=1))
+    check(second := calibration.run(), data)
+    assert len(second.runs) < len(first.runs) + 15
+
+
+def test_a_start_is_run_though_there_are_runs_already(result):
+    start = {"size": 5.0, "rate": 1.0, "base": 0.0}
+    again = bt.calibrate(curve_problem(), readings(), runs=result.runs, start=start, seed=0)
+    assert again.runs[list(start)].iloc[len(result.runs)].to_dict() == pytest.approx(start)
+
+
+@lenient
+@pytest.mark.parametrize("stop_early", [True, False])
+def test_no_run_is_repeated_when_the_optimum_is_in_a_corner(stop_early):
+    ranges = {"size": (1, 3.5), "rate": (1.6, 5), "base": (0, 0.8)}
+    problem = curve_problem(parameters=ranges)
+    result = bt.calibrate(problem, readings(), stop_early=stop_early, budget=45, seed=0)
+    assert not result.runs.duplicated(list(ranges)).any()
+
+
+def test_readings_that_are_all_zero():
+    problem = curve_problem(lambda **k: decay(**k) - decay(**TRUTH))
+    result = bt.calibrate(problem, {"t": TIMES, "y": 0 * TIMES}, seed=0)
+    assert result.estimate == pytest.approx(TRUTH, rel=1e-4)
+    assert len(result.runs) < 45
+
+
+def test_one_output_with_a_single_reading_does_not_claim_to_have_no_noise():
+    problem = bt.Problem(several, parameters={"a": (1, 9), "b": (1, 9)}, outputs=[*several(1, 1)])
+    data = {
+        "sum": [5.05, 4.93, 5.0, 5.04],
+        "product": [6050, 5900, 6020, 5990],
+        "ratio": [0.67, np.nan, np.nan, np.nan],
+    }
+    with pytest.warns(bt.IdentifiabilityWarning, match="parameters for 'ratio', so"):
+        result = bt.calibrate(problem, data, seed=0)
+    assert result.converged
+    assert np.isnan([*result.noise.values()]).tolist() == [False, False, True]
+    assert (result.sample().eval("a / b")).std() == pytest.approx(0.0067, rel=0.25)

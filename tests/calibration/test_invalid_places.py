@@ -1,12 +1,13 @@
 """Constraints, regions where runs fail, flag values and blow-ups."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.optimize import minimize
 
 import botwin as bt
 from botwin.calibration.inference.constrained import best_allowed
-from tests.calibration.decay import check, curve_problem, decay, readings
+from tests.calibration.decay import check, curve_problem, decay, exact, readings
 from tests.helpers import Counted, bend, bend_data, lenient, unit_problem
 
 X, RANGES = np.linspace(0, 1, 20), {"lo": (0, 2), "hi": (0, 2)}
@@ -125,7 +126,7 @@ def test_a_twin_keeps_to_its_constraint_and_takes_a_start():
     ],
 )
 def test_a_bad_constraint_is_named_before_any_run(constraint, start, cause, monkeypatch):
-    monkeypatch.setattr("botwin.sampling.points._MOST_TRIES", 2000)
+    monkeypatch.setattr("botwin.problem.constraint._MOST_TRIES", 2000)
     simulator = Counted(ramp)
     with pytest.raises(bt.SettingError, match=cause):
         bt.calibrate(ramp_problem("curve", simulator, constraint=constraint), DATA, start=start)
@@ -147,3 +148,37 @@ def test_the_best_allowed_value_is_that_of_a_solver_that_has_the_formula(p):
     least = minimize(cost, 0.7 * goal, constraints={"type": "ineq", "fun": room}).fun
     assert room(found) >= 0
     assert cost(found) == pytest.approx(least, abs=0.1)
+
+
+def test_a_curve_that_is_huge_only_where_nothing_was_measured_is_not_wild():
+    grid = np.linspace(0, 10, 101)
+    y = np.exp(2.5 * grid[:11]) + 0.05 * np.random.default_rng(0).standard_normal(11)
+    ranges = {"a": (0.5, 2), "b": (-1, 3)}
+    problem = bt.Problem(lambda a, b: a * np.exp(b * grid), parameters=ranges, grid={"t": grid})
+    best, errors = exact(lambda a, b: a * np.exp(b * grid[:11]), y, [1, 2])
+    result = bt.calibrate(problem, {"t": grid[:11], "y": y}, seed=0)
+    assert result.estimate["b"] == pytest.approx(best[1], abs=0.2 * errors[1])
+
+
+@lenient
+def test_a_constraint_that_few_random_points_obey():
+    truth, basis = np.arange(1, 7) / 7, np.cos(np.outer(X, np.arange(6)) * np.pi)
+    y = basis @ truth + 0.02 * np.random.default_rng(0).standard_normal(20)
+    problem = bt.Problem(
+        lambda **k: basis @ [*k.values()],
+        parameters=dict.fromkeys("abcdef", (0, 1)),
+        grid={"x": X},
+        constraint=lambda a, b, c, d, e, f: a < b < c < d < e < f,
+    )
+    result = bt.calibrate(problem, {"x": X, "y": y}, seed=0)
+    assert (result.runs[list("abcdef")].diff(axis=1).iloc[:, 1:] > 0).all().all()
+    assert [*result.estimate.values()] == pytest.approx(np.linalg.lstsq(basis, y)[0], abs=0.002)
+
+
+def test_imported_runs_that_all_break_the_constraint_are_no_answer():
+    runs = pd.DataFrame({"lo": [1.0, 2, 2, 1.5], "hi": [0.0, 0, 1, 1]})
+    runs["y"] = [lo * (1 - X) + hi * X for lo, hi in runs.to_numpy()]
+    with pytest.raises(bt.SettingError, match="Every run so far breaks the constraint"):
+        bt.calibrate(
+            ramp_problem("curve", constraint=lambda lo, hi: lo <= hi), DATA, runs=runs, budget=0
+        )

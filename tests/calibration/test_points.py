@@ -89,5 +89,12 @@ def test_noise_alone_is_seldom_taken_for_a_pattern_and_a_smooth_misfit_is():
     X = rng.random((60, 1))
     test = PatternTest(ObservationModel(X, 5 * X))
     noise = rng.standard_normal((1000, 60, 1))
-    assert np.mean([test.patterned(each) for each in noise]) < 0.005
-    assert np.mean([test.patterned(each + 2 * np.sin(8 * X)) for each in noise]) > 0.95
+    assert np.mean([test.patterned(each, [1]) for each in noise]) < 0.005
+    assert np.mean([test.patterned(each + 2 * np.sin(8 * X), [1]) for each in noise]) > 0.95
+
+
+@lenient
+def test_no_run_is_repeated_when_the_optimum_is_on_a_bound():
+    problem = bt.Problem(lambda a: a, parameters={"a": (0, 5)})
+    result = bt.calibrate(problem, {"y": [5.9, 6.0, 6.1]}, budget=20, stop_early=False, seed=0)
+    assert (result.estimate["a"], result.runs["a"].nunique()) == (pytest.approx(5), 20)

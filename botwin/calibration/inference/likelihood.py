@@ -91,7 +91,7 @@ def _local_likelihood(
     With its covariance in the likelihood, the posterior of a simulator that cannot match the data
     would go wherever there are no runs, since there it still might.
     """
-    misfit = Misfit(surrogate, observed, reading_covariances(surrogate, observed, fit))
+    misfit = Misfit(surrogate, observed, reading_covariances(surrogate, observed, fit)).update()
     parts = [LocalPosterior(misfit, patch) for patch in surrogate.patches]
     [least] = parts[surrogate.nearest(fit.theta[None])[0]].sums_of_squares(fit.theta[None])
     known = max(1.0, _KNOWN * error) ** 2

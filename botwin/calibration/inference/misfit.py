@@ -1,6 +1,7 @@
 """The runs' residuals in a few coordinates, so that the number of readings stops mattering."""
 
 from collections.abc import Sequence
+from typing import Self
 
 import numpy as np
 
@@ -17,7 +18,7 @@ class Misfit:
     """Each run's residuals, in an orthonormal basis of those of all the runs.
 
     An emulator's prediction is a combination of runs, so its sum of squares is exact in these
-    coordinates, of which each output has no more than there are runs.
+    coordinates, of which each output has no more than there are runs. It is empty until `update`.
 
     Args:
         surrogate: The runs.
@@ -46,10 +47,11 @@ class Misfit:
         self._bases: list[list[Array]] = [[] for _ in range(m)]
         self.vectors, self.membership = np.empty((0, 0)), np.empty((0, m))
         sizes = np.array([[len(y) * y.var(), y @ y] for y in self._white(observed.Y)])
-        self._floor = sizes @ np.square(_LEAST_NOISE) + 1e-200
-        self.update()
+        least = self.counts * (observed.least_noise if covariances is None else 0.0) ** 2
+        self._least_squares, self._flat = sizes @ np.square(_LEAST_NOISE) + least, sizes[:, 0] == 0
+        self.theta, self.costs = np.empty((0, self.space.dim)), np.empty(0)
 
-    def update(self) -> None:
+    def update(self) -> Self:
         """Catch up with the surrogate's runs."""
         surrogate, failed = self.surrogate, self.surrogate.failed
         for place in range(len(self.vectors), len(surrogate.runs)):
@@ -59,8 +61,13 @@ class Misfit:
                 for j, each in enumerate(self._white(residuals.clip(-1e100, 1e100))):
                     self._add(j, each)
         self.theta = surrogate.parameters
+        # Readings that are all alike, as zeros are, have no spread. The first runs' stands in.
+        first = self.vectors[~failed][: self.space.dim + 1] ** 2 @ self.membership
+        typical = np.where(first > 0, first, first.max(0, initial=0)).min(0, initial=1e200)
+        self._floor = self._least_squares + self._flat * _LEAST_NOISE[0] ** 2 * typical + 1e-200
         usable = ~failed & self.space.allows(self.theta)
         self.costs = np.where(usable, self.cost(self.vectors, self.theta), np.inf)
+        return self
 
     def variances(self, vectors: Array) -> Array:
         """Return the ``... x m`` noise variances that ``... x k`` residuals suggest."""

@@ -28,6 +28,7 @@ class ObservationModel:
         inflation: The readings' count over their effective sample size.
         anchor: Parameters to stay near in directions that the readings say little about. They pull
             with `RANGE_PRECISION`.
+        least_noise: For each output, a standard deviation that is assumed at the least.
     """
 
     X: Array
@@ -37,6 +38,16 @@ class ObservationModel:
     dof: float = math.inf
     inflation: float = 1.0
     anchor: Array | None = None
+    least_noise: Array | float = 0.0
+
+    def unable_to_show_noise(self, parameters: int) -> Array:
+        """Return the mask of the outputs whose readings so many parameters could fit exactly."""
+        verdicts = []
+        for y, seen in zip(self.Y.T, self.seen.T, strict=True):
+            rows = np.unique(np.column_stack([self.X, y])[seen], axis=0)
+            few = len(rows) <= parameters
+            verdicts.append(few and len({*map(tuple, rows[:, :-1])}) == len(rows))
+        return np.array(verdicts)
 
     @cached_property
     def seen(self) -> Array:
@@ -71,7 +82,7 @@ class ObservationModel:
             )
             if not math.isinf(self.dof):
                 weighted = self.weights(r / level) * r * r
-        return np.where(count > 0, level, floor / _LEAST_NOISE)
+        return np.where(count > 0, np.maximum(level, self.least_noise), floor / _LEAST_NOISE)
 
     def cost(self, residuals: Array, spread: Array) -> Array:
         """Return the negative log likelihood of ``... x n x m`` residuals, at their best level."""

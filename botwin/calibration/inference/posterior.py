@@ -136,7 +136,8 @@ class Posterior:
         """Return the factors on each output's covariance."""
         if not self._free_noise:
             return np.ones((*draws.shape[:-1], self.observed.Y.shape[1]))
-        return np.exp(2 * _NOISE_SPAN * (draws[..., self._space.dim :] - 0.5))
+        learned = np.equal(self.observed.least_noise, 0)
+        return np.exp(2 * _NOISE_SPAN * (draws[..., self._space.dim :] - 0.5) * learned)
 
     @cached_property
     def _optima(self) -> list[Estimate]:

@@ -37,15 +37,18 @@ class PatternTest:
             codes = np.unique(np.sort(pairs, axis=1) @ [len(rows), 1])
             self._pairs.append(rows[np.array(divmod(codes, len(rows)))])
 
-    def patterned(self, residuals: Array) -> Array:
-        """Return the mask of the outputs whose ``n x m`` residuals have a pattern."""
+    def patterned(self, residuals: Array, ordinary: Array) -> Array:
+        """Return the mask of the outputs whose ``n x m`` residuals have a pattern.
+
+        The ``m`` sizes of an `ordinary` run's outputs give a scale to readings that are all zero.
+        """
         observed, verdicts = self._observed, []
         for j, (z, (a, b)) in enumerate(
             zip((residuals / observed.shape).T, self._pairs, strict=True)
         ):
             seen = observed.seen[:, j]
             size, readings = float(np.mean(z[seen] ** 2)), observed.Y[seen, j]
-            scale = max(float(readings.std()), 1e-3 * float(abs(readings).max()))
+            scale = max(float(readings.std()), 1e-3 * float(abs(readings).max())) or ordinary[j]
             large = np.sqrt(np.mean(residuals[seen, j] ** 2)) > _LEAST_MISFIT * scale
             bar = max(_SIGNIFICANT / np.sqrt(len(a) + 6), _LEAST_CORRELATION)
             alike = z[a] @ z[b] > bar * (z[a] @ z[a] + z[b] @ z[b]) / 2

@@ -10,6 +10,7 @@ from botwin.calibration.design.auto import moves
 from botwin.calibration.design.auto.basins import Basins
 from botwin.calibration.design.auto.descent import Descent
 from botwin.calibration.design.auto.planner import AutoPlanner, Need
+from botwin.calibration.design.auto.requests import ROUNDING, Request, Requests, same
 from botwin.calibration.design.auto.verification import Trial
 from botwin.calibration.design.options import DesignOptions
 from botwin.calibration.design.search import Screen
@@ -18,13 +19,13 @@ from botwin.calibration.inference.estimate import Estimate, linearised
 from botwin.calibration.inference.likelihood import reading_covariances
 from botwin.calibration.inference.misfit import Misfit
 from botwin.calibration.inference.noise import ObservationModel
+from botwin.errors import SettingError
 from botwin.problem.ranges import Array
 from botwin.simulation.loop import require_successes
 from botwin.surrogate.discrepancies import Discrepancies
 from botwin.surrogate.feasibility import far_from
 from botwin.surrogate.local import LocalSurrogate
 
-_REPEAT = 0.02  # standard errors from a run, within which another would only repeat it
 _STARTS = 3  # runs of the search, from the best of which a poor fit starts again
 _OVERRUN = 1.5  # times the search's allowance, at which a descent that trails is given up
 
@@ -40,15 +41,6 @@ class _Findings:
     estimate: Array | None = None
 
 
-@dataclass(frozen=True, eq=False)
-class _Request:
-    """A run that was proposed: for which descent, if any, and with what gain predicted."""
-
-    theta: Array
-    descent: Descent | None
-    predicted: tuple[int, float] | None = None
-
-
 class CurvePlanner(AutoPlanner):
     """Descends on local emulators of the residuals, and searches on one of the whole range."""
 
@@ -60,8 +52,9 @@ class CurvePlanner(AutoPlanner):
     ) -> None:
         super().__init__(surrogate, observed, options)
         self._basins = Basins(Misfit(surrogate, observed))
-        self._requests: list[_Request] = []
+        self._requests = Requests(self._space)
         self._untried: list[int] = []  # runs of the search that no descent has started from
+        self._start = space_filling.starts(self._space, options)  # until it has been proposed
         self._learned_at = 0  # the number of runs when the discrepancy was last learned
         self._discrepancy: Estimate | None = None
         self._now = _Findings([])
@@ -88,7 +81,9 @@ class CurvePlanner(AutoPlanner):
             return space_filling.initial_design(surrogate, options)[asked:]
         points, costs = [], self._misfit.costs
         if not asked:
-            points.append(space_filling.first_guess(space, options, rng))
+            points.append(
+                self._start[0] if self._start else space_filling.first_guess(space, options, rng)
+            )
         if not options.space_filling and (np.isfinite(costs).any() or not self._seen):
             base = taken[costs.argmin()] if self._seen else np.vstack([taken, *points])[0]
             dimensions = range(max(asked, 1) - 1, space.dim)
@@ -118,6 +113,8 @@ class CurvePlanner(AutoPlanner):
         basins, misfit = self._basins, self._misfit
         require_successes(self.surrogate.runs, 2)
         misfit.update()
+        if np.isinf(misfit.costs).all():
+            raise SettingError("Every run so far breaks the constraint. Allow some new runs.")
         before = misfit.costs[:first].min(initial=np.inf)
         new = first + misfit.costs[first:].argsort(kind="stable")
         basins.descents = [e for e in basins.descents if np.isfinite(misfit.costs[e.centre])]
@@ -135,15 +132,14 @@ class CurvePlanner(AutoPlanner):
 
     def _assign(self, place: int) -> bool:
         """Hand a new run to the descent that it belongs to. Say whether it was of the search."""
-        theta = self._misfit.theta[place]
-        matches = [each for each in self._requests if self._is(theta, each.theta)]
-        request = min(matches, key=lambda each: abs(each.theta - theta).max(), default=None)
-        if request is not None:
-            self._requests.remove(request)
+        request = self._requests.answered_by(self._misfit.theta[place])
         if request is not None and request.descent in self._basins.descents:
             request.descent.learn(self._misfit, place, request.predicted)
         elif np.isfinite(self._misfit.costs[place]):
-            self._basins.take(place)
+            if request is not None and request.afresh:
+                self._basins.start(place, probing=True)
+            else:
+                self._basins.take(place)
         return request is not None and request.descent is None
 
     def _fit_descents(self) -> None:
@@ -153,9 +149,18 @@ class CurvePlanner(AutoPlanner):
             live = basins.behind(each) < settings.SHARING or self._unsettled(each)
             if live and (not each.probes or not basins.behind(each)):
                 each.refit(self._misfit, allowed)
+                place = self._run_at(each.target)
+                if place is not None and place != each.centre and each.gain > 0:
+                    each.learn(self._misfit, place, (each.centre, each.gain))  # a step for free
+                    each.refit(self._misfit, allowed)
         basins.merge()
         self._now = _Findings(basins.modes)
         self.surrogate.adopt([each.local.patch for each in basins.modes])
+
+    def _run_at(self, theta: Array, tolerance: float = 1e-12) -> int | None:
+        """Return the place of a run at these parameters, or None."""
+        gaps = abs(self._space.difference(self._misfit.theta, theta) / self._space.widths).max(1)
+        return int(gaps.argmin()) if gaps.min() < tolerance else None
 
     def _follow_up(self, searched: list[int]) -> None:
         """Start a descent from a run of the search, if one looks to be in a basin of its own."""
@@ -182,7 +187,7 @@ class CurvePlanner(AutoPlanner):
         fit = self._with_discrepancy(theta)
         covariances = reading_covariances(self.surrogate, self.observed, fit)
         self._discrepancy, self._learned_at = fit, self._seen
-        self._basins.misfit = Misfit(self.surrogate, self.observed, covariances)
+        self._basins.misfit = Misfit(self.surrogate, self.observed, covariances).update()
         for each in self._basins.descents:
             each.radius = settings.FIRST_RADIUS
         if min(map(self._basins.behind, self._basins.descents)) > 0:
@@ -228,6 +233,9 @@ class CurvePlanner(AutoPlanner):
         return self._stuck() or left <= settings.CHECKS + share
 
     def _descending(self, left: int) -> bool:
+        self._start = [each for each in self._start if self._run_at(each, ROUNDING) is None]
+        if self._start:  # runs that were there already took the place of the first
+            return True
         return self._active(left) is not None and (left > settings.CHECKS or self._unfinished())
 
     def _unfinished(self) -> bool:
@@ -237,8 +245,7 @@ class CurvePlanner(AutoPlanner):
         """Say whether the best fit is so poor that it may be a false optimum."""
         if self._now.stuck is None:
             [outputs] = self.surrogate.at([int(self._misfit.costs.argmin())], self._misfit.matched)
-            patterned = self._pattern.patterned(self.observed.residuals(outputs)).any()
-            self._now.stuck = bool(patterned) and not self.options.discrepancy
+            self._now.stuck = bool(self._patterned(self.observed.residuals(outputs)).any())
         return self._now.stuck
 
     def _stated_error(self) -> float:
@@ -293,16 +300,8 @@ class CurvePlanner(AutoPlanner):
         return descent.optimum(self._domain.surely_allows, self._draws_of(descent), ratio)
 
     def _estimate_now(self) -> Array:
-        leader = self._basins.descents[0]
-        best = self._optimum(leader)
-        if self._standard_errors(leader, self._misfit.theta, best).min() < _REPEAT:
-            draws = self._draws_of(leader)
-            aside = self._space.confine(best + 2 * _REPEAT * self._space.difference(draws, best))
-            best = np.roll(aside, self._seen, 0)[
-                np.roll(self._space.allows(aside), self._seen).argmax()
-            ]
-        self._now.estimate = best
-        return best
+        self._now.estimate = self._optimum(self._basins.descents[0])
+        return self._now.estimate
 
     def _unhindered(self) -> Array:
         leader = self._basins.descents[0]
@@ -320,42 +319,42 @@ class CurvePlanner(AutoPlanner):
         return linearised(surrogate.slices(observed.X), observed, self._space, theta, others)
 
     def _runs_for(self, need: Need, count: int, running: Array, rng: np.random.Generator) -> Array:
-        if need is Need.DESCEND:
+        if need is Need.DESCEND and self._start:
+            requests, self._start = [Request(self._start[0], None, afresh=self._stuck())], []
+        elif need is Need.DESCEND:
             descent = self._active(self.limit - self._seen - len(running))
             assert descent is not None
             requests = self._steps(descent, count, running, rng)
         elif need is Need.SEARCH:
-            requests = [_Request(each, None) for each in self._far_runs(count, running, rng)]
+            requests = [Request(each, None) for each in self._far_runs(count, running, rng)]
         elif need is Need.REFINE:
             descent = self._now.modes[int(np.argmax(self._mode_errors()))]
             draws = self._draws_of(descent)
             chosen = moves.most_informative(
                 descent.local.patch, self._domain, draws, count, running
             )
-            requests = [_Request(each, descent) for each in chosen]
+            requests = [Request(each, descent) for each in chosen]
         else:
             theta, modes = self._chosen_parameters(need, count, running), self._now.modes
             pairs = zip(theta, self.surrogate.nearest(theta), strict=True)
-            requests = [_Request(each, modes[i]) for each, i in pairs]
-        self._requests += requests
+            requests = [Request(each, modes[i]) for each, i in pairs]
+        self._requests.waiting += requests
         return np.array([each.theta for each in requests])
 
     def _steps(
         self, descent: Descent, count: int, running: Array, rng: np.random.Generator
-    ) -> list[_Request]:
+    ) -> list[Request]:
         """Return the trust-region step, and then runs that improve the emulator around it."""
         space, centre = self._space, self._misfit.theta[descent.centre]
         if descent.probes:
             now, descent.probes = descent.probes[:count], descent.probes[count:]
-            return [
-                _Request(moves.probe(space, self._domain, centre, i, rng), descent) for i in now
-            ]
+            return [Request(moves.probe(space, self._domain, centre, i, rng), descent) for i in now]
         if not descent.fitted:  # its probes are still running
-            return [_Request(each, None) for each in self._far_runs(count, running, rng)]
+            return [Request(each, None) for each in self._far_runs(count, running, rng)]
         requests, worthwhile = [], descent.gain > self._basins.least_gain(descent)
-        waiting = any(self._is(descent.target, each) for each in running)
+        waiting = any(same(space, descent.target, each) for each in running)
         if worthwhile and descent.stumbles < settings.STUMBLES and not waiting:
-            requests.append(_Request(descent.target, descent, (descent.centre, descent.gain)))
+            requests.append(Request(descent.target, descent, (descent.centre, descent.gain)))
             running = np.vstack([running, descent.target])
         elif not waiting:
             descent.stumbles, descent.idle = 0, descent.idle + count * (not worthwhile)
@@ -366,7 +365,7 @@ class CurvePlanner(AutoPlanner):
             wanted, patch = count - len(requests), descent.local.patch
             points = moves.on_a_sphere(space, around, reach, wanted, rng)
             chosen = moves.most_informative(patch, self._domain, points, wanted, running)
-            requests += [_Request(each, descent) for each in chosen]
+            requests += [Request(each, descent) for each in chosen]
         return requests
 
     def _far_runs(self, count: int, running: Array, rng: np.random.Generator) -> Array:
@@ -383,7 +382,3 @@ class CurvePlanner(AutoPlanner):
             taken = np.vstack([self._misfit.theta, running, chosen])
             chosen = np.vstack([chosen, far_from(self.surrogate, taken, count - len(chosen), rng)])
         return chosen
-
-    def _is(self, a: Array, b: Array) -> bool:
-        """Say whether two points are one, though a text file may have rounded it."""
-        return bool(abs(self._space.difference(a, b) / self._space.widths).max() < 1e-5)

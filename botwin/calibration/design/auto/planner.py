@@ -25,6 +25,7 @@ from botwin.calibration.inference.residuals import PatternTest
 from botwin.errors import BotwinWarning, BudgetWarning, EmulatorWarning
 from botwin.models.threads import serial_blas
 from botwin.problem.ranges import Array
+from botwin.sampling.points import made_valid
 from botwin.simulation.runs import Point
 from botwin.surrogate.domain import Domain
 from botwin.surrogate.surrogate import Surrogate
@@ -60,7 +61,7 @@ class AutoPlanner(ABC):
         self._space, self._domain = surrogate.problem.parameters, Domain(surrogate)
         self._verification, self._wild = (
             Verification(self._fewest_trials),
-            WildRuns(surrogate.problem, observed.Y),
+            WildRuns(surrogate.problem, observed.X, observed.Y),
         )
         self._pattern = PatternTest(observed)
         self._seen, self._fitted, self._edge_runs = 0, False, 0
@@ -87,6 +88,7 @@ class AutoPlanner(ABC):
             ):
                 need = Need.VERIFY
             points = self._runs_for(need, count, running, rng)
+            points = self._unrepeated(points[:count], running, rng)
         return [self.surrogate.problem.space.point(row) for row in points[:count]]
 
     @serial_blas()
@@ -96,11 +98,10 @@ class AutoPlanner(ABC):
         fit, ratio = self._known_to_run(self._final_estimate()), self._verification.variance_ratio
         checked, error = not self._verification.lacking, self._error()
         accurate = error <= settings.ACCEPTABLE and not self._unfinished()
-        patterned = self._pattern.patterned(fit.residuals) & (not self.options.discrepancy)
         converged = accurate and checked and self._searched_enough()
         warnings = [
             *self._shortfalls(error, checked=checked, converged=converged),
-            *checks.misfit(self.surrogate.problem, patterned),
+            *checks.misfit(self.surrogate.problem, self._patterned(fit.residuals)),
             *checks.at_failures(self._space, fit, self._domain),
         ]
         if ratio is None:
@@ -113,6 +114,30 @@ class AutoPlanner(ABC):
             ]
         widening = Widening(float(np.clip(ratio, 1, 1e6)), float(error))
         return Conclusion(fit, converged, warnings, accurate and checked, widening, notes)
+
+    def _patterned(self, residuals: Array) -> Array:
+        """Return the mask of the outputs with a pattern that no discrepancy is there to explain."""
+        first = [run.outputs or () for run in self.surrogate.successes[: self._space.dim + 1]]
+        sizes = abs(np.reshape(first, (len(first), residuals.shape[1], -1))).mean((0, 2))
+        return self._pattern.patterned(residuals, sizes) & (not self.options.discrepancy)
+
+    def _unrepeated(self, points: Array, running: Array, rng: np.random.Generator) -> Array:
+        """Nudge the parameters of any point that has been run, as one on a bound may have."""
+        surrogate, p = self.surrogate, self._space.dim
+        if surrogate.problem.stochastic:
+            return points
+        space = surrogate.problem.space
+        taken = np.vstack([surrogate.cube([run.point for run in surrogate.runs]), running])
+        for point in points:
+            if abs(space.difference(taken, point) / space.widths).max(1).min() < 1e-12:
+                size = 0.1 * self._space.difference(self._draws(), point[-p:]).std(0)
+                steps = np.geomspace(1, 1e4, 256)[:, None] * rng.standard_normal((256, p))
+                tries = point[-p:] + steps * (size + 1e-9 * self._space.widths)
+                valid = self._space.contains(tries) & self._domain.allows(tries)
+                theta = made_valid(self._space, self._space.confine(tries[[valid.argmax()]]), rng)
+                point = np.append(point[:-p], theta)
+            taken = np.vstack([taken, point])
+        return taken[-len(points) :]
 
     def _known_to_run(self, fit: Estimate) -> Estimate:
         """Move an estimate that might yet fail to a run that did not, if one is as good as it."""

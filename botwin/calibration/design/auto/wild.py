@@ -14,10 +14,11 @@ _ORDINARY = 12  # first runs, whose lower quartile says how far from the data an
 
 
 class WildRuns:
-    """Judges runs by how far their outputs are from the ``n x m`` readings."""
+    """Judges runs by how far they are from the ``n x m`` readings, where those were made."""
 
-    def __init__(self, problem: Problem, Y: Array) -> None:
+    def __init__(self, problem: Problem, X: Array, Y: Array) -> None:
         self._problem, self._centre = problem, np.nanmedian(Y, axis=0)
+        self._seen, self._matched = ~np.isnan(Y), problem.curve and problem.curve.match(X)
         size = np.nanmax(abs(Y), axis=0)
         self._size = np.where(size > 0, size, np.inf)  # readings of zero give no scale
         self._distances: dict[int, float] = {}
@@ -27,9 +28,7 @@ class WildRuns:
         """Return the places of the wild ones. A simulator cannot have only those."""
         for place, run in enumerate(runs):
             if run.outputs and place not in self._distances:
-                Y = self._problem.warp(np.reshape(run.outputs, (len(self._size), -1)).T)
-                # The median spares a curve that is large only where nothing was measured.
-                self._distances[place] = (np.median(abs(Y - self._centre), 0) / self._size).max()
+                self._distances[place] = self._distance(run.outputs)
                 self._outputs[place] = hash(run.outputs)
         distances = {i: each for i, each in self._distances.items() if i < len(runs)}
         distinct = {(self._outputs[i], *runs[i].point.values()) for i in distances}
@@ -39,5 +38,13 @@ class WildRuns:
         }
         if not (rest := [d for i, d in distances.items() if i not in wild]):
             return set()
+        wild = {i for i in wild if distances[i] > min(rest)}
         ordinary = max(1.0, float(np.quantile(rest[:_ORDINARY], 0.25, method="lower")))
         return wild | {i for i, d in distances.items() if d > settings.WILD * ordinary}
+
+    def _distance(self, outputs: Sequence[float]) -> float:
+        Y = self._problem.warp(np.reshape(outputs, (len(self._size), -1)).T)
+        if self._matched:
+            rows, weights = self._matched
+            Y = np.where(self._seen, np.einsum("nk,nkm->nm", weights, Y[rows]), np.nan)
+        return float((np.nanmean(abs(Y - self._centre), axis=0) / self._size).max())
