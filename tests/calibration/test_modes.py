@@ -54,3 +54,17 @@ def test_a_ridge_is_one_mode():
     )
     # Along a·b = 3 the prior's mass is uniform in log a, from 0.75 to 4.
     assert result.interval()["a"] == pytest.approx((0.815, 3.68), rel=0.12)
+
+
+@pytest.mark.parametrize("seed", [4, 11], ids=["flat from afar", "beyond a ridge of runs"])
+def test_a_narrow_mode_that_a_descent_has_reached_is_kept(seed):
+    t = np.linspace(0, 2, 40)
+
+    def driven(a):
+        return np.sin(np.pi * np.hypot(1, a - 3) * t / 2) ** 2 / np.hypot(1, a - 3) ** 2
+
+    y = driven(4.4) + 0.02 * np.random.default_rng(4259049551).standard_normal(40)
+    start = {"a": 8 * np.random.default_rng(seed).uniform(0.1, 0.9)}
+    problem = bt.Problem(driven, parameters={"a": (0, 8)}, grid={"t": t})
+    result = bt.calibrate(problem, {"t": t, "y": y}, start=start, seed=seed)
+    assert sorted(result.modes["a"]) == pytest.approx([1.6, 4.4], abs=0.03)

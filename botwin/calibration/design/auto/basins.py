@@ -152,5 +152,11 @@ class Basins:
     def _joined(self, emulated: LocalPosterior, a: int, b: int) -> bool:
         """Say whether no ridge lies on the line between two runs."""
         theta, costs = self.misfit.theta, self.misfit.costs
-        line = theta[a] + _ALONG * self.misfit.space.difference(theta[b], theta[a])
-        return bool(emulated.cost(line).max() <= costs[[a, b]].max() + _BARRIER)
+        gaps, top = self.misfit.space.difference(theta, theta[a]), costs[[a, b]].max() + _BARRIER
+        if emulated.cost(theta[a] + _ALONG * gaps[b]).max() > top:
+            return False
+        # A local emulator discounts runs that fit badly, so ask those that lie on the line too.
+        z = np.linalg.solve(emulated.root(theta[a]), gaps.T).T
+        nearest = (z @ z[b] / (z[b] @ z[b] + 1e-300)).clip(0, 1)[:, None] * z[b]
+        on_line = (np.linalg.norm(z - nearest, axis=1) < settings.NEAR) & np.isfinite(costs)
+        return bool(costs[on_line].max(initial=-np.inf) <= top + settings.SHARING)

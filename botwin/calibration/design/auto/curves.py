@@ -362,6 +362,8 @@ class CurvePlanner(AutoPlanner):
             around = descent.target if len(running) else centre
             nearest = np.linalg.norm(descent.local.patch.offsets(self._misfit.theta), axis=1)
             reach = np.clip(np.sort(nearest)[:4].max(), descent.radius / 4, descent.radius)
+            if descent.idle > 1 and np.sort(nearest)[1] > descent.radius / 4:
+                reach = descent.radius / 8  # what looks flat from afar may slope close by
             wanted, patch = count - len(requests), descent.local.patch
             points = moves.on_a_sphere(space, around, reach, wanted, rng)
             chosen = moves.most_informative(patch, self._domain, points, wanted, running)
