@@ -23,7 +23,7 @@ SCREEN = 256  # values over the range that are tested at each step of the search
 COVERABLE = 3  # parameters, in which a search can cover the range
 RETURNS = 3  # descents from afar that lead back to a known optimum, before a poor fit is accepted
 
-# Descents, in widths of the ranges. The runs needed vary by a tenth or less when one is halved.
+# Descents, in widths of the ranges.
 PROBE = 0.15  # the first step in each parameter
 FIRST_RADIUS = 0.3
 LARGEST_RADIUS = 0.3  # times the root of the number of parameters, and at least twice itself
