@@ -115,7 +115,7 @@ def test_the_diagnostic_passes_a_smooth_function_and_fails_noise():
 def test_slices_match_the_posterior(q, kind):
     model = Emulator(X, two_outputs(X), periodic=[1]).fit()
     inputs, theta = TEST[:5, :q], TEST[5:8, q:]
-    slices = Slices(kind(model.factorisation, inputs))
+    slices = Slices(kind(model.factorisation, inputs), np.ones(theta.shape[1]))
     for g, row in enumerate(theta):
         row = row.clone().requires_grad_()
         posterior = model.posterior(torch.cat([inputs, row.expand(5, -1)], 1))
