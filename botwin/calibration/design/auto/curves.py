@@ -112,7 +112,6 @@ class CurvePlanner(AutoPlanner):
     def _refit(self, first: int) -> None:
         basins, misfit = self._basins, self._misfit
         require_successes(self.surrogate.runs, 2)
-        misfit.update()
         if np.isinf(misfit.costs).all():
             raise SettingError("Every run so far breaks the constraint. Allow some new runs.")
         before = misfit.costs[:first].min(initial=np.inf)
