@@ -37,7 +37,7 @@ def _renamed(tag: str, items: Any) -> dict[str, Any]:
     if tag == "field":
         items |= {"least_noise": 0.0}
     if tag == "dict" and "squared_errors" in items:
-        items |= {"wild": [], "band": None, "box": None}
+        items |= {"wild": [], "band": None, "box": None, "warped": False}
     return {"$": _TAGS.get(tag, tag), "items": items}
 
 

@@ -179,10 +179,9 @@ class _LocalSlices(Slices):
         self.spread = np.where(spreads[0] > 0, spreads[0], np.where(size > 0, size, 1.0))
 
     def mean(self, theta: Array) -> Array:
-        result, which = np.empty((len(theta), *self._parts[0][0].shape)), self._nearest(theta)
-        for i in np.unique(which):
-            (anchor, coefficients), rows = self._parts[i], which == i
-            change = self._patches[i].features(theta[rows]) @ coefficients
+        result = np.empty((len(theta), *self._parts[0][0].shape))
+        for rows, patch, anchor, coefficients in self._by_patch(theta):
+            change = patch.features(theta[rows]) @ coefficients
             result[rows] = anchor + change.reshape(-1, *anchor.shape)
         return result
 
@@ -193,9 +192,13 @@ class _LocalSlices(Slices):
         return self.mean(theta[None])[0], jacobian.reshape(*anchor.shape, -1)
 
     def variance(self, theta: Array) -> Array:
-        result, which = np.empty((len(theta), *self._parts[0][0].shape)), self._nearest(theta)
-        for i in np.unique(which):
-            (anchor, coefficients), rows = self._parts[i], which == i
-            factors = self._patches[i].features_and_variance(theta[rows])[1]
+        result = np.empty((len(theta), *self._parts[0][0].shape))
+        for rows, patch, anchor, coefficients in self._by_patch(theta):
+            factors = patch.features_and_variance(theta[rows])[1]
             result[rows] = factors[:, None, None] * (coefficients**2).mean(0).reshape(anchor.shape)
         return result
+
+    def _by_patch(self, theta: Array) -> list[tuple[Array, Patch, Array, Array]]:
+        """Return the mask of the values that each patch answers for, with the patch's parts."""
+        which = self._nearest(theta)
+        return [(which == i, self._patches[i], *self._parts[i]) for i in np.unique(which)]

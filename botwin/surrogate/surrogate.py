@@ -12,6 +12,7 @@ from torch import Tensor
 from botwin.models import Emulator, EmulatorDiagnostics
 from botwin.models.gp.emulator import KERNELS
 from botwin.models.gp.grids import grid
+from botwin.models.gp.warped import WarpedEmulator
 from botwin.models.tensors import checked_device
 from botwin.problem.problem import Problem
 from botwin.problem.ranges import Array
@@ -34,6 +35,7 @@ class Surrogate:
         runs: Every finished run. A design loop appends to it.
         wild: The places in ``runs`` of those whose outputs are too far out to be emulated.
         band: The ``2 x m`` outputs beyond which it compresses them, if it does.
+        warped: Whether the emulator learns a warp of the cube. Set it before the first fit.
         box: The ``2 x d`` corners of the part of the cube that sets the emulator's scales.
         squared_errors: For each run added since the first fit, the squared standardised error of
             its prediction, in the worst output.
@@ -47,6 +49,7 @@ class Surrogate:
         self.runs: list[Run] = []
         self.wild: frozenset[int] = frozenset()
         self.band: Array | None = None
+        self.warped = False
         self.box = np.array([[0.0], [1.0]]) * np.ones(problem.space.dim)
         self.squared_errors: list[float] = []
         self._emulator: Emulator | None = None
@@ -150,6 +153,7 @@ class Surrogate:
         counts |= {
             "wild": sorted(self.wild),
             "band": self.band,
+            "warped": self.warped,
             "box": self.box,
         }
         return {
@@ -167,7 +171,7 @@ class Surrogate:
             state["at_selection"],
         )
         self._emulator, self._slices, self.wild = None, {}, frozenset(state["wild"])
-        self.band = state["band"]
+        self.band, self.warped = state["band"], state["warped"]
         self.box = self.box if state["box"] is None else state["box"]
         if state["emulator"] is not None:
             self._emulator = self._unfitted(self.kernel).restore(state["emulator"])
@@ -203,7 +207,7 @@ class Surrogate:
         space, runs = self.problem.space, self.successes
         whole = np.ptp(self.box, axis=0) == 1
         with validate_input_scaling(False):  # runs may lie beyond the box
-            return Emulator(
+            return (WarpedEmulator if self.warped else Emulator)(
                 self._inputs(runs),
                 self._targets(runs),
                 bounds=self.box,

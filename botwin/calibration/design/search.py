@@ -1,6 +1,6 @@
 """Where another mode could be, for all that the emulator knows: history matching's question."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from botwin.surrogate.surrogate import Surrogate
 
 _ROWS = 48  # readings on which a simulator of single readings is screened
 _WORST_OF_MANY = 1.25  # how much more error bars the worst of those readings is allowed
+_DISTRUST = 4.0  # on the variance, in ranking: far from its runs an emulator is seldom as sure
 _BENEFIT = 2.0  # and an optimum of the emulator's mean, which is far likelier to be a mode
 
 
@@ -23,16 +24,18 @@ class Screen:
     Attributes:
         theta: ``g x p`` values: an even spread, and then any optima of the emulator's mean.
         scores: Their `implausibility`.
+        promise: Their log posterior densities, with the emulator's error, if those are known.
     """
 
     theta: Array
     scores: Array
+    promise: Array | None = None
 
     @property
     def plausible(self) -> Array:
-        """Those that are not ruled out: the optima first, and otherwise the likeliest."""
+        """Those that are not ruled out, the likeliest first. With no `promise`, optima lead."""
         optimum = np.arange(len(self.scores)) >= settings.SCREEN
-        order = np.lexsort([self.scores, ~optimum])
+        order = np.lexsort([self.scores, ~optimum] if self.promise is None else [-self.promise])
         return self.theta[order[self.scores[order] < settings.ERROR_BARS]]
 
     @property
@@ -47,7 +50,7 @@ class Screen:
 
     def excluding(self, mask: Array) -> "Screen":
         """Return it with some values ruled out on other grounds."""
-        return Screen(self.theta, np.where(mask, np.inf, self.scores))
+        return replace(self, scores=np.where(mask, np.inf, self.scores))
 
 
 def spread_over(space: Space, rng: np.random.Generator) -> Array:
@@ -70,9 +73,16 @@ def implausibility(excess: Array, error: Array, known: float = 1.0) -> Array:
 
 
 def screen(
-    surrogate: Surrogate, observed: ObservationModel, fit: Estimate, rng: np.random.Generator
+    surrogate: Surrogate,
+    observed: ObservationModel,
+    fit: Estimate,
+    rng: np.random.Generator,
+    overconfidence: float = 1.0,
 ) -> Screen:
-    """Test values over the range, and the optima that were met on the way to a fit."""
+    """Test values over the range, and the optima that were met on the way to a fit.
+
+    The emulator's variance is multiplied by its `overconfidence` away from the posterior.
+    """
     space, rows = surrogate.problem.parameters, evenly(len(observed.X), _ROWS)
     theta = np.vstack([fit.theta, spread_over(space, rng), *fit.others])
     slices, noise = surrogate.slices(observed.X[rows]), stopping.misfit(observed, fit)
@@ -80,11 +90,17 @@ def screen(
         noise = np.sqrt(noise**2 + [part.kernel.variance for part in fit.discrepancy.parts])
     weights = observed.seen[rows] / noise[rows] ** 2
     misses = np.nan_to_num(observed.Y[rows] - slices.mean(theta)) ** 2 * weights
-    variances = slices.variance(theta) * weights
+    variances = overconfidence * slices.variance(theta) * weights
     squares = misses.sum((1, 2)) + 2 * penalty(observed, space, theta)
     together = implausibility(squares - squares[0], np.sqrt(variances.sum((1, 2))))
     # One reading that is surely missed rules a value out, however little the rest are known.
     alone = implausibility(misses - misses[0], np.sqrt(variances), known=0).max((1, 2))
     scores = np.maximum(together, alone / _WORST_OF_MANY)[1:]
     scores[settings.SCREEN :] /= _BENEFIT
-    return Screen(theta[1:], scores)
+    root = np.sqrt(weights).T
+    r = np.nan_to_num(observed.Y[rows] - slices.mean(theta)).transpose(0, 2, 1) * root
+    S = _DISTRUST * slices.covariance(theta) * root[:, :, None] * root[:, None, :]
+    promise = stopping.log_density(r, S, np.ones_like(root)).sum(1) - penalty(
+        observed, space, theta
+    )
+    return Screen(theta[1:], scores, promise[1:])

@@ -20,6 +20,8 @@ MOST_MODES = 4  # that are followed at once
 ERROR_BARS = 2.0  # a value is ruled out if it misfits by over so many of the emulator's errors
 SLACK = 3.0  # and by this many standard deviations of the noise besides
 SCREEN = 256  # values over the range that are tested at each step of the search
+AFAR = 12  # of the latest runs beyond the posterior, which test the error bars there
+WORST_AFAR = 25.0  # the most that one such squared standardised error counts for
 COVERABLE = 3  # parameters, in which a search can cover the range
 RETURNS = 3  # descents from afar that lead back to a known optimum, before a poor fit is accepted
 

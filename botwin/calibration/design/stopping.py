@@ -118,7 +118,7 @@ def competing_mode(
     # A poor optimum passes its misfit off as noise, so another mode may claim that there is less.
     shares = (1.0,) if 0 < observed.prior_sample_size < np.inf else (1.0, 0.1, 0.01)
     seen = observed.seen[rows].T
-    scores = np.max([_log_density(r, S, np.where(seen, share, 1.0)) for share in shares], 0).sum(1)
+    scores = np.max([log_density(r, S, np.where(seen, share, 1.0)) for share in shares], 0).sum(1)
     scores += space.log_prior(thetas).sum(-1)
     best = 1 + int(scores[1:].argmax())
     return thetas[best] if scores[best] > scores[0] - margin - len(rows) * gain else None
@@ -138,7 +138,7 @@ def _around(fit: Estimate, space: Space) -> Array:
     return space.confine(fit.theta + steps @ matrix_root(fit.covariance))
 
 
-def _log_density(r: Array, S: Array, noise: Array) -> Array:
+def log_density(r: Array, S: Array, noise: Array) -> Array:
     """Return ``log N(r; 0, S + diag(noise))`` up to a constant, over the leading dimensions.
 
     Bordering the matrix with ``r`` makes one batched Cholesky give the quadratic form too.

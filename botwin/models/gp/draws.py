@@ -9,13 +9,27 @@ import torch
 from botorch.sampling.pathwise import GeneralizedLinearPath, MatheronPath, draw_matheron_paths
 from botorch.sampling.pathwise.features import KernelFeatureMap
 from botorch.sampling.pathwise.features.generators import GenKernelFeatures
-from botorch.sampling.pathwise.utils import InverseLengthscaleTransform, SineCosineTransform
+from botorch.sampling.pathwise.utils import (
+    ChainedTransform,
+    InverseLengthscaleTransform,
+    SineCosineTransform,
+    TensorTransform,
+)
 
 from botwin.errors import SettingError
-from botwin.models.gp.kernels import SeparableKernel
+from botwin.models.gp.kernels import SeparableKernel, WarpedKernel, warped
 from botwin.problem.identity import digest
 
 _POOL = 2000
+
+
+class _Warp(TensorTransform):
+    def __init__(self, kernel: WarpedKernel) -> None:
+        super().__init__()
+        self.kernel = kernel
+
+    def forward(self, values: torch.Tensor) -> torch.Tensor:
+        return warped(values, self.kernel.warp)
 
 
 @GenKernelFeatures.register(SeparableKernel)
@@ -36,10 +50,13 @@ def _fourier_features(
             .mean(0)
             .sqrt()
         )
+    scaled: TensorTransform = InverseLengthscaleTransform(kernel)
     return KernelFeatureMap(
         kernel=kernel,
         weight=weight,
-        input_transform=InverseLengthscaleTransform(kernel),
+        input_transform=ChainedTransform(scaled, _Warp(kernel))
+        if isinstance(kernel, WarpedKernel)
+        else scaled,
         output_transform=SineCosineTransform(like.new_tensor(math.sqrt(2 / num_outputs))),
     )
 

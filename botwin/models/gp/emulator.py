@@ -55,6 +55,8 @@ class Emulator(SingleTaskGP):
         ('rbf', (True,))
     """
 
+    _kernel_type = SeparableKernel
+
     def __init__(
         self,
         train_X: Any,
@@ -80,7 +82,7 @@ class Emulator(SingleTaskGP):
                 likelihood=GaussianLikelihood(
                     noise_constraint=GreaterThan(0.0, transform=None), batch_shape=batch
                 ),
-                covar_module=ScaleKernel(SeparableKernel(wraps, batch), batch_shape=batch),
+                covar_module=ScaleKernel(self._kernel_type(wraps, batch), batch_shape=batch),
                 input_transform=Normalize(d, bounds=as_bounds(bounds, X, wraps)),
                 outcome_transform=Standardize(m),
             )
@@ -116,20 +118,10 @@ class Emulator(SingleTaskGP):
         """
         self.eval()
         self._standardise(self._runs()[1])
-        Z, base = self._first(self.train_inputs[0]), self.covar_module.base_kernel
-        gaps = pairwise_distances(Z, Z, base.periodic)
         targets = self.train_targets.reshape(self.num_outputs, -1)
-        last = base.lengthscale.log().reshape(self.num_outputs, -1).cpu().numpy()
-        if self.noisy:
-            nuggets = self.likelihood.noise.flatten() / self.covar_module.outputscale.flatten()
-            last = np.column_stack([last, nuggets.log().cpu().numpy()])
         quick = quick and self._fitted
-        fresh = [] if quick else evidence.cold_starts(Z.shape[1], self.noisy)
         fits = {
-            family: [
-                evidence.maximise(family, gaps, y, [start, *fresh], self._nugget)
-                for y, start in zip(targets, last, strict=True)
-            ]
+            family: self._climb(family, self._first(self.train_inputs[0]), targets, quick=quick)
             for family in ([self.kernel] if quick else self._families)
         }
         varies = targets.any(dim=1).tolist()
@@ -236,6 +228,22 @@ class Emulator(SingleTaskGP):
             self._kept = (Factorisation(self), now)
         return self._kept[0]
 
+    def _climb(
+        self, family: str, Z: Tensor, targets: Tensor, *, quick: bool
+    ) -> list[evidence.Hyperparameters]:
+        """Fit one family to ``m x n`` standardised outputs at ``n x d`` points of the cube."""
+        base = self.covar_module.base_kernel
+        gaps = pairwise_distances(Z, Z, base.periodic)
+        last = base.lengthscale.log().reshape(self.num_outputs, -1).cpu().numpy()
+        if self.noisy:
+            nuggets = self.likelihood.noise.flatten() / self.covar_module.outputscale.flatten()
+            last = np.column_stack([last, nuggets.log().cpu().numpy()])
+        fresh = [] if quick else evidence.cold_starts(Z.shape[1], self.noisy)
+        return [
+            evidence.maximise(family, gaps, y, [start, *fresh], self._nugget)
+            for y, start in zip(targets, last, strict=True)
+        ]
+
     def _fingerprint(self) -> tuple[Tensor, ...]:
         base = self.covar_module.base_kernel
         state = (
@@ -247,7 +255,7 @@ class Emulator(SingleTaskGP):
             self.likelihood.raw_noise,
             self.covar_module.raw_outputscale,
             base.raw_lengthscale,
-            base.family_index,
+            *base.buffers(recurse=False),
         )
         return tuple(each.detach().clone() for each in state)
 

@@ -68,8 +68,14 @@ class Factorisation:
             and type(mean) is ConstantMean
         ):
             lengthscale = base.lengthscale.reshape(m, -1, 1, 1)
+            warp = getattr(base, "warp", None)
             self._whole = Factor(
-                base.family, lengthscale, base.periodic, transform.bounds, self.train
+                base.family,
+                lengthscale,
+                base.periodic,
+                transform.bounds,
+                self.train,
+                None if warp is None else warp.reshape(m, *warp.shape[-2:]).clone(),
             )
             self._variance, self._constant = (
                 kernel.outputscale.reshape(m, 1, 1),

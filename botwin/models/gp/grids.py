@@ -6,8 +6,10 @@ import torch
 from torch import Tensor
 
 from botwin.models.gp.factorisation import Factorisation
+from botwin.models.gp.kernels import log_rbf
 
 _CHUNK = 500_000  # elements in the largest intermediate array
+_LARGEST_EXPONENT = 600.0  # floats end near exp(709)
 
 
 class Grid:
@@ -138,6 +140,53 @@ class ProductGrid(Grid):
         return self._parameters(self._parameters.normalise(theta), self._parameters.train)
 
 
+class ShearedGrid(Grid):
+    """A `Grid` for a warped RBF kernel, whose shear keeps it from being a product.
+
+    The warped point is a sum, ``a(x) + b(θ)``. So its correlation with a run at ``z`` is
+    ``exp(−|a − z|²/2) exp(b·z − |b|²/2) exp(−a·b)``, and the means are still one matrix product.
+    """
+
+    def __init__(self, gp: Factorisation, X: Tensor) -> None:
+        super().__init__(gp, X)
+        assert gp.product is not None
+        self._product, whole = gp.product, gp.product.whole
+        self._origin = whole.bounds[:, X.shape[1] :].mean(0, keepdim=True)
+        self._runs, self._a = (
+            whole.features(whole.train),
+            whole.features(self._points(self._origin)[0]),
+        )
+        weights = self._product.variance * self._product.weights
+        self._weighted = log_rbf(self._runs, self._a).exp() * weights
+
+    def diagonal(self, theta: Tensor) -> Tensor:
+        """As for `Grid`."""
+        return self._product.variance
+
+    def own(self, theta: Tensor, other: Tensor | None = None) -> Tensor:
+        """As for `Grid`. It is the same for all parameters."""
+        return super().own(self._origin, other)
+
+    def mean(self, theta: Tensor) -> Tensor:
+        """As for `Grid`."""
+        whole, points = (
+            self._product.whole,
+            torch.cat([self.X[:1].expand(len(theta), -1), theta], 1),
+        )
+        b = whole.features(whole.normalise(points)) - self._a[:, :1]
+        towards_runs = b @ self._runs.mT - 0.5 * b.square().sum(-1, keepdim=True)
+        towards_inputs = -b @ self._a.mT
+        means = towards_runs.exp() @ self._weighted * towards_inputs.exp() + self._product.level
+        size = towards_runs.abs().amax(-1) + towards_inputs.abs().amax(-1)
+        if (far := size.amax(0) > _LARGEST_EXPONENT).any():
+            means[:, far] = super().mean(theta[far])
+        return means
+
+
 def grid(gp: Factorisation, X: Tensor) -> Grid:
     """Return the fastest grid that the model allows."""
-    return Grid(gp, X) if gp.product is None else ProductGrid(gp, X)
+    if gp.product is None:
+        return Grid(gp, X)
+    whole = gp.product.whole
+    sheared = whole.warp is not None and whole.family == "rbf"
+    return ShearedGrid(gp, X) if sheared else ProductGrid(gp, X)

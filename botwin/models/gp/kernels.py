@@ -9,6 +9,7 @@ from gpytorch.priors import LogNormalPrior
 from torch import Tensor
 
 FAMILIES = ("rbf", "matern52", "matern32")
+_OFF_ZERO = 1e-6  # added to a bend, whose formula is 0/0 when there is none
 
 
 def distances(a: Tensor, b: Tensor, periodic: Tensor) -> Tensor:
@@ -40,6 +41,22 @@ def correlation(family: str, r: Tensor, dim: int = -1) -> Tensor:
     return (polynomial * torch.exp(-s)).prod(dim)
 
 
+def on_circles(Z: Tensor, lengthscale: Tensor, periodic: Tensor) -> Tensor:
+    """Return coordinates, in lengthscales, whose straight distances are those of `distances`."""
+    if not periodic.any():
+        return Z / lengthscale
+    angle, radius = 2 * math.pi * Z, 1 / (2 * math.pi * lengthscale)
+    first = torch.where(periodic, radius * angle.cos(), Z / lengthscale)
+    return torch.cat([first, (radius * angle.sin())[..., periodic]], dim=-1)
+
+
+def log_rbf(a: Tensor, b: Tensor) -> Tensor:
+    """Return ``−|a − b|² / 2`` for ``... x n x f`` and ``... x k x f`` points, by one product."""
+    a_half, b_half = (-0.5 * each.square().sum(-1, keepdim=True) for each in (a, b))
+    left = torch.cat([a, a_half, torch.ones_like(a_half)], dim=-1)
+    return left @ torch.cat([b, torch.ones_like(b_half), b_half], dim=-1).mT
+
+
 def elasticity(family: str, r: Tensor) -> Tensor:
     """Return the derivative of each factor's log by the log of its lengthscale."""
     if family == "rbf":
@@ -48,6 +65,39 @@ def elasticity(family: str, r: Tensor) -> Tensor:
         return 3 * r.square() / (1 + math.sqrt(3) * r)
     s = math.sqrt(5) * r
     return s.square() * (1 + s) / (3 + s * (3 + s))
+
+
+def slope(family: str, r: Tensor) -> Tensor:
+    """Return the derivative of each factor's log by its signed distance ``r``."""
+    if family == "rbf":
+        return -r
+    if family == "matern32":
+        return -3 * r / (1 + math.sqrt(3) * r.abs())
+    s = math.sqrt(5) * r.abs()
+    return -5 * r * (1 + s) / (3 + s * (3 + s))
+
+
+def bent(U: Tensor, bend: Tensor) -> Tensor:
+    """Return ``(exp(bu) − 1) / (exp(b) − 1)``, continued beyond [0, 1] along its tangents."""
+    b, inside = bend + _OFF_ZERO, U.clamp(0, 1)
+    rise = torch.expm1(b * inside)
+    return (rise + b * (rise + 1) * (U - inside)) / torch.expm1(b)
+
+
+def bent_slope(U: Tensor, bend: Tensor) -> Tensor:
+    """Return the derivative of `bent` by ``bend``."""
+    b, inside = bend + _OFF_ZERO, U.clamp(0, 1)
+    rise = torch.exp(b * inside) * (U + b * inside * (U - inside))
+    return (rise - bent(U, bend) * b.exp()) / torch.expm1(b)
+
+
+def warped(U: Tensor, warp: Tensor) -> Tensor:
+    """Bend the columns of ``... x n x d`` points, and shear them about the cube's middle.
+
+    The first row of the ``... x (d + 1) x d`` warp holds the bends, and the rest the shear.
+    """
+    V = bent(U, warp[..., :1, :]) - 0.5
+    return V + V @ warp[..., 1:, :]
 
 
 def lengthscale_prior(dim: int) -> tuple[float, float]:
@@ -98,3 +148,18 @@ class SeparableKernel(Kernel):
             return correlation(self.family, distances(x1, x2, self.periodic) / self.lengthscale)
         r = pairwise_distances(x1, x2, self.periodic) / self.lengthscale.mT.unsqueeze(-1)
         return correlation(self.family, r, dim=-3)
+
+
+class WarpedKernel(SeparableKernel):
+    """A `SeparableKernel` on points that have been `warped`, each output's in its own way."""
+
+    warp: Tensor
+
+    def __init__(self, periodic: Tensor, batch_shape: torch.Size) -> None:
+        super().__init__(periodic, batch_shape)
+        d = len(periodic)
+        self.register_buffer("warp", torch.zeros(*batch_shape, d + 1, d))
+
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **_: Any) -> Tensor:
+        """As for `SeparableKernel`."""
+        return super().forward(warped(x1, self.warp), warped(x2, self.warp), diag)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from botwin.models.gp.kernels import correlation, pairwise_distances
+from botwin.models.gp.kernels import correlation, log_rbf, on_circles, pairwise_distances, warped
 
 _CHUNK = 4_000_000  # elements in the largest intermediate array
 
@@ -20,6 +20,7 @@ class Factor:
         periodic: ``c`` booleans.
         bounds: The ``2 x c`` range that maps to the unit cube.
         train: The ``n x c`` runs, in that cube.
+        warp: The ``m x (c + 1) x c`` warps of a `WarpedKernel`.
     """
 
     family: str
@@ -27,6 +28,7 @@ class Factor:
     periodic: Tensor
     bounds: Tensor
     train: Tensor
+    warp: Tensor | None = None
 
     def normalise(self, X: Tensor) -> Tensor:
         """Map ``k x c`` points to the unit cube."""
@@ -38,8 +40,20 @@ class Factor:
         rows = max(1, _CHUNK // max(1, b.numel() * len(self.lengthscale)))
         if a.dim() == 2 and len(a) > rows:
             return torch.cat([self(part, b) for part in a.split(rows)], dim=1)
-        gaps = pairwise_distances(a, b, self.periodic).unsqueeze(-4)
+        if self.warp is None:
+            gaps = pairwise_distances(a, b, self.periodic).unsqueeze(-4)
+        elif self.family == "rbf":
+            return log_rbf(self.features(a), self.features(b)).exp()
+        else:
+            a, b = (warped(each.unsqueeze(-3), self.warp) for each in (a, b))
+            gaps = pairwise_distances(a, b, self.periodic)
         return correlation(self.family, gaps / self.lengthscale, dim=-3)
+
+    def features(self, U: Tensor) -> Tensor:
+        """Map ``... x k x c`` points to ``... x m x k x f``, where a warped RBF's scale is 1."""
+        assert self.warp is not None
+        Z = warped(U.unsqueeze(-3), self.warp)
+        return on_circles(Z, self.lengthscale.flatten(1).unsqueeze(1), self.periodic)
 
 
 @dataclass(frozen=True)
@@ -60,16 +74,18 @@ class Product:
     _factors: dict[tuple[int, int, int], Factor] = field(default_factory=dict)
 
     def columns(self, part: slice) -> Factor:
-        """Return the factor of some of the columns."""
+        """Return the factor of some of the columns, which no shear may join to the rest."""
         whole = self.whole
         key = part.indices(len(whole.periodic))
         if key not in self._factors:
             train = whole.train[:, part].mT.contiguous().mT
+            rows = [0, *(i + 1 for i in range(*key))]
             self._factors[key] = Factor(
                 whole.family,
                 whole.lengthscale[:, part],
                 whole.periodic[part],
                 whole.bounds[:, part],
                 train,
+                None if whole.warp is None else whole.warp[:, rows][..., part],
             )
         return self._factors[key]

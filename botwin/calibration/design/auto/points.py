@@ -41,8 +41,10 @@ class PointPlanner(AutoPlanner):
         self._criteria = CalibrationPlanner(surrogate, self._sample, options, tolerance=tolerance)
         self._modes: list[tuple[Estimate, stopping.EmulatorError]] = []
         self._screened: Screen | None = None
+        self._afar: list[float] = []  # squared standardised errors of runs beyond the posterior
         self._searches = self._revised_at = 0
         q, X = surrogate.problem.space.dim - self._space.dim, observed.X
+        surrogate.warped = not surrogate.problem.stochastic
         surrogate.box[:, q:] = self._space.bulk
         if q and len(np.unique(X[evenly(len(X), 10 * _SPANNING)], axis=0)) >= _SPANNING:
             extent = np.array([X.min(0), X.max(0)])
@@ -66,6 +68,8 @@ class PointPlanner(AutoPlanner):
         if len(x) and abs(self._sample.X - x).max(1).min() > 1e-4:
             return None
         if not self._in_posterior(theta[None])[0]:
+            errors, variances = surrogate.errors_of(place)
+            self._afar.append(min(float((errors / variances).max()), settings.WORST_AFAR))
             return None
         noise = np.mean(self._modes[0][0].scale ** 2, axis=0)
         error, stated = (np.sum(each / noise) for each in surrogate.errors_of(place))
@@ -154,7 +158,8 @@ class PointPlanner(AutoPlanner):
         if self._screened is None:
             self._adopt(fit := self._estimate(2 + self._space.dim))
             rng = np.random.default_rng([self.options.seed, 9, self._seen])
-            found = screen(self.surrogate, self._sample, fit, rng)
+            ratio = max(1.0, float(np.mean(self._afar[-settings.AFAR :] or 1.0)))
+            found = screen(self.surrogate, self._sample, fit, rng, ratio)
             known = self._in_posterior(found.theta) | ~self._domain.allows(found.theta)
             self._screened = found.excluding(known)
         return self._screened
