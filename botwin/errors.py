@@ -74,8 +74,16 @@ class MisfitWarning(BotwinWarning):
     """The best fit that was found misses the measurements in a pattern, and not at random."""
 
 
+class NoiseWarning(BotwinWarning):
+    """The readings contradict the noise that was stated or assumed, or pile up at one value."""
+
+
 class NoRootWarning(BotwinWarning):
     """No parameter value was found at which the function meets its target."""
+
+
+class OutlierWarning(BotwinWarning):
+    """Some readings are gross errors."""
 
 
 class SamplerWarning(BotwinWarning):

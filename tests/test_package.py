@@ -18,6 +18,7 @@ PUBLIC = {
     "botwin": """Bootstrap BotwinError BotwinWarning BoundWarning BudgetWarning ByState Calibration
         CalibrationResult Command Conjugate DataError DataFile EmulatorWarning FailedFitWarning
         FailedRunWarning IdentifiabilityWarning MisfitWarning MissingExtraError NoRootWarning
+        NoiseWarning OutlierWarning
         PredictiveTwin
         Problem Range RootResult SamplerWarning Selection SensorWarning SettingError SimulatorError
         StateError Step Study Twin UnexplainedChangeWarning attribute calibrate find_root plot

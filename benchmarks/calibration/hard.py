@@ -19,7 +19,7 @@ def whole_circle(seed):
         outputs=["power_ratio"],
     )
     before = time.process_time()
-    result = bt.calibrate(problem, data, budget=100, seed=seed)
+    result = bt.calibrate(problem, data, budget=100, noise_model="gaussian", seed=seed)
     return {
         "offset": round(result.estimate["offset"], 2),
         "interval": np.round(result.interval()["offset"], 1).tolist(),

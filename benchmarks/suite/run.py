@@ -31,7 +31,7 @@ def calibrated(case, seed, budget):
         outputs=case.outputs,
     )
     data, calibrate, before = case.data, bt.calibrate, time.process_time()
-    result = calibrate(own, data, budget=budget, start=start, seed=seed)
+    result = calibrate(own, data, budget=budget, start=start, noise_model="gaussian", seed=seed)
     return result, 1e3 * (time.process_time() - before - sum(simulating)) / len(result.runs)
 
 
@@ -44,7 +44,12 @@ def race(name, seed):
     case = CASES[name]
     budget, start = 20 * case.p + 60, peers.start(case, seed)
     calibration = bt.Calibration(
-        case.problem, case.data, budget=budget, start=case.from_cube(start), seed=seed
+        case.problem,
+        case.data,
+        budget=budget,
+        start=case.from_cube(start),
+        noise_model="gaussian",
+        seed=seed,
     )
     count = None
     while count is None and (points := calibration.ask(1)):

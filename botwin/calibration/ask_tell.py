@@ -1,6 +1,5 @@
 """One calibration, driven by botwin or by ask and tell."""
 
-import math
 import os
 from collections.abc import Mapping
 from dataclasses import replace
@@ -10,20 +9,20 @@ import numpy as np
 import pandas as pd
 import torch
 
-from botwin import limits
 from botwin.calibration.design.auto.planner import AutoPlanner
 from botwin.calibration.design.choice import planner_for
 from botwin.calibration.design.criteria import Factory
 from botwin.calibration.design.options import DesignOptions
-from botwin.calibration.inference.noise import ObservationModel
-from botwin.calibration.record import ASSUMED_NOISE, conclude, restore_result, still_answers
+from botwin.calibration.measurements import model_of
+from botwin.calibration.record import conclude, restore_result, still_answers
 from botwin.calibration.result import CalibrationResult
-from botwin.data.observations import problem_table, read_observations, read_points
+from botwin.data.declared import Codes, Declared, Limits
+from botwin.data.observations import Observations, problem_table, read_observations, read_points
 from botwin.data.tables import Table, read_table
-from botwin.errors import DataError, SettingError, listing, warn
+from botwin.errors import DataError, listing, warn
 from botwin.problem.identity import digest
 from botwin.problem.problem import Problem
-from botwin.problem.settings import check_count, check_method
+from botwin.problem.settings import check_count, check_method, check_noise_model
 from botwin.simulation.dispatch import Workers
 from botwin.simulation.runs import Run, record, runs_table
 from botwin.simulation.session import Session
@@ -53,7 +52,10 @@ class Calibration:
         *,
         budget: int | None = None,
         criterion: str | Factory = "auto",
-        noise: float | Mapping[str, float] | None = None,
+        noise: float | str | Mapping[str, float | str] | None = None,
+        noise_model: str = "auto",
+        no_data: Codes | None = None,
+        detection_limits: Limits | None = None,
         discrepancy: bool = False,
         method: str = "default",
         stop_early: bool = True,
@@ -88,7 +90,9 @@ class Calibration:
                 known=len(self._log.runs),
             )
             self._published = check_method(method)
-            self._noise = _known_noise(problem, noise)
+            self._declared = Declared.of(problem, noise, no_data, detection_limits)
+            choosing = check_noise_model(noise_model) == "auto" and not self._published
+            self._options = replace(self._options, choosing_noise=choosing)
             self._measure(data)
 
     def __enter__(self) -> Self:
@@ -165,7 +169,7 @@ class Calibration:
             result = self._finished
         else:
             first, device = self._loop.first, self._planner.surrogate.device
-            saved = conclude(self._planner, first, self._missing)
+            saved = conclude(self._planner, first, self._rows, self._missing, self._declared)
             result = restore_result(self._problem, self._runs, saved, device)
             self._session.save("calibration", saved)
         warn(*result.warnings)
@@ -173,30 +177,20 @@ class Calibration:
 
     def _measure(self, data: Table) -> None:
         problem, runs = self._problem, self._runs
-        given = read_observations(problem, problem_table(problem, data))
-        observed = given.usable()
-        limits.check_size(
-            observed.Y.size,
-            limits.READINGS,
-            "readings",
-            "Average or thin them, or follow them with a twin.",
-        )
-        if empty := np.array(problem.outputs)[np.isnan(observed.Y).all(0)].tolist():
-            raise DataError(f"The data has no reading of {listing(empty)} with all its inputs.")
-        model = ObservationModel(observed.X, observed.Y)
-        if self._noise is not None:
-            model = replace(model, shape=self._noise, prior_sample_size=math.inf)
-        elif self._options.criterion.name == "auto" and not self._published:
-            unknown = model.unable_to_show_noise(problem.parameters.dim)
-            size = np.nanmax(abs(observed.Y), axis=0)
-            model = replace(model, least_noise=ASSUMED_NOISE * size * unknown)
-        job = f"calibration {digest(observed.X, observed.Y)}"
-        self._missing = given.missing
+        table = problem_table(problem, data, self._declared)
+        given = read_observations(problem, table, self._declared)
+        self._missing, self._rows = given.missing, given.usable()
+        job = f"calibration {digest(self._rows.X, self._rows.Y)}"
+        auto = self._options.criterion.name == "auto" and not self._published
+        in_order = self._rows
+        if auto:  # so that shuffled rows give the very same answer
+            self._rows = self._rows.sorted()
+        model = model_of(problem, self._rows, auto=auto)
         self._planner = planner_for(
             problem, runs, model, self._options, published=self._published, **self._emulation
         )
         self._loop = self._session.begin(job, self._planner, runs, self._options.budget)
-        self._finished = self._finished_in_format_1(model)
+        self._finished = self._finished_in_format_1(in_order, auto=auto)
         if self._finished is not None:
             self._catch_up()
             self._loop.limit = len(runs)
@@ -204,7 +198,7 @@ class Calibration:
             self._planner.limit = self._loop.limit
 
     @restoring()
-    def _finished_in_format_1(self, observed: ObservationModel) -> CalibrationResult | None:
+    def _finished_in_format_1(self, rows: Observations, *, auto: bool) -> CalibrationResult | None:
         """Return such a saved result, if it stands. Today's design would not stop where it did."""
         saved, runs, options = self._session.saved, self._log.runs, self._options
         if saved is None or saved["engine"] is not None:
@@ -214,25 +208,10 @@ class Calibration:
         if len(runs) < self._loop.limit and not (saved["converged"] and options.stop_early):
             return None
         result = restore_result(self._problem, runs, saved, self._planner.surrogate.device)
+        observed = model_of(self._problem, rows, auto=auto)
         return result if still_answers(result, observed, discrepancy=options.discrepancy) else None
 
     def _catch_up(self) -> None:
         """Take in the saved runs that are not going to be replayed."""
         for run in self._log.drain():
             self._loop.tell(replace(run, fatal=False))
-
-
-def _known_noise(problem: Problem, noise: Any) -> Any:
-    if noise is None:
-        return None
-    by_name = noise if isinstance(noise, Mapping) else dict.fromkeys(problem.outputs, noise)
-    try:
-        values = np.array([float(by_name[name]) for name in problem.outputs])
-    except (KeyError, TypeError, ValueError):
-        values = np.array([np.nan])
-    if not (np.isfinite(values) & (values > 0)).all():
-        raise SettingError(
-            f"noise must be a positive standard deviation, or one for each of "
-            f"{listing(problem.outputs)} by name, not {noise!r}."
-        )
-    return values

@@ -8,6 +8,7 @@ import torch
 from botwin.calibration.ask_tell import Calibration
 from botwin.calibration.design.criteria import Factory
 from botwin.calibration.result import CalibrationResult
+from botwin.data.declared import Codes, Limits
 from botwin.data.tables import Table
 from botwin.problem.problem import Problem
 from botwin.simulation.dispatch import Workers
@@ -19,7 +20,10 @@ def calibrate(
     *,
     budget: int | None = None,
     criterion: str | Factory = "auto",
-    noise: float | Mapping[str, float] | None = None,
+    noise: float | str | Mapping[str, float | str] | None = None,
+    noise_model: str = "auto",
+    no_data: Codes | None = None,
+    detection_limits: Limits | None = None,
     discrepancy: bool = False,
     method: str = "default",
     stop_early: bool = True,
@@ -46,8 +50,15 @@ def calibrate(
             are ``"imse"``, ``"eivar"``, ``"eivar-field"``, ``"variance"``, ``"imspe"``, ``"lhs"``,
             ``"lhs-field"``, ``"random"``, or a function from a `DesignState` to a BoTorch
             acquisition function. They use one emulator of the whole range, and verify nothing.
-        noise: The known standard deviation of the measurements, or one by output name. For a log
-            output it is that of the log.
+        noise: The known standard deviation of the measurements, or the name of a column that has
+            one for each; or either by output name. For a log output it is that of the log.
+        noise_model: ``"auto"`` allows for correlation, a size that varies, heavy tails and gross
+            errors, where the residuals show them. ``"gaussian"`` takes the noise as independent
+            and Gaussian, as ``method="paper"`` does, and warns if it is not.
+        no_data: Numbers or words that stand for a missing reading, or a list for each column.
+        detection_limits: By output, the least and the greatest value that can be read, like
+            ``{"y": (0.2, None)}``. A reading at one is only known to be beyond it. A cell can
+            also say so itself, as ``<0.2`` or ``>100``.
         discrepancy: Allow for a simulator that is wrong by some smooth function of the inputs.
         method: ``"paper"`` for the published loop, which looks only at the current estimate and
             spends its whole budget.
@@ -79,6 +90,9 @@ def calibrate(
         budget=budget,
         criterion=criterion,
         noise=noise,
+        noise_model=noise_model,
+        no_data=no_data,
+        detection_limits=detection_limits,
         discrepancy=discrepancy,
         method=method,
         stop_early=stop_early,

@@ -17,9 +17,14 @@ from botwin.calibration.inference.discrepancy import with_discrepancy
 from botwin.calibration.inference.estimate import estimate, prior_precision
 from botwin.calibration.inference.likelihood import Widening
 from botwin.calibration.inference.noise import ObservationModel
+from botwin.calibration.inference.noise_checks import check_residuals, describe
 from botwin.calibration.inference.posterior import Posterior
+from botwin.calibration.measurements import ASSUMED_NOISE, saved_rows
 from botwin.calibration.result import CalibrationResult, posterior_of
 from botwin.calibration.snapshots import CLASSES
+from botwin.data.declared import Declared
+from botwin.data.observations import Observations
+from botwin.models.threads import serial_blas
 from botwin.problem.identity import digest
 from botwin.problem.problem import Problem
 from botwin.simulation.runs import Run, runs_table
@@ -27,19 +32,28 @@ from botwin.storage.snapshots import Snapshots, restoring
 from botwin.surrogate.curves import surrogate_for
 from botwin.surrogate.local import LocalSurrogate
 
-ASSUMED_NOISE = 0.01  # of an output's largest reading, if they are too few to show their noise
 _INTERPOLATING = 0.7  # the discrepancy's variance at the readings, over the noise's
 
 
 def conclude(
-    planner: CalibrationPlanner | AutoPlanner, first_run: int, missing: int
+    planner: CalibrationPlanner | AutoPlanner,
+    first_run: int,
+    rows: Observations,
+    missing: int,
+    declared: Declared,
 ) -> dict[str, Any]:
     """Return all that a result is made of, as plain values."""
-    surrogate, observed, problem = planner.surrogate, planner.observed, planner.surrogate.problem
     conclusion = planner.conclusion()
-    fit = conclusion.fit
-    noise = fit.scale[0]
-    found = [*check_calibration(surrogate, fit, first_run), *conclusion.warnings]
+    surrogate, observed, problem = planner.surrogate, planner.observed, planner.surrogate.problem
+    fit, learner = conclusion.fit, planner.noise
+    noise = observed.typical(fit)
+    with serial_blas():
+        findings = learner.findings(surrogate, fit, conclusion.widening.variance)
+    found = [
+        *check_residuals(problem, learner, findings, fit, rows.labels),
+        *check_calibration(surrogate, fit, first_run),
+        *conclusion.warnings,
+    ]
     if (assumed := np.broadcast_to(observed.least_noise, noise.shape) > 0).any():
         noise, names = np.where(assumed, np.nan, noise), np.array(problem.outputs)[assumed].tolist()
         found.append(
@@ -79,8 +93,10 @@ def conclude(
         "noise": dict(zip(problem.outputs, noise.tolist(), strict=True)),
         "converged": bool(conclusion.converged),
         "verified": bool(conclusion.verified),
-        "widening": conclusion.widening and asdict(conclusion.widening),
-        "notes": list(conclusion.notes),
+        "widening": asdict(conclusion.widening),
+        "notes": [*describe(problem, observed), *conclusion.notes],
+        "rows": saved_rows(rows, np.column_stack([each.outliers for each in findings])),
+        "noise_columns": {k: v for k, v in declared.noise.items() if isinstance(v, str)},
         "engine": "local" if isinstance(surrogate, LocalSurrogate) else "global",
         "missing": missing,
         "warnings": [[type(each).__name__, str(each)] for each in found],
@@ -118,6 +134,10 @@ def restore_result(
         ),
         verified=saved["verified"],
         _notes=tuple(saved["notes"]),
+        _rows=saved["rows"],
+        _declared=Declared(
+            {name: saved["noise_columns"].get(name, np.nan) for name in problem.outputs}
+        ),
     )
 
 
@@ -131,6 +151,7 @@ def still_answers(
     same = (
         digest(old.X, old.Y) == digest(observed.X, observed.Y)
         and old.prior_sample_size == observed.prior_sample_size
+        and not np.any(observed.side)
         and np.array_equal(old.shape, observed.shape)
         and (fit.discrepancy is not None) == discrepancy
         and np.allclose(fit.prior, prior_precision(space), rtol=0.01)

@@ -1,7 +1,7 @@
 """What a calibration returns."""
 
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,8 @@ import pandas as pd
 
 from botwin import display
 from botwin.calibration.inference.posterior import Posterior
+from botwin.calibration.measurements import residual_table
+from botwin.data.declared import Declared
 from botwin.data.observations import predict_rows
 from botwin.data.tables import Table, beside
 from botwin.display import Readable, Summary
@@ -28,6 +30,7 @@ class CalibrationResult(Readable):
     Attributes:
         estimate: The parameters that fit best, the fixed ones included.
         noise: The standard deviation of each output's noise: as given, or from the residuals.
+            Where it varies, this is its root mean square.
         converged: Whether more runs could no longer change the estimate.
         missing: How many readings were left out for gaps in the data.
         runs: The simulator runs, with ``error`` giving the reason where one failed.
@@ -47,6 +50,8 @@ class CalibrationResult(Readable):
     _posterior: Posterior = field(repr=False)
     verified: bool = field(default=False, repr=False)
     _notes: tuple[str, ...] = field(default=(), repr=False)
+    _rows: dict[str, Any] | None = field(default=None, repr=False)
+    _declared: Declared = field(default_factory=Declared, repr=False)
 
     @property
     def problem(self) -> Problem:
@@ -60,6 +65,15 @@ class CalibrationResult(Readable):
         It is accurate where the runs are: in the posterior, at inputs like the measured ones.
         """
         return self._posterior.surrogate.plain_emulator()
+
+    @property
+    def residuals(self) -> pd.DataFrame:
+        """A row for each reading, under its label in the data.
+
+        The columns are its inputs, ``output``, ``measured``, ``fitted``, ``residual`` (their
+        difference), ``standardised`` (over the noise's scale there), ``censored`` and ``outlier``.
+        """
+        return residual_table(self._posterior, self._rows)
 
     @property
     def ess(self) -> dict[str, float]:
@@ -96,13 +110,17 @@ class CalibrationResult(Readable):
         The interval allows for the parameters, the emulator, any discrepancy, and the noise.
 
         Args:
-            inputs: A table with a column for each input. Not needed if there are none.
+            inputs: A table with a column for each input. Not needed if there are none. It may
+                have the column of standard deviations that the data had.
             level: The interval's coverage.
             noise: False for an interval on the system's mean instead of on a new measurement.
         """
         level = check_probability("level", level)
         return predict_rows(
-            self.problem, inputs, lambda X: self._posterior.predict(X, level, noise=noise)
+            self.problem,
+            inputs,
+            partial(self._posterior.predict, level=level, noise=noise),
+            self._declared,
         )
 
     def to_arviz(self) -> Any:

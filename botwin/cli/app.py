@@ -122,11 +122,9 @@ def calibrate(
             budget=budget, seed=seed, criterion=criterion, batch_size=batch_size
         )
         with project.workers(workers, scheduler) as pool:
-            noise = project.file.calibration.noise
             result = calibrate(
                 project.problem,
                 table,
-                noise=noise,
                 workers=pool,
                 path=path,
                 progress=output.progress,

@@ -52,7 +52,7 @@ def check(project: Project, data: Path | None, workers: Any, output: Output) -> 
 
 def _check_data(project: Project, data: Path, output: Output) -> dict[str, Any]:
     table, batching = project.table(data, timed=True), project.batching
-    given = read_observations(project.problem, table)
+    given = read_observations(project.problem, table, project.declared)
     if not len(given.usable()):
         raise DataError(f"{data} has no reading with all its inputs.")
     summary: dict[str, Any] = {"rows": len(table), "missing": given.missing, "columns": {}}

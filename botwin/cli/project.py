@@ -12,6 +12,7 @@ import pandas as pd
 from botwin.cli.output import Output
 from botwin.cli.schema import Variables, read_twin_file
 from botwin.data.batches import Batching
+from botwin.data.declared import Declared
 from botwin.data.files import DataFile
 from botwin.data.observations import outside, problem_table
 from botwin.errors import SettingError, SimulatorError, listing, require, suggestion
@@ -49,6 +50,9 @@ class Project:
                 timeout=simulator.timeout or math.inf,  # which gives runs a process of their own
                 version=str(simulator.version),
             )
+            self.declared = Declared.of(
+                self.problem, self.file.calibration.noise, data.no_data, data.detection_limits
+            )
         except SettingError as error:
             raise SettingError(f"{path}: {error}") from None
 
@@ -58,7 +62,8 @@ class Project:
 
     def settings(self, **given: Any) -> dict[str, Any]:
         """Return the arguments of both `calibrate` and `Twin`. The command line's come first."""
-        own = self.file.calibration.model_dump(exclude={"state", "noise", "workers"})
+        own = self.file.calibration.model_dump(exclude={"state", "workers"})
+        own |= self.file.data.model_dump(include={"no_data", "detection_limits"})
         own["runs"] = self.file.simulator.runs and DataFile(
             self.folder / self.file.simulator.runs, decimal=self.file.data.decimal
         )
@@ -71,6 +76,8 @@ class Project:
         problem, file = self.problem, self.file
         if file.predictive is None:
             settings = self.settings(**given) | file.monitoring.model_dump()
+            if settings.get("method") == "paper":  # a stated noise is then for ``calibrate`` alone
+                settings.pop("noise", None)
             return Twin(
                 problem, path=state, workers=workers, progress=self._output.progress, **settings
             )
@@ -90,7 +97,12 @@ class Project:
         data = self.file.data
         file = DataFile(path, decimal=data.decimal, encoding=data.encoding, sheet=data.sheet)
         table = problem_table(
-            self.problem, file, outputs=outputs, time=data.time if timed else None, growing=growing
+            self.problem,
+            file,
+            self.declared,
+            outputs=outputs,
+            time=data.time if timed else None,
+            growing=growing,
         )
         for name, each in self.problem.inputs.items():
             if (

@@ -74,11 +74,13 @@ class Data(Section):
     decimal: Literal[".", ","] | None = None
     encoding: str | None = None
     sheet: str | None = None
+    no_data: list[float | str] | dict[str, list[float | str]] | None = None
+    detection_limits: dict[str, list[float]] | None = None
     outside: Literal["refuse", "skip"] = "refuse"
 
 
 class Calibration(Section):
-    """``[calibration]``: settings of both ``calibrate`` and ``run``, but for ``noise``."""
+    """``[calibration]``: settings of both ``calibrate`` and ``run``."""
 
     state: str | None = None
     budget: int | None = None
@@ -91,7 +93,8 @@ class Calibration(Section):
     workers: int | None = None
     batch_size: int | None = None
     seed: int | None = None
-    noise: float | dict[str, float] | None = None
+    noise: float | str | dict[str, float | str] | None = None
+    noise_model: str | None = None
 
 
 class Monitoring(Section):

@@ -200,9 +200,9 @@ def _layout(raw: bytes, encodings: Sequence[str], names: Sequence[str]) -> _Layo
 def _merit(layout: _Layout) -> tuple[int, int, int]:
     """Prefer more of the names, then a header with numbers under it: a title has none."""
     first = layout.sample[0] if layout.sample else []
-    numeric = any(re.match(r"[-+−]?[.,]?\d", cell) for cell in first) and len(first) >= len(
-        layout.header
-    )
+    numeric = any(re.match(r"([<>≤≥]=? ?)?[-+−]?[.,]?\d", cell) for cell in first) and len(
+        first
+    ) >= len(layout.header)
     return layout.found, int(numeric), len(layout.header)
 
 

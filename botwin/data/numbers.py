@@ -1,7 +1,7 @@
 """Numbers as people and spreadsheets write them."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,7 @@ MISSING = ("", "na", "n/a", "#n/a", "n.a.", "nan", "null", "none", "-", "--", "�
 
 _SPACES = re.compile(r"(?<=\d)[ \u00a0\u202f'’](?=\d{3}(?!\d))")
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ",."}
+_LIMIT = re.compile(r"\s*(?:([<≤⩽＜])|[>≥⩾＞])=?\s*(?=[-+−.,\d])")
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf(inity)?)", re.IGNORECASE)
 
 
@@ -57,6 +58,26 @@ def parse_numbers(column: pd.Series, decimal: str) -> tuple[Array, int | None]:
         except (TypeError, ValueError):
             return values[codes], int(np.argmax(codes == i))
     return values[codes], None
+
+
+def without_marks(
+    column: pd.Series, words: Collection[str], *, limits: bool
+) -> tuple[pd.Series, Array]:
+    """Blank the cells that hold some words, and take the ``<`` or ``>`` off any ``limits``.
+
+    Returns:
+        The column, and for each cell −1 if it was below its limit, 1 if above, or else 0.
+    """
+    side = np.zeros(len(column))
+    if column.dtype.kind in "fiubMm" or not (words or limits):
+        return column, side
+    cells, blank = column.to_numpy(dtype=object, copy=True), {w.strip().casefold() for w in words}
+    for i, cell in enumerate(cells):
+        if isinstance(cell, str) and blank and cell.strip().casefold() in blank:
+            cells[i] = ""
+        elif isinstance(cell, str) and limits and (found := _LIMIT.match(cell)):
+            cells[i], side[i] = cell[found.end() :], -1 if found[1] else 1
+    return pd.Series(cells, column.index, object, column.name), side
 
 
 def _tidy(cell: str) -> str:

@@ -2,13 +2,16 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-from botwin.data.tables import Table, place, read_table
+from botwin.data.dated import dated, with_dates, without_dates
+from botwin.data.declared import Declared
+from botwin.data.tables import Table, place, read_table, side_column
 from botwin.errors import DataError
+from botwin.problem.grid import ABSENT
 from botwin.problem.problem import Problem
 from botwin.problem.ranges import Array, Range, Space
 
@@ -23,10 +26,18 @@ class Observations:
     Attributes:
         X: ``n x q`` inputs in the unit cube, with NaN where one is missing.
         Y: ``n x m`` outputs on the scale that they are modelled on, with NaN for a missing reading.
+        side: ``n x m``: −1 where that is a limit which the reading is below, 1 above, or else 0.
+        sd: Their ``n x m`` stated standard deviations, if there are any.
+        labels: The rows' labels in the table.
+        places: Their positions in it.
     """
 
     X: Array
     Y: Array
+    side: Array
+    sd: Array | None
+    labels: pd.Index
+    places: Array
 
     @property
     def missing(self) -> int:
@@ -35,8 +46,16 @@ class Observations:
 
     def usable(self) -> Self:
         """Return the rows that have a reading."""
-        rows = ~np.isnan(self.Y).all(axis=1)
-        return type(self)(self.X[rows], self.Y[rows])
+        return self.rows(np.flatnonzero(~np.isnan(self.Y).all(axis=1)))
+
+    def sorted(self) -> Self:
+        """Return the rows in an order that does not depend on the table's."""
+        return self.rows(np.lexsort([*self.Y.T, *self.X.T[::-1]]))
+
+    def rows(self, index: Array) -> Self:
+        """Return some of the rows."""
+        columns: list[Any] = [None if each is None else each[index] for each in vars(self).values()]
+        return type(self)(*columns)
 
     def __len__(self) -> int:
         return len(self.Y)
@@ -45,23 +64,53 @@ class Observations:
 def problem_table(
     problem: Problem,
     data: Table,
+    declared: Declared | None = None,
     *,
     outputs: bool = True,
     time: str | None = None,
     growing: bool = False,
 ) -> pd.DataFrame:
-    """Return a table's columns for a problem's inputs, its outputs, and a time as it stands."""
-    fixed = [name for name, each in problem.inputs.items() if each.fixed]
-    names = [*problem.inputs, *(problem.outputs if outputs else ())]
+    """Return a table's columns for a problem's inputs, its outputs, and a time as it stands.
+
+    With ``declared``, its columns of standard deviations are read too, and so are limits. Those
+    columns may be absent from a table that has no outputs.
+    """
+    optional = [name for name, each in problem.inputs.items() if each.fixed]
+    deviations = declared.columns if declared else []
+    names = [*problem.inputs, *(problem.outputs if outputs else ()), *deviations]
     text = [time] if time is not None and time not in names else []
-    return read_table(data, names + text, optional=fixed, text=text, growing=growing)
+    table = read_table(
+        data,
+        names + text,
+        optional=optional + deviations * (not outputs),
+        text=text + dated(problem),
+        limited=problem.outputs if declared else (),
+        no_data=declared.no_data if declared else None,
+        growing=growing,
+    )
+    return without_dates(problem, table)
 
 
-def read_observations(problem: Problem, table: pd.DataFrame) -> Observations:
+def read_observations(
+    problem: Problem, table: pd.DataFrame, declared: Declared | None = None
+) -> Observations:
     """Check what `problem_table` read. A reading without all its inputs is missing."""
-    X = read_inputs(problem, table)
+    X, declared = read_inputs(problem, table), declared or Declared()
     Y = np.column_stack([table[name].to_numpy() for name in problem.outputs])
     Y[np.isnan(X).any(axis=1)] = np.nan
+    if problem.curve is not None and not problem.curve.shared:
+        Y[~problem.curve.locates(X)] = np.nan
+        _check_within(problem, table, ~np.isnan(Y) & ~problem.curve.covers(X))
+    side = np.zeros_like(Y)
+    for j, name in enumerate(problem.outputs):
+        if side_column(name) in table:
+            side[:, j] = table[side_column(name)].fillna(0)
+        if name in declared.limits:
+            for sign, limit in zip((-1, 1), declared.limits[name], strict=True):
+                at = np.isclose(Y[:, j], limit, rtol=_ROUNDING, atol=0)
+                beyond = (at | (sign * Y[:, j] > sign * limit)) & (side[:, j] != -sign)
+                Y[beyond, j], side[beyond, j] = limit, sign
+    side[np.isnan(Y)] = 0
     for name, shift in problem.log_outputs.items():
         if (bad := Y[:, problem.outputs.index(name)] + shift <= 0).any():
             raise DataError(
@@ -69,20 +118,53 @@ def read_observations(problem: Problem, table: pd.DataFrame) -> Observations:
                 "log. Drop the row, or add a constant with "
                 f"log_outputs={{{name!r}: {shift + 1:g}}}."
             )
-    return Observations(X, problem.warp(Y))
+    sd = None
+    if declared.noise:
+        sd = stated_noise(problem, table, declared)
+        for j, column in enumerate(declared.noise.values()):
+            if (bad := ~np.isnan(Y[:, j]) & (side[:, j] == 0) & np.isnan(sd[:, j])).any():
+                raise DataError(
+                    f"{place(table, str(column), int(bad.argmax()))} must be a standard deviation "
+                    f"above 0, since the row has a reading of {problem.outputs[j]!r}."
+                )
+            known = ~np.isnan(sd[:, j])
+            sd[~known, j] = np.median(sd[known, j]) if known.any() else np.nan
+    return Observations(X, problem.warp(Y), side, sd, table.index, np.arange(len(X)))
+
+
+def stated_noise(problem: Problem, table: pd.DataFrame, declared: Declared) -> Array:
+    """Return a table's ``n x m`` standard deviations, with NaN where there is no valid one."""
+    sd = np.full((len(table), len(problem.outputs)), np.nan)
+    for j, each in enumerate(declared.noise.values()):
+        sd[:, j] = table.get(each, np.nan) if isinstance(each, str) else each
+    return np.where(sd > 0, sd, np.nan)
+
+
+def input_columns(problem: Problem, X: Array) -> dict[str, Any]:
+    """Return the free inputs of ``n x q`` points in the user's units."""
+    columns, pairs = problem.inputs.from_cube(X), zip(problem.inputs.free, X.T, strict=True)
+    return with_dates(problem, {k: np.where(u == ABSENT, np.nan, columns[k]) for k, u in pairs})
 
 
 def read_inputs(problem: Problem, table: pd.DataFrame) -> Array:
     """Return a table's ``n x q`` inputs in the cube, checked against a field's extent too."""
     X = read_points(problem.inputs, table)
-    if problem.curve is not None and len(rows := np.flatnonzero(~np.isnan(X).any(axis=1))):
-        beyond = rows[np.isnan(problem.curve.match(X[rows])[1]).any(axis=1)]
-        if len(beyond):
-            where = place(table, problem.inputs.free[0], int(beyond[0]))
-            raise DataError(
-                f"{where} lies outside the points of the grid. Drop it, or extend them."
-            )
-    return X
+    if problem.curve is None:
+        return X
+    located, covered = (np.c_[e(X).any(1)] for e in (problem.curve.locates, problem.curve.covers))
+    _check_within(problem, table, located & ~covered)
+    return np.where(located, np.nan_to_num(X, nan=ABSENT), X)
+
+
+def _check_within(problem: Problem, table: pd.DataFrame, beyond: Array) -> None:
+    """Refuse the first row of an ``n x grids`` mask."""
+    if beyond.any():
+        row, j = np.argwhere(beyond)[0]
+        whose = f" of {problem.outputs[j]!r}" * (beyond.shape[1] > 1)
+        raise DataError(
+            f"{place(table, problem.inputs.free[0], int(row))} lies outside the points of the "
+            f"grid{whose}. Drop it, or extend them."
+        )
 
 
 def read_points(space: Space, table: pd.DataFrame) -> Array:
@@ -111,18 +193,27 @@ def outside(each: Range, values: Array) -> Array:
 
 
 def predict_rows(
-    problem: Problem, inputs: Table | None, predict: Callable[[Array], Array]
+    problem: Problem,
+    inputs: Table | None,
+    predict: Callable[[Array, Array], Array],
+    declared: Declared,
 ) -> pd.DataFrame:
-    """Lay out what ``predict`` gives for a table of inputs. Rows with a gap get NaN."""
+    """Lay out what ``predict`` gives for inputs and their `stated_noise`. Gaps get NaN."""
     table = problem_table(
-        problem, pd.DataFrame(index=[0]) if inputs is None else inputs, outputs=False
+        problem, pd.DataFrame(index=[0]) if inputs is None else inputs, declared, outputs=False
     )
     X = read_inputs(problem, table)
     complete = ~np.isnan(X).any(axis=1)
     bounds = np.full((3, len(X), len(problem.outputs)), np.nan)
     if complete.any():
-        bounds[:, complete] = predict(X[complete])
-    return prediction_table(problem, table.index, bounds)
+        bounds[:, complete] = predict(X[complete], stated_noise(problem, table, declared)[complete])
+    return prediction_table(problem, table.index, within_grids(problem, X, bounds))
+
+
+def within_grids(problem: Problem, X: Array, bounds: Array) -> Array:
+    """Blank the ``3 x n x m`` predictions of an output where its own grid does not reach."""
+    curve = problem.curve
+    return bounds if curve is None or curve.shared else np.where(curve.covers(X), bounds, np.nan)
 
 
 def prediction_table(problem: Problem, index: pd.Index, bounds: Array) -> pd.DataFrame:

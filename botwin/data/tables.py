@@ -9,7 +9,7 @@ import pandas as pd
 
 from botwin.data.files import Contents, DataFile, read_file
 from botwin.data.headings import locate
-from botwin.data.numbers import decimal_mark, parse_numbers
+from botwin.data.numbers import decimal_mark, parse_numbers, without_marks
 from botwin.errors import DataError, listing, suggestion
 from botwin.problem.ranges import Array
 
@@ -22,6 +22,8 @@ def read_table(
     *,
     optional: Sequence[str] = (),
     text: Sequence[str] = (),
+    limited: Sequence[str] = (),
+    no_data: Mapping[str, Sequence[float | str]] | None = None,
     growing: bool = False,
 ) -> pd.DataFrame:
     """Return the columns ``names`` of any table, as floats with NaN for a missing reading.
@@ -34,6 +36,9 @@ def read_table(
         names: The columns to take.
         optional: Those of them that may be absent.
         text: Those of them to leave as they are.
+        limited: Those of them that may hold limits, like ``<0.2``. Each that does gets a
+            `side_column`.
+        no_data: By column, the numbers and words that stand for a missing reading.
         growing: As for `read_file`.
     """
     if isinstance(data, pd.DataFrame):
@@ -60,6 +65,10 @@ def read_table(
         name: table[table.columns[i]] if table.columns.is_unique else table.iloc[:, i]
         for name, i in found.items()
     }
+    codes, sides = {name: (no_data or {}).get(name, ()) for name in columns}, {}
+    for name in columns.keys() - set(text):
+        words = [each for each in codes[name] if isinstance(each, str)]
+        columns[name], sides[name] = without_marks(columns[name], words, limits=name in limited)
     written = [
         each for name, each in columns.items() if name not in text and each.dtype.kind not in "fiub"
     ]
@@ -67,9 +76,14 @@ def read_table(
     given = data.decimal if isinstance(data, DataFile) else None
     decimal = given or decimal_mark(cells, contents.decimal)
     values = {
-        name: each.array if name in text else _numbers(each, name, decimal)
+        name: each.array if name in text else _numbers(each, name, decimal, codes[name])
         for name, each in columns.items()
     }
+    for name in limited:
+        if isinstance(data, pd.DataFrame) and side_column(name) in table:  # it was read before
+            values[side_column(name)] = table[side_column(name)].to_numpy(float)
+        elif name in sides and sides[name].any():
+            values[side_column(name)] = np.where(sides[name] == 0, np.nan, sides[name])
     result = pd.DataFrame(values, table.index)
     if isinstance(data, DataFile):
         result = result[result.notna().any(axis=1) | (not values)]
@@ -79,8 +93,17 @@ def read_table(
 
 def place(table: pd.DataFrame | pd.Series, name: str, position: int) -> str:
     """Name a cell as the user would look for it."""
-    kind = "line" if table.index.name == "line" else "row"
-    return f"Column {name!r}, {kind} {table.index[position]},"
+    return f"Column {name!r}, {row_name(table.index, position)},"
+
+
+def row_name(labels: pd.Index, position: int) -> str:
+    """Name a row: by its line in a file, or else by its label."""
+    return f"{'line' if labels.name == 'line' else 'row'} {labels[position]}"
+
+
+def side_column(name: str) -> str:
+    """Return the name of the column that is −1 where a reading is below a limit, and 1 above."""
+    return f"<{name}>"
 
 
 def to_array(values: Any) -> Array:
@@ -102,7 +125,7 @@ def beside(own: Mapping[str, Any], users: Collection[str]) -> dict[str, Any]:
     return renamed
 
 
-def _numbers(column: pd.Series, name: str, decimal: str) -> Array:
+def _numbers(column: pd.Series, name: str, decimal: str, codes: Sequence[float | str]) -> Array:
     if column.dtype.kind in "fiub":
         values = column.to_numpy(dtype=float, na_value=np.nan)
     else:
@@ -113,6 +136,9 @@ def _numbers(column: pd.Series, name: str, decimal: str) -> Array:
                 f"Write numbers like 1234{decimal}5, and leave the cell empty for a missing "
                 "reading."
             )
+    for code in codes:
+        if not isinstance(code, str):  # it may have been through float32
+            values = np.where(np.isclose(values, code, rtol=1e-7, atol=0), np.nan, values)
     if np.isinf(values).any():
         raise DataError(
             f"{place(column, name, int(np.isinf(values).argmax()))} is infinite. "

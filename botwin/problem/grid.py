@@ -1,84 +1,154 @@
-"""The points of a curve or field that a simulator returns whole, and readings between them."""
+"""The points of the curves or fields that a simulator returns whole, and readings between them."""
 
-from collections.abc import Mapping
-from functools import cached_property
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from botwin.errors import SettingError
+from botwin.errors import SettingError, listing
+from botwin.problem.mesh import Mesh
 from botwin.problem.ranges import Array, Space
 
-_SAME = 1e-7  # of an axis: a reading this near a point is at it
+ABSENT = -1.0  # in the cube, for a coordinate that a row's outputs do without
+
+
+@dataclass(frozen=True)
+class Clock:
+    """How a coordinate of dates or durations is counted: in its own unit, from 1970 or zero."""
+
+    origin: Any
+    unit: pd.Timedelta
+
+    def numbers(self, times: Any) -> Array:
+        """Count some dates or durations."""
+        return np.asarray((times - self.origin) / self.unit, dtype=float)
+
+    def times(self, numbers: Array) -> pd.Index:
+        """Undo `numbers`, to the millisecond."""
+        return self.origin + pd.to_timedelta(numbers * self.unit.total_seconds(), "s").round("ms")
 
 
 class Curve:
-    """Named coordinates of ``n`` points.
+    """Named coordinates of the points at which each output is returned.
+
+    Args:
+        grid: The coordinates by name, or such a grid for each output.
+        outputs: The outputs' names.
 
     Attributes:
-        columns: The coordinates by name, in the user's units.
+        grids: Each output's coordinates in the user's units, or one grid if they share it.
+        columns: Those of all the grids, one after another, with NaN where one lacks a name.
+        clocks: For each coordinate that is of dates or durations, how it is counted.
         space: Their extent.
-        points: The ``n x q`` points in the unit cube.
     """
 
-    def __init__(self, grid: Any) -> None:
+    def __init__(self, grid: Any, outputs: Sequence[str]) -> None:
+        self.clocks: dict[str, Clock] = {}
+        given = [grid]
+        if isinstance(grid, Mapping) and any(isinstance(each, Mapping) for each in grid.values()):
+            if set(grid) != set(outputs):
+                raise SettingError(
+                    f"A grid for each output needs one for each of {listing(outputs)}, not for "
+                    f"{listing(grid)}."
+                )
+            given = [grid[name] for name in outputs]
+        self.grids = [self._coordinates(each) for each in given]
+        self.lengths = [len(next(iter(each.values()))) for each in self.grids]
+        self.columns = {
+            name: np.concatenate(
+                [
+                    e.get(name, np.full(n, np.nan))
+                    for e, n in zip(self.grids, self.lengths, strict=True)
+                ]
+            )
+            for each in self.grids
+            for name in each
+        }
+        self.space = Space({name: (np.nanmin(v), np.nanmax(v)) for name, v in self.columns.items()})
+        cube = self.space.to_cube(self.columns, sum(self.lengths))
+        self._meshes = []
+        for each, points in zip(self.grids, np.split(cube, np.cumsum(self.lengths)), strict=False):
+            own = [i for i, name in enumerate(self.space.free) if name in each]
+            if not own or len(np.unique(points[:, own], axis=0)) < len(points):
+                raise SettingError(
+                    "The grid has the same point twice. Each needs its own coordinates: number any "
+                    "repeated experiments in one more."
+                )
+            whole = np.array([(each[self.space.free[i]] % 1 == 0).all() for i in own])
+            whole &= [self.space.free[i] not in self.clocks for i in own]
+            self._meshes.append((own, Mesh(points[:, own], whole)))
+
+    def __len__(self) -> int:
+        """Return the longest output's length. In a run, the others are padded to it."""
+        return max(self.lengths)
+
+    @property
+    def shared(self) -> bool:
+        """Whether there is one grid for all the outputs."""
+        return len(self.grids) == 1
+
+    def match(self, X: Array) -> tuple[Array, Array]:
+        """Interpolate linearly at ``n x q`` points of the cube.
+
+        Returns:
+            ``n x k x grids`` indices of the points, and their weights. Where a grid does not reach,
+            its nearest point stands in: see `covers`.
+        """
+        indices, weights = self._matched(X)
+        return indices, np.where(np.isnan(weights[:, :1]), np.eye(weights.shape[1], 1), weights)
+
+    def covers(self, X: Array) -> Array:
+        """Return the ``n x grids`` mask of the points that lie within each grid."""
+        return ~np.isnan(self._matched(np.nan_to_num(X, nan=ABSENT))[1][:, 0])
+
+    def locates(self, X: Array) -> Array:
+        """Return the ``n x grids`` mask of the rows that have all of each grid's coordinates."""
+        return np.column_stack([(X[:, own] >= 0).all(1) for own, _ in self._meshes])
+
+    def _matched(self, X: Array) -> tuple[Array, Array]:
+        shape = len(X), self.space.dim + 1, len(self._meshes)
+        indices, weights = np.zeros(shape, dtype=int), np.zeros(shape)
+        for j, (own, mesh) in enumerate(self._meshes):
+            indices[:, : len(own) + 1, j], weights[:, : len(own) + 1, j] = mesh.match(X[:, own])
+        return indices, weights
+
+    def _coordinates(self, grid: Any) -> dict[str, Array]:
         try:
-            self.columns = {name: np.array(values, dtype=float) for name, values in grid.items()}
-            [(size,)] = {values.shape for values in self.columns.values()}
-            valid = size > 1 and np.isfinite(list(self.columns.values())).all()
+            columns = {name: self._numbers(name, values) for name, values in grid.items()}
+            [(size,)] = {values.shape for values in columns.values()}
+            valid = size > 1 and np.isfinite(list(columns.values())).all()
         except (AttributeError, TypeError, ValueError):
             valid = False
         if not valid or not isinstance(grid, Mapping):
             raise SettingError(
                 "grid must map each input's name to its value at every point of the curve, like "
-                "{'day': range(100)}: finite numbers, at least two, and as many for each name."
+                "{'day': range(100)}: finite numbers or dates, at least two, and as many for each "
+                "name."
             )
-        self.space = Space({name: (v.min(), v.max()) for name, v in self.columns.items()})
-        self.points = self.space.to_cube(self.columns, size)
-        if not self.space.dim or len(np.unique(self.points, axis=0)) < size:
-            raise SettingError("The grid has the same point twice. Each needs its own coordinates.")
+        return columns
 
-    def __len__(self) -> int:
-        return len(self.points)
-
-    def match(self, X: Array) -> tuple[Array, Array]:
-        """Interpolate linearly at ``k x q`` points of the cube.
-
-        Returns:
-            ``k x (q + 1)`` indices of the curve's points, and their weights. The weights are NaN
-            for a point outside the field.
-        """
-        if self.space.dim == 1:
-            order = self.points[:, 0].argsort()
-            position = np.interp(X[:, 0], self.points[order, 0], np.arange(len(self)))
-            left = np.minimum(position.astype(int), len(self) - 2)
-            share = position - left
-            return order[np.column_stack([left, left + 1])], np.column_stack([1 - share, share])
-        distance, nearest = self._tree.query(X)
-        indices = np.tile(nearest[:, None], self.space.dim + 1)
-        weights = np.where(
-            (between := distance > _SAME)[:, None], np.nan, np.eye(1, indices.shape[1])
+    def _numbers(self, name: str, values: Any) -> Array:
+        array = np.asarray(values)
+        if array.dtype.kind not in "mM":
+            try:
+                return np.array(values, dtype=float)
+            except (TypeError, ValueError):  # stamps with a zone, dates, durations, or ISO text
+                times = pd.Index(values)
+                if times.dtype.kind not in "mM":
+                    times = pd.to_datetime(times, format="ISO8601")
+            unit = "s"
+        else:
+            times, unit = pd.Index(array), np.datetime_data(array.dtype)[0]
+        origin = (
+            pd.Timedelta(0) if times.dtype.kind == "m" else pd.Timestamp(0, unit="s", tz=times.tz)
         )
-        if between.any() and (mesh := self._mesh) is not None:
-            cells = mesh.find_simplex(X[between], tol=_SAME)
-            maps = mesh.transform[cells]
-            shares = np.einsum("kij,kj->ki", maps[:, :-1], X[between] - maps[:, -1])
-            shares = np.column_stack([shares, 1 - shares.sum(1)])
-            indices[between] = mesh.simplices[cells]
-            weights[between] = np.where(cells[:, None] < 0, np.nan, shares)
-        return indices, weights
+        step: Any = pd.Timedelta(np.timedelta64(1, "D" if unit in "YM" else unit))  # type: ignore[call-overload]
+        return self.clocks.setdefault(name, Clock(origin, step)).numbers(times)
 
-    @cached_property
-    def _tree(self) -> Any:
-        from scipy.spatial import KDTree
 
-        return KDTree(self.points)
-
-    @cached_property
-    def _mesh(self) -> Any:
-        from scipy.spatial import Delaunay, QhullError
-
-        try:
-            return Delaunay(self.points)
-        except QhullError:  # the points lie on a line or a plane, so only they can be matched
-            return None
+def interpolate(outputs: Array, matched: tuple[Array, Array]) -> Array:
+    """Return the ``n x m`` values of a run's ``points x m`` outputs, where they were matched."""
+    indices, weights = matched
+    return (outputs[indices, np.arange(outputs.shape[1])] * weights).sum(1)

@@ -31,6 +31,7 @@ class Problem:
         grid: For a simulator that returns a whole curve or field in one run: each input's value at
             every point, in place of ``inputs``. It is called with the parameters alone, and returns
             an array for each output. Measurements between the points are interpolated linearly.
+            The values may be dates, and a mapping from outputs to grids gives each its own.
         constraint: A function of some of the parameters, by name, that returns False for a
             combination that is not valid. No run, estimate or draw is made there.
         stochastic: Whether equal arguments can give different outputs. By default, whether the
@@ -67,12 +68,12 @@ class Problem:
         self.simulator = simulator
         if inputs and grid is not None:
             raise SettingError("Give inputs or a grid, not both: a curve's inputs are its grid.")
-        self.curve = None if grid is None else Curve(grid)
+        self.outputs = _output_names(outputs)
+        self.curve = None if grid is None else Curve(grid, self.outputs)
         self.inputs = self.curve.space if self.curve else named_space("inputs", inputs or {})
         if believed := [name for name, each in self.inputs.items() if each.prior is not None]:
             raise SettingError(f"Only parameters have priors, and {listing(believed)} is an input.")
         self.parameters = named_space("parameters", parameters)
-        self.outputs = _output_names(outputs)
         self.log_outputs = _log_shifts(log_outputs, self.outputs)
         self.vectorized, self.timeout = vectorized, check_timeout(timeout)
         self.version = str(version)

@@ -5,12 +5,27 @@ from itertools import combinations
 
 import numpy as np
 import pandas as pd
-from matplotlib.figure import Figure
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure, FigureBase
 
 from botwin.calibration import CalibrationResult
 from botwin.calibration.result import posterior_of
+from botwin.data.observations import input_columns
 from botwin.problem.problem import Problem
-from botwin.report.style import BLUE, GREY, MOST, RED, WIDTH, finished, name_axis, panels
+from botwin.problem.ranges import Array
+from botwin.report import residuals
+from botwin.report.style import (
+    BLUE,
+    GREY,
+    MOST,
+    RED,
+    WIDTH,
+    blank,
+    date_axis,
+    finished,
+    name_axis,
+    panels,
+)
 from botwin.sampling.points import evenly
 from botwin.surrogate.curves import CurveSurrogate
 from botwin.surrogate.surrogate import Surrogate
@@ -64,9 +79,34 @@ def cross_validation(surrogate: Surrogate) -> Figure:
 
 def pairs(problem: Problem, draws: pd.DataFrame, estimate: Mapping[str, float]) -> Figure:
     """Draw each parameter's posterior, with each pair's below."""
+    _pairs(problem, draws, estimate, figure := blank(_pairs_height(problem)))
+    return finished(figure)
+
+
+def checked_fit(result: CalibrationResult, *, posterior: bool) -> Figure:
+    """Draw the residuals, under the posterior if that is wanted."""
+    heights = [
+        _pairs_height(result.problem) * posterior,
+        residuals.HEIGHT * residuals.rows_of(result),
+    ]
+    lower = figure = blank(sum(heights))
+    if posterior:
+        upper, lower = figure.subfigures(2, height_ratios=heights, squeeze=False)[:, 0]
+        _pairs(result.problem, result.sample(), result.estimate, upper)
+    residuals.residuals(result, lower)
+    return finished(figure)
+
+
+def _pairs_height(problem: Problem) -> float:
+    return min(2.4 * min(problem.parameters.dim, MOST), WIDTH)
+
+
+def _pairs(
+    problem: Problem, draws: pd.DataFrame, estimate: Mapping[str, float], within: FigureBase
+) -> None:
     space = problem.parameters
     p = len(names := space.free[:MOST])
-    figure, axes = panels(p * p, columns=p, height=min(2.4, WIDTH / p))
+    axes = panels(p * p, columns=p, within=within)[1]
     for place, ax in enumerate(axes):
         (i, j), across = divmod(place, p), names[place % p]
         if j > i:
@@ -96,16 +136,17 @@ def pairs(problem: Problem, draws: pd.DataFrame, estimate: Mapping[str, float]) 
             ax.set_xlim(low, high)
         if ax.get_xscale() == "linear":
             ax.locator_params(axis="x", nbins=max(2, 9 // p))
-    return finished(figure)
 
 
 def predictions(result: CalibrationResult) -> Figure:
     """Draw the readings beside the fit: along the input if there is one, or else against it."""
-    problem, observed = result.problem, posterior_of(result).observed
+    problem, observed = result.problem, posterior_of(result).observed.measured
     rows, inputs = evenly(len(observed.X), 400), problem.inputs
     X, Y, along = observed.X[rows], problem.unwarp(observed.Y[rows]), inputs.dim == 1
     grid = np.linspace(X.min(), X.max(), 150)[:, None] if along else X
-    table = pd.DataFrame(inputs.from_cube(grid), pd.RangeIndex(len(grid)))
+    if along and problem.curve is not None:
+        grid = grid[problem.curve.covers(grid).any(1)]
+    table = pd.DataFrame(input_columns(problem, grid), pd.RangeIndex(len(grid)))
     fit = result.predict(table)
     figure, axes = panels(len(names := problem.outputs[:MOST]), columns=2)
     for ax, name, y in zip(axes, names, Y.T, strict=False):
@@ -115,12 +156,27 @@ def predictions(result: CalibrationResult) -> Figure:
             ax.fill_between(x, *ends, color=BLUE, alpha=0.2, linewidth=0, label="90% interval")
             ax.plot(x, fit[name], color=BLUE, label="fit")
             ax.plot(
-                inputs.from_cube(X)[across], y, ".", color="black", markersize=4, label="measured"
+                input_columns(problem, X)[across],
+                y,
+                ".",
+                color="black",
+                markersize=4,
+                label="measured",
             )
             name_axis(ax.xaxis, across, inputs[across])
+            if x.dtype.kind == "M":
+                date_axis(ax, x.dt.tz)
         else:
             ax.vlines(fit[name], *ends, color=BLUE, alpha=0.2, linewidth=2, label="90% interval")
             ax.plot(fit[name], y, ".", color="black", markersize=4, label="measured")
             name_axis(ax.xaxis, f"{name}, fitted")
         name_axis(ax.yaxis, name)
+        _without_outliers(ax, y, *ends)
     return finished(figure)
+
+
+def _without_outliers(ax: Axes, y: Array, lower: pd.Series, upper: pd.Series) -> None:
+    """Keep a wild reading from flattening the rest of a panel."""
+    low, high = lower.min(), upper.max()
+    if np.isfinite(reach := high - low) and (abs(y - (low + high) / 2) > 2 * reach).any():
+        ax.set_ylim(low - reach / 2, high + reach / 2)

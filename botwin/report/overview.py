@@ -20,7 +20,7 @@ def plot(result: Any, *, title: str = "") -> Figure:
     if isinstance(result, BaseTwin):
         figure = history.estimates(result.problem, result.history)
     elif isinstance(result, CalibrationResult):
-        figure = fits.pairs(result.problem, result.sample(), result.estimate)
+        figure = fits.checked_fit(result, posterior=True)
     elif isinstance(result, RootResult):
         figure = answers.root(result)
     elif isinstance(result, Selection):

@@ -54,8 +54,11 @@ def sections(result: Any) -> Iterator[Section]:
     elif isinstance(result, CalibrationResult):
         yield _answer(result)
         yield Section("The fit against the measurements", figure=fits.predictions(result))
+        text = "They should scatter evenly about zero, with no trend, wave or fan."
+        yield Section("The residuals", text, figure=fits.checked_fit(result, posterior=False))
         yield from _emulated(posterior_of(result).surrogate, result.runs, result.estimate)
-        yield Section("The posterior", figure=plot(result))
+        figure = fits.pairs(result.problem, result.sample(), result.estimate)
+        yield Section("The posterior", figure=figure)
     else:
         figure = plot(result)
         yield _answer(result, figure)

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.dates import ConciseDateFormatter
-from matplotlib.figure import Figure
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+from matplotlib.figure import Figure, FigureBase
 
 from botwin.data.tables import beside
 from botwin.problem.ranges import Range
@@ -34,10 +34,17 @@ def stack(heights: Sequence[float]) -> tuple[Figure, list[Axes]]:
     return figure, [_plain(ax) for ax in axes[:, 0]]
 
 
-def panels(count: int, columns: int = 3, height: float = 2.7) -> tuple[Figure, list[Axes]]:
-    """Return a figure of so many panels, in rows."""
+def blank(height: float) -> Figure:
+    """Return an empty figure of so many inches, besides the room for its legend."""
+    return NotebookFigure(figsize=(WIDTH, height + 0.4), layout="constrained")
+
+
+def panels(
+    count: int, columns: int = 3, height: float = 2.7, within: FigureBase | None = None
+) -> tuple[Any, list[Axes]]:
+    """Return a figure of so many panels, in rows: a new one, or a part of another."""
     rows, columns = math.ceil(count / columns), min(count, columns)
-    figure = NotebookFigure(figsize=(WIDTH, rows * height + 0.4), layout="constrained")
+    figure = blank(rows * height) if within is None else within
     return figure, [_plain(figure.add_subplot(rows, columns, i + 1)) for i in range(count)]
 
 
@@ -55,9 +62,16 @@ def time_axis(ax: Axes, times: pd.Series) -> Any:
         ax.set_xlabel("step")
         ax.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
         return np.arange(len(times))
-    ax.xaxis_date(times.dt.tz)
-    ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator(), tz=times.dt.tz))
+    date_axis(ax, times.dt.tz)
     return times.array
+
+
+def date_axis(ax: Axes, zone: Any) -> None:
+    """Label the x axis with short dates, as many as its panel has room for."""
+    ax.xaxis_date(zone)
+    if ax.get_gridspec().ncols > 1:  # type: ignore[union-attr]
+        ax.xaxis.set_major_locator(AutoDateLocator(zone, minticks=2, maxticks=6))
+    ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator(), tz=zone))
 
 
 def own(table: pd.DataFrame, name: str, users: Any) -> pd.Series:

@@ -1,11 +1,13 @@
 """Runs that a user already has, from a table."""
 
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
 
 from botwin import limits
+from botwin.data.dated import dated, without_dates
 from botwin.data.observations import read_inputs, read_points
 from botwin.data.tables import Table, place, read_table
 from botwin.errors import DataError
@@ -23,41 +25,51 @@ def read_runs(problem: Problem, data: Table) -> list[Run]:
     if curve is not None and isinstance(data, pd.DataFrame) and not set(curve.columns) & set(data):
         data = long_form(problem, data)
     names = list(dict.fromkeys([*space, *problem.inputs, *problem.outputs]))
-    table = read_table(
-        data, names, optional=[n for n, each in {**space, **problem.inputs}.items() if each.fixed]
-    )
-    for name in (*space.free, *problem.inputs.free):
+    optional = [name for name, each in {**space, **problem.inputs}.items() if each.fixed]
+    table = without_dates(problem, read_table(data, names, optional=optional, text=dated(problem)))
+    for name in (*space.free, *(problem.inputs.free if curve is None or curve.shared else ())):
         if (gaps := table[name].isna().to_numpy()).any():
             raise DataError(
                 f"{place(table, name, int(gaps.argmax()))} of the imported runs is empty."
             )
     read_points(space, table)
-    size = len(curve or [0])
+    starts = np.arange(0, len(table), len(curve or [0]))
+    if curve is not None and not curve.shared:  # a row may hold one output or several
+        starts = np.flatnonzero(table[list(space.free)].diff().ne(0).any(axis=1))
     limits.check_size(
-        len(table) // size, limits.RUNS, "runs to import", "Import those nearest the measurements."
+        len(starts), limits.RUNS, "runs to import", "Import those nearest the measurements."
     )
     runs = []
-    for start in range(0, len(table), size):
-        rows = table.iloc[start : start + size]
+    for start, stop in pairwise([*starts, len(table)]):
+        rows = table.iloc[start:stop]
         point = {
             n: float(rows[n].iloc[0]) if n in space.free else each.low for n, each in space.items()
         }
-        outputs = rows[list(problem.outputs)].to_numpy()[_order(problem, rows)]
-        run = record(problem, point, dict(zip(problem.outputs, outputs.T, strict=True)))
+        run = record(problem, point, _outputs(problem, rows))
         runs.append(run if run.outputs else replace(run, error=f"Imported. {run.error}"))
     return runs
 
 
-def _order(problem: Problem, rows: pd.DataFrame) -> Array:
-    """Return the row of each point of the curve."""
-    if problem.curve is None:
-        return np.zeros(1, dtype=int)
-    indices, weights = problem.curve.match(read_inputs(problem, rows))
-    points = indices[np.arange(len(rows)), weights.argmax(1)]
+def _outputs(problem: Problem, rows: pd.DataFrame) -> dict[str, Array]:
+    """Return one run's outputs, each in the order of its grid."""
+    curve, outputs = problem.curve, {name: rows[name].to_numpy() for name in problem.outputs}
+    if curve is None:
+        return outputs
+    indices, weights = curve.match(read_inputs(problem, rows))
     one_run = (rows[list(problem.space.free)].nunique() == 1).all()
-    if not one_run or weights.max(1).min() < 0.999 or len(set(points)) != len(problem.curve):
-        raise DataError(
-            f"{place(rows, problem.inputs.free[0], 0)} starts a run whose curve does not have the "
-            f"grid's {len(problem.curve)} points. A curve's length must not change."
+    for j, (name, values) in enumerate(outputs.items()):
+        grid, own = (
+            (0, np.arange(len(rows))) if curve.shared else (j, np.flatnonzero(~np.isnan(values)))
         )
-    return points.argsort()
+        shares, length = weights[own, :, grid], curve.lengths[grid]
+        points = indices[own, shares.argmax(1), grid]
+        if not len(own):
+            outputs[name] = np.full(1, np.nan)
+        elif one_run and shares.max(1).min() > 0.999 and len(set(points)) == len(own) == length:
+            outputs[name] = values[own[points.argsort()]]
+        else:
+            raise DataError(
+                f"{place(rows, problem.inputs.free[0], 0)} starts a run whose curve does not have "
+                f"the grid's {length} points. A curve's length must not change."
+            )
+    return outputs

@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
+from botwin.data.dated import with_dates
 from botwin.data.tables import beside, to_array
 from botwin.errors import BotwinWarning, FailedRunWarning, listing
 from botwin.problem.problem import Problem
@@ -61,9 +62,8 @@ def runs_table(problem: Problem, runs: Sequence[Run]) -> pd.DataFrame:
     columns: dict[str, Any] = {
         name: np.array([run.point[name] for run in runs]) for name in problem.space
     }
-    for name, values in zip(
-        problem.outputs, outputs.reshape(-1, *shape).swapaxes(0, 1), strict=True
-    ):
+    for j, (name, length) in enumerate(zip(problem.outputs, _lengths(problem), strict=True)):
+        values = outputs.reshape(-1, *shape)[:, j, :length]
         columns[name] = list(values) if problem.curve else values[:, 0]
     return with_errors(columns, runs)
 
@@ -90,10 +90,17 @@ def long_form(problem: Problem, table: pd.DataFrame) -> pd.DataFrame:
     """Spread a `runs_table` of curves over a row for each point. Other tables are left alone."""
     if problem.curve is None:
         return table
-    size, outputs = len(problem.curve), list(problem.outputs)
-    rows = table.iloc[np.repeat(np.arange(len(table)), size)]
-    grid = {name: np.tile(values, len(table)) for name, values in problem.curve.columns.items()}
-    return rows.assign(**grid, **{name: np.array(list(table[name])).ravel() for name in outputs})
+    curve = problem.curve
+    ends, size = np.cumsum([0, *curve.lengths]), sum(curve.lengths)
+    grid = {name: np.tile(values, len(table)) for name, values in curve.columns.items()}
+    columns = with_dates(problem, grid)
+    for j, name in enumerate(problem.outputs):
+        own, values = 0 if curve.shared else j, np.full((len(table), size), np.nan)
+        values[:, ends[own] : ends[own + 1]] = np.reshape(
+            list(table[name]), (-1, curve.lengths[own])
+        )
+        columns[name] = values.ravel()
+    return table.iloc[np.repeat(np.arange(len(table)), size)].assign(**columns)
 
 
 def sole_value(returned: Any) -> Any:
@@ -116,13 +123,32 @@ def output_rows(returned: Any, names: Sequence[str], length: int) -> Array:
 
 def _outputs(problem: Problem, returned: Any) -> tuple[float, ...]:
     names = problem.outputs
-    values = output_rows(returned, names, len(problem.curve or [0])).T
+    if problem.curve is None or problem.curve.shared:
+        values = output_rows(returned, names, len(problem.curve or [0])).T
+    else:
+        values = _padded(returned, names, problem.curve.lengths)
     for name, row in zip(names, values, strict=True):
         if not np.isfinite(row).all():
             raise ValueError(f"{row[~np.isfinite(row)][0]} for {name!r}")
         if name in problem.log_outputs and row.min() + problem.log_outputs[name] <= 0:
             raise ValueError(f"{row.min():g} for {name!r}, which has no log")
     return tuple(values.ravel().tolist())
+
+
+def _lengths(problem: Problem) -> list[int]:
+    return np.broadcast_to(
+        problem.curve.lengths if problem.curve else 1, len(problem.outputs)
+    ).tolist()
+
+
+def _padded(returned: Any, names: Sequence[str], lengths: Sequence[int]) -> Array:
+    """Return a row for each output that has a grid of its own, filled out with its last value."""
+    if isinstance(returned, list | tuple) and len(returned) == len(names):
+        returned = dict(zip(names, returned, strict=True))
+    if not isinstance(returned, Mapping):
+        raise ValueError(f"{returned!r:.80} instead of a dict of curves for {listing(names)}")
+    rows = [output_rows(returned, [name], n)[:, 0] for name, n in zip(names, lengths, strict=True)]
+    return np.array([np.pad(row, (0, max(lengths) - len(row)), "edge") for row in rows])
 
 
 def _floats(value: Any, names: Sequence[str], length: int) -> Array:

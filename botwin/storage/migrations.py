@@ -8,10 +8,12 @@ from botwin.storage import format1
 if TYPE_CHECKING:
     from botwin.storage.store import Store
 
-_UNCHECKED = {
+_UNCHECKED: dict[str, Any] = {
     "engine": None,
     "verified": False,
     "widening": None,
+    "rows": None,
+    "noise_columns": {},
     "notes": ["Not verified on the simulator."],
 }
 _TAGS = {"bias": "discrepancies", "field": "observation model"}
@@ -35,7 +37,13 @@ def _renamed(tag: str, items: Any) -> dict[str, Any]:
     if names := _ATTRIBUTES.get(tag):
         items = {new: each for old, each in items.items() if (new := names.get(old, old))}
     if tag == "field":
-        items |= {"least_noise": 0.0}
+        items |= {"least_noise": 0.0, "side": 0.0, "times": None, "reweighting": 1.0}
+        items |= {"noises": {"$": "tuple", "items": []}, "given": None}
+    if tag == "window":
+        items |= {"side": None, "sd": None}
+    if tag == "tracking procedure":
+        stated = {"_reference": None, "understated": False}
+        items |= {"_stated": {"$": "stated noise", "items": stated}}
     if tag == "dict" and "squared_errors" in items:
         items |= {"wild": [], "band": None, "box": None, "warped": False}
     return {"$": _TAGS.get(tag, tag), "items": items}

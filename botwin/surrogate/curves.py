@@ -81,18 +81,16 @@ class CurveSurrogate(Surrogate):
     def _slices_at(self, X: Array) -> CurveSlices:
         assert self.problem.curve is not None
         scores = grid(self.emulator.factorisation, self.tensor(np.empty((1, 0))))
-        indices, shares = self.problem.curve.match(X)
-        rows, weights, parts = (
-            torch.from_numpy(indices).to(self.device),
-            self.tensor(shares),
-            self._components,
-        )
+        indices, shares = (np.moveaxis(each, 2, 0) for each in self.problem.curve.match(X))
+        outputs = np.arange(len(self.problem.outputs))[:, None, None]
+        rows = tuple(torch.from_numpy(each).to(self.device) for each in (outputs, indices))
+        weights, parts = self.tensor(shares), self._components
         return CurveSlices(
             scores,
             self.problem.parameters.widths,
-            (parts.mean[:, rows] * weights).sum(-1),
-            (parts.basis[:, rows] * weights.unsqueeze(-1)).sum(-2),
-            (parts.leftover[:, rows] * weights).sum(-1),
+            (parts.mean[rows] * weights).sum(-1),
+            (parts.basis[rows] * weights.unsqueeze(-1)).sum(-2),
+            (parts.leftover[rows] * weights).sum(-1),
             parts.spread.cpu().numpy(),
         )
 

@@ -8,6 +8,7 @@ import torch
 
 from botwin.models import Emulator, EmulatorDiagnostics
 from botwin.models.gp.local import LocalEmulator
+from botwin.problem.grid import interpolate
 from botwin.problem.ranges import Array
 from botwin.sampling.points import evenly
 from botwin.simulation.runs import Run
@@ -125,13 +126,12 @@ class LocalSurrogate(Surrogate):
 
     def at(self, places: Sequence[int] | Array, matched: tuple[Array, Array]) -> Array:
         """Return some runs' ``runs x n x m`` outputs at the inputs that were matched."""
-        rows, weights = matched
-        return np.array([np.einsum("nk,nkm->nm", weights, self.outputs(i)[rows]) for i in places])
+        return np.array([interpolate(self.outputs(i), matched) for i in places])
 
     def match(self, X: Array) -> tuple[Array, Array]:
         """Return the points that ``n x q`` inputs are interpolated from, and their weights."""
         if self.problem.curve is None:
-            return np.zeros((len(X), 1), dtype=int), np.ones((len(X), 1))
+            return np.zeros((len(X), 1, 1), dtype=int), np.ones((len(X), 1, 1))
         return self.problem.curve.match(X)
 
     def leave_one_out(self) -> list[Array]:

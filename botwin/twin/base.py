@@ -8,17 +8,19 @@ import numpy as np
 import pandas as pd
 
 from botwin import display, limits
+from botwin.data.declared import Declared
 from botwin.data.observations import (
     Observations,
     predict_rows,
     prediction_table,
     problem_table,
     read_observations,
+    within_grids,
 )
-from botwin.data.tables import Table
+from botwin.data.tables import Table, place
 from botwin.data.times import instants
 from botwin.display import Readable, Summary
-from botwin.errors import SettingError, warn
+from botwin.errors import DataError, SettingError, warn
 from botwin.problem.identity import digest
 from botwin.problem.ranges import Array
 from botwin.problem.settings import check_count, check_probability, resolve_seed
@@ -41,8 +43,14 @@ _UNCALIBRATED = "The twin is not calibrated to this simulator yet. Give it a bat
 class BaseTwin(Readable):
     """The methods that `Twin` and `PredictiveTwin` share."""
 
-    def __init__(self, session: Session, context: Context, settings: dict[str, Any]) -> None:
-        self.problem = context.surrogate.problem
+    def __init__(
+        self,
+        session: Session,
+        context: Context,
+        settings: dict[str, Any],
+        declared: Declared | None = None,
+    ) -> None:
+        self.problem, self._declared = context.surrogate.problem, declared or Declared()
         self._session, self._context, self._settings = session, context, settings
         self._snapshots = Snapshots(CLASSES, context.surrogate.tensor)
         self._history = History(self.problem, session.store)
@@ -110,7 +118,12 @@ class BaseTwin(Readable):
         """Forecast the measurements at some inputs, without changing the twin."""
         if self._procedure.theta is None:
             raise SettingError(_UNCALIBRATED)
-        return predict_rows(self.problem, inputs, lambda X: np.array(self._procedure.forecast(X)))
+        return predict_rows(
+            self.problem,
+            inputs,
+            lambda X, sd: np.array(self._procedure.forecast(X, None, sd)),
+            self._declared,
+        )
 
     def update(self, batch: Table, *, time: Any = None) -> Step:
         """Take the next batch of measurements. The first calibrates; later ones are checked.
@@ -121,7 +134,7 @@ class BaseTwin(Readable):
             batch: A DataFrame, a mapping of columns or a file path, with rows in time order.
             time: A label for the step, such as its date. By default, the last of a DatetimeIndex.
         """
-        table = problem_table(self.problem, batch)
+        table = problem_table(self.problem, batch, self._declared)
         if time is None and isinstance(table.index, pd.DatetimeIndex) and table.index.notna().any():
             time = table.index.max()
         return self._update(table, time, {})
@@ -130,9 +143,19 @@ class BaseTwin(Readable):
         table = display.estimates(self.estimate, self.interval())
         return Summary(status(self._history), table, changes(self._history)[-3:])
 
+    def _read(self, table: pd.DataFrame) -> Observations:
+        given = read_observations(self.problem, table, self._declared)
+        if given.side.any() and not self._procedure.TAKES_LIMITS:
+            row, j = np.argwhere(given.side)[0]
+            raise DataError(
+                f"{place(table, self.problem.outputs[j], int(row))} is a limit, which only a Twin "
+                "with the default method can use. Leave the cell empty."
+            )
+        return given
+
     def _update(self, table: pd.DataFrame, time: Any, source: Mapping[str, Any]) -> Step:
         """Take a table that has been read. ``source`` is committed with the step."""
-        given, session = read_observations(self.problem, table), self._session
+        given, session = self._read(table), self._session
         limits.check_size(given.Y.size, limits.READINGS, "readings in the batch", "Split it.")
         session.claim()
         try:
@@ -150,9 +173,7 @@ class BaseTwin(Readable):
     ) -> Step:
         procedure, before, log = self._procedure, self._state, self._session.log
         observed, runs, number = given.usable(), self._context.surrogate.runs, before["steps"]
-        forecast, bounds = (
-            (None, None) if procedure.theta is None else self._forecast(index, given.X, given.Y)
-        )
+        forecast, bounds = (None, None) if procedure.theta is None else self._forecast(given)
         job, numbers = f"step {number} {digest(observed.X, observed.Y)}", before["numbers"]
         if len(observed):
             runs += log.begin(job)
@@ -226,13 +247,13 @@ class BaseTwin(Readable):
         self._procedure: Procedure = self._snapshots.load(state["procedure"]).attach(self._context)
         self._state = state
 
-    def _forecast(self, index: pd.Index, X: Array, Y: Array | None) -> tuple[pd.DataFrame, Array]:
-        complete = ~np.isnan(X).any(axis=1)
-        bounds = np.full((3, len(X), len(self.problem.outputs)), np.nan)
+    def _forecast(self, given: Observations) -> tuple[pd.DataFrame, Array]:
+        complete, bounds = ~np.isnan(given.X).any(axis=1), np.full((3, *given.Y.shape), np.nan)
         if complete.any():
-            readings = None if Y is None else Y[complete]
-            bounds[:, complete] = self._procedure.forecast(X[complete], readings)
-        return prediction_table(self.problem, index, bounds), bounds
+            sd = None if given.sd is None else given.sd[complete]
+            bounds[:, complete] = self._procedure.forecast(given.X[complete], given.Y[complete], sd)
+        bounds = within_grids(self.problem, given.X, bounds)
+        return prediction_table(self.problem, given.labels, bounds), bounds
 
 
 class TwinView:
@@ -243,11 +264,14 @@ class TwinView:
         level: The coverage of its forecast intervals.
         store: Where it is saved, if anywhere.
         update: Takes a table that has been read, its time, and a record of where it came from.
+        read: Checks such a table.
+        declared: What the user has said of its readings.
     """
 
     def __init__(self, twin: BaseTwin) -> None:
         self.steps, self.level = twin._history, twin._context.level
         self.store, self.update = twin._session.store, twin._update
+        self.read, self.declared = twin._read, twin._declared
         self._surrogate = twin._context.surrogate
 
     def surrogate(self) -> Surrogate:

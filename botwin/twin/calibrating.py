@@ -18,11 +18,16 @@ from botwin.twin.procedure import Context, Outcome, Procedure
 
 @dataclass(frozen=True)
 class CalibratingContext(Context):
-    """A context with the settings of the design loop and the detector."""
+    """A context with the settings of the design loop and the detector.
+
+    Attributes:
+        robust: Whether fits allow for heavy tails, correlation and a size that varies.
+    """
 
     options: DesignOptions
     false_alarm_rate: float | None
     progress: bool
+    robust: bool = True
 
 
 class CalibratingProcedure(Procedure):
@@ -38,10 +43,10 @@ class CalibratingProcedure(Procedure):
     def take(self, given: Observations, times: Array) -> Outcome:
         """Pass on the rows that have a reading. A batch with none changes nothing."""
         observed = given.usable()
-        return self.update(observed.X, observed.Y) if len(observed) else Outcome()
+        return self.update(observed) if len(observed) else Outcome()
 
     @abstractmethod
-    def update(self, X: Array, Y: Array) -> Outcome:
+    def update(self, batch: Observations) -> Outcome:
         """Take a batch with at least one reading."""
 
     def _calibrate(

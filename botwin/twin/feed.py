@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from botwin.data.batches import Batching
-from botwin.data.observations import read_observations
 from botwin.errors import DataError
 from botwin.problem.ranges import Array
 from botwin.twin.base import BaseTwin, TwinView
@@ -100,7 +99,7 @@ class Feed:
             groups, waiting = [], new
         elif not self._taken and groups:
             groups[: self._first] = [np.concatenate(groups[: self._first])]
-        read_observations(problem, rows.iloc[chosen])  # a bad row stops it before any is taken
+        self._view.read(rows.iloc[chosen])  # a bad row stops it before any is taken
         batches = [
             Batch(
                 _label(starts.iloc[g[-1]]),

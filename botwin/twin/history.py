@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from botwin.data.observations import Observations, prediction_table
+from botwin.data.observations import Observations, input_columns, prediction_table
 from botwin.data.tables import beside
 from botwin.monitoring import Detection
 from botwin.problem.problem import Problem
@@ -61,9 +61,11 @@ class History:
         problem, Y = self._problem, given.Y
         coverage, rmse, rows = np.nan, np.full(Y.shape[1], np.nan), len(given.usable())
         if bounds is not None and rows:
-            errors = problem.unwarp(Y) - problem.unwarp(bounds[0])
+            # A censored reading counts as the value beyond its limit that is nearest the forecast.
+            scored = np.where(given.side * (bounds[0] - Y) > 0, bounds[0], Y)
+            errors = problem.unwarp(scored) - problem.unwarp(bounds[0])
             seen = ~np.isnan(errors)
-            coverage = float(((bounds[1] <= Y) & (bounds[2] >= Y))[seen].mean())
+            coverage = float(((bounds[1] <= scored) & (bounds[2] >= scored))[seen].mean())
             np.divide(np.nansum(errors**2, 0), seen.sum(0), out=rmse, where=seen.any(0))
         summary = {
             **{
@@ -160,6 +162,7 @@ class History:
         columns = (
             beside({"step": steps, "time": times}, names)
             | problem.inputs.from_cube(X)
+            | input_columns(problem, X)
             | beside(measured, names)
         )
         return pd.concat([pd.DataFrame(columns), table], axis=1)

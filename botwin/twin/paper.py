@@ -7,6 +7,7 @@ import numpy as np
 
 from botwin.calibration.design.paper import PaperPlanner
 from botwin.calibration.inference.noise import ObservationModel
+from botwin.data.observations import Observations
 from botwin.errors import BotwinWarning, SettingError
 from botwin.monitoring import JackknifeMonitor
 from botwin.problem.ranges import Array
@@ -41,14 +42,16 @@ class PublishedProcedure(CalibratingProcedure):
             self._monitor.attach(own.emulator)
         return self
 
-    def forecast(self, X: Array, Y: Array | None = None) -> tuple[Array, Array, Array]:
+    def forecast(
+        self, X: Array, Y: Array | None = None, sd: Array | None = None
+    ) -> tuple[Array, Array, Array]:
         """Return the mean and the Jackknife+ bounds."""
         assert self._monitor is not None
         return self._monitor.forecast(X, Y)
 
-    def update(self, X: Array, Y: Array) -> Outcome:
+    def update(self, batch: Observations) -> Outcome:
         """Run the width chart, and recalibrate on its last excursion if it signals."""
-        self.step += 1
+        X, Y, self.step = batch.X, batch.Y, self.step + 1
         self.window = self.window.extended(X, Y, self.step)
         if self._monitor is None:
             return Outcome(None, self._recalibrate())

@@ -52,6 +52,7 @@ class Procedure(ABC):
     """
 
     TRANSIENT: tuple[str, ...] = ("_context", "surrogate")
+    TAKES_LIMITS = False
 
     def __init__(self, context: Context) -> None:
         self.theta: Array | None = None
@@ -68,8 +69,13 @@ class Procedure(ABC):
         return self
 
     @abstractmethod
-    def forecast(self, X: Array, Y: Array | None = None) -> tuple[Array, Array, Array]:
-        """Return the ``n x m`` mean and bounds. No row's depend on its own reading in ``Y``."""
+    def forecast(
+        self, X: Array, Y: Array | None = None, sd: Array | None = None
+    ) -> tuple[Array, Array, Array]:
+        """Return the ``n x m`` mean and bounds. No row's depend on its own reading in ``Y``.
+
+        ``sd`` holds any standard deviations that came with the rows, or NaN.
+        """
 
     @abstractmethod
     def take(self, given: Observations, times: Array) -> Outcome:

@@ -5,7 +5,13 @@ from typing import Any
 
 from botwin.errors import SettingError, StateError
 from botwin.models.gp.emulator import KERNELS
-from botwin.problem.settings import check_choice, check_method, check_probability, resolve_seed
+from botwin.problem.settings import (
+    check_choice,
+    check_method,
+    check_noise_model,
+    check_probability,
+    resolve_seed,
+)
 from botwin.storage.snapshots import restoring
 
 _DEFAULTS = {
@@ -14,6 +20,7 @@ _DEFAULTS = {
     "level": 0.9,
     "criterion": "imse",
     "discrepancy": False,
+    "noise_model": "auto",
 }
 _FALSE_ALARM_RATE = 0.002
 _FIXED = ("method", "level", "discrepancy", "kernel")  # what has been learned depends on these
@@ -59,6 +66,12 @@ def resolve_settings(given: Mapping[str, Any], twin: Mapping[str, Any] | None) -
         raise SettingError("The saved twin used a criterion of your own. Pass it again, or a name.")
     if paper and settings["false_alarm_rate"] is not None:
         raise SettingError("The paper's chart has no false-alarm rate. Drop one of the two.")
+    check_noise_model(settings["noise_model"])
+    if paper and (settings["noise"] is not None or settings["detection_limits"]):
+        raise SettingError(
+            "The paper's procedure learns its noise, and has no detection limits. Use the default "
+            "method."
+        )
     if not paper:
         rate = settings["false_alarm_rate"]
         settings["false_alarm_rate"] = check_probability(

@@ -15,6 +15,7 @@ from botwin.twin.predictive.recent import Recent
 from botwin.twin.tracking.explanation import Change
 from botwin.twin.tracking.extra_runs import Upkeep
 from botwin.twin.tracking.procedure import TrackingProcedure
+from botwin.twin.tracking.stated import StatedNoise
 from botwin.twin.uncertainty import Uncertainty
 from botwin.twin.window import Window
 
@@ -48,14 +49,15 @@ CLASSES: Classes = {
         ResidualHistory,
         "_last_bias _unfitted inputs models residuals start steps",
     ),
+    "stated noise": (StatedNoise, "_reference understated"),
     "tracking procedure": (
         TrackingProcedure,
         """_anchor _baseline _bias _change _detector _drifting _fit
-        _fit_floor _intervals _said _settled _split _upkeep step theta
+        _fit_floor _intervals _said _settled _split _stated _upkeep step theta
         uncertainty unexplained window""",
     ),
     "uncertainty": (Uncertainty, "covariance dof rivals theta"),
     "upkeep": (Upkeep, "_error_left _first_run _theta _volume _volume_served budget shift"),
     "width chart": (WidthChart, "_step _widths"),
-    "window": (Window, "X Y steps"),
+    "window": (Window, "X Y sd side steps"),
 }

@@ -7,6 +7,7 @@ import torch
 
 from botwin.calibration.design.criteria import Factory
 from botwin.calibration.design.options import DesignOptions
+from botwin.data.declared import Codes, Declared, Limits
 from botwin.data.tables import Table
 from botwin.problem.problem import Problem
 from botwin.simulation.dispatch import Workers, simulator_of
@@ -37,6 +38,10 @@ class Twin(BaseTwin):
             paper's chart has no such setting.
         level: The coverage of the forecast intervals, and of those in the history: 0.9 by default.
         criterion: As for `calibrate`, and so are the rest. By default ``"imse"``.
+        noise: The known standard deviation of the readings, or the column that holds it.
+        noise_model: ``"gaussian"`` fits by plain least squares. The detector stays robust.
+        no_data: Numbers or words that stand for a missing reading.
+        detection_limits: The least and the greatest value of each output that can be read.
         discrepancy: Learn what the simulator gets wrong, and add it to the forecasts.
         initial: The size of the first design.
         start: A guess at some or all of the parameters, for the first calibration.
@@ -71,6 +76,10 @@ class Twin(BaseTwin):
         false_alarm_rate: float | None = None,
         level: float | None = None,
         criterion: str | Factory | None = None,
+        noise: float | str | Mapping[str, float | str] | None = None,
+        noise_model: str | None = None,
+        no_data: Codes | None = None,
+        detection_limits: Limits | None = None,
         discrepancy: bool | None = None,
         initial: int | None = None,
         start: Mapping[str, float] | None = None,
@@ -93,6 +102,10 @@ class Twin(BaseTwin):
                 "false_alarm_rate": false_alarm_rate,
                 "level": level,
                 "criterion": criterion or ("imse" if read_only else None),
+                "noise_model": noise_model,
+                "noise": noise,
+                "no_data": no_data,
+                "detection_limits": detection_limits,
                 "discrepancy": discrepancy,
                 "initial": initial,
                 "batch_size": batch_size,
@@ -100,6 +113,7 @@ class Twin(BaseTwin):
                 "seed": seed,
             }
             settings = resolve_settings(given, session.saved)
+            declared = Declared.of(problem, *(settings[name] for name in Declared.SETTINGS))
             options = DesignOptions.resolve(
                 problem,
                 **{
@@ -121,8 +135,10 @@ class Twin(BaseTwin):
                 options,
                 settings["false_alarm_rate"],
                 progress,
+                robust=settings["noise_model"] == "auto",
             )
-            super().__init__(session, context, settings | {"criterion": options.criterion.name})
+            settings |= declared.settings() | {"criterion": options.criterion.name}
+            super().__init__(session, context, settings, declared)
 
     def _new_procedure(self) -> Procedure:
         published = self._settings["method"] == "paper"

@@ -55,7 +55,8 @@ def test_the_interval_allows_for_it_with_hundreds_of_inputs():
     data = sine.measure(0.5, 400, noise=0.05, seed=0)
     data["y"] += 0.8 * data["x"] ** 2
     plain, full = (
-        bt.calibrate(sine.problem(), data, discrepancy=d, budget=35, seed=0) for d in (False, True)
+        bt.calibrate(sine.problem(), data, budget=35, seed=0, **settings)
+        for settings in ({"noise_model": "gaussian"}, {"discrepancy": True})
     )
     assert not plain.interval()["theta"][0] < 0.5 < plain.interval()["theta"][1]
     assert full.interval()["theta"][0] < 0.5 < full.interval()["theta"][1]

@@ -84,7 +84,7 @@ def test_every_result_prints_shows_and_plots(tmp_path):
         ),
     }
     page = Page(bt.write_report(tmp_path / "all.html", *results.values()).read_text())
-    assert len(page.sources) == 7
+    assert len(page.sources) == 8
     for opening, result in results.items():
         assert str(result).startswith(opening)
         assert opening in page.text

@@ -17,13 +17,13 @@ class Conclusion:
         converged: Whether more runs could no longer change it.
         warnings: Those that come of the design.
         verified: Whether the last runs tested the emulator in the posterior, and it passed.
-        widening: What the posterior allows for the emulator's error, if that was tested.
+        widening: What the posterior allows for the emulator's error.
         notes: Sentences for the summary.
     """
 
     fit: Estimate
     converged: bool
     warnings: Sequence[BotwinWarning]
-    verified: bool = False
-    widening: Widening | None = None
-    notes: Sequence[str] = ()
+    verified: bool
+    widening: Widening
+    notes: Sequence[str]

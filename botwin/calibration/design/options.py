@@ -22,6 +22,7 @@ class DesignOptions:
     Attributes:
         space_filling: ``initial``, if the user gave it.
         start: The ``p`` parameters of the start in the unit cube, with NaN where none was given.
+        choosing_noise: Whether the residuals choose the noise model.
     """
 
     budget: int
@@ -33,6 +34,7 @@ class DesignOptions:
     stop_early: bool
     batch_size: int
     seed: int
+    choosing_noise: bool = False
 
     @classmethod
     def resolve(

@@ -14,7 +14,8 @@ from botwin.calibration.design.settings import ACCEPTABLE
 from botwin.calibration.inference import checks
 from botwin.calibration.inference.discrepancy import with_discrepancy
 from botwin.calibration.inference.estimate import Estimate, estimate
-from botwin.calibration.inference.likelihood import reading_covariances
+from botwin.calibration.inference.learning import ROUNDS, NoiseLearner
+from botwin.calibration.inference.likelihood import Widening, reading_covariances
 from botwin.calibration.inference.modes import local_modes
 from botwin.calibration.inference.noise import ObservationModel
 from botwin.models.threads import serial_blas
@@ -81,6 +82,7 @@ class CalibrationPlanner:
         least: int = 0,
     ) -> None:
         self.surrogate, self.observed, self.options = surrogate, observed, options
+        self.noise = NoiseLearner(observed, choosing=options.choosing_noise)
         self._problem, self._tolerance = surrogate.problem, tolerance
         self.X_ref = self._reference_inputs(observed.X if X_ref is None else X_ref)
         self._least = len(surrogate.runs) + least
@@ -93,7 +95,7 @@ class CalibrationPlanner:
         """Say whether to stop before the budget is spent."""
         adaptive = self.options.criterion.factory is not None
         may = self.options.stop_early and adaptive and len(self.surrogate.runs) >= self._least
-        return may and self.ready() and self.assess().settled
+        return may and self.ready() and self.assess().settled and self._reassessed().settled
 
     @serial_blas()
     def propose(self, count: int, pending: Sequence[Point]) -> list[dict[str, float]]:
@@ -121,7 +123,24 @@ class CalibrationPlanner:
         if self._assessed is None or self._assessed[0] != count:
             self._assessed = count, self._assess()
             self._starts = [self._assessed[1].fit.theta]
+            return self._reassessed(now=False)
         return self._assessed[1]
+
+    @serial_blas()
+    def _reassessed(self, *, now: bool = True) -> Assessment:
+        """Read the residuals if that is due, and assess again under any new noise model."""
+        surrogate, fit = self.surrogate, self.assess().fit
+        if self.noise.due(surrogate, fit.theta, now=now):
+            for _ in range(ROUNDS):
+                if not self.noise.learn(surrogate, fit, Widening.of(surrogate).variance):
+                    break
+                self.observed = self.noise.observed
+                self._assessed = len(surrogate.runs), self._assess()
+                fit = self._assessed[1].fit
+                self._starts = [fit.theta]
+                if not self.noise.stale(surrogate, fit.theta):
+                    break
+        return self.assess()
 
     @serial_blas()
     def conclude(self) -> Estimate:
@@ -135,6 +154,8 @@ class CalibrationPlanner:
     @serial_blas()
     def conclusion(self) -> Conclusion:
         """Return that estimate, and what cross-validation can say of it."""
+        if self.noise.adapts:
+            self._reassessed()
         fit, surrogate = self.conclude(), self.surrogate
         error = stopping.emulator_error(surrogate, self.observed, fit, self.X_ref).in_estimate
         warnings = [*checks.cross_validation(surrogate)]
@@ -144,7 +165,8 @@ class CalibrationPlanner:
         if not (converged := bool(converged or self.assess().settled)):
             warnings.append(checks.unsettled(error * np.sqrt(tested)))
         warnings += checks.at_failures(self._problem.parameters, fit, Domain(surrogate))
-        return Conclusion(fit, converged, warnings, notes=[checks.unverified(surrogate)])
+        widening = Widening.of(surrogate, error)
+        return Conclusion(fit, converged, warnings, False, widening, [checks.unverified(surrogate)])
 
     @property
     def _thorough(self) -> int:

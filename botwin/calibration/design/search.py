@@ -88,7 +88,7 @@ def screen(
     slices, noise = surrogate.slices(observed.X[rows]), stopping.misfit(observed, fit)
     if fit.discrepancy is not None:
         noise = np.sqrt(noise**2 + [part.kernel.variance for part in fit.discrepancy.parts])
-    weights = observed.seen[rows] / noise[rows] ** 2
+    weights = (observed.seen * observed.reweighting / noise**2)[rows]
     misses = np.nan_to_num(observed.Y[rows] - slices.mean(theta)) ** 2 * weights
     variances = overconfidence * slices.variance(theta) * weights
     squares = misses.sum((1, 2)) + 2 * penalty(observed, space, theta)

@@ -128,7 +128,9 @@ def misfit(observed: ObservationModel, fit: Estimate) -> Array:
     """Return the noise scales, raised to the residuals' own where a known noise falls short."""
     if observed.prior_sample_size < np.inf:
         return fit.scale
-    mean_square = ((fit.residuals / fit.scale) ** 2).sum(0) / observed.seen.sum(0).clip(1)
+    mean_square = (observed.whiten(fit.residuals / fit.scale) ** 2).sum(0) / observed.seen.sum(
+        0
+    ).clip(1)
     return fit.scale * np.sqrt(np.maximum(mean_square, 1.0))
 
 

@@ -13,10 +13,8 @@ from botwin.errors import (
     BudgetWarning,
     EmulatorWarning,
     IdentifiabilityWarning,
-    MisfitWarning,
     listing,
 )
-from botwin.problem.problem import Problem
 from botwin.problem.ranges import Array, Space
 from botwin.sampling.points import matrix_root
 from botwin.simulation.runs import failures
@@ -91,17 +89,6 @@ def unsettled(standard_errors: float) -> BotwinWarning:
         f"More runs could still move the estimate, by about {standard_errors:.2g} standard errors. "
         "Raise the budget."
     )
-
-
-def misfit(problem: Problem, patterned: Array) -> Iterator[BotwinWarning]:
-    """Yield a warning if the residuals of some outputs, given by a mask, have a pattern."""
-    if names := np.array(problem.outputs)[patterned].tolist():
-        yield MisfitWarning(
-            f"The best fit that was found misses {listing(names)} "
-            "by more than independent noise would. Either a better fit lies elsewhere, which a "
-            "start or a larger budget may find; or the simulator cannot match the data, or the "
-            "noise is correlated or larger than stated. The intervals are then too narrow."
-        )
 
 
 def at_failures(space: Space, fit: Estimate, domain: Domain) -> Iterator[BotwinWarning]:

@@ -97,7 +97,10 @@ def with_discrepancy(
         residuals=observed.residuals(mean + discrepancy.mean(observed.X)),
         jacobian=jacobian,
         scale=scale,
-        precision=observed.seen * observed.efficiency / (observed.inflation * scale**2),
+        precision=observed.seen
+        * observed.reweighting
+        * observed.efficiency
+        / (observed.inflation * scale**2),
         influence=discrepancy.solve(jacobian),
         discrepancy=discrepancy,
     )

@@ -94,9 +94,8 @@ def estimate(
     best = 0
     if len(optima) > 1:
         residuals = observed.residuals(slices.mean(optima))
-        if cautious:
-            residuals = np.sqrt(residuals**2 + observed.seen * slices.variance(optima))
-        costs = observed.cost(residuals, slices.spread) + penalty(observed, space, optima)
+        variance = slices.variance(optima) if cautious else None
+        costs = observed.cost(residuals, slices.spread, variance) + penalty(observed, space, optima)
         best = int(np.argmax(costs <= costs.min() + 1e-3))  # a tie keeps the earlier start
     return linearised(slices, observed, space, optima[best], tuple(np.delete(optima, best, axis=0)))
 
@@ -115,7 +114,9 @@ def linearised(
     scale = np.broadcast_to(level * observed.shape, residuals.shape)
     precision = observed.seen * observed.efficiency / (observed.inflation * scale**2)
     prior = prior_precision(space)
-    influence = precision[..., None] * jacobian
+    root = np.sqrt(precision)
+    influence = np.moveaxis(root * observed.solve(root * np.moveaxis(jacobian, 2, 0)), 0, 2)
+    precision = precision * observed.reweighting
     return Estimate(theta, residuals, jacobian, scale, precision, influence, prior, others)
 
 
@@ -222,11 +223,12 @@ def _descend(slices: Slices, observed: ObservationModel, space: Space, theta: Ar
 
     def residuals(u: Array, weight: Array) -> Array:
         return np.append(
-            linear(*u)[0] * weight, prior_residuals(observed, space, (origin + u)[None])
+            observed.whiten(linear(*u)[0] * weight),
+            prior_residuals(observed, space, (origin + u)[None]),
         )
 
     def jacobian(u: Array, weight: Array) -> Array:
-        rows = (linear(*u)[1] * weight[..., None]).reshape(-1, p)
+        rows = observed.whiten(np.moveaxis(linear(*u)[1], 2, 0) * weight).reshape(p, -1).T
         return np.vstack([-rows, prior_slopes(observed, space, origin + u)])
 
     robust = not math.isinf(observed.dof)

@@ -96,7 +96,7 @@ class Misfit:
     def _white(self, values: Array) -> list[Array]:
         """Return each output's column of ``n x m`` values, whitened, without its gaps."""
         if self._covariances is None:
-            values = values / self.observed.shape
+            values = self.observed.whiten(values / self.observed.shape)
         columns = [v[rows] for v, rows in zip(values.T, self.observed.seen.T, strict=True)]
         if self._covariances is None:
             return columns

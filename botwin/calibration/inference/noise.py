@@ -1,14 +1,21 @@
-"""The noise model: how measurements are taken to scatter about the simulator."""
+"""Measurements under the noise that fits and criteria work with."""
 
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from botwin.noise.model import Noise
+from botwin.noise.series import Filter
+from botwin.noise.settings import BLATANT, SPARE
 from botwin.problem.ranges import Array
 
-_LEAST_NOISE = 1e-7  # of the output's spread, so that an exact fit has finite weights
+if TYPE_CHECKING:
+    from botwin.calibration.inference.estimate import Estimate
+
+LEAST_NOISE = 1e-7  # of the output's spread, so that an exact fit has finite weights
 
 
 @dataclass(frozen=True)
@@ -17,6 +24,9 @@ class ObservationModel:
 
     The noise in a reading has the scale ``level x shape``, with one level for each output. Unless
     it is known, the level is estimated, which is also what weighs outputs against each other.
+
+    With `noises`, this is the Gaussian model whose log density has their slope and curvature at
+    the fit that they were learned from. A censored reading then has a stand-in in ``Y``.
 
     Attributes:
         X: ``n x q`` inputs in the unit cube.
@@ -29,6 +39,11 @@ class ObservationModel:
         anchor: Parameters to stay near in directions that the readings say little about. They pull
             with `RANGE_PRECISION`.
         least_noise: For each output, a standard deviation that is assumed at the least.
+        side: ``n x m``: −1 for a reading that is below a limit, and 1 for one above.
+        times: The rows' places in time, unless the inputs order them.
+        noises: Each output's model, unless all are plain.
+        reweighting: The ``n x m`` weights that those give the innovations.
+        given: The measurements as they came, if they differ from these.
     """
 
     X: Array
@@ -39,6 +54,60 @@ class ObservationModel:
     inflation: float = 1.0
     anchor: Array | None = None
     least_noise: Array | float = 0.0
+    side: Array | float = 0.0
+    times: Array | None = None
+    noises: tuple[Noise, ...] = ()
+    reweighting: Array | float = 1.0
+    given: "ObservationModel | None" = None
+
+    @property
+    def measured(self) -> "ObservationModel":
+        """The measurements as they came."""
+        return self.given or self
+
+    @property
+    def redundancy(self) -> Array:
+        """For each output, how many of its correlated readings are worth one independent one."""
+        counts = [each.correlation(each.point)[1].item() for each in self.noises]
+        return np.array(counts) if counts else np.ones(self.Y.shape[1])
+
+    @cached_property
+    def _filters(self) -> list[tuple[int, Array, Filter]]:
+        """Each correlated output, with its measured rows in order and what whitens them."""
+        return [
+            (j, each.rows[: each.measured], serial)
+            for j, each in enumerate(self.noises)
+            if (serial := each.filter(each.point)) is not None
+        ]
+
+    def whiten(self, z: Array) -> Array:
+        """Return ``Wz``, the weighted innovations of ``... x n x m`` standardised residuals."""
+        if not self.noises:
+            return z
+        z = z.copy()
+        for j, rows, serial in self._filters:
+            z[..., rows, j] = serial.whiten(z[..., None, rows, j])[..., 0, :]
+        return z * np.sqrt(self.reweighting)
+
+    def solve(self, z: Array) -> Array:
+        """Return ``WᵀWz``."""
+        z = self.whiten(z) * np.sqrt(self.reweighting)
+        for j, rows, serial in self._filters:
+            z[..., rows, j] = serial.transposed(z[..., None, rows, j])[..., 0, :]
+        return z
+
+    def typical(self, fit: "Estimate") -> Array:
+        """Return each output's standard deviation under a fit, as a root mean square."""
+        variance = (fit.scale**2 * self.seen).sum(0) / self.seen.sum(0).clip(1)
+        for j, noise in enumerate(self.noises):
+            rows = noise.rows[: noise.measured]
+            if "level" not in noise.values:
+                variance[j] = np.mean(noise.size[noise.rows] ** 2)
+            elif "tail" in noise.values:
+                variance[j] *= np.mean((fit.residuals / fit.scale)[rows, j] ** 2)
+        return np.where(
+            np.ptp(fit.scale, axis=0) + len(self.noises) > 0, np.sqrt(variance), fit.scale[0]
+        )
 
     def unable_to_show_noise(self, parameters: int) -> Array:
         """Return the mask of the outputs whose readings so many parameters could fit exactly."""
@@ -65,16 +134,26 @@ class ObservationModel:
 
     def weights(self, z: Array) -> Array:
         """Return how much each standardised residual counts: less for an outlier."""
-        return self.seen * (1.0 if math.isinf(self.dof) else (self.dof + 1) / (self.dof + z * z))
+        robust = 1.0 if math.isinf(self.dof) else (self.dof + 1) / (self.dof + z * z)
+        return self.seen * self.reweighting * robust
 
     def level(self, residuals: Array, spread: Array, fitted: float = 0.0) -> Array:
         """Estimate the ``... x 1 x m`` levels, given that ``fitted`` parameters were fitted."""
+        return self._level(self.whiten(residuals / self.shape), spread, fitted)
+
+    def _level(self, r: Array, spread: Array, fitted: float = 0.0) -> Array:
         if math.isinf(self.prior_sample_size):
-            return np.ones_like(residuals[..., :1, :])
-        r, count = residuals / self.shape, self.seen.sum(0)
+            return np.ones_like(r[..., :1, :])
+        count = self.seen.sum(0)
         freedom = np.maximum(count - fitted * count / count.sum() + self.prior_sample_size, 0.5)
-        floor = _LEAST_NOISE * spread / np.broadcast_to(self.shape, self.Y.shape).max(0)
+        floor = LEAST_NOISE * spread / np.broadcast_to(self.shape, self.Y.shape).max(0)
         weighted = r * r
+        if not math.isinf(self.dof) and count.min() >= SPARE:
+            # Six steps would not bring the level down from where one gross error can start it.
+            typical = np.exp(
+                (np.log(weighted + floor**2) * self.seen).sum(-2, keepdims=True) / count
+            )
+            weighted = np.minimum(weighted, BLATANT**2 * typical)
         for _ in range(1 if math.isinf(self.dof) else 6):
             level = (
                 np.sqrt((weighted.sum(-2, keepdims=True) + self.prior_sample_size) / freedom)
@@ -82,12 +161,18 @@ class ObservationModel:
             )
             if not math.isinf(self.dof):
                 weighted = self.weights(r / level) * r * r
-        return np.where(count > 0, np.maximum(level, self.least_noise), floor / _LEAST_NOISE)
+        return np.where(count > 0, np.maximum(level, self.least_noise), floor / LEAST_NOISE)
 
-    def cost(self, residuals: Array, spread: Array) -> Array:
-        """Return the negative log likelihood of ``... x n x m`` residuals, at their best level."""
-        level = self.level(residuals, spread)
-        z2 = (residuals / (self.shape * level)) ** 2
+    def cost(self, residuals: Array, spread: Array, variance: Array | None = None) -> Array:
+        """Return the negative log likelihood of ``... x n x m`` residuals, at their best level.
+
+        Any ``variance`` of the predictions counts against them too.
+        """
+        r = self.whiten(residuals / self.shape)
+        if variance is not None:
+            r = np.sqrt(r * r + self.seen * self.reweighting * variance / np.square(self.shape))
+        level = self._level(r, spread)
+        z2 = (r / level) ** 2
         terms = z2 if math.isinf(self.dof) else (self.dof + 1) * np.log1p(z2 / self.dof)
         prior_sample_size = 0.0 if math.isinf(self.prior_sample_size) else self.prior_sample_size
         levels = (self.seen.sum(0) + prior_sample_size) * np.log(

@@ -1,14 +1,12 @@
 """The posterior of the parameters and the noise, with the emulator's uncertainty included."""
 
-import math
-from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from botwin.calibration.inference.estimate import Estimate
-from botwin.calibration.inference.likelihood import Widening, log_likelihood
+from botwin.calibration.inference.likelihood import Likelihood, Widening, likelihood_of, unknowns_of
 from botwin.calibration.inference.modes import local_modes, weighed_modes
 from botwin.calibration.inference.noise import ObservationModel
 from botwin.errors import SamplerWarning, warn
@@ -22,13 +20,13 @@ from botwin.surrogate.domain import Domain
 from botwin.surrogate.surrogate import Surrogate
 
 _ESS = 2000  # enough to place a 5% quantile within a twentieth of a standard deviation
-_NOISE_SPAN = 4 * math.log(10)  # the log of the noise is uniform over four decades
 _PREDICTIVE_DRAWS, _PREDICTIVE_ROWS = 500, 1000
 
 
 class Posterior:
     """``p(θ, σ | y) ∝ N(y; μ(θ), Σ(σ) + S(θ)) p(θ) / σ``, sampled when first needed.
 
+    Noise that is not plain has its own likelihood and unknowns: see `likelihood_of`.
     It is zero where the constraint forbids θ, and where the simulator is known to fail.
 
     Args:
@@ -49,10 +47,8 @@ class Posterior:
     ) -> None:
         self.surrogate, self.observed, self.fit, self._seed = surrogate, observed, fit, seed
         self._space = surrogate.problem.parameters
-        self._free_noise = 0 if math.isinf(observed.prior_sample_size) else observed.Y.shape[1]
-        overconfidence = surrogate.overconfidence
-        ratio = min(overconfidence, 100.0) if overconfidence < math.inf else 1.0
-        self._widening = widening or Widening(ratio)
+        self._unknowns = unknowns_of(observed, fit)
+        self.widening = widening or Widening.of(surrogate)
         self._domain = Domain(surrogate)
         # The sampler's cube is turned so that a periodic range is cut opposite the estimate.
         self._turn = np.where(self._space.periodic, fit.theta - 0.5, 0.0)
@@ -100,31 +96,31 @@ class Posterior:
         return weighed_modes(self._space, self._optima, theta)
 
     def noise(self, draws: Array) -> Array:
-        """Return the ``... x m`` standard deviations of the noise in some draws."""
-        return self.fit.scale[0] * np.sqrt(self._factors(draws))
+        """Return the ``g x m`` standard deviations of the noise in some draws."""
+        return self._unknowns.typical(draws[:, self._space.dim :])
 
     @serial_blas()
-    def predict(self, X: Array, level: float, *, noise: bool) -> Array:
-        """Return the ``3 x n x m`` mean, lower and upper bounds at ``n x q`` inputs."""
+    def predict(self, X: Array, stated: Array, level: float, *, noise: bool) -> Array:
+        """Return the ``3 x n x m`` mean, lower and upper bounds at ``n x q`` inputs.
+
+        ``stated`` holds the ``n x m`` standard deviations that came with them, or NaN.
+        """
         draws = self.draws(_PREDICTIVE_DRAWS, None)
-        theta, factors, discrepancy = (
-            self.theta(draws),
-            self._factors(draws)[:, None],
-            self.fit.discrepancy,
-        )
+        theta, cube = self.theta(draws), draws[:, self._space.dim :]
+        factors, discrepancy = self._unknowns.factors(cube)[:, None], self.fit.discrepancy
         if discrepancy is not None:
             residuals = self.observed.residuals(self.surrogate.slices(self.observed.X).mean(theta))
             discrepancy = discrepancy.given(residuals.transpose(1, 2, 0))
         parts = []
-        for rows in np.array_split(X, -(-len(X) // _PREDICTIVE_ROWS)):
-            slices = self.surrogate.slices(rows)
+        for part in np.array_split(np.arange(len(X)), -(-len(X) // _PREDICTIVE_ROWS)):
+            slices = self.surrogate.slices(rows := X[part])
             mean = slices.mean(theta)
-            variance = self._widening.variance * slices.variance(theta[:32]).mean(0)
-            variance = variance + noise * factors * self.fit.scale[0] ** 2
+            variance = self.widening.variance * slices.variance(theta[:32]).mean(0)
             if discrepancy is not None:
                 mean = mean + discrepancy.mean(rows).transpose(2, 0, 1)
                 variance = variance + factors * discrepancy.variance(rows)
-            spread = np.sqrt(variance) + 1e-12 * slices.spread
+            scatter = self._unknowns.variance(cube, rows, mean.mean(0), stated[part])
+            spread = np.sqrt(variance + noise * scatter) + 1e-12 * slices.spread
             bounds = [
                 normal_mixture_quantile(mean, spread, share)
                 for share in (0.5 - level / 2, 0.5 + level / 2)
@@ -132,40 +128,30 @@ class Posterior:
             parts.append([mean.mean(0), *bounds])
         return expand(np.concatenate(parts, axis=1), self.surrogate.band)
 
-    def _factors(self, draws: Array) -> Array:
-        """Return the factors on each output's covariance."""
-        if not self._free_noise:
-            return np.ones((*draws.shape[:-1], self.observed.Y.shape[1]))
-        learned = np.equal(self.observed.least_noise, 0)
-        return np.exp(2 * _NOISE_SPAN * (draws[..., self._space.dim :] - 0.5) * learned)
-
     @cached_property
     def _optima(self) -> list[Estimate]:
         return local_modes(self.surrogate, self.observed, self.fit)
 
     @cached_property
-    def _likelihood(self) -> Callable[[Array, Array], Array]:
-        return log_likelihood(self.surrogate, self.observed, self.fit, self._widening)
+    def _likelihood(self) -> Likelihood:
+        return likelihood_of(self.surrogate, self.observed, self.fit, self.widening)
 
     def _log_density(self, draws: Array) -> Array:
-        theta = self.theta(draws)
-        values = self._likelihood(theta, self._factors(draws)) + self._space.log_prior(theta).sum(1)
+        theta, cube = self.theta(draws), draws[:, self._space.dim :]
+        values = self._likelihood(theta, cube) + self._space.log_prior(theta).sum(1)
         return np.where(self._domain.allows(theta), values, -np.inf)
 
     @cached_property
     def _sampler(self) -> Sampler:
         modes = self._optima
         means, covariances = np.array([m.theta for m in modes]), [m.covariance for m in modes]
-        counts = self.observed.seen.sum(0)[: self._free_noise]
-        noise = np.diag(1 / (2 * counts.clip(1) * _NOISE_SPAN**2))
+        centre, noise = self._unknowns.guess()
         means = np.hstack(
-            [self._space.confine(means - self._turn), np.full((len(means), len(counts)), 0.5)]
+            [self._space.confine(means - self._turn), np.tile(centre, (len(means), 1))]
         )
         guess = Mixture.of(
             means,
-            np.array(
-                [2 * block_diag(each, noise) if len(counts) else 2 * each for each in covariances]
-            ),
+            np.array([2 * block_diag(each, noise) for each in covariances]),
             np.full(len(means), 0.75 / len(means)),
         )
         return Sampler(self._log_density, guess, np.random.default_rng([self._seed, 3]))

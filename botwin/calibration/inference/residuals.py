@@ -15,9 +15,9 @@ _LEAST_MISFIT = 1e-4  # of the readings' spread: what is left of exact data is t
 def lack_of_fit(observed: ObservationModel, fit: Estimate) -> float:
     """Return the nats a row that a fit would gain by removing what neighbouring residuals share."""
     gain = 0.0
-    for j, z in enumerate((fit.residuals / fit.scale).T):
+    for j, z in enumerate(observed.whiten(fit.residuals / fit.scale).T):
         if (seen := observed.seen[:, j]).sum() >= 4:
-            nearest = KDTree(X := _distinct(observed.X)[seen]).query(X, k=2)[1][:, 1]
+            nearest = KDTree(X := _distinct(observed)[seen]).query(X, k=2)[1][:, 1]
             z = z[seen].clip(-4, 4) if observed.dof < np.inf else z[seen]
             noise = np.mean((z - z[nearest]) ** 2) / 2
             gain += max(0.0, 0.5 * np.log((np.mean(z**2) + 1e-12) / (noise + 1e-12)))
@@ -30,36 +30,41 @@ class PatternTest:
     def __init__(self, observed: ObservationModel) -> None:
         self._observed, self._pairs = observed, []
         for seen in observed.seen.T:
-            rows, X = np.flatnonzero(seen), _distinct(observed.X)[seen]
-            count = min(len(rows), 3)
+            rows, X = np.flatnonzero(seen), _distinct(observed)[seen]
+            if (count := min(len(rows), 3)) < 2:
+                self._pairs.append(np.empty((2, 0), dtype=int))
+                continue
             near = KDTree(X).query(X, k=list(range(1, count + 1)))[1]
             pairs = np.column_stack([near[:, :1].repeat(count - 1), near[:, 1:].ravel()])
             codes = np.unique(np.sort(pairs, axis=1) @ [len(rows), 1])
             self._pairs.append(rows[np.array(divmod(codes, len(rows)))])
+
+    def alike(self, z: Array) -> Array:
+        """Return the mask of the outputs whose ``n x m`` whitened residuals are alike in pairs."""
+        verdicts = []
+        for e, (a, b) in zip(z.T, self._pairs, strict=True):
+            bar = max(_SIGNIFICANT / np.sqrt(len(a) + 6), _LEAST_CORRELATION)
+            verdicts.append(e[a] @ e[b] > bar * (e[a] @ e[a] + e[b] @ e[b]) / 2)
+        return np.array(verdicts)
 
     def patterned(self, residuals: Array, ordinary: Array) -> Array:
         """Return the mask of the outputs whose ``n x m`` residuals have a pattern.
 
         The ``m`` sizes of an `ordinary` run's outputs give a scale to readings that are all zero.
         """
-        observed, verdicts = self._observed, []
-        for j, (z, (a, b)) in enumerate(
-            zip((residuals / observed.shape).T, self._pairs, strict=True)
-        ):
-            seen = observed.seen[:, j]
-            size, readings = float(np.mean(z[seen] ** 2)), observed.Y[seen, j]
-            scale = max(float(readings.std()), 1e-3 * float(abs(readings).max())) or ordinary[j]
-            large = np.sqrt(np.mean(residuals[seen, j] ** 2)) > _LEAST_MISFIT * scale
-            bar = max(_SIGNIFICANT / np.sqrt(len(a) + 6), _LEAST_CORRELATION)
-            alike = z[a] @ z[b] > bar * (z[a] @ z[a] + z[b] @ z[b]) / 2
-            beyond = size > max(2.0, (1 + _SIGNIFICANT / np.sqrt(2 * seen.sum())) ** 2)
-            if np.isinf(observed.prior_sample_size):
-                verdicts.append(beyond or (alike and size > 0.25))
-            else:
-                verdicts.append(alike and large)
-        return np.array(verdicts)
+        observed = self._observed
+        z, counts = observed.whiten(residuals / observed.shape), observed.seen.sum(0)
+        if np.isinf(observed.prior_sample_size):
+            size = (z**2).sum(0) / counts
+            beyond = size > np.maximum(2.0, (1 + _SIGNIFICANT / np.sqrt(2 * counts)) ** 2)
+            return beyond | (self.alike(z) & (size > 0.25))
+        scale = np.maximum(np.nanstd(observed.Y, 0), 1e-3 * np.nanmax(abs(observed.Y), 0))
+        least = _LEAST_MISFIT * np.where(scale > 0, scale, ordinary)
+        return self.alike(z) & (np.sqrt((residuals**2).sum(0) / counts) > least)
 
 
-def _distinct(X: Array) -> Array:
-    """Add a trace of the row number, which parts replicates and gives input-free data a column."""
-    return np.column_stack([X, np.linspace(0, 1e-6, len(X))])
+def _distinct(observed: ObservationModel) -> Array:
+    """Add a trace of the time, which parts replicates and gives input-free data a column."""
+    X, times = observed.X, observed.times
+    ranks = np.arange(len(X)) if times is None else times.argsort(kind="stable").argsort()
+    return np.column_stack([X, 1e-6 * ranks / len(X)])

@@ -61,7 +61,9 @@ class PredictiveProcedure(Procedure):
         self._forecast: Array | None = None
         return super().attach(context)
 
-    def forecast(self, X: Array, Y: Array | None = None) -> tuple[Array, Array, Array]:
+    def forecast(
+        self, X: Array, Y: Array | None = None, sd: Array | None = None
+    ) -> tuple[Array, Array, Array]:
         """Run the simulator at the predicted parameters, and add conformal bounds."""
         assert self.theta is not None
         mean = self._simulate(X, self.theta[None])[0]

@@ -7,6 +7,7 @@ import numpy as np
 from botwin.calibration.inference.noise import ObservationModel
 from botwin.errors import UnexplainedChangeWarning
 from botwin.monitoring.history import ResidualHistory
+from botwin.monitoring.noise import DOF
 from botwin.problem.ranges import Array
 from botwin.surrogate.surrogate import Surrogate
 
@@ -47,19 +48,22 @@ class Change:
     theta: Array
     history: ResidualHistory
 
-    def judge(self, surrogate: Surrogate, observed: ObservationModel, theta: Array) -> Verdict:
+    def judge(
+        self, surrogate: Surrogate, observed: ObservationModel, theta: Array, relative: Array
+    ) -> Verdict:
         """Weigh ``theta``, the best fit to the measurements since, as the reason for the change.
 
         It fails if it leaves over half of the extra misfit, beyond what chance would, or if the old
         parameters with an offset on the readings fit decisively better. The parameters may have
-        moved even so: that is asked with an offset allowed to both the old and the new.
+        moved even so: that is asked with an offset allowed to both the old and the new. The noise
+        of each reading is ``relative`` times that which the detector has learned.
         """
         slices, names = surrogate.slices(observed.X), surrogate.problem.outputs
         means = slices.mean(np.array([self.theta, theta]))
         centre, scale = self.history.at(np.hstack([observed.X, means[0]]))
         known = ~np.isnan(scale).any(0) & observed.seen.any(0)
-        size = np.where(known, np.hypot(centre, scale), slices.spread)
-        observed = replace(observed, shape=size, prior_sample_size=1.0)
+        size = np.where(known, np.hypot(centre, scale) * relative, slices.spread)
+        observed = replace(observed, shape=size, prior_sample_size=1.0, dof=DOF)
         old, new = observed.residuals(means)
         accounts = np.array(
             [old, new, *((r - _median(observed, r)) * observed.seen for r in (old, new))]

@@ -1,6 +1,7 @@
 """The default procedure: keep every run, refine between alarms, and spend only where it helps."""
 
 import math
+from collections.abc import Iterator
 from copy import deepcopy
 from dataclasses import replace
 from typing import Self
@@ -12,7 +13,10 @@ from botwin.calibration.design.stopping import PROVISIONAL
 from botwin.calibration.inference.checks import on_bounds
 from botwin.calibration.inference.discrepancy import with_discrepancy
 from botwin.calibration.inference.estimate import Estimate, estimate, linearised
+from botwin.calibration.inference.learning import NoiseLearner
 from botwin.calibration.inference.noise import ObservationModel
+from botwin.calibration.inference.noise_checks import pile_up
+from botwin.data.observations import Observations
 from botwin.errors import BotwinWarning, BoundWarning, FailedRunWarning
 from botwin.models.threads import serial_blas
 from botwin.monitoring import ConformalIntervals, Detection
@@ -28,6 +32,7 @@ from botwin.twin.tracking.explanation import Change
 from botwin.twin.tracking.extra_runs import Upkeep
 from botwin.twin.tracking.probes import probes
 from botwin.twin.tracking.split_test import best_split
+from botwin.twin.tracking.stated import T_SCALE, StatedNoise, imputed
 from botwin.twin.uncertainty import Uncertainty, degrees_of_freedom, rivals, serial_excess
 
 _WINDOW = {"batches": 200, "rows": 2000}  # what the estimate is fitted to, at most
@@ -38,6 +43,8 @@ _VERIFY = 2  # runs that test the emulator's error bars, after an alarm or a lon
 
 class TrackingProcedure(CalibratingProcedure):
     """Forecast, test, and then either recalibrate or refine on the emulator."""
+
+    TAKES_LIMITS = True
 
     def __init__(self, context: CalibratingContext) -> None:
         super().__init__(context)
@@ -56,7 +63,7 @@ class TrackingProcedure(CalibratingProcedure):
         self._split: tuple[float, int, Array] | None = None  # the likeliest overlooked step
         self._settled = False  # whether the regime has enough rows to be tested against
         self._drifting = False
-        self._upkeep = Upkeep()
+        self._upkeep, self._stated = Upkeep(), StatedNoise()
         self._said: list[str] = []  # the regime's warnings so far
 
     def attach(self, context: CalibratingContext) -> Self:
@@ -67,31 +74,57 @@ class TrackingProcedure(CalibratingProcedure):
         return super().attach(context)
 
     @serial_blas()
-    def forecast(self, X: Array, Y: Array | None = None) -> tuple[Array, Array, Array]:
+    def forecast(
+        self, X: Array, Y: Array | None = None, sd: Array | None = None
+    ) -> tuple[Array, Array, Array]:
         """Return the mean, and conformal bounds that follow the noise."""
-        mean, spread = self._predict(X)
+        mean, spread = self._predict(X, sd)
         reach = spread * [intervals.radius for intervals in self._intervals]
         reach[np.isnan(reach)] = np.inf  # an output that has never been measured
         return mean, mean - reach, mean + reach
 
-    def update(self, X: Array, Y: Array) -> Outcome:
+    def update(self, batch: Observations) -> Outcome:
         """Take a batch."""
         self.step += 1
-        self.window = self.window.extended(X, Y, self.step).latest(**_WINDOW)
-        detection = None if self.theta is None else self._test(X, Y)
+        X, side = batch.X, batch.side if batch.side.any() else None
+        self._stated.meet(batch.sd)
+        self.window = self.window.extended(X, batch.Y, self.step, side, batch.sd).latest(**_WINDOW)
+        detection = None if self.theta is None else self._test(batch)
         onset = None if detection is None else detection.onset
         if onset is not None:
             self._begin_regime(onset)
         warnings = self._refine(X) if self._settled else self._settle(onset is not None)
-        return Outcome(detection, self._news(warnings))
+        return Outcome(detection, self._news([*warnings, *self._check_noise()]))
 
-    def _predict(self, X: Array) -> tuple[Array, Array]:
+    def _check_noise(self) -> Iterator[BotwinWarning]:
+        """Test a stated noise, and now and then look for a pile-up, in a regime that is at rest."""
+        assert self._fit is not None
+        problem, window = self.surrogate.problem, self.window
+        if self._change is not None or not self._settled:
+            return
+        yield from self._stated.check(self._detector.history, problem.outputs)
+        if self.step % _YOUNG == 0:
+            residuals = self._fit.residuals[-len(window) :]
+            for j, rows in enumerate((np.isfinite(window.Y) & (self._sides == 0)).T):
+                yield from pile_up(problem, j, window.X[rows], window.Y[rows], residuals[rows, j])
+
+    @property
+    def _sides(self) -> Array | float:
+        return 0.0 if self.window.side is None else self.window.side
+
+    @property
+    def _relative(self) -> Array:
+        return self._stated.relative(self.window.sd)
+
+    def _predict(self, X: Array, sd: Array | None) -> tuple[Array, Array]:
         """Return the ``n x m`` means, and the scales of their errors."""
         assert self.theta is not None
         assert self._fit is not None
         slices, history = self.surrogate.slices(X), self._detector.history
         mean, jacobian = slices.linearise(self.theta)
-        noise = self._noise(X, mean) ** 2 * np.exp(history.summary("level_variance"))
+        noise = (self._noise(X, mean) * self._stated.relative(sd)) ** 2 * np.exp(
+            history.summary("level_variance")
+        )
         model = slices.variance(self.theta[None])[0]
         if (
             self._fit.discrepancy is None
@@ -112,21 +145,26 @@ class TrackingProcedure(CalibratingProcedure):
         return self._bias is not None and self._change is not None
 
     @serial_blas()
-    def _test(self, X: Array, Y: Array) -> Detection:
+    def _test(self, batch: Observations) -> Detection:
         """Score the batch's forecast, and look for a change."""
         assert self._fit is not None
-        rows = evenly(len(X), _WINDOW["rows"])
-        X, Y = X[rows], Y[rows]
-        mean, spread = self._predict(X)
+        if len(batch) > _WINDOW["rows"]:
+            batch = batch.rows(evenly(len(batch), _WINDOW["rows"]))
+        X, relative = batch.X, self._stated.relative(batch.sd)
+        mean, spread = self._predict(X, batch.sd)
+        Y = batch.Y
+        if batch.side.any():
+            Y = mean + imputed(Y - mean, batch.side, spread, [self.options.seed, 11, self.step])
         for intervals, scores in zip(self._intervals, ((Y - mean) / spread).T, strict=True):
             intervals.update(scores)
         slices, space = self.surrogate.slices(X), self.surrogate.problem.parameters
         mean, jacobian = slices.linearise(self._baseline)
+        variance = slices.variance(self._baseline[None])[0] + self._fit.variance_of(jacobian)
         detection = self._detector.update(
-            Y - mean,
+            (Y - mean) / relative,
             inputs=np.hstack([X, mean]),
-            shifts=slices.mean(probes(space, self._fit, self._baseline)) - mean,
-            variance=slices.variance(self._baseline[None])[0] + self._fit.variance_of(jacobian),
+            shifts=(slices.mean(probes(space, self._fit, self._baseline)) - mean) / relative,
+            variance=variance / relative**2,
         )
         split, self._split = self._split, None
         if detection.alarm or split is None or split[0] <= detection.threshold:
@@ -144,12 +182,35 @@ class TrackingProcedure(CalibratingProcedure):
         self.unexplained, self._settled, self._said = False, False, []
 
     def _observed(self) -> ObservationModel:
-        """Return the window, weighted by what has been learned of the noise."""
+        """Return the window under its noise, with stand-ins for any censored readings."""
+        window, robust = self.window, self._context.robust
+        observed = ObservationModel(
+            window.X, window.Y, self._relative, dof=DOF if robust else math.inf
+        )
+        if self.theta is not None and (self._settled or self._change):
+            learned = self._as_learned()
+            observed = learned if robust else replace(observed, Y=learned.Y, anchor=self._anchor)
+        if (
+            window.sd is not None
+            and self._stated.hold(window.sd, observed.seen)
+            and not self.unexplained
+        ):
+            sd = np.nan_to_num(window.sd, nan=1.0) * (T_SCALE if robust else 1.0)
+            observed = replace(observed, shape=sd, prior_sample_size=math.inf)
+        if not np.any(self._sides):
+            return observed
+        learner = NoiseLearner(replace(observed, side=self._sides), choosing=False)
+        if self.theta is not None:
+            slices, space = self.surrogate.slices(window.X), self.surrogate.problem.parameters
+            learner.learn(self.surrogate, linearised(slices, observed, space, self.theta), 1.0)
+        return learner.observed
+
+    def _as_learned(self) -> ObservationModel:
+        """Return the window, weighted by what the detector has learned of the noise."""
+        assert self.theta is not None
         X, Y = self.window.X, self.window.Y
-        if self.theta is None or not (self._settled or self._change):
-            return ObservationModel(X, Y, dof=DOF)
         slices = self.surrogate.slices(X)
-        size = self._noise(X, slices.linearise(self.theta)[0])
+        size = self._noise(X, slices.linearise(self.theta)[0]) * self._relative
         # Averaged over readings: a large batch is both less informative and more of the data.
         readings = np.bincount(self.window.steps - self.window.steps[0], np.isfinite(Y).sum(1))
         inflation = self._detector.inflation(readings @ readings / readings.sum())
@@ -168,7 +229,7 @@ class TrackingProcedure(CalibratingProcedure):
 
     def _spend(
         self, observed: ObservationModel, budget: int, least: int = 0
-    ) -> tuple[Estimate, list[BotwinWarning]]:
+    ) -> tuple[ObservationModel, Estimate, list[BotwinWarning]]:
         """Calibrate to the window, aiming at inputs like those of the recent past."""
         X = observed.X
         if self.theta is not None:
@@ -176,7 +237,7 @@ class TrackingProcedure(CalibratingProcedure):
         options = replace(self.options, discrepancy=False) if self._borrowing else self.options
         planner = CalibrationPlanner(
             self.surrogate,
-            observed,
+            observed.measured,
             options,
             X_ref=X,
             start=self.theta,
@@ -185,7 +246,7 @@ class TrackingProcedure(CalibratingProcedure):
         )
         fit, warnings = self._calibrate(planner, budget)
         self._upkeep.served(fit, planner.assess().error)
-        return fit, warnings
+        return planner.observed, fit, warnings
 
     def _settle(self, alarm: bool) -> list[BotwinWarning]:
         """Calibrate afresh, as each batch of a new regime may overturn the last."""
@@ -193,10 +254,16 @@ class TrackingProcedure(CalibratingProcedure):
         allowance = 0 if self.unexplained else self._upkeep.allowance(len(surrogate.runs))
         # A few runs show whether the change is a plain offset, which no more of them will help.
         probe = allowance if change is None else min(allowance, 2 * surrogate.problem.space.dim)
-        fit, warnings = self._spend(observed, probe, least=_VERIFY if alarm else 0)
-        if change and probe < allowance and not change.judge(surrogate, observed, fit.theta).offset:
+        observed, fit, warnings = self._spend(observed, probe, least=_VERIFY if alarm else 0)
+        if (
+            change
+            and probe < allowance
+            and not change.judge(surrogate, observed, fit.theta, self._relative).offset
+        ):
             failures = [each for each in warnings if isinstance(each, FailedRunWarning)]
-            fit, warnings = self._spend(observed, self._upkeep.allowance(len(surrogate.runs)))
+            observed, fit, warnings = self._spend(
+                observed, self._upkeep.allowance(len(surrogate.runs))
+            )
             warnings += failures
         self._settled = len(self.window) >= max(WARM_UP, 3 * len(fit.theta))
         if change is not None:  # the next few batches will clear up most doubts
@@ -206,7 +273,7 @@ class TrackingProcedure(CalibratingProcedure):
         if change is None:
             if self._bias is not None:
                 residuals = residuals - self._bias.mean(observed.X)
-            scores = residuals / self._predict(observed.X)[1]
+            scores = residuals / self._predict(observed.X, self.window.sd)[1]
             for intervals, column in zip(self._intervals, scores.T, strict=True):
                 intervals.reset(column)
         return warnings
@@ -226,7 +293,9 @@ class TrackingProcedure(CalibratingProcedure):
                 fit = with_discrepancy(surrogate, observed, fit, like=like)
             budget = self._upkeep.needed(surrogate, observed, fit, X, frugal=self.unexplained)
         if budget:
-            fit, warnings = self._spend(observed, budget, _VERIFY * self._upkeep.overdue(fit))
+            observed, fit, warnings = self._spend(
+                observed, budget, _VERIFY * self._upkeep.overdue(fit)
+            )
         warnings += self._adopt(observed, fit)
         jump = space.difference(self._baseline, before)
         if not self._drifting and np.mean((fit.jacobian @ jump / fit.scale) ** 2) > 1:
@@ -252,7 +321,7 @@ class TrackingProcedure(CalibratingProcedure):
         warnings: list[BotwinWarning] = []
         self._fit, self._bias = fit, fit.discrepancy or self._bias
         if change is not None:
-            verdict = change.judge(self.surrogate, observed, fit.theta)
+            verdict = change.judge(self.surrogate, observed, fit.theta, self._relative)
             self.unexplained = bool(verdict.symptom)
             if self.unexplained:
                 warnings.append(verdict.warning())
@@ -288,7 +357,7 @@ class TrackingProcedure(CalibratingProcedure):
             covariance = covariance + self._fit_floor
         elif fit.discrepancy is not None:
             self._fit_floor = fit.covariance
-        if self._detector.begun:
+        if self._detector.begun and self._context.robust:
             covariance = covariance + serial_excess(
                 fit, self._detector.history.summary("correlation")
             )
@@ -315,9 +384,14 @@ class TrackingProcedure(CalibratingProcedure):
         residuals[-len(self.window) :] += (
             self.window.Y - observed.Y[-len(self.window) :]
         )  # any borrowed discrepancy
+        seed = [self.options.seed, 12, self.step]
+        residuals = imputed(residuals, self.window.side, T_SCALE * fit.scale, seed)
         inputs, rows = np.hstack([observed.X, slices.linearise(fit.theta)[0]]), len(self.window)
         self._detector.begin(
-            self.window.steps, inputs[-rows:], residuals[-rows:], 1e-7 * slices.spread
+            self.window.steps,
+            inputs[-rows:],
+            residuals[-rows:] / self._relative,
+            1e-7 * slices.spread,
         )
         return residuals
 

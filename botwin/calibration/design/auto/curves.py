@@ -19,10 +19,11 @@ from botwin.calibration.inference.estimate import Estimate, linearised
 from botwin.calibration.inference.likelihood import reading_covariances
 from botwin.calibration.inference.misfit import Misfit
 from botwin.calibration.inference.noise import ObservationModel
+from botwin.calibration.inference.residuals import PatternTest
 from botwin.errors import SettingError
+from botwin.models.field.covariance import Covariance
 from botwin.problem.ranges import Array
 from botwin.simulation.loop import require_successes
-from botwin.surrogate.discrepancies import Discrepancies
 from botwin.surrogate.feasibility import far_from
 from botwin.surrogate.local import LocalSurrogate
 
@@ -57,7 +58,7 @@ class CurvePlanner(AutoPlanner):
         self._start = space_filling.starts(self._space, options)  # until it has been proposed
         self._learned_at = 0  # the number of runs when the discrepancy was last learned
         self._discrepancy: Estimate | None = None
-        self._now = _Findings([])
+        self._now, self._pattern = _Findings([]), PatternTest(observed)
         surrogate.box = self._space.bulk
 
     @property
@@ -183,9 +184,18 @@ class CurvePlanner(AutoPlanner):
             gap = self._space.difference(theta, old.theta)
             if gap @ old.information @ gap < 1 or self._seen < settings.GROWTH * self._learned_at:
                 return
-        fit = self._with_discrepancy(theta)
+        fit = self._fit_at(theta, anew=True)
         covariances = reading_covariances(self.surrogate, self.observed, fit)
         self._discrepancy, self._learned_at = fit, self._seen
+        self._reweigh(covariances)
+
+    def _observe(self) -> None:
+        self._pattern, self._discrepancy = PatternTest(self.observed), None
+        self._reweigh(None)
+        if self.options.discrepancy:
+            self._learn_discrepancy()
+
+    def _reweigh(self, covariances: list[Covariance] | None) -> None:
         self._basins.misfit = Misfit(self.surrogate, self.observed, covariances).update()
         for each in self._basins.descents:
             each.radius = settings.FIRST_RADIUS
@@ -193,10 +203,27 @@ class CurvePlanner(AutoPlanner):
             self._basins.descents[0].centre = int(self._misfit.costs.argmin())
         self._fit_descents()
 
-    def _with_discrepancy(self, theta: Array, like: Discrepancies | None = None) -> Estimate:
-        surrogate, observed = self.surrogate, self.observed
+    def _fit_at(self, theta: Array, *, anew: bool = False) -> Estimate:
+        """Describe a fit, with any discrepancy's hyperparameters as last learned, or ``anew``."""
+        surrogate, observed, last = self.surrogate, self.observed, self._discrepancy
         fit = linearised(surrogate.slices(observed.X), observed, self._space, theta)
+        if not self.options.discrepancy:
+            return fit
+        like = None if anew or last is None else last.discrepancy
         return with_discrepancy(surrogate, observed, fit, like=like, refit=False)
+
+    def _leader(self) -> Array:
+        return self._basins.descents[0].target
+
+    def _whole_fit(self) -> Estimate:
+        return self._fit_at(self._leader())
+
+    def _near_an_optimum(self) -> bool:
+        leader = self._basins.descents[0]
+        return not leader.probes and leader.gain <= self._space.dim
+
+    def _trusted(self) -> bool:
+        return not (self._stuck() and self._searching(self.limit - self._seen))
 
     def _unsettled(self, descent: Descent) -> bool:
         """Say whether a descent has a step worth making, or cannot be sure that it has none."""
@@ -244,7 +271,10 @@ class CurvePlanner(AutoPlanner):
         """Say whether the best fit is so poor that it may be a false optimum."""
         if self._now.stuck is None:
             [outputs] = self.surrogate.at([int(self._misfit.costs.argmin())], self._misfit.matched)
-            self._now.stuck = bool(self._patterned(self.observed.residuals(outputs)).any())
+            first = [run.outputs or () for run in self.surrogate.successes[: self._space.dim + 1]]
+            sizes = abs(np.reshape(first, (len(first), outputs.shape[1], -1))).mean((0, 2))
+            patterned = self._pattern.patterned(self.observed.residuals(outputs), sizes)
+            self._now.stuck = bool(patterned.any()) and not self.options.discrepancy
         return self._now.stuck
 
     def _stated_error(self) -> float:
@@ -265,7 +295,10 @@ class CurvePlanner(AutoPlanner):
 
     def _searching(self, left: int) -> bool:
         if self._stuck():
-            return self._basins.returns < settings.RETURNS and left > self._reserve
+            # A new noise model would move and widen the posterior, so runs are kept for that.
+            waiting = self.noise.choosing and not self.noise.chosen
+            reserve = max(self._reserve, waiting * self.options.budget // 3)
+            return self._basins.returns < settings.RETURNS and left > reserve
         fewest, most = settings.search_allowance(self._space.dim)
         if self._searches() >= most or left <= settings.CHECKS:
             return False
@@ -307,15 +340,11 @@ class CurvePlanner(AutoPlanner):
         return leader.local.minimise(max(leader.radius, settings.PROBE), self._space.allows)
 
     def _final_estimate(self) -> Estimate:
-        surrogate, observed = self.surrogate, self.observed
         optima = np.array([self._optimum(each) for each in self._now.modes])
         costs = [each.local.cost(optima[[i]])[0] for i, each in enumerate(self._now.modes)]
         theta, *rest = optima[np.argsort(costs, kind="stable")]
         others = (*rest, *self._basins.landmarks(self._draws(), self._domain.allows))
-        if self.options.discrepancy:
-            like = None if self._discrepancy is None else self._discrepancy.discrepancy
-            return replace(self._with_discrepancy(theta, like), others=others)
-        return linearised(surrogate.slices(observed.X), observed, self._space, theta, others)
+        return replace(self._fit_at(theta), others=others)
 
     def _runs_for(self, need: Need, count: int, running: Array, rng: np.random.Generator) -> Array:
         if need is Need.DESCEND and self._start:

@@ -19,9 +19,9 @@ from botwin.calibration.design.conclusion import Conclusion
 from botwin.calibration.design.options import DesignOptions
 from botwin.calibration.inference import checks
 from botwin.calibration.inference.estimate import Estimate
+from botwin.calibration.inference.learning import ROUNDS, NoiseLearner
 from botwin.calibration.inference.likelihood import Widening
 from botwin.calibration.inference.noise import ObservationModel
-from botwin.calibration.inference.residuals import PatternTest
 from botwin.errors import BotwinWarning, BudgetWarning, EmulatorWarning
 from botwin.models.threads import serial_blas
 from botwin.problem.ranges import Array
@@ -59,11 +59,9 @@ class AutoPlanner(ABC):
         self.surrogate, self.observed, self.options = surrogate, observed, options
         self.limit = len(surrogate.runs) + options.budget
         self._space, self._domain = surrogate.problem.parameters, Domain(surrogate)
-        self._verification, self._wild = (
-            Verification(self._fewest_trials),
-            WildRuns(surrogate.problem, observed.X, observed.Y),
-        )
-        self._pattern = PatternTest(observed)
+        self.noise = NoiseLearner(observed, choosing=options.choosing_noise)
+        self._verification = Verification(self._fewest_trials)
+        self._wild = WildRuns(surrogate.problem, observed.X, observed.Y)
         self._seen, self._fitted, self._edge_runs = 0, False, 0
         self._beyond_tried = False  # whether a run has gone past the edge that holds the estimate
 
@@ -71,7 +69,10 @@ class AutoPlanner(ABC):
     def satisfied(self) -> bool:
         """Say whether to stop before the budget is spent."""
         self._catch_up()
-        return self.options.stop_early and self._fitted and self._need(self._seen) is None
+        if not (self.options.stop_early and self._fitted) or self._need(self._seen):
+            return False
+        self._learn_noise(now=True)
+        return self._need(self._seen) is None
 
     @serial_blas()
     def propose(self, count: int, pending: Sequence[Point]) -> list[dict[str, float]]:
@@ -95,13 +96,13 @@ class AutoPlanner(ABC):
     def conclusion(self) -> Conclusion:
         """Return the estimate from the runs so far, and say how far it can be relied on."""
         self._catch_up(final=True)
+        self._learn_noise(now=True)
         fit, ratio = self._known_to_run(self._final_estimate()), self._verification.variance_ratio
         checked, error = not self._verification.lacking, self._error()
         accurate = error <= settings.ACCEPTABLE and not self._unfinished()
         converged = accurate and checked and self._searched_enough()
         warnings = [
             *self._shortfalls(error, checked=checked, converged=converged),
-            *checks.misfit(self.surrogate.problem, self._patterned(fit.residuals)),
             *checks.at_failures(self._space, fit, self._domain),
         ]
         if ratio is None:
@@ -114,12 +115,6 @@ class AutoPlanner(ABC):
             ]
         widening = Widening(float(np.clip(ratio, 1, 1e6)), float(error))
         return Conclusion(fit, converged, warnings, accurate and checked, widening, notes)
-
-    def _patterned(self, residuals: Array) -> Array:
-        """Return the mask of the outputs with a pattern that no discrepancy is there to explain."""
-        first = [run.outputs or () for run in self.surrogate.successes[: self._space.dim + 1]]
-        sizes = abs(np.reshape(first, (len(first), residuals.shape[1], -1))).mean((0, 2))
-        return self._pattern.patterned(residuals, sizes) & (not self.options.discrepancy)
 
     def _unrepeated(self, points: Array, running: Array, rng: np.random.Generator) -> Array:
         """Nudge the parameters of any point that has been run, as one on a bound may have."""
@@ -193,6 +188,30 @@ class AutoPlanner(ABC):
         if (ready := self._ready()) or final:
             self._refit(first)
         self._fitted = ready
+        if ready and self._near_an_optimum():
+            self._learn_noise()
+
+    def _learn_noise(self, *, now: bool = False) -> None:
+        """Read the residuals if that is due, and go on under any new noise model."""
+        noise, space = self.noise, self._space
+        waited = noise.choosing and not noise.chosen and self._trusted()
+        if not noise.due(self.surrogate, self._leader(), now=now or waited):
+            return
+        for _ in range(ROUNDS):
+            old, ratio = self._whole_fit(), self._verification.variance_ratio or 1.0
+            if not noise.learn(
+                self.surrogate, old, ratio, freely=now or noise.chosen or self._trusted()
+            ):
+                return
+            observed = self.observed = noise.observed
+            self._wild = WildRuns(self.surrogate.problem, observed.X, observed.Y)
+            self._observe()
+            new = self._whole_fit()
+            gap = space.difference(new.theta, old.theta)
+            if gap @ new.information @ gap > settings.within_posterior(space.dim):
+                self._verification = Verification(self._fewest_trials)  # those runs were elsewhere
+            if not (noise.stale(self.surrogate, new.theta) and (now or self._near_an_optimum())):
+                return
 
     def _failing(self, count: int) -> bool:
         """Say whether so many runs in a row have failed. Many more would end the calibration."""
@@ -277,6 +296,14 @@ class AutoPlanner(ABC):
     def _fewest_trials(self) -> int:
         return settings.CHECKS
 
+    def _near_an_optimum(self) -> bool:
+        """Say whether the residuals are those of an optimum, and worth reading."""
+        return True
+
+    def _trusted(self) -> bool:
+        """Say whether a pattern in them should be put down to the noise, and not to the search."""
+        return True
+
     def _descending(self, left: int) -> bool:
         """Say whether a descent should have the next run."""
         return False
@@ -300,6 +327,18 @@ class AutoPlanner(ABC):
     @abstractmethod
     def _refit(self, first: int) -> None:
         """Learn from the runs that begin at this place."""
+
+    @abstractmethod
+    def _observe(self) -> None:
+        """Fit the same runs again, as the measurements have a new noise model."""
+
+    @abstractmethod
+    def _leader(self) -> Array:
+        """Return the parameters of the best fit so far."""
+
+    @abstractmethod
+    def _whole_fit(self) -> Estimate:
+        """Return that fit to all the readings."""
 
     @abstractmethod
     def _runs_for(self, need: Need, count: int, running: Array, rng: np.random.Generator) -> Array:

@@ -12,7 +12,7 @@ from botwin.calibration.design.auto.verification import Trial
 from botwin.calibration.design.options import DesignOptions
 from botwin.calibration.design.planner import Assessment, CalibrationPlanner
 from botwin.calibration.design.search import Screen, screen
-from botwin.calibration.inference.binning import MOST_ROWS, Bins, binned_for_design
+from botwin.calibration.inference.binning import MOST_ROWS, Bins
 from botwin.calibration.inference.discrepancy import with_discrepancy
 from botwin.calibration.inference.estimate import Estimate, estimate
 from botwin.calibration.inference.modes import local_modes
@@ -35,9 +35,9 @@ class PointPlanner(AutoPlanner):
     ) -> None:
         super().__init__(surrogate, observed, options)
         tolerance = stopping.Tolerance(settings.AIM, settings.AIM, 0.0)
-        self._bins = Bins(observed) if len(observed.X) > MOST_ROWS else None
+        self._bins = Bins(observed.X) if len(observed.X) > MOST_ROWS else None
         # The readings that the design works with: all of them, or else their averages.
-        self._sample = binned_for_design(self._bins, observed, None) if self._bins else observed
+        self._sample = self._bins.for_design(observed, None) if self._bins else observed
         self._criteria = CalibrationPlanner(surrogate, self._sample, options, tolerance=tolerance)
         self._modes: list[tuple[Estimate, stopping.EmulatorError]] = []
         self._screened: Screen | None = None
@@ -105,13 +105,31 @@ class PointPlanner(AutoPlanner):
         if not problem.stochastic and self._error() > settings.AIM:
             centres = np.array([fit.theta for fit, _ in self._modes])
             self.surrogate = self._criteria.surrogate = focused(surrogate, centres, self.observed.Y)
-        if self._bins:
-            predict = partial(self.surrogate.mean, theta=self._estimate_now())
-            self._sample = self._criteria.observed = binned_for_design(
-                self._bins, self.observed, predict
-            )
         if self._bins or self.surrogate is not surrogate:
-            self._adopt(self._estimate(1))
+            self._observe()
+
+    def _observe(self) -> None:
+        self._sample, self._screened = self.observed, None
+        if self._bins:
+            predict = partial(self.surrogate.mean, theta=self._leader())
+            self._sample = self._bins.for_design(self.observed, predict)
+        self._criteria.observed = self._sample
+        self._adopt(self._estimate(1))
+
+    def _leader(self) -> Array:
+        return self._modes[0][0].theta
+
+    def _whole_fit(self) -> Estimate:
+        fit, surrogate, allowed = self._modes[0][0], self.surrogate, self._domain.surely_allows
+        if not self._bins:
+            return fit
+        slices, others = surrogate.slices(self.observed.X), [e.theta for e, _ in self._modes[1:]]
+        fit = estimate(
+            slices, self.observed, self._space, starts=[fit.theta], searches=0, allowed=allowed
+        )
+        if self.options.discrepancy:
+            fit = with_discrepancy(surrogate, self.observed, fit, allowed=allowed)
+        return replace(fit, others=tuple(others))
 
     def _estimate(self, searches: int) -> Estimate:
         surrogate, observed, allowed = self.surrogate, self._sample, self._domain.surely_allows
@@ -196,7 +214,7 @@ class PointPlanner(AutoPlanner):
         return np.vstack(parts)
 
     def _estimate_now(self) -> Array:
-        return self._modes[0][0].theta
+        return self._leader()
 
     def _unhindered(self) -> Array:
         slices, starts = self.surrogate.slices(self._sample.X), [self._estimate_now()]
@@ -204,19 +222,7 @@ class PointPlanner(AutoPlanner):
 
     def _final_estimate(self) -> Estimate:
         self._screen()
-        fit, surrogate, allowed = self._modes[0][0], self.surrogate, self._domain.surely_allows
-        if self._bins:
-            slices, others = (
-                surrogate.slices(self.observed.X),
-                tuple(e.theta for e, _ in self._modes[1:]),
-            )
-            fit = estimate(
-                slices, self.observed, self._space, starts=[fit.theta], searches=0, allowed=allowed
-            )
-            if self.options.discrepancy:
-                fit = with_discrepancy(surrogate, self.observed, fit, allowed=allowed)
-            fit = replace(fit, others=others)
-        return fit
+        return self._whole_fit()
 
     def _runs_for(self, need: Need, count: int, running: Array, rng: np.random.Generator) -> Array:
         (fit, error), criteria = self._modes[0], self._criteria

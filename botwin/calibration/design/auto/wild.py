@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from botwin.calibration.design import settings
+from botwin.problem.grid import interpolate
 from botwin.problem.problem import Problem
 from botwin.problem.ranges import Array
 from botwin.simulation.runs import Run
@@ -45,6 +46,5 @@ class WildRuns:
     def _distance(self, outputs: Sequence[float]) -> float:
         Y = self._problem.warp(np.reshape(outputs, (len(self._size), -1)).T)
         if self._matched:
-            rows, weights = self._matched
-            Y = np.where(self._seen, np.einsum("nk,nkm->nm", weights, Y[rows]), np.nan)
+            Y = np.where(self._seen, interpolate(Y, self._matched), np.nan)
         return float((np.nanmean(abs(Y - self._centre), axis=0) / self._size).max())

@@ -1,0 +1,1 @@
+"""How measurements scatter about a simulator: the model, its fit, and the choice of its form."""

@@ -1,0 +1,240 @@
+"""The simplest noise model that one output's residuals support."""
+
+import math
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from scipy.special import stdtrit
+from scipy.stats import rankdata
+
+from botwin.noise import settings
+from botwin.noise.fitting import Fit, Regression
+from botwin.noise.growth import SIZE, VALUE, Growth, drivers
+from botwin.noise.model import Noise
+from botwin.noise.series import ROWS, Axis, dependence
+from botwin.problem.ranges import Array
+
+
+@dataclass(frozen=True)
+class Finding:
+    """What one output's residuals show.
+
+    Attributes:
+        fit: Under the model that they support.
+        outliers: The mask of the gross ones. Those that the model leaves out are among them.
+        support: For each feature that it has, the nats by which that passed its bar.
+        excess: The noise that the fit shows over the stated one, if they disagree, or else 1.
+        legible: Whether they are the measurements' own, and not the emulator's or rounding's.
+    """
+
+    fit: Fit
+    outliers: Array
+    support: dict[str, float] = field(default_factory=dict)
+    excess: float = 1.0
+    legible: bool = True
+
+
+@dataclass(frozen=True)
+class Setting:
+    """What is known of ``n`` rows besides their residuals.
+
+    Attributes:
+        X: Their ``n x q`` inputs.
+        mean: Their predictions.
+        doubt: The standard deviations of the emulator's error in those.
+        axes: Those along which the noise might be correlated.
+    """
+
+    X: Array
+    mean: Array
+    doubt: Array
+    axes: list[Axis]
+
+
+def as_given(regression: Regression, plain: Noise) -> Finding:
+    """Fit independent Gaussian noise."""
+    return Finding(Fit.of(regression, plain), np.zeros_like(plain.used))
+
+
+def select(regression: Regression, plain: Noise, setting: Setting) -> Finding:
+    """Add to a plain model each feature that clears its bar, and test any stated size.
+
+    Correlation and growth are judged under heavy tails, so that outliers can neither hide nor
+    fake them. Then heavy tails compete with Gaussian noise and a few gross errors.
+    """
+    stated, p = "level" not in plain.values, regression.jacobian.shape[1]
+    free, support = plain.having(level=0.0), dict[str, float]()
+    if plain.measured < max(p + settings.SPARE, 1.5 * p):
+        fit = Fit.of(regression, free)
+        finding = Finding(
+            fit, np.zeros_like(plain.used), legible=_legible(fit, setting, stated=stated)
+        )
+        return _against_stated(finding, setting) if stated else finding
+    fit = Fit.of(regression, free.having(tail=settings.ROBUST))
+    fit = _without(fit, plain, _distances(fit, setting, stated=stated) > settings.BLATANT)
+    legible, near = _legible(fit, setting, stated=stated), _near_a_limit(fit, setting)
+    if legible:
+        independent, fit = fit, _correlated(fit, setting, near, support)
+        if not stated and (grown := _growing(fit, setting, support)) is not fit:
+            values = {name: grown.noise.values[name] for name in ("ratio", "bend")}
+            again = replace(independent.noise, growth=grown.noise.growth).having(**values)
+            fit = _correlated(fit.under(again), setting, near, support)
+    finding = _tails(fit, plain, setting, support, stated=stated, legible=legible)
+    return _thinned(_against_stated(finding, setting) if stated else finding, near)
+
+
+def _near_a_limit(fit: Fit, setting: Setting) -> Array:
+    """Return the mask of the readings that are censored, or might well have been.
+
+    Those that escaped it are all on one side, which would pass for a correlation.
+    """
+    noise = fit.noise
+    near, y = noise.side != 0, setting.mean + fit.regression.residuals
+    for side in np.unique(noise.side[near]):
+        margin = (side * y)[noise.side == side].min() - side * (y - fit.residuals)
+        near = near | (margin < settings.NEAR_LIMIT * noise.scales(noise.point)[0])
+    return near
+
+
+def _thinned(finding: Finding, near: Array) -> Finding:
+    """Keep only so many of the readings near a limit as are independent, like the model's."""
+    noise = finding.fit.noise
+    if noise.axis is None or not near.any():
+        return finding
+    rows, used = np.flatnonzero(near & noise.used), noise.used & ~near
+    rows = rows[noise.axis.position[rows].argsort(kind="stable")]
+    used[rows[:: round(noise.correlation(noise.point)[1].item())]] = True
+    return replace(finding, fit=finding.fit.under(replace(noise, used=used)))
+
+
+def _legible(fit: Fit, setting: Setting, *, stated: bool) -> bool:
+    noise = fit.noise
+    level, size = math.exp(noise.values["level"]), noise.size[noise.rows]
+    doubt = float(np.sqrt(np.mean((setting.doubt[noise.rows] / size) ** 2)))
+    least = max(doubt / settings.LEGIBLE, settings.EXACT * fit.regression.least)
+    return level > max(least, stated / settings.OVERSTATED / 2)
+
+
+def _without(fit: Fit, plain: Noise, aside: Array) -> Fit:
+    """Refit with just these readings left out."""
+    used = plain.used & ~aside
+    return fit if (used == fit.noise.used).all() else fit.under(replace(fit.noise, used=used))
+
+
+def _distances(fit: Fit, setting: Setting, *, stated: bool) -> Array:
+    """Return how many standard deviations each reading is from the fit of those that it uses."""
+    noise, r, J = fit.noise, fit.residuals, fit.regression.jacobian
+    size = (noise.scales(noise.point) / noise.level(noise.point))[0]
+    middle = np.median(abs(r / size)[noise.rows[: noise.measured]]) / 0.6745
+    level = max(math.exp(noise.values["level"]), middle * (noise.axis is not None), stated)
+    unknown = (J @ np.linalg.pinv(fit.information, hermitian=True) * J).sum(1) * ~noise.used
+    variance = (level * size) ** 2 + unknown.clip(0) + (settings.DISTRUST * setting.doubt) ** 2
+    return np.where(noise.side * r < 0, 0.0, abs(r)) / np.sqrt(variance)
+
+
+def _correlated(fit: Fit, setting: Setting, near: Array, support: dict[str, float]) -> Fit:
+    """Try the axes along which neighbours are most alike."""
+    noise, e = fit.noise, np.zeros(len(fit.noise.used))
+    e[noise.rows] = fit.innovations.clip(-3, 3)
+    measured, inputs = (
+        np.flatnonzero(noise.used & ~near),
+        sum(a.along != ROWS for a in setting.axes),
+    )
+    tests = [dependence(e[axis.arranged(measured)[0]])[0] for axis in setting.axes]
+    best, margin = fit, 0.0
+    for i in np.argsort(tests, kind="stable")[::-1][: settings.AXES]:
+        if tests[i] < max(settings.HINT, max(tests) / 2):
+            break
+        axis = setting.axes[i].without(near)
+        bar = settings.CORRELATED + math.log(max(inputs, 1))
+        bar += settings.LESS_LIKELY * (axis.along == ROWS and bool(inputs))
+        serial = replace(noise, axis=axis).having(length=0.0)
+        tried = [(fit.tuned(serial.having(white=0.0), "length", "white"), settings.WHITE)]
+        tried += [] if serial.tied else [(fit.tuned(serial, "length"), 0.0)]
+        for each, charge in tried:
+            if (gain := each.evidence - fit.evidence - bar - charge) > margin:
+                best, margin = each, gain
+    support.pop("correlation", None)
+    support |= {"correlation": margin} if margin else {}
+    return best
+
+
+def _growing(fit: Fit, setting: Setting, support: dict[str, float]) -> Fit:
+    """Try the prediction's size, and whatever else the innovations' size follows most."""
+    noise = fit.noise
+    columns = drivers(setting.X, setting.mean + fit.regression.residuals - fit.residuals)
+    rows, e = noise.rows[: noise.measured], abs(fit.innovations[: noise.measured]).clip(0, 3)
+    ranks = rankdata(columns[rows], axis=0) - (len(rows) + 1) / 2
+    tests = abs(e @ ranks) / (np.linalg.norm(ranks, axis=0) * e.std() + 1e-300)
+    other = int(tests[: VALUE if setting.mean.min() >= 0 else None].argmax())
+    best, margin = fit, 0.0
+    for driver in dict.fromkeys([SIZE, other if other < len(setting.X.T) else other - len(tests)]):
+        if tests[driver] > settings.HINT:
+            growing = replace(noise, growth=Growth.of(driver, columns)).having(ratio=0, bend=1)
+            each = fit.tuned(growing, "ratio", "bend")
+            bar = settings.GROWING + settings.LESS_LIKELY * (driver != SIZE)
+            if (gain := each.evidence - fit.evidence - bar) > margin:
+                best, margin = each, gain
+    support |= {"growth": margin} if margin else {}
+    return best
+
+
+def _tails(
+    robust: Fit,
+    plain: Noise,
+    setting: Setting,
+    support: dict[str, float],
+    *,
+    stated: bool,
+    legible: bool,
+) -> Finding:
+    """Choose between Gaussian noise without its gross errors, and heavy tails."""
+    count, p = len(plain.rows), len(robust.shift)
+    suspects = _distances(robust, setting, stated=stated) > settings.SUSPECT
+    gaussian = robust.under(replace(robust.noise, used=plain.used & ~suspects).having(tail=None))
+    distances = _distances(gaussian, setting, stated=stated) * plain.used
+    freedom = max(gaussian.noise.measured - p, 1)
+    bar = max(-stdtrit(freedom, settings.FALSE_OUTLIER / count / 2), settings.GROSS)
+    fit, outliers = _without(gaussian, plain, distances > bar), distances > bar
+    if legible and (suspects & plain.used).any():
+        heavy = _without(robust, plain, distances > max(bar, settings.BLATANT))
+        heavy = heavy.tuned(heavy.noise, "tail")
+        gain = _with_outliers(heavy, plain) - _with_outliers(fit, plain) - settings.HEAVY
+        if gain > 0:
+            fit, outliers = heavy, distances > max(bar, settings.GROSS_AMONG_HEAVY)
+            support["tails"] = gain
+    for names in (("length", "white"), ("ratio", "bend")):
+        if present := [name for name in names if name in fit.noise.values]:
+            fit = fit.tuned(fit.noise, *present)
+    return Finding(fit, outliers, support, legible=legible)
+
+
+def _with_outliers(fit: Fit, plain: Noise) -> float:
+    """Return the evidence with the readings that were left out, as errors of any size."""
+    errors = abs(fit.residuals[plain.used & ~fit.noise.used])
+    share = max(len(errors), 1) / len(plain.rows)
+    gross = np.log(share / (2 * settings.GROSS_SPAN * errors)).sum()
+    return (
+        fit.evidence + float(gross) + len(fit.noise.rows) * math.log1p(-share) * bool(len(errors))
+    )
+
+
+def _against_stated(free: Finding, setting: Setting) -> Finding:
+    """Hold the noise at its stated size, unless the fit shows that it is larger."""
+    noise = free.fit.noise
+    held = free.fit.under(noise.having(level=None))
+    for names in (("length", "white"), ("tail",)):
+        if present := [name for name in names if name in noise.values]:
+            held = held.tuned(held.noise, *present)
+    ratio = math.exp(noise.values["level"]) / math.sqrt(1 - 2 * noise.values.get("tail", 0.0))
+    doubt = float(np.mean((setting.doubt / noise.size)[noise.rows] ** 2))
+    if free.fit.evidence - held.evidence > settings.CONTRADICTED:
+        if ratio**2 > settings.UNDERSTATED**2 + doubt:
+            return replace(free, excess=ratio)
+        if ratio < 1 / settings.OVERSTATED:
+            plain = Noise(noise.used, noise.side, noise.size)
+            noiseless = ratio < max(settings.NOISELESS, settings.DISTRUST * doubt**0.5)
+            return Finding(
+                free.fit.under(plain), free.outliers, {}, 1.0 if noiseless else ratio, False
+            )
+    return replace(free, fit=held)
