@@ -54,3 +54,10 @@ def wait_until(condition, seconds=60):
     while not condition():
         assert time.monotonic() < deadline, "it never happened"
         time.sleep(0.02)
+
+
+def autoregressive(rho, count, seed):
+    z = np.random.default_rng(seed).standard_normal(count)
+    for i in range(1, count):
+        z[i] = rho * z[i - 1] + (1 - rho**2) ** 0.5 * z[i]
+    return z

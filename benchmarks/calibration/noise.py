@@ -26,13 +26,15 @@ def measured(name, kind, count, seed):
     return x, np.maximum(y, limit), y < limit, truth, rng
 
 
-def calibrated(name, x, y, censored, seed, noise_model):
+def calibrated(name, x, y, censored, seed, noise_model, stochastic=False):
     cells = [
         f"<{each!r}" if below else each for each, below in zip(y.tolist(), censored, strict=True)
     ]
     data, calibrate = pd.DataFrame({"x": x, "y": cells}), bt.calibrate
     before = time.process_time()
-    result = calibrate(MODELS[name].problem(x), data, noise_model=noise_model, seed=seed)
+    result = calibrate(
+        MODELS[name].problem(x, stochastic), data, noise_model=noise_model, seed=seed
+    )
     ends = np.array([*result.interval().values()]).T
     return result, ends, time.process_time() - before
 
@@ -40,7 +42,7 @@ def calibrated(name, x, y, censored, seed, noise_model):
 def coverage(name, kind, count, seed):
     """Compare the intervals with the right family's, which for clean data is ``"gaussian"``."""
     x, y, censored, truth, rng = measured(name, kind, count, seed)
-    result, ends, _ = calibrated(name, x, y, censored, seed, "auto")
+    result, ends, _ = calibrated(name, x, y, censored, seed, "auto", kind == "stochastic")
     plain = kind == "clean" and "noise of 'y' is independent and Gaussian" in str(result)
     if kind == "clean":
         right = (
@@ -93,12 +95,13 @@ def data_sets(kinds, counts, seeds):
 
 
 if __name__ == "__main__":
-    args = arguments(__doc__, 25, ["200", "50", "clean", "misfit", "time"])
+    args = arguments(__doc__, 25, ["200", "50", "clean", "misfit", "stochastic", "time"])
     rows = {
         "200": (KINDS, [200]),
         "50": (KINDS, [50]),
         "clean": (["clean"], [50, 200]),
         "misfit": (["misfit"], [50]),
+        "stochastic": (["stochastic"], [50]),
     }
     for part, (kinds, counts) in rows.items():
         if part in args.only:

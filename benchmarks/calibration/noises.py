@@ -33,7 +33,17 @@ class Model:
         low, high = np.array([*self.ranges.values()]).T
         return low + (high - low) * rng.uniform(0.3, 0.7, len(low))
 
-    def problem(self, x):
+    def problem(self, x, stochastic=False):
+        """Describe it. Each output of a stochastic one is as noisy as a reading."""
+        if stochastic:
+            exact = self.problem(x)
+
+            def noisy(rng, **point):
+                mean = exact.simulator(**point)
+                return mean + self.noise * rng.standard_normal(np.shape(mean))
+
+            place = {"grid": {"x": x}} if self.curve else {"inputs": exact.inputs}
+            return bt.Problem(noisy, parameters=self.ranges, **place)
         if self.curve:
             return bt.Problem(
                 lambda **theta: self.function(x, **theta), grid={"x": x}, parameters=self.ranges

@@ -22,7 +22,7 @@ CLASSES: Classes = {
         Estimate,
         "discrepancy influence jacobian others precision prior residuals scale theta",
     ),
-    "growth": (Growth, "driver ends knots u"),
+    "growth": (Growth, "driver ends knots most u"),
     "noise": (Noise, "axis growth side size used values"),
     "observation model": (
         ObservationModel,

@@ -8,6 +8,10 @@ import numpy as np
 from botwin.problem.ranges import Array
 
 SIZE, VALUE = -2, -1  # in place of an input's column: the prediction's size, and its signed value
+# The lowest share of the driver's values has one size. Or else a single exact reading, such as an
+# initial condition, would pay for a size that falls to nothing.
+_HELD = 0.04
+_MOST = 1000.0
 
 
 def drivers(X: Array, mean: Array) -> Array:
@@ -25,26 +29,32 @@ class Growth:
 
     Attributes:
         driver: The column of `drivers`.
-        ends: Its least and greatest value over the readings.
+        ends: Its values at which ``u`` is 0 and 1.
         u: Its value at each of them.
         knots: Quantiles of ``u``, over which the size has a geometric mean of 1.
+        most: The log of the largest ratio, either way.
     """
 
     driver: int
     ends: Array
     u: Array
     knots: Array
+    most: float
 
     @classmethod
-    def of(cls, driver: int, columns: Array) -> Self:
+    def of(cls, driver: int, columns: Array, most: float = np.inf) -> Self:
         """Follow one of the columns of `drivers`."""
         values = columns[:, driver]
-        u = (values - values.min()) / np.ptp(values)
-        ends, knots = (
-            np.array([values.min(), values.max()]),
+        low = np.quantile(values, _HELD)
+        ends = np.array([low if low < values.max() else values.min(), values.max()])
+        u = np.interp(values, ends, [0.0, 1.0])
+        return cls(
+            driver,
+            ends,
+            u,
             np.quantile(u, np.arange(1, 16, 2) / 16),
+            float(np.log(np.clip(most, 2, _MOST))),
         )
-        return cls(driver, ends, u, knots)
 
     def at(self, X: Array, mean: Array) -> Array:
         """Return ``u`` for new rows. Beyond the readings it is held at its ends."""

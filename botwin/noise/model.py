@@ -20,7 +20,6 @@ _SHORTEST = 0.3  # steps: a correlation of 0.04 between neighbours
 _BOUNDS = {
     "white": (-7.0, 5.0),  # the logit of the independent share
     "tail": (0.02, 0.45),  # 1 / ν: from all but Gaussian, to the heaviest with a useful variance
-    "ratio": (-math.log(100), math.log(1000)),  # the log of the largest size over the least
     "bend": (0.05, 2.0),
 }
 
@@ -36,7 +35,7 @@ class Noise:
         used: The mask of the ``n`` rows that it describes.
         side: −1 for a reading below its limit, 1 for one above, and otherwise 0.
         size: The ``n`` stated standard deviations, or ones.
-        values: The unknowns. ``level`` and ``length`` are logs, and the rest are as in `bounds`.
+        values: The unknowns. ``level``, ``length`` and ``ratio`` are logs: see also `bounds`.
             With no ``level``, ``size`` is the marginal standard deviation.
         axis: That of the correlation.
         growth: What the size follows.
@@ -96,6 +95,8 @@ class Noise:
             return self.values[name] - LEVEL_SPAN / 2, self.values[name] + LEVEL_SPAN / 2
         if name == "length":
             return math.log(_SHORTEST), math.log(self.extents.max(initial=10 * _SHORTEST))
+        if name == "ratio" and self.growth is not None:
+            return -self.growth.most, self.growth.most
         return _BOUNDS[name]
 
     def log_prior(self, values: Values) -> Array:

@@ -12,6 +12,7 @@ from botwin.noise.fitting import Fit, Regression
 from botwin.noise.growth import SIZE, VALUE, Growth, drivers
 from botwin.noise.model import Noise
 from botwin.noise.series import ROWS, Axis, dependence
+from botwin.noise.ties import ties
 from botwin.problem.ranges import Array
 
 
@@ -25,6 +26,7 @@ class Finding:
         support: For each feature that it has, the nats by which that passed its bar.
         excess: The noise that the fit shows over the stated one, if they disagree, or else 1.
         legible: Whether they are the measurements' own, and not the emulator's or rounding's.
+        piled: The rows of any readings that pile up at one value.
     """
 
     fit: Fit
@@ -32,6 +34,7 @@ class Finding:
     support: dict[str, float] = field(default_factory=dict)
     excess: float = 1.0
     legible: bool = True
+    piled: list[int] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -40,13 +43,13 @@ class Setting:
 
     Attributes:
         X: Their ``n x q`` inputs.
-        mean: Their predictions.
-        doubt: The standard deviations of the emulator's error in those.
+        y: Their readings, or limits.
+        doubt: The standard deviations of the emulator's error in their predictions.
         axes: Those along which the noise might be correlated.
     """
 
     X: Array
-    mean: Array
+    y: Array
     doubt: Array
     axes: list[Axis]
 
@@ -72,14 +75,24 @@ def select(regression: Regression, plain: Noise, setting: Setting) -> Finding:
         return _against_stated(finding, setting) if stated else finding
     fit = Fit.of(regression, free.having(tail=settings.ROBUST))
     fit = _without(fit, plain, _distances(fit, setting, stated=stated) > settings.BLATANT)
-    legible, near = _legible(fit, setting, stated=stated), _near_a_limit(fit, setting)
+    rows = fit.noise.rows[: fit.noise.measured]
+    columns = setting.X, setting.y, fit.residuals, regression.jacobian, setting.doubt
+    equal = ties(*(each[rows] for each in columns))
+    if equal.inert.any():
+        used = plain.used.copy()
+        used[rows[equal.inert]] = False
+        return select(regression, replace(plain, used=used), setting)
+    legible = _legible(fit, setting, stated=stated) and not equal.piled.any()
+    near = _near_a_limit(fit, setting)
     if legible:
         independent, fit = fit, _correlated(fit, setting, near, support)
-        if not stated and (grown := _growing(fit, setting, support)) is not fit:
+        if not stated and (grown := _growing(fit, setting, equal.resolution, support)) is not fit:
             values = {name: grown.noise.values[name] for name in ("ratio", "bend")}
             again = replace(independent.noise, growth=grown.noise.growth).having(**values)
             fit = _correlated(fit.under(again), setting, near, support)
-    finding = _tails(fit, plain, setting, support, stated=stated, legible=legible)
+    coarse = fit.noise.scales(fit.noise.point).min() < equal.resolution / 2
+    finding = _tails(fit, plain, setting, support, stated=stated, legible=legible, coarse=coarse)
+    finding = replace(finding, piled=rows[equal.piled].tolist())
     return _thinned(_against_stated(finding, setting) if stated else finding, near)
 
 
@@ -89,7 +102,7 @@ def _near_a_limit(fit: Fit, setting: Setting) -> Array:
     Those that escaped it are all on one side, which would pass for a correlation.
     """
     noise = fit.noise
-    near, y = noise.side != 0, setting.mean + fit.regression.residuals
+    near, y = noise.side != 0, setting.y
     for side in np.unique(noise.side[near]):
         margin = (side * y)[noise.side == side].min() - side * (y - fit.residuals)
         near = near | (margin < settings.NEAR_LIMIT * noise.scales(noise.point)[0])
@@ -159,20 +172,28 @@ def _correlated(fit: Fit, setting: Setting, near: Array, support: dict[str, floa
     return best
 
 
-def _growing(fit: Fit, setting: Setting, support: dict[str, float]) -> Fit:
+def _growing(fit: Fit, setting: Setting, resolution: float, support: dict[str, float]) -> Fit:
     """Try the prediction's size, and whatever else the innovations' size follows most."""
     noise = fit.noise
-    columns = drivers(setting.X, setting.mean + fit.regression.residuals - fit.residuals)
+    columns = drivers(setting.X, setting.y - fit.residuals)
     rows, e = noise.rows[: noise.measured], abs(fit.innovations[: noise.measured]).clip(0, 3)
     ranks = rankdata(columns[rows], axis=0) - (len(rows) + 1) / 2
     tests = abs(e @ ranks) / (np.linalg.norm(ranks, axis=0) * e.std() + 1e-300)
-    other = int(tests[: VALUE if setting.mean.min() >= 0 else None].argmax())
+    # No reading is surer than its rounding.
+    most = (
+        np.quantile(abs(fit.residuals[rows]), 0.99) * 12**0.5 / resolution if resolution else np.inf
+    )
+    other = int(tests[: VALUE if columns[rows, VALUE].min() >= 0 else None].argmax())
     best, margin = fit, 0.0
     for driver in dict.fromkeys([SIZE, other if other < len(setting.X.T) else other - len(tests)]):
         if tests[driver] > settings.HINT:
-            growing = replace(noise, growth=Growth.of(driver, columns)).having(ratio=0, bend=1)
+            growing = replace(noise, growth=Growth.of(driver, columns, most)).having(
+                ratio=0, bend=1
+            )
             each = fit.tuned(growing, "ratio", "bend")
-            bar = settings.GROWING + settings.LESS_LIKELY * (driver != SIZE)
+            bar = (
+                settings.GROWING + settings.LESS_LIKELY * (driver != SIZE) + settings.RIVAL * margin
+            )
             if (gain := each.evidence - fit.evidence - bar) > margin:
                 best, margin = each, gain
     support |= {"growth": margin} if margin else {}
@@ -187,16 +208,22 @@ def _tails(
     *,
     stated: bool,
     legible: bool,
+    coarse: bool,
 ) -> Finding:
-    """Choose between Gaussian noise without its gross errors, and heavy tails."""
+    """Choose between Gaussian noise without its gross errors, and heavy tails.
+
+    Where rounding is ``coarse`` beside the noise, the shape of the tails means nothing.
+    """
     count, p = len(plain.rows), len(robust.shift)
-    suspects = _distances(robust, setting, stated=stated) > settings.SUSPECT
+    skewed = coarse or _skewed(robust.innovations[: robust.noise.measured])
+    far = settings.GROSS_AMONG_HEAVY if skewed else settings.GROSS
+    suspects = _distances(robust, setting, stated=stated) > far * (1 + skewed)
     gaussian = robust.under(replace(robust.noise, used=plain.used & ~suspects).having(tail=None))
     distances = _distances(gaussian, setting, stated=stated) * plain.used
     freedom = max(gaussian.noise.measured - p, 1)
-    bar = max(-stdtrit(freedom, settings.FALSE_OUTLIER / count / 2), settings.GROSS)
+    bar = max(-stdtrit(freedom, settings.FALSE_OUTLIER / count / 2), far)
     fit, outliers = _without(gaussian, plain, distances > bar), distances > bar
-    if legible and (suspects & plain.used).any():
+    if legible and not skewed and (suspects & plain.used).any():
         heavy = _without(robust, plain, distances > max(bar, settings.BLATANT))
         heavy = heavy.tuned(heavy.noise, "tail")
         gain = _with_outliers(heavy, plain) - _with_outliers(fit, plain) - settings.HEAVY
@@ -207,6 +234,15 @@ def _tails(
         if present := [name for name in names if name in fit.noise.values]:
             fit = fit.tuned(fit.noise, *present)
     return Finding(fit, outliers, support, legible=legible)
+
+
+def _skewed(e: Array) -> bool:
+    """Say whether the bulk of some innovations is lopsided, as that of small counts is.
+
+    A symmetric heavy-tailed fit would then follow their mode, and not their mean.
+    """
+    low, middle, high = np.quantile(e, [0.1, 0.5, 0.9])
+    return bool(abs(high + low - 2 * middle) > settings.SKEWED / len(e) ** 0.5 * (high - low))
 
 
 def _with_outliers(fit: Fit, plain: Noise) -> float:

@@ -5,6 +5,7 @@
 CORRELATED, GROWING, HEAVY = 2.1, 3.0, 3.0
 WHITE = 2.0  # more, for an independent part beside a correlated one
 LESS_LIKELY = 2.0  # more, for the rows' order or an input, where something else comes first
+RIVAL = 0.15  # of what growth with the output gains, by which another driver must beat it
 SURE = 2.5  # beyond its bar, for a warning: about 2 times in 1,000
 HINT = 1.5  # standard errors of a quick test, under which a feature is not even fitted
 AXES = 2  # that are fitted, of those that the quick test ranks
@@ -16,11 +17,11 @@ EXACT = 1e3  # times the least noise: what is left of exact data is the emulator
 ROBUST = 1 / 3  # 1 / ν of the tails under which the search is made, which resist 25% of outliers
 
 # Outliers, in standard deviations.
-SUSPECT = 4.5  # scales of the robust fit: left out of the fit against which all are tested
 FALSE_OUTLIER = 0.002  # the chance that Gaussian readings have one
 GROSS = 4.5  # at the least
-GROSS_AMONG_HEAVY = 8.0  # where tails are heavy, nearer ones are not worth naming
+GROSS_AMONG_HEAVY = 8.0  # where tails are heavy or skewed, nearer ones are not worth naming
 BLATANT = 30.0  # left out even of heavy tails, which would bend to them
+SKEWED = 2.4  # times 1 / √n, the skewness by deciles that chance gives about 3 times in 100
 GROSS_SPAN = 5.0  # the log of a gross error's size is taken as uniform over so much
 DISTRUST = 3.0  # times its stated error, that the emulator may be out at one reading
 

@@ -130,21 +130,23 @@ class Curve:
         return columns
 
     def _numbers(self, name: str, values: Any) -> Array:
-        array = np.asarray(values)
-        if array.dtype.kind not in "mM":
+        dtype: Any = getattr(values, "dtype", None)
+        if getattr(dtype, "kind", "O") in "mM":
+            times, unit = (
+                pd.Index(values),
+                getattr(dtype, "unit", None) or np.datetime_data(dtype)[0],
+            )
+        else:
             try:
                 return np.array(values, dtype=float)
-            except (TypeError, ValueError):  # stamps with a zone, dates, durations, or ISO text
-                times = pd.Index(values)
+            except (TypeError, ValueError):  # stamps, dates, durations, or ISO text
+                times, unit = pd.Index(values), "s"
                 if times.dtype.kind not in "mM":
                     times = pd.to_datetime(times, format="ISO8601")
-            unit = "s"
-        else:
-            times, unit = pd.Index(array), np.datetime_data(array.dtype)[0]
         origin = (
             pd.Timedelta(0) if times.dtype.kind == "m" else pd.Timestamp(0, unit="s", tz=times.tz)
         )
-        step: Any = pd.Timedelta(np.timedelta64(1, "D" if unit in "YM" else unit))  # type: ignore[call-overload]
+        step: Any = pd.Timedelta(np.ones(1, f"m8[{'D' if unit in 'YM' else unit}]")[0])
         return self.clocks.setdefault(name, Clock(origin, step)).numbers(times)
 
 

@@ -141,7 +141,9 @@ class NoiseLearner:
                 J, offset = jacobian[:, j] @ root, jacobian[:, j] @ start
                 regression = Regression(residuals[:, j] - offset, J, least)
                 along = self.axes[j] if fit.discrepancy is None and freely else []
-                setting = Setting(given.X, mean[:, j] + offset, doubt[:, j], along)
+                setting = Setting(
+                    given.X, np.where(seen, given.Y[:, j], mean[:, j]), doubt[:, j], along
+                )
                 found = (
                     select(regression, plain, setting) if freely else as_given(regression, plain)
                 )

@@ -5,11 +5,10 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr
 
 from botwin.calibration.inference.estimate import Estimate
 from botwin.calibration.inference.learning import NoiseLearner
-from botwin.calibration.inference.noise import LEAST_NOISE, ObservationModel
+from botwin.calibration.inference.noise import ObservationModel
 from botwin.calibration.inference.residuals import PatternTest
 from botwin.data.tables import row_name
 from botwin.errors import BotwinWarning, MisfitWarning, NoiseWarning, OutlierWarning, listing
@@ -22,7 +21,6 @@ from botwin.problem.problem import Problem
 from botwin.problem.ranges import Array
 
 _LISTED = 10  # outliers that a warning names
-_PILE = 4, 0.03, 3.0  # the fewest readings in a pile; their least share; over what rounding gives
 _LEFT_OVER = 4.5, 0.3  # standard errors and correlation, between the means of blocks of innovations
 
 
@@ -41,8 +39,7 @@ def check_residuals(
             yield _outliers(name, found, readings[:, j], labels, adopted=adopted)
         if found.excess != 1:
             yield contradicted(name, found.excess, adopted=adopted)
-        rows = found.fit.noise.rows[: found.fit.noise.measured]
-        yield from pile_up(problem, j, given.X[rows], given.Y[rows], found.fit.residuals[rows])
+        yield from pile_up(name, readings[found.piled, j])
         sure = [key for key, margin in found.support.items() if margin > settings.SURE]
         if alike[j] or ("correlation" in sure and _strong(found.fit.noise)):
             misfits.append(name)
@@ -155,26 +152,12 @@ def contradicted(name: str, excess: float, *, adopted: bool) -> BotwinWarning:
     )
 
 
-def pile_up(problem: Problem, j: int, X: Array, Y: Array, r: Array) -> Iterator[BotwinWarning]:
-    """Warn if more of an output's readings are at one value than rounding can have put there.
-
-    ``X`` and ``Y`` are the rows at which it was measured, and ``r`` its residuals.
-    """
-    y, (fewest, share, factor) = Y[:, j], _PILE
-    values, counts = np.unique(y, return_counts=True)
-    if len(values) < 2 or counts.max() < max(fewest, share * len(y)):
-        return
-    at, readings = y == values[counts.argmax()], problem.unwarp(Y)[:, j]
-    scale, value = np.sqrt(np.mean(r[~at] ** 2)), readings[at][0]
-    counted = abs(value) < 1e-9 and np.allclose(readings, readings.round())
-    repeated = X.shape[1] and len(np.unique(X[at], axis=0)) < fewest
-    if counted or repeated or scale < settings.EXACT * LEAST_NOISE * y.std():
-        return
-    half, gaps = np.diff(values).min() / 2, y[at][0] - (y - r)
-    expected = (ndtr((gaps + half) / scale) - ndtr((gaps - half) / scale)).sum()
-    if at.sum() >= factor * expected + fewest - 1:
+def pile_up(name: str, readings: Array) -> Iterator[BotwinWarning]:
+    """Warn of any readings that are piled at one value."""
+    if len(readings):
+        value = f"{readings[0]:g}"
         yield NoiseWarning(
-            f"{at.sum()} readings of {problem.outputs[j]!r} are exactly {value:g}, which the noise "
-            "does not explain, and the estimate may be biased. If that is a limit, write them as "
-            f"<{value:g} or >{value:g}, or give detection_limits. If it is a code, give no_data."
+            f"{len(readings)} readings of {name!r} are exactly {value}, which the noise does not "
+            "explain, and the estimate may be biased. If that is a limit, write them as "
+            f"<{value} or >{value}, or give detection_limits. If it is a code, give no_data."
         )

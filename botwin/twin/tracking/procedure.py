@@ -22,6 +22,7 @@ from botwin.models.threads import serial_blas
 from botwin.monitoring import ConformalIntervals, Detection
 from botwin.monitoring.detector import WARM_UP, ModelDetector
 from botwin.monitoring.noise import DOF
+from botwin.noise.ties import ties
 from botwin.problem.ranges import Array
 from botwin.sampling.points import evenly
 from botwin.surrogate.discrepancies import Discrepancies
@@ -104,9 +105,11 @@ class TrackingProcedure(CalibratingProcedure):
             return
         yield from self._stated.check(self._detector.history, problem.outputs)
         if self.step % _YOUNG == 0:
-            residuals = self._fit.residuals[-len(window) :]
+            X, fit, readings = window.X, self._fit, problem.unwarp(window.Y)
+            r, J = fit.residuals[-len(X) :], fit.jacobian[-len(X) :]
             for j, rows in enumerate((np.isfinite(window.Y) & (self._sides == 0)).T):
-                yield from pile_up(problem, j, window.X[rows], window.Y[rows], residuals[rows, j])
+                piled = ties(X[rows], window.Y[rows, j], r[rows, j], J[rows, j], 0.0).piled
+                yield from pile_up(problem.outputs[j], readings[rows, j][piled])
 
     @property
     def _sides(self) -> Array | float:
@@ -160,10 +163,14 @@ class TrackingProcedure(CalibratingProcedure):
         slices, space = self.surrogate.slices(X), self.surrogate.problem.parameters
         mean, jacobian = slices.linearise(self._baseline)
         variance = slices.variance(self._baseline[None])[0] + self._fit.variance_of(jacobian)
+        shifts = slices.mean(probes(space, self._fit, self._baseline)) - mean
+        shifts[batch.side * shifts > 0] = (
+            0  # a censored reading is no evidence against going further
+        )
         detection = self._detector.update(
             (Y - mean) / relative,
             inputs=np.hstack([X, mean]),
-            shifts=(slices.mean(probes(space, self._fit, self._baseline)) - mean) / relative,
+            shifts=shifts / relative,
             variance=variance / relative**2,
         )
         split, self._split = self._split, None

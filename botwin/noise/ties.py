@@ -1,0 +1,56 @@
+"""Readings that are exactly equal. Any model that could fit them with no noise would do so."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtr
+
+from botwin.problem.ranges import Array
+
+_FEWEST, _SHARE = 4, 0.03  # of the readings, for a pile
+_BEYOND_ROUNDING = 3.0  # times as many as that would give
+_NEGLIGIBLE = 1 / 30  # of the other readings' residuals, or of their slopes
+
+
+@dataclass(frozen=True)
+class Ties:
+    """What the commonest of ``n`` values amounts to.
+
+    Attributes:
+        piled: The mask of the readings at it, if nothing explains them.
+        inert: The same if the simulator gives that value whatever its parameters, as a solar
+            panel's does at night. They say nothing of the parameters, or of the others' noise.
+        resolution: The step to which the readings may have been rounded, if any are equal.
+    """
+
+    piled: Array
+    inert: Array
+    resolution: float = 0.0
+
+
+def ties(X: Array, y: Array, residuals: Array, jacobian: Array, doubt: Array | float) -> Ties:
+    """Look at readings with their inputs, their fit, and the emulator's error in it."""
+    none, (values, counts) = np.zeros(len(y), dtype=bool), np.unique(y, return_counts=True)
+    if len(values) < 2 or counts.max() < max(_FEWEST, _SHARE * len(y)):
+        return Ties(none, none)
+    value, step = values[counts.argmax()], float(np.diff(values).min())
+    at, slopes = y == value, np.linalg.norm(jacobian, axis=1)
+    here, elsewhere, unsure = (
+        _size(e) for e in (residuals[at], residuals[~at], (doubt + 0 * y)[at])
+    )
+    if elsewhere < 3 * _size(doubt + 0 * y) + 1e-4 * y.std():  # exact data
+        return Ties(none, none)
+    flat = _size(slopes[at]) < _NEGLIGIBLE * _size(slopes[~at])
+    counted = value == 0 and (y % 1 == 0).all()
+    if flat and here < _NEGLIGIBLE * elsewhere + 3 * unsure and not counted:
+        return Ties(none, at)
+    repeated = X.shape[1] and len(np.unique(X[at], axis=0)) < _FEWEST
+    scales = np.array([[elsewhere], [max(here + step / 2, _NEGLIGIBLE * elsewhere)]])
+    gaps = value - (y - residuals)
+    expected = (ndtr((gaps + step / 2) / scales) - ndtr((gaps - step / 2) / scales)).sum(1).max()
+    explained = counted or repeated or at.sum() < _BEYOND_ROUNDING * expected + _FEWEST - 1
+    return Ties(at & (not explained), none, step)
+
+
+def _size(values: Array) -> float:
+    return float(np.sqrt(np.mean(values**2)))
