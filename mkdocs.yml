@@ -31,6 +31,7 @@ nav:
   - Tasks:
       - problems.md
       - calibration.md
+      - noise.md
       - twin.md
       - predictive.md
       - roots.md
@@ -41,6 +42,7 @@ nav:
       - botorch.md
   - Methods:
       - methods/default-design.md
+      - methods/noise-model.md
       - methods/dynamic-calibration.md
       - methods/eivar.md
       - methods/root-finding.md

@@ -179,4 +179,4 @@ def _without_outliers(ax: Axes, y: Array, lower: pd.Series, upper: pd.Series) ->
     """Keep a wild reading from flattening the rest of a panel."""
     low, high = lower.min(), upper.max()
     if np.isfinite(reach := high - low) and (abs(y - (low + high) / 2) > 2 * reach).any():
-        ax.set_ylim(low - reach / 2, high + reach / 2)
+        ax.set_ylim(low - reach / 5, high + reach / 5)

@@ -6,28 +6,29 @@ from matplotlib.axes import Axes
 from matplotlib.figure import FigureBase
 
 from botwin.calibration import CalibrationResult
+from botwin.problem.problem import Problem
 from botwin.report.style import AMBER, BLUE, GREY, RED, date_axis, name_axis, own, panels
 from botwin.sampling.points import evenly
 
 HEIGHT = 2.1  # inches for a row of panels
-_OUTPUTS, _INPUTS, _POINTS = 4, 7, 3000  # the most that are drawn
+_OUTPUTS, _INPUTS, _POINTS = 3, 7, 3000  # the most that are drawn
 _EDGE = 6.0  # standardised residuals beyond it are drawn at the edge, so the rest stay legible
 
 
 def rows_of(result: CalibrationResult) -> int:
     """Return how many rows of panels `residuals` draws."""
-    across = 2 + min(result.problem.inputs.dim, _INPUTS)
-    return min(len(result.problem.outputs), _OUTPUTS) * -(-across // _columns(across))
+    inputs = _inputs(result.problem)
+    across = 2 + max(map(len, inputs.values()))
+    return len(inputs) * -(-across // _columns(across))
 
 
 def residuals(result: CalibrationResult, within: FigureBase) -> None:
     """Draw each output's standardised residuals against time, each input and the prediction."""
-    problem, table = result.problem, result.residuals
-    inputs, outputs = problem.inputs.free[:_INPUTS], problem.outputs[:_OUTPUTS]
-    columns = _columns(across := 2 + len(inputs))
-    each = -(-across // columns) * columns
-    axes = panels(each * len(outputs), columns, within=within)[1]
-    for j, name in enumerate(outputs):
+    problem, table, inputs = result.problem, result.residuals, _inputs(result.problem)
+    columns = _columns(2 + max(map(len, inputs.values())))
+    axes = panels(rows_of(result) * columns, columns, within=within)[1]
+    each = len(axes) // len(inputs)
+    for j, name in enumerate(inputs):
         rows = table[own(table, "output", problem.inputs) == name]
         z, fitted, outlier, censored = (
             own(rows, column, problem.inputs).to_numpy()
@@ -37,21 +38,24 @@ def residuals(result: CalibrationResult, within: FigureBase) -> None:
         time = rows.index if dated or rows.index.is_monotonic_increasing else pd.RangeIndex(len(z))
         against = [
             ("time" if dated else f"{time.name or 'row'} of the data", time),
-            *((column, rows[column]) for column in inputs),
-            (f"{name}, fitted", fitted),
+            *((column, pd.Index(rows[column])) for column in inputs[name]),
+            (f"{name}, fitted", pd.Index(fitted)),
         ]
         for i, ax in enumerate(axes[j * each : (j + 1) * each]):
-            ax.set_visible(i < across)
-            if i < across and not pd.isna(values := pd.Index(against[i][1])).all():
-                _scatter(
-                    ax,
-                    values if values.dtype.kind in "iufM" else _numbers(values),
-                    z,
-                    outlier,
-                    censored,
-                )
-                name_axis(ax.xaxis, against[i][0], problem.inputs.get(against[i][0]))
+            ax.set_visible(i < len(against))
+            for label, x in against[i : i + 1]:
+                _scatter(ax, x if x.dtype.kind in "iufM" else _numbers(x), z, outlier, censored)
+                name_axis(ax.xaxis, label, problem.inputs.get(label))
                 name_axis(ax.yaxis, f"{name}: residual / noise" * (i % columns == 0))
+
+
+def _inputs(problem: Problem) -> dict[str, list[str]]:
+    """Return the outputs that are drawn, each with the inputs that it has."""
+    grids = [problem.inputs] if problem.curve is None else problem.curve.grids
+    return {
+        name: [each for each in problem.inputs.free if each in grids[j % len(grids)]][:_INPUTS]
+        for j, name in enumerate(problem.outputs[:_OUTPUTS])
+    }
 
 
 def _columns(count: int) -> int:

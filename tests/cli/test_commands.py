@@ -231,3 +231,17 @@ def test_a_curve_with_a_start_and_a_constraint_from_the_file(tmp_path):
     assert result["estimate"] == pytest.approx({"lo": 0.5, "hi": 1.5}, abs=0.01)
     botwin("report twin.toml", tmp_path)
     assert "Verified: the last" in (tmp_path / "report.html").read_text()
+
+
+def test_deviations_limits_and_codes_from_the_file(tmp_path):
+    (tmp_path / "ramp.py").write_text("def ramp(x, b):\n    return b * x\n")
+    (tmp_path / "twin.toml").write_text(
+        '[simulator]\npython = "ramp.py:ramp"\n[inputs]\nx = [0, 1]\n[parameters]\nb = [0, 9]\n'
+        '[data]\noutputs = ["y"]\nbatch = 7\nno_data = [-9999]\n'
+        'detection_limits = { y = [-inf, 3] }\n[calibration]\nnoise = "sd"\nbudget = 25\n'
+    )
+    rows = "0.1,<1,0.05 0.3,1.23,0.05 0.4,-9999, 0.5,1.96,0.05 0.6,0.9,2 0.9,3,0.05 1,3,0.05"
+    (tmp_path / "data.csv").write_text("\n".join(["x,y,sd", *rows.split(), ""]))
+    for line in ("calibrate twin.toml data.csv", "run twin.toml data.csv --state twin"):
+        result = botwin(f"{line} --seed 0", tmp_path)
+        assert result["estimate"]["b"] == pytest.approx(3.97, abs=0.05)
