@@ -12,7 +12,7 @@ from benchmarks.suite import CASES, TWO_MODES, peers
 CURVES = [name for name, case in CASES.items() if case.kind == "curve"]
 
 
-def calibrated(case, seed, budget):
+def calibrated(case, seed, budget, noise_model="gaussian"):
     """Calibrate a curve from the peers' start, or single readings from none. Time it."""
     start = case.from_cube(peers.start(case, seed)) if case.kind == "curve" else None
     problem, simulating = case.problem, []
@@ -31,7 +31,7 @@ def calibrated(case, seed, budget):
         outputs=case.outputs,
     )
     data, calibrate, before = case.data, bt.calibrate, time.process_time()
-    result = calibrate(own, data, budget=budget, start=start, noise_model="gaussian", seed=seed)
+    result = calibrate(own, data, budget=budget, start=start, noise_model=noise_model, seed=seed)
     return result, 1e3 * (time.process_time() - before - sum(simulating)) / len(result.runs)
 
 
@@ -68,9 +68,9 @@ def race(name, seed):
     return label(case) | {solver: runs or budget for solver, runs in counts.items()} | never
 
 
-def answer(name, seed, budget):
+def answer(name, seed, budget, noise_model="gaussian"):
     case = CASES[name]
-    result, milliseconds = calibrated(case, seed, budget)
+    result, milliseconds = calibrated(case, seed, budget, noise_model)
     before, reference = time.process_time(), case.reference
     intervals = result.interval()
     seconds, estimate = time.process_time() - before, case.to_cube(result.estimate)
@@ -130,7 +130,7 @@ def default_budget(case):
 
 
 if __name__ == "__main__":
-    args = arguments(__doc__, 5, ["race", "posterior", "default", "third", "modes"])
+    args = arguments(__doc__, 5, ["race", "posterior", "default", "third", "modes", "auto"])
     if "race" in args.only:
         results = across(race, [(name, seed) for name in CURVES for seed in args.seeds])
         solvers = ["botwin", "DFO-LS", "SciPy"]
@@ -151,6 +151,10 @@ if __name__ == "__main__":
         if part in args.only:
             jobs = [(name, seed, budget(CASES[name])) for name in names for seed in args.seeds]
             show_answers(title, across(answer, jobs))
+    if "auto" in args.only:
+        clean = [name for name in CURVES if CASES[name].measure is None]
+        jobs = [(n, seed, default_budget(CASES[n]), "auto") for n in clean for seed in args.seeds]
+        show_answers("Clean curves, with the noise model left to botwin", across(answer, jobs))
     if "modes" in args.only:
         seeds = range(args.seeds.start, args.seeds.start + 4 * len(args.seeds))
         results = across(both_modes, [(name, seed) for name in TWO_MODES for seed in seeds])

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from botwin import limits
-from botwin.calibration.inference.noise import ObservationModel
+from botwin.calibration.inference.observations.model import ObservationModel
 from botwin.calibration.inference.posterior import Posterior
 from botwin.data.observations import Observations, input_columns
 from botwin.data.tables import beside

@@ -16,8 +16,8 @@ from botwin.calibration.inference.checks import check_calibration
 from botwin.calibration.inference.discrepancy import with_discrepancy
 from botwin.calibration.inference.estimate import estimate, prior_precision
 from botwin.calibration.inference.likelihood import Widening
-from botwin.calibration.inference.noise import ObservationModel
-from botwin.calibration.inference.noise_checks import check_residuals, describe
+from botwin.calibration.inference.observations.checks import check_residuals, describe
+from botwin.calibration.inference.observations.model import ObservationModel
 from botwin.calibration.inference.posterior import Posterior
 from botwin.calibration.measurements import ASSUMED_NOISE, saved_rows
 from botwin.calibration.result import CalibrationResult, posterior_of

@@ -1,7 +1,7 @@
 """The classes that a calibration's saved state is made of. All of this is part of its format."""
 
 from botwin.calibration.inference.estimate import Estimate
-from botwin.calibration.inference.noise import ObservationModel
+from botwin.calibration.inference.observations.model import ObservationModel
 from botwin.models.field.covariance import Covariance
 from botwin.models.field.discrepancy import Discrepancy, DiscrepancyKernel
 from botwin.models.gp.components import Components

@@ -50,7 +50,10 @@ class Observations:
 
     def sorted(self) -> Self:
         """Return the rows in an order that does not depend on the table's."""
-        return self.rows(np.lexsort([*self.Y.T, *self.X.T[::-1]]))
+        order = np.lexsort([*self.Y.T, *self.X.T])
+        # Replicates in order of size would look correlated.
+        shuffle = np.random.default_rng(0).random(len(order))
+        return self.rows(order[np.lexsort([shuffle, *self.X[order].T[::-1]])])
 
     def rows(self, index: Array) -> Self:
         """Return some of the rows."""
@@ -107,7 +110,7 @@ def read_observations(
             side[:, j] = table[side_column(name)].fillna(0)
         if name in declared.limits:
             for sign, limit in zip((-1, 1), declared.limits[name], strict=True):
-                at = np.isclose(Y[:, j], limit, rtol=_ROUNDING, atol=0)
+                at = np.isin(Y[:, j], [limit, float(np.float32(np.clip(limit, -1e38, 1e38)))])
                 beyond = (at | (sign * Y[:, j] > sign * limit)) & (side[:, j] != -sign)
                 Y[beyond, j], side[beyond, j] = limit, sign
     side[np.isnan(Y)] = 0

@@ -60,6 +60,11 @@ class Fit:
         return self.regression.residuals - self.regression.jacobian @ self.shift
 
     @property
+    def level(self) -> float:
+        """The scale of the innovations, over any stated size."""
+        return float(self.noise.level(self.noise.point).item())
+
+    @property
     def innovations(self) -> Array:
         """The same, standardised and whitened, at the model's rows."""
         noise = self.noise

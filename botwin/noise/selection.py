@@ -12,7 +12,7 @@ from botwin.noise.fitting import Fit, Regression
 from botwin.noise.growth import SIZE, VALUE, Growth, drivers
 from botwin.noise.model import Noise
 from botwin.noise.series import ROWS, Axis, dependence
-from botwin.noise.ties import ties
+from botwin.noise.ties import resolution, ties
 from botwin.problem.ranges import Array
 
 
@@ -46,12 +46,14 @@ class Setting:
         y: Their readings, or limits.
         doubt: The standard deviations of the emulator's error in their predictions.
         axes: Those along which the noise might be correlated.
+        resolution: The step to which the readings may have been rounded.
     """
 
     X: Array
     y: Array
     doubt: Array
     axes: list[Axis]
+    resolution: float = 0.0
 
 
 def as_given(regression: Regression, plain: Noise) -> Finding:
@@ -67,10 +69,15 @@ def select(regression: Regression, plain: Noise, setting: Setting) -> Finding:
     """
     stated, p = "level" not in plain.values, regression.jacobian.shape[1]
     free, support = plain.having(level=0.0), dict[str, float]()
-    if plain.measured < max(p + settings.SPARE, 1.5 * p):
-        fit = Fit.of(regression, free)
+    step = resolution(setting.y[plain.rows[: plain.measured]])
+    fit, setting = Fit.of(regression, free), replace(setting, resolution=step)
+    size = float(np.median(plain.size[plain.rows]))
+    coarse = fit.level * size < settings.COARSE * step
+    if coarse or plain.measured < max(p + settings.SPARE, 1.5 * p):
         finding = Finding(
-            fit, np.zeros_like(plain.used), legible=_legible(fit, setting, stated=stated)
+            fit,
+            np.zeros_like(plain.used),
+            legible=_legible(fit, setting, stated=stated) and not coarse,
         )
         return _against_stated(finding, setting) if stated else finding
     fit = Fit.of(regression, free.having(tail=settings.ROBUST))
@@ -86,12 +93,11 @@ def select(regression: Regression, plain: Noise, setting: Setting) -> Finding:
     near = _near_a_limit(fit, setting)
     if legible:
         independent, fit = fit, _correlated(fit, setting, near, support)
-        if not stated and (grown := _growing(fit, setting, equal.resolution, support)) is not fit:
+        if not stated and (grown := _growing(fit, setting, support)) is not fit:
             values = {name: grown.noise.values[name] for name in ("ratio", "bend")}
             again = replace(independent.noise, growth=grown.noise.growth).having(**values)
             fit = _correlated(fit.under(again), setting, near, support)
-    coarse = fit.noise.scales(fit.noise.point).min() < equal.resolution / 2
-    finding = _tails(fit, plain, setting, support, stated=stated, legible=legible, coarse=coarse)
+    finding = _tails(fit, plain, setting, support, stated=stated, legible=legible)
     finding = replace(finding, piled=rows[equal.piled].tolist())
     return _thinned(_against_stated(finding, setting) if stated else finding, near)
 
@@ -122,7 +128,7 @@ def _thinned(finding: Finding, near: Array) -> Finding:
 
 def _legible(fit: Fit, setting: Setting, *, stated: bool) -> bool:
     noise = fit.noise
-    level, size = math.exp(noise.values["level"]), noise.size[noise.rows]
+    level, size = fit.level, noise.size[noise.rows]
     doubt = float(np.sqrt(np.mean((setting.doubt[noise.rows] / size) ** 2)))
     least = max(doubt / settings.LEGIBLE, settings.EXACT * fit.regression.least)
     return level > max(least, stated / settings.OVERSTATED / 2)
@@ -139,10 +145,12 @@ def _distances(fit: Fit, setting: Setting, *, stated: bool) -> Array:
     noise, r, J = fit.noise, fit.residuals, fit.regression.jacobian
     size = (noise.scales(noise.point) / noise.level(noise.point))[0]
     middle = np.median(abs(r / size)[noise.rows[: noise.measured]]) / 0.6745
-    level = max(math.exp(noise.values["level"]), middle * (noise.axis is not None), stated)
+    level = max(fit.level, middle * (noise.axis is not None), stated)
     unknown = (J @ np.linalg.pinv(fit.information, hermitian=True) * J).sum(1) * ~noise.used
     variance = (level * size) ** 2 + unknown.clip(0) + (settings.DISTRUST * setting.doubt) ** 2
-    return np.where(noise.side * r < 0, 0.0, abs(r)) / np.sqrt(variance)
+    return np.where(noise.side * r < 0, 0.0, (abs(r) - setting.resolution).clip(0)) / np.sqrt(
+        variance
+    )
 
 
 def _correlated(fit: Fit, setting: Setting, near: Array, support: dict[str, float]) -> Fit:
@@ -172,17 +180,15 @@ def _correlated(fit: Fit, setting: Setting, near: Array, support: dict[str, floa
     return best
 
 
-def _growing(fit: Fit, setting: Setting, resolution: float, support: dict[str, float]) -> Fit:
+def _growing(fit: Fit, setting: Setting, support: dict[str, float]) -> Fit:
     """Try the prediction's size, and whatever else the innovations' size follows most."""
     noise = fit.noise
     columns = drivers(setting.X, setting.y - fit.residuals)
     rows, e = noise.rows[: noise.measured], abs(fit.innovations[: noise.measured]).clip(0, 3)
     ranks = rankdata(columns[rows], axis=0) - (len(rows) + 1) / 2
     tests = abs(e @ ranks) / (np.linalg.norm(ranks, axis=0) * e.std() + 1e-300)
-    # No reading is surer than its rounding.
-    most = (
-        np.quantile(abs(fit.residuals[rows]), 0.99) * 12**0.5 / resolution if resolution else np.inf
-    )
+    step = setting.resolution  # no reading is surer than its rounding
+    most = np.quantile(abs(fit.residuals[rows]), 0.99) * 12**0.5 / step if step else np.inf
     other = int(tests[: VALUE if columns[rows, VALUE].min() >= 0 else None].argmax())
     best, margin = fit, 0.0
     for driver in dict.fromkeys([SIZE, other if other < len(setting.X.T) else other - len(tests)]):
@@ -208,13 +214,10 @@ def _tails(
     *,
     stated: bool,
     legible: bool,
-    coarse: bool,
 ) -> Finding:
-    """Choose between Gaussian noise without its gross errors, and heavy tails.
-
-    Where rounding is ``coarse`` beside the noise, the shape of the tails means nothing.
-    """
+    """Choose between Gaussian noise without its gross errors, and heavy tails."""
     count, p = len(plain.rows), len(robust.shift)
+    coarse = robust.noise.scales(robust.noise.point).min() < settings.COARSE * setting.resolution
     skewed = coarse or _skewed(robust.innovations[: robust.noise.measured])
     far = settings.GROSS_AMONG_HEAVY if skewed else settings.GROSS
     suspects = _distances(robust, setting, stated=stated) > far * (1 + skewed)
@@ -262,7 +265,7 @@ def _against_stated(free: Finding, setting: Setting) -> Finding:
     for names in (("length", "white"), ("tail",)):
         if present := [name for name in names if name in noise.values]:
             held = held.tuned(held.noise, *present)
-    ratio = math.exp(noise.values["level"]) / math.sqrt(1 - 2 * noise.values.get("tail", 0.0))
+    ratio = free.fit.level / math.sqrt(1 - 2 * noise.values.get("tail", 0.0))
     doubt = float(np.mean((setting.doubt / noise.size)[noise.rows] ** 2))
     if free.fit.evidence - held.evidence > settings.CONTRADICTED:
         if ratio**2 > settings.UNDERSTATED**2 + doubt:

@@ -13,7 +13,9 @@ AXES = 2  # that are fitted, of those that the quick test ranks
 # When the residuals can be read.
 SPARE = 5  # readings beyond the number of parameters
 LEGIBLE = 0.4  # the most that the emulator's error may be, over the noise
-EXACT = 1e3  # times the least noise: what is left of exact data is the emulator's own
+EXACT = 30.0  # times the least noise: under it lies the rounding of exact data
+VISIBLE = 1e3  # and under this, a solver's or an interpolation's error, which is worth no warning
+COARSE = 0.6  # of the readings' rounding step, under which the residuals show nothing else
 ROBUST = 1 / 3  # 1 / ν of the tails under which the search is made, which resist 25% of outliers
 
 # Outliers, in standard deviations.

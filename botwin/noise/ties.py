@@ -20,20 +20,25 @@ class Ties:
         piled: The mask of the readings at it, if nothing explains them.
         inert: The same if the simulator gives that value whatever its parameters, as a solar
             panel's does at night. They say nothing of the parameters, or of the others' noise.
-        resolution: The step to which the readings may have been rounded, if any are equal.
     """
 
     piled: Array
     inert: Array
-    resolution: float = 0.0
+
+
+def resolution(y: Array) -> float:
+    """Return the step to which readings may have been rounded, or 0 if few are equal."""
+    values, counts = np.unique(y, return_counts=True)
+    many = len(values) > 1 and counts.max() >= max(_FEWEST, _SHARE * len(y))
+    return float(np.diff(values).min()) if many else 0.0
 
 
 def ties(X: Array, y: Array, residuals: Array, jacobian: Array, doubt: Array | float) -> Ties:
     """Look at readings with their inputs, their fit, and the emulator's error in it."""
     none, (values, counts) = np.zeros(len(y), dtype=bool), np.unique(y, return_counts=True)
-    if len(values) < 2 or counts.max() < max(_FEWEST, _SHARE * len(y)):
+    if not (step := resolution(y)):
         return Ties(none, none)
-    value, step = values[counts.argmax()], float(np.diff(values).min())
+    value = values[counts.argmax()]
     at, slopes = y == value, np.linalg.norm(jacobian, axis=1)
     here, elsewhere, unsure = (
         _size(e) for e in (residuals[at], residuals[~at], (doubt + 0 * y)[at])
@@ -49,7 +54,7 @@ def ties(X: Array, y: Array, residuals: Array, jacobian: Array, doubt: Array | f
     gaps = value - (y - residuals)
     expected = (ndtr((gaps + step / 2) / scales) - ndtr((gaps - step / 2) / scales)).sum(1).max()
     explained = counted or repeated or at.sum() < _BEYOND_ROUNDING * expected + _FEWEST - 1
-    return Ties(at & (not explained), none, step)
+    return Ties(at & (not explained), none)
 
 
 def _size(values: Array) -> float:

@@ -76,9 +76,7 @@ class Curve:
                     "The grid has the same point twice. Each needs its own coordinates: number any "
                     "repeated experiments in one more."
                 )
-            whole = np.array([(each[self.space.free[i]] % 1 == 0).all() for i in own])
-            whole &= [self.space.free[i] not in self.clocks for i in own]
-            self._meshes.append((own, Mesh(points[:, own], whole)))
+            self._meshes.append((own, Mesh(points[:, own])))
 
     def __len__(self) -> int:
         """Return the longest output's length. In a run, the others are padded to it."""

@@ -18,11 +18,10 @@ class Mesh:
 
     Args:
         points: ``n x q`` points in the unit cube.
-        whole: For each coordinate, whether its values are whole numbers in the user's units.
     """
 
-    def __init__(self, points: Array, whole: Array) -> None:
-        self.points, self._whole = points, whole
+    def __init__(self, points: Array) -> None:
+        self.points = points
         self._slices: dict[tuple[int, int], tuple[Array, Mesh]] = {}
 
     def match(self, X: Array) -> tuple[Array, Array]:
@@ -35,16 +34,16 @@ class Mesh:
         distance, nearest = self._tree.query(X)
         indices, left = np.tile(nearest[:, None], q + 1), distance > SAME
         weights = np.where(left[:, None], np.nan, np.eye(1, q + 1))
-        for column, levels, counts in self._levels if left.any() else ():
+        for rank, (column, levels, counts) in enumerate(self._levels if left.any() else ()):
             level = levels.searchsorted(X[:, column] - SAME).clip(max=len(levels) - 1)
             within = left & (abs(levels[level] - X[:, column]) <= SAME) & (counts[level] > 1)
             for i in np.unique(level[within]).tolist():
                 rows, (members, mesh) = within & (level == i), self._slice(column, i, levels[i])
                 found, shares = mesh.match(np.delete(X[rows], column, axis=1))
                 indices[rows, :q], weights[rows] = members[found], np.pad(shares, ((0, 0), (0, 1)))
-            # Beyond the end of a numbered experiment, its neighbours must not stand in for it.
-            numbered = self._whole[column] and counts.min() > 1
-            left &= ~within | (np.isnan(weights[:, 0]) & (not numbered))
+            # Beyond the end of an experiment, its neighbours must not stand in for it.
+            label = not rank and counts.min() > 1
+            left &= ~within | (np.isnan(weights[:, 0]) & (not label))
         if left.any() and (mesh := self._triangles) is not None:
             cells = mesh.find_simplex(X[left], tol=SAME)
             maps, inside = mesh.transform[cells], cells[:, None] >= 0
@@ -64,15 +63,19 @@ class Mesh:
     def _slice(self, column: int, number: int, level: float) -> tuple[Array, "Mesh"]:
         if (column, number) not in self._slices:
             members = np.flatnonzero(self.points[:, column] == level)
-            rest = np.delete(self.points[members], column, axis=1), np.delete(self._whole, column)
-            self._slices[column, number] = members, Mesh(*rest)
+            rest = np.delete(self.points[members], column, axis=1)
+            self._slices[column, number] = members, Mesh(rest)
         return self._slices[column, number]
 
     @cached_property
     def _levels(self) -> list[tuple[int, Array, Array]]:
-        """Each coordinate's values and their counts. Those most like labels come first."""
+        """Each coordinate's values and their counts. The one that changes least often leads.
+
+        Experiments are listed one after another, so that is the likeliest to be their label.
+        """
         found = [(i, *np.unique(each, return_counts=True)) for i, each in enumerate(self.points.T)]
-        return sorted(found, key=lambda e: (not (self._whole[e[0]] and e[2].min() > 1), len(e[1])))
+        changes = np.count_nonzero(np.diff(self.points, axis=0), axis=0)
+        return sorted(found, key=lambda each: (each[2].min() < 2, changes[each[0]]))
 
     @cached_property
     def _tree(self) -> Any:

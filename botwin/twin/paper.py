@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 
 from botwin.calibration.design.paper import PaperPlanner
-from botwin.calibration.inference.noise import ObservationModel
+from botwin.calibration.inference.observations.model import ObservationModel
 from botwin.data.observations import Observations
 from botwin.errors import BotwinWarning, SettingError
 from botwin.monitoring import JackknifeMonitor

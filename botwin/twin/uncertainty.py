@@ -7,7 +7,7 @@ from scipy.signal import lfilter
 from scipy.special import stdtrit
 
 from botwin.calibration.inference.estimate import Estimate
-from botwin.calibration.inference.noise import ObservationModel
+from botwin.calibration.inference.observations.model import ObservationModel
 from botwin.problem.ranges import Array, Space
 from botwin.sampling.points import matrix_root, sobol
 from botwin.surrogate.slices import Slices

@@ -131,3 +131,10 @@ def test_a_reading_after_its_experiments_end_is_refused():
     grid = {"test": [1, 1, 2, 2, 3, 3], "t": [0, 9, 0, 4, 0, 9]}
     with pytest.raises(bt.DataError, match="outside the points"):
         bt.calibrate(bt.Problem(None, grid=grid, parameters=RATE), {"test": 2, "t": 6, "y": 1})
+
+
+def test_an_experiments_label_need_not_be_a_whole_number():
+    t, heat = np.r_[0:11, 0:11:2, 0:11], np.repeat([20.5, 30.5, 40.5], [11, 6, 11])
+    curve = bt.Problem(None, grid={"t": t, "heat": heat}, parameters=RATE).curve
+    found = interpolate((t * (heat == 30.5))[:, None], curve.match(np.array([[0.3, 0.5]])))
+    assert found.item() == pytest.approx(3)

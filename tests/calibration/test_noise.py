@@ -187,6 +187,31 @@ def test_a_smooth_misfit_warns_and_a_discrepancy_takes_it(problem):
     assert result.noise["y"] < 1.3
 
 
+def test_a_discrepancy_with_censored_readings():
+    data = line(white(60))
+    result = bt.calibrate(CURVE, data, detection_limits={"y": (16, None)}, discrepancy=True, seed=0)
+    assert result.estimate == pytest.approx({"a": 10, "b": 20}, abs=2)
+    assert result.noise["y"] == pytest.approx(1, rel=0.3)
+
+
+@pytest.mark.parametrize("decimals", [9, 0])
+def test_replicates_are_not_taken_for_a_pattern(decimals):
+    x = np.repeat([0, 0.5, 1], 30)
+    assert not bt.calibrate(
+        CURVE, {"x": x, "y": (10 + 20 * x + white(90)).round(decimals)}, seed=0
+    ).warnings
+
+
+@lenient
+@pytest.mark.parametrize(("size", "offset"), [(3e-4, 0), (1, 1e9)])
+def test_correlation_is_seen_in_precise_data(size, offset):
+    problem = bt.Problem(
+        lambda a, b: offset + a + b * np.arange(2), grid={"x": [0, 1]}, parameters=RANGES
+    )
+    data = line(offset + size * autoregressive(0.9, 200, 0))
+    assert "correlated along" in str(bt.calibrate(problem, data, seed=0))
+
+
 def test_a_misfit_across_scattered_inputs_warns():
     X = np.random.default_rng(0).random((300, 2))
     grid = {"u": X[:, 0], "v": X[:, 1]}
@@ -270,3 +295,11 @@ def test_readings_that_the_simulator_fixes_do_not_shrink_the_noise():
         problem, {"t": hours, "y": 4 * sun + 0.1 * white(200) * (sun > 0)}, seed=0
     )
     assert result.noise["y"] == pytest.approx(0.1, rel=0.2)
+
+
+@lenient
+def test_on_a_log_range_the_estimate_is_the_mode_of_the_log():
+    ranges = {"a": (0, 20), "idle": bt.Range(0.01, 100, log=True, prior=stats.lognorm(1, scale=2))}
+    problem = bt.Problem(lambda a, idle: np.full(2, a), grid={"x": [0, 1]}, parameters=ranges)
+    result = bt.calibrate(problem, {"x": np.linspace(0, 1, 20), "y": 10 + white(20)}, seed=0)
+    assert result.estimate["idle"] == pytest.approx(2, rel=0.02)

@@ -5,8 +5,8 @@ import pytest
 from scipy import stats
 
 import botwin as bt
-from botwin.calibration.inference.noise import ObservationModel
-from botwin.calibration.inference.residuals import PatternTest
+from botwin.calibration.inference.observations.model import ObservationModel
+from botwin.calibration.inference.observations.patterns import PatternTest
 from botwin.examples import sine
 from tests.calibration.decay import exact
 from tests.helpers import bend, bend_data, lenient, unit_problem

@@ -51,3 +51,7 @@ def test_codes_are_gaps_but_an_input_keeps_those_in_its_range():
 def test_only_a_measured_reading_needs_its_deviation():
     data = {"x": [0, 0, 0], "y": [1, None, "<1"], "sd": [0.5, None, None]}
     assert read(data, noise="sd").sd[[0, 2], 0].tolist() == [0.5, 0.5]
+
+
+def test_a_reading_just_inside_a_large_limit_is_not_censored():
+    assert read({"x": [0, 0], "y": [1e7, 1e7 + 1]}, limits={"y": (1e7, None)}).side.sum() == -1

@@ -119,3 +119,10 @@ def test_skewed_noise_is_fitted_by_its_mean():
     finding = found(errors)
     assert not finding.support
     assert finding.fit.residuals.mean() == pytest.approx(0, abs=0.01)
+
+
+def test_coarsely_rounded_readings_are_no_outliers():
+    for mean in (20.25 * (1 - np.exp(-30 * X)), 20.2 + 0 * X):
+        finding = found((mean + 0.3 * white(0)).round() - mean, mean=mean)
+        assert not finding.support
+        assert not finding.outliers.any()

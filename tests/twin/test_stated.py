@@ -67,3 +67,9 @@ def test_the_papers_procedure_refuses_what_it_cannot_use():
         bt.Twin(LINE, method="paper", noise=1)
     with pytest.raises(bt.DataError, match="row 1, is a limit"):
         bt.Twin(LINE, method="paper").update({"x": [0, 1], "y": [10, "<40"]})
+
+
+def test_a_first_batch_of_limits_alone_is_not_fitted():
+    twin = bt.Twin(LINE, seed=0)
+    with pytest.warns(bt.NoiseWarning, match="none was used"):
+        assert twin.update(batch(0).assign(y="<40")).estimate == {}

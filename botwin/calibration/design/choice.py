@@ -8,7 +8,7 @@ from botwin.calibration.design.auto.points import PointPlanner
 from botwin.calibration.design.options import DesignOptions
 from botwin.calibration.design.paper import PaperPlanner
 from botwin.calibration.design.planner import CalibrationPlanner
-from botwin.calibration.inference.noise import ObservationModel
+from botwin.calibration.inference.observations.model import ObservationModel
 from botwin.problem.problem import Problem
 from botwin.simulation.runs import Run
 from botwin.surrogate.curves import surrogate_for

@@ -14,10 +14,10 @@ from botwin.calibration.design.settings import ACCEPTABLE
 from botwin.calibration.inference import checks
 from botwin.calibration.inference.discrepancy import with_discrepancy
 from botwin.calibration.inference.estimate import Estimate, estimate
-from botwin.calibration.inference.learning import ROUNDS, NoiseLearner
 from botwin.calibration.inference.likelihood import Widening, reading_covariances
 from botwin.calibration.inference.modes import local_modes
-from botwin.calibration.inference.noise import ObservationModel
+from botwin.calibration.inference.observations.learning import ROUNDS, NoiseLearner
+from botwin.calibration.inference.observations.model import ObservationModel
 from botwin.models.threads import serial_blas
 from botwin.problem.ranges import Array
 from botwin.sampling.points import made_valid, matrix_root, normal_sobol, shifted_sobol

@@ -6,7 +6,7 @@ from botwin.acquisition.moments import likelihood_moments
 from botwin.calibration.inference.estimate import Estimate
 from botwin.calibration.inference.likelihood import field_likelihood
 from botwin.calibration.inference.modes import local_modes
-from botwin.calibration.inference.noise import ObservationModel
+from botwin.calibration.inference.observations.model import ObservationModel
 from botwin.problem.ranges import Array
 from botwin.sampling.mixture import Mixture
 from botwin.sampling.points import evenly, sobol, systematic

@@ -6,7 +6,7 @@ import numpy as np
 
 from botwin.calibration.design import settings, stopping
 from botwin.calibration.inference.estimate import Estimate, penalty
-from botwin.calibration.inference.noise import ObservationModel
+from botwin.calibration.inference.observations.model import ObservationModel
 from botwin.problem.ranges import Array, Space
 from botwin.sampling.points import evenly, made_valid, shifted_sobol
 from botwin.surrogate.surrogate import Surrogate

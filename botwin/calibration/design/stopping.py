@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from botwin.calibration.inference.estimate import Estimate
-from botwin.calibration.inference.noise import ObservationModel
-from botwin.calibration.inference.residuals import lack_of_fit
+from botwin.calibration.inference.observations.model import ObservationModel
+from botwin.calibration.inference.observations.patterns import lack_of_fit
 from botwin.problem.ranges import Array, Space
 from botwin.sampling.points import evenly, matrix_root, normal_sobol, sobol
 from botwin.surrogate.surrogate import Surrogate

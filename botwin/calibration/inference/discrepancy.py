@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from botwin.calibration.inference.estimate import RANGE_PRECISION, Estimate, estimate
-from botwin.calibration.inference.noise import ObservationModel
+from botwin.calibration.inference.observations.model import ObservationModel
 from botwin.models.field.discrepancy import Discrepancy, DiscrepancyKernel
 from botwin.problem.ranges import Array
 from botwin.surrogate.discrepancies import Discrepancies

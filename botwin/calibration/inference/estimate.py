@@ -9,7 +9,7 @@ import numpy as np
 from scipy.optimize import least_squares
 
 from botwin.calibration.inference.constrained import best_allowed
-from botwin.calibration.inference.noise import ObservationModel
+from botwin.calibration.inference.observations.model import ObservationModel
 from botwin.problem.ranges import Array, Space
 from botwin.sampling.points import made_valid, matrix_root, sobol
 from botwin.surrogate.discrepancies import Discrepancies

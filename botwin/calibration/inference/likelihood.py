@@ -7,12 +7,12 @@ from typing import TypeAlias
 
 import numpy as np
 
-from botwin.calibration.inference.binning import MOST_ROWS, Bins
 from botwin.calibration.inference.estimate import Estimate, linearised
 from botwin.calibration.inference.local import LocalPosterior
 from botwin.calibration.inference.misfit import Misfit
-from botwin.calibration.inference.noise import ObservationModel
-from botwin.calibration.inference.unknowns import Levels, Unknowns
+from botwin.calibration.inference.observations.binning import MOST_ROWS, Bins
+from botwin.calibration.inference.observations.model import ObservationModel
+from botwin.calibration.inference.observations.unknowns import Levels, Unknowns
 from botwin.models.field.covariance import Covariance
 from botwin.models.field.likelihood import FieldLikelihood
 from botwin.problem.ranges import Array

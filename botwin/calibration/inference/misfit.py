@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from botwin.calibration.inference.estimate import penalty
-from botwin.calibration.inference.noise import ObservationModel
+from botwin.calibration.inference.observations.model import ObservationModel
 from botwin.models.field.covariance import Covariance
 from botwin.problem.ranges import Array
 from botwin.surrogate.local import LocalSurrogate

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from botwin.calibration.inference.estimate import Estimate, linearised
-from botwin.calibration.inference.noise import ObservationModel
+from botwin.calibration.inference.observations.model import ObservationModel
 from botwin.problem.ranges import Array, Space
 from botwin.surrogate.surrogate import Surrogate
 

@@ -8,7 +8,7 @@ from scipy.linalg import block_diag
 from botwin.calibration.inference.estimate import Estimate
 from botwin.calibration.inference.likelihood import Likelihood, Widening, likelihood_of, unknowns_of
 from botwin.calibration.inference.modes import local_modes, weighed_modes
-from botwin.calibration.inference.noise import ObservationModel
+from botwin.calibration.inference.observations.model import ObservationModel
 from botwin.errors import SamplerWarning, warn
 from botwin.models.threads import serial_blas
 from botwin.problem.ranges import Array

@@ -13,6 +13,7 @@ from botwin.models.gp.kernels import pairwise_distances
 
 _RATES = (0.25, 0.5, 1.0, 2.0, 4.0, 8.0, 16.0)
 _FITTED_ROWS = 200  # the hyperparameters are fitted to at most this many readings
+_FAINT = 30.0  # times the least noise
 _RANK = 128  # of the discrepancy's covariance across the readings
 
 
@@ -56,7 +57,8 @@ class DiscrepancyKernel:
         )
         X, root = X[rows], noise[rows].sqrt().unsqueeze(-1)
         columns = torch.cat([residuals[rows].unsqueeze(-1), jacobian[rows]], dim=1) / root
-        unit, p = float(root.square().mean()), jacobian.shape[1]
+        # Readings of next to no weight, such as censored ones, must not set the scale.
+        unit, p = float(root.clamp_max(_FAINT * root.min()).square().mean()), jacobian.shape[1]
         size = max(float(columns[:, 0].square().mean()), 1.0)
         ratios = size * torch.logspace(-4 - math.log10(size), 6, 61, dtype=X.dtype, device=X.device)
         eye, best = torch.eye(p, dtype=X.dtype, device=X.device), (math.inf, self, 1.0)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.signal import lfilter
 
 from botwin.calibration.inference.estimate import RANGE_PRECISION, Estimate
-from botwin.calibration.inference.noise import ObservationModel
+from botwin.calibration.inference.observations.model import ObservationModel
 from botwin.problem.ranges import Array
 from botwin.surrogate.slices import Slices
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from botwin.calibration.inference.noise import ObservationModel
+from botwin.calibration.inference.observations.model import ObservationModel
 from botwin.errors import UnexplainedChangeWarning
 from botwin.monitoring.history import ResidualHistory
 from botwin.monitoring.noise import DOF

@@ -5,7 +5,7 @@ import numpy as np
 from botwin.calibration.design.references import likely_inputs
 from botwin.calibration.design.stopping import PROVISIONAL, EmulatorError, emulator_error
 from botwin.calibration.inference.estimate import Estimate
-from botwin.calibration.inference.noise import ObservationModel
+from botwin.calibration.inference.observations.model import ObservationModel
 from botwin.problem.ranges import Array
 from botwin.surrogate.surrogate import Surrogate
 

@@ -13,16 +13,13 @@ from botwin.calibration.design.stopping import PROVISIONAL
 from botwin.calibration.inference.checks import on_bounds
 from botwin.calibration.inference.discrepancy import with_discrepancy
 from botwin.calibration.inference.estimate import Estimate, estimate, linearised
-from botwin.calibration.inference.learning import NoiseLearner
-from botwin.calibration.inference.noise import ObservationModel
-from botwin.calibration.inference.noise_checks import pile_up
+from botwin.calibration.inference.observations.model import ObservationModel
 from botwin.data.observations import Observations
 from botwin.errors import BotwinWarning, BoundWarning, FailedRunWarning
 from botwin.models.threads import serial_blas
 from botwin.monitoring import ConformalIntervals, Detection
 from botwin.monitoring.detector import WARM_UP, ModelDetector
 from botwin.monitoring.noise import DOF
-from botwin.noise.ties import ties
 from botwin.problem.ranges import Array
 from botwin.sampling.points import evenly
 from botwin.surrogate.discrepancies import Discrepancies
@@ -33,7 +30,14 @@ from botwin.twin.tracking.explanation import Change
 from botwin.twin.tracking.extra_runs import Upkeep
 from botwin.twin.tracking.probes import probes
 from botwin.twin.tracking.split_test import best_split
-from botwin.twin.tracking.stated import T_SCALE, StatedNoise, imputed
+from botwin.twin.tracking.stated import (
+    T_SCALE,
+    StatedNoise,
+    imputed,
+    measured_first,
+    piles,
+    with_stand_ins,
+)
 from botwin.twin.uncertainty import Uncertainty, degrees_of_freedom, rivals, serial_excess
 
 _WINDOW = {"batches": 200, "rows": 2000}  # what the estimate is fitted to, at most
@@ -84,6 +88,13 @@ class TrackingProcedure(CalibratingProcedure):
         reach[np.isnan(reach)] = np.inf  # an output that has never been measured
         return mean, mean - reach, mean + reach
 
+    def take(self, given: Observations, times: Array) -> Outcome:
+        """Leave out limits until their output has had a reading, since they show no noise."""
+        models = self._detector.history.models if self._detector.begun else [None]
+        given, warnings = measured_first(self.surrogate.problem, given, [*map(bool, models)])
+        outcome = super().take(given, times)
+        return replace(outcome, warnings=[*outcome.warnings, *warnings])
+
     def update(self, batch: Observations) -> Outcome:
         """Take a batch."""
         self.step += 1
@@ -99,21 +110,11 @@ class TrackingProcedure(CalibratingProcedure):
 
     def _check_noise(self) -> Iterator[BotwinWarning]:
         """Test a stated noise, and now and then look for a pile-up, in a regime that is at rest."""
-        assert self._fit is not None
-        problem, window = self.surrogate.problem, self.window
-        if self._change is not None or not self._settled:
-            return
-        yield from self._stated.check(self._detector.history, problem.outputs)
-        if self.step % _YOUNG == 0:
-            X, fit, readings = window.X, self._fit, problem.unwarp(window.Y)
-            r, J = fit.residuals[-len(X) :], fit.jacobian[-len(X) :]
-            for j, rows in enumerate((np.isfinite(window.Y) & (self._sides == 0)).T):
-                piled = ties(X[rows], window.Y[rows, j], r[rows, j], J[rows, j], 0.0).piled
-                yield from pile_up(problem.outputs[j], readings[rows, j][piled])
-
-    @property
-    def _sides(self) -> Array | float:
-        return 0.0 if self.window.side is None else self.window.side
+        problem = self.surrogate.problem
+        if self._fit is not None and self._settled and self._change is None:
+            yield from self._stated.check(self._detector.history, problem.outputs)
+            if self.step % _YOUNG == 0:
+                yield from piles(problem, self.window, self._fit)
 
     @property
     def _relative(self) -> Array:
@@ -191,26 +192,13 @@ class TrackingProcedure(CalibratingProcedure):
     def _observed(self) -> ObservationModel:
         """Return the window under its noise, with stand-ins for any censored readings."""
         window, robust = self.window, self._context.robust
-        observed = ObservationModel(
-            window.X, window.Y, self._relative, dof=DOF if robust else math.inf
+        learned = (
+            self._as_learned()
+            if self.theta is not None and (self._settled or self._change)
+            else None
         )
-        if self.theta is not None and (self._settled or self._change):
-            learned = self._as_learned()
-            observed = learned if robust else replace(observed, Y=learned.Y, anchor=self._anchor)
-        if (
-            window.sd is not None
-            and self._stated.hold(window.sd, observed.seen)
-            and not self.unexplained
-        ):
-            sd = np.nan_to_num(window.sd, nan=1.0) * (T_SCALE if robust else 1.0)
-            observed = replace(observed, shape=sd, prior_sample_size=math.inf)
-        if not np.any(self._sides):
-            return observed
-        learner = NoiseLearner(replace(observed, side=self._sides), choosing=False)
-        if self.theta is not None:
-            slices, space = self.surrogate.slices(window.X), self.surrogate.problem.parameters
-            learner.learn(self.surrogate, linearised(slices, observed, space, self.theta), 1.0)
-        return learner.observed
+        observed = self._stated.model(window, learned, robust=robust, trusted=not self.unexplained)
+        return with_stand_ins(self.surrogate, observed, self.theta)
 
     def _as_learned(self) -> ObservationModel:
         """Return the window, weighted by what the detector has learned of the noise."""

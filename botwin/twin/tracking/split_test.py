@@ -3,7 +3,7 @@
 import numpy as np
 
 from botwin.calibration.inference.estimate import RANGE_PRECISION, Estimate
-from botwin.calibration.inference.noise import ObservationModel
+from botwin.calibration.inference.observations.model import ObservationModel
 from botwin.problem.ranges import Array
 
 _SHORTEST, _LONGEST = 6, 40  # batches on either side of a split, and since it

@@ -18,8 +18,8 @@ from botwin.calibration.inference.discrepancy import with_discrepancy
 from botwin.calibration.inference.estimate import Estimate, linearised
 from botwin.calibration.inference.likelihood import reading_covariances
 from botwin.calibration.inference.misfit import Misfit
-from botwin.calibration.inference.noise import ObservationModel
-from botwin.calibration.inference.residuals import PatternTest
+from botwin.calibration.inference.observations.model import ObservationModel
+from botwin.calibration.inference.observations.patterns import PatternTest
 from botwin.errors import SettingError
 from botwin.models.field.covariance import Covariance
 from botwin.problem.ranges import Array
@@ -75,23 +75,10 @@ class CurvePlanner(AutoPlanner):
         )
 
     def _first_runs(self, count: int, running: Array, rng: np.random.Generator) -> Array:
-        """Run any space-filling design. Or else the start, and a step in each parameter."""
-        surrogate, space, options = self.surrogate, self._space, self.options
-        asked, taken = self._seen + len(running), np.vstack([surrogate.parameters, running])
-        if asked < (options.space_filling or 0):
-            return space_filling.initial_design(surrogate, options)[asked:]
-        points, costs = [], self._misfit.costs
-        if not asked:
-            points.append(
-                self._start[0] if self._start else space_filling.first_guess(space, options, rng)
-            )
-        if not options.space_filling and (np.isfinite(costs).any() or not self._seen):
-            base = taken[costs.argmin()] if self._seen else np.vstack([taken, *points])[0]
-            dimensions = range(max(asked, 1) - 1, space.dim)
-            points += [moves.probe(space, self._domain, base, i, rng) for i in dimensions]
-        if (spare := min(count, options.batch_size) - len(points)) > 0 or not points:
-            points += [*far_from(surrogate, np.vstack([taken, *points]), max(spare, 1), rng)]
-        return np.array(points)
+        start = self._start[0] if self._start else None
+        return moves.first_runs(
+            self._misfit, self._domain, self.options, start, count, running, rng
+        )
 
     def _trial(self, place: int) -> Trial | None:
         self._misfit.update()

@@ -3,10 +3,13 @@
 import numpy as np
 
 from botwin.acquisition import CalibrationIMSE
-from botwin.calibration.design import settings
+from botwin.calibration.design import settings, space_filling
+from botwin.calibration.design.options import DesignOptions
+from botwin.calibration.inference.misfit import Misfit
 from botwin.problem.ranges import Array, Space
 from botwin.sampling.points import made_valid
 from botwin.surrogate.domain import Domain
+from botwin.surrogate.feasibility import far_from
 from botwin.surrogate.local import Patch
 from botwin.surrogate.maximise import maximise
 
@@ -52,3 +55,29 @@ def most_informative(
     )
     # Mapped back, a point on the edge of a constraint could cross it by rounding.
     return candidates[abs(patch.offsets(candidates) - offsets[:, None]).sum(-1).argmin(1)]
+
+
+def first_runs(
+    misfit: Misfit,
+    domain: Domain,
+    options: DesignOptions,
+    start: Array | None,
+    count: int,
+    running: Array,
+    rng: np.random.Generator,
+) -> Array:
+    """Run any space-filling design. Or else the start, and a step in each parameter."""
+    surrogate, space, costs = misfit.surrogate, misfit.space, misfit.costs
+    done, taken = len(surrogate.runs), np.vstack([surrogate.parameters, running])
+    if len(taken) < (options.space_filling or 0):
+        return space_filling.initial_design(surrogate, options)[len(taken) :]
+    points = []
+    if not len(taken):
+        points.append(space_filling.first_guess(space, options, rng) if start is None else start)
+    if not options.space_filling and (np.isfinite(costs).any() or not done):
+        base = taken[costs.argmin()] if done else np.vstack([taken, *points])[0]
+        dimensions = range(max(len(taken), 1) - 1, space.dim)
+        points += [probe(space, domain, base, i, rng) for i in dimensions]
+    if (spare := min(count, options.batch_size) - len(points)) > 0 or not points:
+        points += [*far_from(surrogate, np.vstack([taken, *points]), max(spare, 1), rng)]
+    return np.array(points)

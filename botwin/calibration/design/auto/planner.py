@@ -19,9 +19,9 @@ from botwin.calibration.design.conclusion import Conclusion
 from botwin.calibration.design.options import DesignOptions
 from botwin.calibration.inference import checks
 from botwin.calibration.inference.estimate import Estimate
-from botwin.calibration.inference.learning import ROUNDS, NoiseLearner
 from botwin.calibration.inference.likelihood import Widening
-from botwin.calibration.inference.noise import ObservationModel
+from botwin.calibration.inference.observations.learning import ROUNDS, NoiseLearner
+from botwin.calibration.inference.observations.model import ObservationModel
 from botwin.errors import BotwinWarning, BudgetWarning, EmulatorWarning
 from botwin.models.threads import serial_blas
 from botwin.problem.ranges import Array

@@ -12,11 +12,11 @@ from botwin.calibration.design.auto.verification import Trial
 from botwin.calibration.design.options import DesignOptions
 from botwin.calibration.design.planner import Assessment, CalibrationPlanner
 from botwin.calibration.design.search import Screen, screen
-from botwin.calibration.inference.binning import MOST_ROWS, Bins
 from botwin.calibration.inference.discrepancy import with_discrepancy
 from botwin.calibration.inference.estimate import Estimate, estimate
 from botwin.calibration.inference.modes import local_modes
-from botwin.calibration.inference.noise import ObservationModel
+from botwin.calibration.inference.observations.binning import MOST_ROWS, Bins
+from botwin.calibration.inference.observations.model import ObservationModel
 from botwin.problem.ranges import Array
 from botwin.sampling.points import evenly, matrix_root
 from botwin.surrogate.feasibility import far_from

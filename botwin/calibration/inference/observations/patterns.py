@@ -4,7 +4,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from botwin.calibration.inference.estimate import Estimate
-from botwin.calibration.inference.noise import ObservationModel
+from botwin.calibration.inference.observations.model import ObservationModel
 from botwin.problem.ranges import Array
 
 _SIGNIFICANT = 3.3  # standard errors: about one false verdict in 2,000

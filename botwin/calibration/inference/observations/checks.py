@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from botwin.calibration.inference.estimate import Estimate
-from botwin.calibration.inference.learning import NoiseLearner
-from botwin.calibration.inference.noise import ObservationModel
-from botwin.calibration.inference.residuals import PatternTest
+from botwin.calibration.inference.observations.learning import NoiseLearner
+from botwin.calibration.inference.observations.model import ObservationModel
+from botwin.calibration.inference.observations.patterns import PatternTest
 from botwin.data.tables import row_name
 from botwin.errors import BotwinWarning, MisfitWarning, NoiseWarning, OutlierWarning, listing
 from botwin.noise import settings
@@ -39,9 +39,11 @@ def check_residuals(
             yield _outliers(name, found, readings[:, j], labels, adopted=adopted)
         if found.excess != 1:
             yield contradicted(name, found.excess, adopted=adopted)
-        yield from pile_up(name, readings[found.piled, j])
+        yield from pile_up(name, readings[:, j], found.piled)
         sure = [key for key, margin in found.support.items() if margin > settings.SURE]
-        if alike[j] or ("correlation" in sure and _strong(found.fit.noise)):
+        if found.fit.level < settings.VISIBLE * found.fit.regression.least:
+            alike[j] = False
+        elif alike[j] or ("correlation" in sure and _strong(found.fit.noise)):
             misfits.append(name)
         elif sure and not adopted:
             yield NoiseWarning(
@@ -152,12 +154,15 @@ def contradicted(name: str, excess: float, *, adopted: bool) -> BotwinWarning:
     )
 
 
-def pile_up(name: str, readings: Array) -> Iterator[BotwinWarning]:
-    """Warn of any readings that are piled at one value."""
-    if len(readings):
-        value = f"{readings[0]:g}"
+def pile_up(name: str, readings: Array, rows: Sequence[int]) -> Iterator[BotwinWarning]:
+    """Warn of any rows whose readings are piled at one value, unless they are counts of zero."""
+    if (
+        len(rows)
+        and not np.nanmax(abs(readings - readings.round())) + abs(readings[rows[0]]) < 1e-6
+    ):
+        value = f"{readings[rows[0]]:g}"
         yield NoiseWarning(
-            f"{len(readings)} readings of {name!r} are exactly {value}, which the noise does not "
+            f"{len(rows)} readings of {name!r} are exactly {value}, which the noise does not "
             "explain, and the estimate may be biased. If that is a limit, write them as "
             f"<{value} or >{value}, or give detection_limits. If it is a code, give no_data."
         )

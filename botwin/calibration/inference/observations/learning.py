@@ -12,7 +12,7 @@ from botwin.calibration.inference.estimate import (
     prior_residuals,
     prior_slopes,
 )
-from botwin.calibration.inference.noise import LEAST_NOISE, ObservationModel
+from botwin.calibration.inference.observations.model import LEAST_NOISE, ObservationModel
 from botwin.noise.fitting import Regression
 from botwin.noise.model import Noise
 from botwin.noise.selection import Finding, Setting, as_given, select
@@ -132,7 +132,7 @@ class NoiseLearner:
             plain = plain if math.isinf(given.prior_sample_size) else plain.having(level=0.0)
             y = given.Y[seen, j]
             spread = float(np.median(abs(y - np.median(y)))) or slices.spread[j]
-            least = max(LEAST_NOISE * spread, 1e-11 * np.median(abs(y))) / np.median(sizes[seen, j])
+            least = max(LEAST_NOISE * spread, 1e-14 * np.median(abs(y))) / np.median(sizes[seen, j])
             free = np.ones(space.dim, dtype=bool)
             for _ in range(2):  # again, without the parameters that would go through their bounds
                 root = np.zeros((space.dim, free.sum()))

@@ -7,7 +7,7 @@ from scipy.linalg import block_diag
 from scipy.special import chdtri
 
 from botwin.calibration.inference.estimate import RANGE_PRECISION, Estimate
-from botwin.calibration.inference.noise import ObservationModel
+from botwin.calibration.inference.observations.model import ObservationModel
 from botwin.noise.model import LEVEL_SPAN, Noise, Values
 from botwin.problem.ranges import Array
 

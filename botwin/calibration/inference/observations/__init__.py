@@ -1,0 +1,1 @@
+"""Measurements under a noise model: learning it from a fit, sampling it, and checking it."""
