@@ -152,7 +152,7 @@ if __name__ == "__main__":
             jobs = [(name, seed, budget(CASES[name])) for name in names for seed in args.seeds]
             show_answers(title, across(answer, jobs))
     if "auto" in args.only:
-        clean = [name for name in CURVES if CASES[name].measure is None]
+        clean = [name for name in CURVES if name != "hymod"]  # whose data is real
         jobs = [(n, seed, default_budget(CASES[n]), "auto") for n in clean for seed in args.seeds]
         show_answers("Clean curves, with the noise model left to botwin", across(answer, jobs))
     if "modes" in args.only:
