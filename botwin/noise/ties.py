@@ -50,8 +50,11 @@ def ties(X: Array, y: Array, residuals: Array, jacobian: Array, doubt: Array | f
     if flat and here < _NEGLIGIBLE * elsewhere + 3 * unsure and not counted:
         return Ties(none, at)
     repeated = X.shape[1] and len(np.unique(X[at], axis=0)) < _FEWEST
-    scales = np.array([[elsewhere], [max(here + step / 2, _NEGLIGIBLE * elsewhere)]])
-    gaps = value - (y - residuals)
+    # A fit may miss a plateau by far more than the noise. That is no excuse at a possible limit.
+    offset = residuals[at].mean() if values[0] < value < values[-1] else 0.0
+    scatter = _size(residuals[at] - offset)
+    scales = np.array([[elsewhere], [max(scatter + step / 2, _NEGLIGIBLE * elsewhere)]])
+    gaps = value - (y - residuals) - np.array([[0.0], [offset]])
     expected = (ndtr((gaps + step / 2) / scales) - ndtr((gaps - step / 2) / scales)).sum(1).max()
     explained = counted or repeated or at.sum() < _BEYOND_ROUNDING * expected + _FEWEST - 1
     return Ties(at & (not explained), none)

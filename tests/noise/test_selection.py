@@ -107,6 +107,21 @@ def test_a_pile_is_never_fitted_with_no_noise():
     assert not finding.support
 
 
+def test_a_stuck_sensor_is_named_and_hides_no_correlation():
+    mean = 10 + 20 * X
+    y = mean + autoregressive(0.8, 200, 0)
+    y[100:108] = y[100]
+    finding = found(y - mean, mean=mean)
+    assert (finding.piled, "correlation" in finding.support) == ([*range(100, 108)], True)
+
+
+def test_a_rounded_plateau_that_the_fit_misses_is_no_pile_but_a_limit_is():
+    mean = 20 + 30 * np.maximum(X - 0.3, 0)
+    y = (mean - 0.8 * np.cos(3 * X) ** 2 * (X > 0.3) - 0.5 + 0.03 * white(0)).round(1)
+    assert not found(y - mean, mean=mean).piled
+    assert found(np.maximum(y, 20.5) - mean, mean=mean).piled
+
+
 def test_a_count_is_no_surer_than_its_rounding():
     mean = 200 * np.exp(-12 * X)
     noise = found(np.random.default_rng(0).poisson(mean) - mean, mean=mean).fit.noise
