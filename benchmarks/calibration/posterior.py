@@ -74,7 +74,7 @@ if __name__ == "__main__":
     if "stochastic" in args.only:
         summarise(
             "A stochastic simulator",
-            across(stochastic, [(seed,) for seed in args.seeds[:30]]),
+            across(stochastic, [(4 * seed + k,) for seed in args.seeds for k in range(4)]),
             "problem",
         )
     if "discrepancy" in args.only:

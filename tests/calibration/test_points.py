@@ -84,6 +84,22 @@ def test_averaging_very_many_readings_loses_nothing():
     assert result.noise["y"] == pytest.approx(0.3, rel=0.02)
 
 
+@pytest.mark.filterwarnings("ignore::botwin.BudgetWarning", "ignore::botwin.MisfitWarning")
+def test_a_poor_emulator_of_very_many_readings_is_not_taken_for_their_noise():
+    def decay(x, size, rate, base):
+        return size * np.exp(-rate * x) + base
+
+    x = np.linspace(0, 6, 20_000)
+    data = {"x": x, "y": decay(x, 4, 1.3, 1) + np.random.default_rng(0).normal(0, 0.5, len(x))}
+    ranges = {"size": (0.5, 20), "rate": bt.Range(0.02, 10, log=True), "base": (-5, 5)}
+    problem = bt.Problem(decay, inputs={"x": (0, 6)}, parameters=ranges)
+    auto, plain = (
+        bt.calibrate(problem, data, budget=48, noise_model=each, seed=0).runs
+        for each in ("auto", "gaussian")
+    )
+    assert auto["rate"].tolist() == plain["rate"].tolist()
+
+
 def test_noise_alone_is_seldom_taken_for_a_pattern_and_a_smooth_misfit_is():
     rng = np.random.default_rng(0)
     X = rng.random((60, 1))

@@ -116,6 +116,10 @@ class PointPlanner(AutoPlanner):
         self._criteria.observed = self._sample
         self._adopt(self._estimate(1))
 
+    def _trusted(self) -> bool:
+        # Among very many readings, even a small error of the emulator's is a clear pattern.
+        return not self._bins or bool(self._error() <= settings.ACCEPTABLE)
+
     def _leader(self) -> Array:
         return self._modes[0][0].theta
 
