@@ -115,3 +115,5 @@ if __name__ == "__main__":
         for by in (["readings", "noise"], ["readings", "curve"]):
             sums = results.groupby(by, sort=False)[["gaussian", "auto"]].sum()
             show("Seconds of CPU", sums.assign(ratio=sums["auto"] / sums["gaussian"]).round(2))
+        results["ratio"] = results["auto"] / results["gaussian"]
+        show("The slowest single cases", results.nlargest(4, "ratio").round(2))
