@@ -25,8 +25,8 @@ from botwin.calibration.snapshots import CLASSES
 from botwin.data.declared import Declared
 from botwin.data.observations import Observations
 from botwin.models.threads import serial_blas
-from botwin.problem.identity import digest
 from botwin.problem.problem import Problem
+from botwin.problem.ranges import Array
 from botwin.simulation.runs import Run, runs_table
 from botwin.storage.snapshots import Snapshots, restoring
 from botwin.surrogate.curves import surrogate_for
@@ -149,10 +149,11 @@ def still_answers(
     posterior, space = posterior_of(result), result.problem.parameters
     old, fit = posterior.observed, posterior.fit
     same = (
-        digest(old.X, old.Y) == digest(observed.X, observed.Y)
+        _alike(old.X, observed.X)
+        and _alike(old.Y, observed.Y)
         and old.prior_sample_size == observed.prior_sample_size
         and not np.any(observed.side)
-        and np.array_equal(old.shape, observed.shape)
+        and _alike(old.shape, observed.shape)
         and (fit.discrepancy is not None) == discrepancy
         and np.allclose(fit.prior, prior_precision(space), rtol=0.01)
         and space.allows(fit.theta[None])[0]
@@ -165,3 +166,8 @@ def still_answers(
         now = with_discrepancy(surrogate, old, now, like=fit.discrepancy)
     gap = space.difference(now.theta, fit.theta)
     return bool(gap @ np.linalg.solve(fit.covariance, gap) < ACCEPTABLE**2)
+
+
+def _alike(old: Array | float, new: Array | float) -> bool:
+    """Compare all but the last bits, in which one processor's logarithms differ from another's."""
+    return np.shape(old) == np.shape(new) and np.allclose(old, new, 1e-14, 0, equal_nan=True)

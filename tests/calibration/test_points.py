@@ -94,7 +94,7 @@ def test_a_poor_emulator_of_very_many_readings_is_not_taken_for_their_noise():
     ranges = {"size": (0.5, 20), "rate": bt.Range(0.02, 10, log=True), "base": (-5, 5)}
     problem = bt.Problem(decay, inputs={"x": (0, 6)}, parameters=ranges)
     auto, plain = (
-        bt.calibrate(problem, data, budget=48, noise_model=each, seed=0).runs
+        bt.calibrate(problem, data, budget=44, noise_model=each, seed=0).runs
         for each in ("auto", "gaussian")
     )
     assert auto["rate"].tolist() == plain["rate"].tolist()

@@ -30,6 +30,14 @@ def old(tmp_path):
     return lambda name: shutil.copytree(FIXTURES / name, tmp_path / name)
 
 
+@pytest.fixture(scope="module")
+def measured(tmp_path_factory):
+    """Return `bend_data` to the last bit as it was saved, since processors differ in their exp."""
+    saved = shutil.copytree(FIXTURES / "finished-calibration", tmp_path_factory.mktemp("a") / "b")
+    rows = open_saved(unit_problem(bend), saved).residuals
+    return {"x": rows["x"].to_numpy(), "y": rows["measured"].to_numpy()}
+
+
 def query(file, statement, *values):
     with closing(sqlite3.connect(file, isolation_level=None)) as connection:
         return connection.execute(statement, values).fetchall()
@@ -96,22 +104,24 @@ def check_answer(result, saved, tolerance):
 
 
 @pytest.mark.parametrize("name", [name for name in CALIBRATIONS if name.startswith("finished")])
-def test_a_finished_calibration_gives_its_result_with_no_new_run(name, old):
+def test_a_finished_calibration_gives_its_result_with_no_new_run(name, old, measured):
     (problem, simulator, settings, _), saved = CALIBRATIONS[name], old(name)
     check_answer(open_saved(problem(simulator), saved), saved, 1e-3)
-    result = bt.calibrate(
-        problem(counted := Counted(simulator)), bend_data(), path=saved, **settings
-    )
+    result = bt.calibrate(problem(counted := Counted(simulator)), measured, path=saved, **settings)
     assert (counted.calls, len(result.runs)) == ([], check_answer(result, saved, 1e-3)["runs"])
 
 
+def test_another_processors_last_bits_are_the_same_data(old, measured):
+    problem = CALIBRATIONS[name := "finished-curve-calibration"][0](counted := Counted(bend_curve))
+    bt.calibrate(problem, measured | {"y": np.nextafter(measured["y"], 0)}, path=old(name))
+    assert not counted.calls
+
+
 @pytest.mark.parametrize("name", [name for name in CALIBRATIONS if name.startswith("interrupted")])
-def test_an_interrupted_calibration_keeps_its_runs_and_counts_them(name, old):
+def test_an_interrupted_calibration_keeps_its_runs_and_counts_them(name, old, measured):
     (problem, simulator, settings, stop), saved = CALIBRATIONS[name], old(name)
     before = [json.loads(p) for (p,) in query(saved / "state.sqlite", "SELECT point FROM runs")]
-    result = bt.calibrate(
-        problem(counted := Counted(simulator)), bend_data(), path=saved, **settings
-    )
+    result = bt.calibrate(problem(counted := Counted(simulator)), measured, path=saved, **settings)
     assert result.runs[[*before[0]]].to_dict("records") == before + counted.calls
     assert stop - 1 == len(before) < len(result.runs) <= settings["budget"]
     check_answer(result, saved, 3e-3)
@@ -202,8 +212,8 @@ def test_a_class_that_changes_without_its_format_cannot_be_saved(monkeypatch):
         {"prior": stats.norm(0.5, 0.01)},
     ],
 )
-def test_a_finished_calibration_is_not_the_answer_to_another_question(changes, old):
-    saved, options = old("finished-curve-calibration"), {"data": bend_data()} | changes
+def test_a_finished_calibration_is_not_the_answer_to_another_question(changes, old, measured):
+    saved, options = old("finished-curve-calibration"), {"data": measured} | changes
     ranges = {"theta": bt.Range(0, 1, prior=options.pop("prior", None))}
     problem = bt.Problem(bend_curve, parameters=ranges, grid={"x": GRID})
     assert len(bt.calibrate(problem, path=saved, **options).runs) > 9
