@@ -1,9 +1,7 @@
-import gc
 import os
 
 # Tests run two at a time on small matrices, where thread pools only get in each other's way.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
-gc.set_threshold(50_000)  # a full collection walks all of torch's and pandas' objects
 
 from hypothesis import settings
 

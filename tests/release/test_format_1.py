@@ -209,7 +209,7 @@ def test_a_class_that_changes_without_its_format_cannot_be_saved(monkeypatch):
         {"data": bend_data(seed=1)},
         {"noise": 0.05},
         {"stop_early": False, "budget": 12},
-        {"prior": stats.norm(0.5, 0.01)},
+        {"prior": stats.norm(0.5, 0.01), "budget": 12},
     ],
 )
 def test_a_finished_calibration_is_not_the_answer_to_another_question(changes, old, measured):
