@@ -82,7 +82,7 @@ class Project:
                 problem, path=state, workers=workers, progress=self._output.progress, **settings
             )
         given = {name: value for name, value in given.items() if value is not None}
-        unused = [name for name in ("criterion", "batch_size") if name in given]
+        unused: list[str] = [name for name in ("criterion", "batch_size") if name in given]
         if unused := unused + ["detection_limits"] * bool(self.declared.limits):
             raise SettingError(f"A predictive twin has no {listing(unused)}.")
         shared = file.calibration.model_dump(include={"method", "seed"})
