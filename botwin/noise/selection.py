@@ -89,9 +89,7 @@ def select(regression: Regression, plain: Noise, setting: Setting) -> Finding:
         used = plain.used.copy()
         used[rows[equal.inert]] = False
         return select(regression, replace(plain, used=used), setting)
-    y = setting.y[rows]
-    clipped = equal.piled[[y.argmin(), y.argmax()]].any()
-    legible = _legible(fit, setting, stated=stated) and not clipped
+    legible = _legible(fit, setting, stated=stated) and not equal.clipped
     near = _near_a_limit(fit, setting)
     if legible:
         independent, fit = fit, _correlated(fit, setting, near, support)

@@ -20,10 +20,12 @@ class Ties:
         piled: The mask of the readings at it, if nothing explains them.
         inert: The same if the simulator gives that value whatever its parameters, as a solar
             panel's does at night. They say nothing of the parameters, or of the others' noise.
+        clipped: Whether they pile up at the least or the greatest value, as at a limit.
     """
 
     piled: Array
     inert: Array
+    clipped: bool = False
 
 
 def resolution(y: Array) -> float:
@@ -51,13 +53,14 @@ def ties(X: Array, y: Array, residuals: Array, jacobian: Array, doubt: Array | f
         return Ties(none, at)
     repeated = X.shape[1] and len(np.unique(X[at], axis=0)) < _FEWEST
     # A fit may miss a plateau by far more than the noise. That is no excuse at a possible limit.
-    offset = residuals[at].mean() if values[0] < value < values[-1] else 0.0
+    extreme = value in (values[0], values[-1])
+    offset = 0.0 if extreme else residuals[at].mean()
     scatter = _size(residuals[at] - offset)
     scales = np.array([[elsewhere], [max(scatter + step / 2, _NEGLIGIBLE * elsewhere)]])
     gaps = value - (y - residuals) - np.array([[0.0], [offset]])
     expected = (ndtr((gaps + step / 2) / scales) - ndtr((gaps - step / 2) / scales)).sum(1).max()
     explained = counted or repeated or at.sum() < _BEYOND_ROUNDING * expected + _FEWEST - 1
-    return Ties(at & (not explained), none)
+    return Ties(at & (not explained), none, extreme and not explained)
 
 
 def _size(values: Array) -> float:
