@@ -17,7 +17,10 @@ from importlib import import_module
 
 import typer
 
-PACKAGES = ["acquisition", "attribution", "calibration", "models", "monitoring", "report", "twin"]
+PACKAGES = [
+    *("acquisition", "attribution", "ax", "calibration"),
+    *("models", "monitoring", "report", "twin"),
+]
 PROTOCOLS = {"__call__", "__enter__", "__exit__", "__iter__", "__len__", "__getitem__"}
 
 
