@@ -32,7 +32,7 @@ PUBLIC = {
         EmulatorDiagnostics Forecast JointGP LaggedGP PathBelief SharedBelief SummaryBelief
         TimeIndexGP""",
     "botwin.monitoring": """AdaptiveAlpha ChangeDetector ConformalIntervals Detection
-        JackknifeMonitor WidthChart conformal_quantile jackknife_plus""",
+        JackknifeMonitor MixtureDetector WidthChart conformal_quantile jackknife_plus""",
 }
 
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from botwin.display import label, runs, values
 from botwin.twin import Step
-from botwin.twin.history import History, state_of
+from botwin.twin.history import History
 from botwin.twin.status import standing
 from botwin.twin.step import CHANGED, UNEXPLAINED, UNKNOWN
 
@@ -19,7 +19,7 @@ def narrate(step: Step, history: History, routine: int = 0) -> Iterator[str]:
             yield f"{when}  Calibrated in {runs(step.runs)}: {now}."
         return
     summary, before, lines = history.step(step.index), history.step(step.index - 1), []
-    was, event = state_of(before), step.alarm or summary["maintenance"]
+    was, event = before["state"], step.alarm or summary["maintenance"]
     first = step.index if step.onset is None else step.onset
     earlier = values(history.estimate_at(max(first - 1, 0)) or history.estimate_at(step.index - 1))
     if step.onset is not None:
@@ -48,4 +48,4 @@ def _new_drift(step: Step, history: History) -> bool:
     if step.state == UNKNOWN or not (names := {*history.step(step.index).get("drift", ())}):
         return False
     earlier = map(history.step, range(max(step.index - _QUIET, 0), step.index))
-    return bool(names.difference(*(e.get("drift", ()) for e in earlier if state_of(e) != UNKNOWN)))
+    return bool(names.difference(*(e.get("drift", ()) for e in earlier if e["state"] != UNKNOWN)))

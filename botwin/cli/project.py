@@ -146,6 +146,8 @@ class Project:
         given = {name: value for name, value in given.items() if value is not None}
         unused: list[str] = [name for name in ("criterion", "batch_size") if name in given]
         unused += [name for name in ("limits", "maintenance") if getattr(file.monitoring, name)]
+        if file.monitoring.moving is not None:
+            unused.append("moving")
         if unused := unused + ["detection_limits"] * bool(self.declared.limits):
             raise SettingError(f"A predictive twin has no {listing(unused)}.")
         shared = file.calibration.model_dump(include={"method", "seed"})

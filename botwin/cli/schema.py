@@ -147,6 +147,7 @@ class Monitoring(Section):
     false_alarm_rate: float | None = None
     level: float | None = None
     limits: dict[str, float | list[float]] | None = None
+    moving: list[str] | None = None
     maintenance: list[Date | float | str] = []
 
 

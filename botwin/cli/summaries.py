@@ -94,5 +94,6 @@ def summarise_twin(saved: Saved, units: dict[str, str], output: Output) -> dict[
         output.say(f"In {AHEAD} batches, {name} is projected to be {value} ({low} to {high}).")
     if (limits := twin.limits()) is not None:
         known = limits.notna() & ~limits.isin([math.inf])
-        summary["limits"] = limits.astype(object).where(known, None).to_dict("index")
+        table = limits.astype(object).where(known, None)
+        summary["limits"] = table.assign(side=limits.attrs["side"]).to_dict("index")
     return summary | counts

@@ -3,6 +3,7 @@
 from botwin.monitoring.conformal import AdaptiveAlpha, ConformalIntervals, conformal_quantile
 from botwin.monitoring.detector import ChangeDetector, Detection
 from botwin.monitoring.jackknife import JackknifeMonitor, jackknife_plus
+from botwin.monitoring.mixture import MixtureDetector
 from botwin.monitoring.width_chart import WidthChart
 
 __all__ = [
@@ -11,6 +12,7 @@ __all__ = [
     "ConformalIntervals",
     "Detection",
     "JackknifeMonitor",
+    "MixtureDetector",
     "WidthChart",
     "conformal_quantile",
     "jackknife_plus",

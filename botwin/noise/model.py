@@ -159,12 +159,15 @@ class Noise:
 
     def standard(self, e: Array, values: Values) -> Array:
         """Return the ``g x 1`` log likelihoods of ``g x n`` standardised innovations."""
+        return self.log_densities(e, values).sum(1, keepdims=True)
+
+    def log_densities(self, e: Array, values: Values) -> Array:
+        """Return those of each of them."""
         k, tail = self.measured, values.get("tail")
-        total = _log_pdf(e[:, :k], tail).sum(1, keepdims=True)
+        logs = _log_pdf(e[:, :k], tail)
         if k < e.shape[1]:
-            beyond = _log_cdf(-self.side[self.rows[k:]] * e[:, k:], tail)
-            total = total + beyond.sum(1, keepdims=True)
-        return total
+            logs = np.hstack([logs, _log_cdf(-self.side[self.rows[k:]] * e[:, k:], tail)])
+        return logs
 
     def slopes(self, e: Array, values: Values) -> tuple[Array, Array]:
         """Return each innovation's pull, ``−d log p / de``, and its weight in least squares."""

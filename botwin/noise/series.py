@@ -115,17 +115,26 @@ class Filter:
         gaps: The ``n`` gaps of `Axis.arranged`.
         length: ``g x 1`` correlation lengths.
         white: The ``g x 1`` shares of the variance that are independent, if there are any.
+        exact: The mask of any of the ``n`` values that have no independent part.
 
     Attributes:
         root: The ``g x n`` standard deviations of the innovations.
     """
 
-    def __init__(self, gaps: Array, length: Array, white: Array | None) -> None:
+    def __init__(
+        self, gaps: Array, length: Array, white: Array | None, exact: Array | None = None
+    ) -> None:
         self._phi, self._band = np.exp(-gaps / length), None
         variance = np.maximum(1 - self._phi**2, 1e-9)
         if white is not None and len(gaps) > 1:
             diagonal = variance + 2 * white * self._phi**2
-            pivots, below, _ = dpttrf(diagonal.ravel(), -(white * self._phi).ravel()[1:])
+            beside = -white * self._phi
+            if exact is not None:
+                after = np.roll(exact, 1)
+                diagonal = np.maximum(diagonal - white * (exact + after * self._phi**2), 1e-15)
+                diagonal += 1e-12 * exact
+                beside = beside * ~after
+            pivots, below, _ = dpttrf(diagonal.ravel(), beside.ravel()[1:])
             variance, self._band = pivots.reshape(diagonal.shape), np.ones((len(pivots), 2)).T
             self._band[1, :-1] = below
         self.root = np.sqrt(variance)

@@ -22,7 +22,7 @@ from botwin.surrogate.surrogate import Surrogate
 from botwin.twin import Twin
 from botwin.twin.base import BaseTwin, TwinView
 from botwin.twin.projection import AHEAD, last_beliefs
-from botwin.twin.status import changes, limits_ahead, status
+from botwin.twin.status import changes, gains, limits_ahead, status
 
 _LISTED = 20  # changes, warnings and reasons for failure
 _PAIRS = (
@@ -98,7 +98,7 @@ def _twin(twin: BaseTwin) -> Iterator[Section]:
         count += f" {alarms or 'No'} change{' was' if alarms < 2 else 's were'} found."
     alert = not twin.estimate or bool(own(table, "unexplained", space).iloc[-1])
     limits, now = view.limits(), display.estimates(space.unknowns(twin.estimate), twin.interval())
-    notes = [*limits_ahead(limits), *display.held(twin.estimate, space.free)]
+    notes = [*limits_ahead(limits), *gains(steps), *display.held(twin.estimate, space.free)]
     yield Section(status(steps), count, notes, now, alert=alert)
     if not twin.estimate:
         return

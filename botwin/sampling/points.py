@@ -1,5 +1,6 @@
 """Space-filling points in the unit cube."""
 
+from collections.abc import Callable
 from functools import lru_cache
 
 import numpy as np
@@ -43,6 +44,19 @@ def made_valid(space: Space, points: Array, rng: np.random.Generator) -> Array:
     if invalid.any():
         points[invalid] = space.valid_draws(int(invalid.sum()), rng)
     return points
+
+
+def redrawn(space: Space, draw: Callable[[int], Array], count: int, valid: Array) -> Array:
+    """Return ``count`` points from ``draw``, with those that are not valid drawn again.
+
+    One that is still not valid after many tries is brought within the bounds, or else is ``valid``.
+    """
+    points, pending = np.empty((count, space.dim)), np.ones(count, dtype=bool)
+    for _ in range(20):
+        points[pending] = draw(int(pending.sum()))
+        pending = ~(space.contains(points) & space.allows(space.confine(points)))
+    points = space.confine(points)
+    return np.where(space.allows(points)[:, None], points, valid)
 
 
 def evenly(total: int, count: int) -> Array:

@@ -21,6 +21,23 @@ if TYPE_CHECKING:
     from botwin.storage.store import Store
 
 
+def _parsed(description: str) -> list[str]:
+    """Split a range, as an identity describes it, into its two ends and its kind."""
+    return re.split(" to | (?=\\()|$", description, maxsplit=2)
+
+
+def in_cube(ranges: Sequence[Sequence[str]], values: Mapping[str, float]) -> Array:
+    """Map values by name into the unit cube of the ranges that an identity describes."""
+    point = []
+    for name, description in ranges:
+        low, high, kind = _parsed(description)
+        numbers = np.array([float(low), values[name], float(high)])
+        least, value, most = np.log(numbers) if "log" in kind else numbers
+        if least < most:
+            point.append((value - least) / (most - least))
+    return np.array(point)
+
+
 @dataclass(frozen=True)
 class _Cube:
     """The map ``scale * u + shift`` from an old cube into a wider one."""
@@ -35,9 +52,7 @@ class _Cube:
             return None
         maps = []
         for (_, was), (_, now) in zip(old, new, strict=True):
-            (a, b, kind), (c, d, same) = (
-                re.split(" to | (?=\\()|$", e, maxsplit=2) for e in (was, now)
-            )
+            (a, b, kind), (c, d, same) = _parsed(was), _parsed(now)
             ends = np.array([a, b, c, d], dtype=float)
             widens = ends[2] <= ends[0] < ends[1] <= ends[3] and kind == same in ("", "(log)")
             if was != now and not widens:
@@ -47,7 +62,7 @@ class _Cube:
         return cls(*np.reshape(maps, (-1, 2)).T)
 
     def points(self, u: Any) -> Any:
-        """Map ``... x d`` points. A problem with a time keeps positions in place of inputs."""
+        """Map ``... x d`` points. A problem with a time has forcing in place of inputs."""
         return u * self.scale + self.shift if len(self.scale) else u
 
     def covariance(self, covariance: Any) -> Any:
@@ -122,27 +137,23 @@ class Amendment:
         return Y
 
     def _twin(self, twin: Record) -> None:
-        procedure, cube = twin["procedure"], self.parameters
-        track, inherited = procedure.get("track"), procedure.get("inherited")
-        for each in filter(None, [procedure["window"], track and track["readings"]]):
+        procedure = twin["procedure"]
+        tracker = procedure.get("tracker")
+        readings = [procedure["window"]] if "window" in procedure else procedure["waiting"]
+        for each in [*readings, *(tracker["window"] if tracker else ())]:
             each |= {"X": self.inputs.points(each["X"]), "Y": self._outputs(each["Y"])}
-        if self.anew or not (track or (inherited and inherited["discrepancy"] is None)):
+        if self.anew or tracker is None:
             twin["version"] = None
             return
         self._emulator(twin["emulator"])
-        belief, runs = procedure["uncertainty"], procedure["runs"]
-        belief["theta"], belief["modes"] = (
-            cube.points(belief["theta"]),
-            [*map(cube.points, belief["modes"])],
-        )
-        for each in filter(None, [belief, inherited]):
-            each["covariance"] = cube.covariance(each["covariance"])
-        runs["shift"] = cube.covariance(runs["shift"])
-        runs |= {k: cube.beliefs(runs[k], 2) for k in ("tested", "looked") if runs[k] is not None}
-        if track:
-            self._track(track, procedure["outlook"])
-        if procedure["trajectories"]:
-            self._trajectories(procedure["trajectories"])
+        self._tracker(tracker)
+        self._forward(procedure["forward"])
+        cube, posterior, fallback = self.parameters, procedure["posterior"], procedure["fallback"]
+        self._gaussians(posterior, blocks=2)
+        posterior["theta"] = cube.points(posterior["theta"])
+        posterior |= {name: posterior[name] * cube.scale**2 for name in ("walk", "bend")}
+        fallback["thetas"] = cube.points(fallback["thetas"])
+        fallback["precisions"] = fallback["precisions"] / np.outer(cube.scale, cube.scale)
 
     def _emulator(self, emulator: Record) -> None:
         """Keep it as it is, by moving the box that sets its scales. A curve's has no inputs."""
@@ -154,33 +165,45 @@ class Amendment:
         for patch in emulator.get("patches", ()):
             patch["logs"] = patch["logs"] + np.pad(np.log(self.parameters.scale), (0, 4))
 
-    def _track(self, track: Record, outlook: Record) -> None:
-        readings, cube, p = track["readings"], self.parameters, len(self.parameters.scale)
-        readings["at"], readings["smoothed"] = (
-            cube.points(readings["at"]),
-            cube.beliefs(readings["smoothed"]),
+    def _gaussians(self, mixture: Record, blocks: int) -> None:
+        """Map states that begin with the parameters, and more ``blocks`` in the same units."""
+        cube, size = self.parameters, mixture["means"].shape[1]
+        scale = np.tile(cube.scale, blocks)
+        state = _Cube(
+            np.append(scale, np.ones(size - len(scale))),
+            np.append(cube.shift, np.zeros(size - len(cube.shift))),
         )
-        readings["cells"] = np.hstack(
-            [cube.points(readings["cells"][:, :p]), readings["cells"][:, p:]]
-        )
-        readings["jacobian"] = readings["jacobian"] / cube.scale
-        readings["scatter"] = readings["scatter"] * cube.scale
-        for term in (each for each in track["terms"] if each["target"] < p):
-            term["size"] *= float(cube.scale[term["target"]])
-        for growth in filter(None, (each["growth"] for each in track["forms"])):
-            if (i := growth["driver"]) >= 0:
-                growth["ends"] = growth["ends"] * self.inputs.scale[i] + self.inputs.shift[i]
-        moving = _Cube(np.tile(cube.scale, 2), np.pad(cube.shift, (0, p)))
-        outlook["mean"] = moving.points(outlook["mean"])
-        outlook["covariance"] = moving.covariance(outlook["covariance"])
-        outlook |= {name: outlook[name] * cube.scale**2 for name in ("wander", "bend")}
+        mixture["means"] = state.points(mixture["means"])
+        mixture["covariances"] = state.covariance(mixture["covariances"])
 
-    def _trajectories(self, own: Record) -> None:
-        cube, front, memory = self.parameters, own["front"], own["memory"]
-        own["probed"] = np.append(own["probed"][0], cube.points(own["probed"][1:]))
-        if front:
+    def _tracker(self, tracker: Record) -> None:
+        cube, model = self.parameters, tracker["model"]
+        squares, variances = np.tile(cube.scale**2, 2), model["variances"]
+        for belief in filter(
+            None, [tracker["belief"], *(e["belief"] for e in tracker["checkpoints"])]
+        ):
+            self._gaussians(belief, blocks=3)
+            belief["shocks"] = belief["shocks"] * squares
+        tracker["imitation"] = tracker["imitation"] * cube.scale[:, None]
+        variances |= {k: variances[k] * cube.scale**2 for k in ("walk", "bend", "effect")}
+        model["diffuse"] = model["diffuse"] * cube.scale**2
+        model["box"] = self.inputs.points(model["box"])
+        inputs = variances["ends"][..., :-1, :].mT  # a view, and the last driver is the output
+        inputs[...] = self.inputs.points(inputs)
+        for batch in tracker["window"]:
+            batch["guesses"] = [cube.points(each) for each in batch["guesses"]]
+            for tangent in filter(None, [batch["linearisation"], batch["memory"]]):
+                tangent["at"] = cube.points(tangent["at"])
+                tangent["jacobian"] = tangent["jacobian"] / cube.scale
+            if batch["hindsight"] is not None:
+                batch["hindsight"]["shocks"] = batch["hindsight"]["shocks"] * squares
+
+    def _forward(self, own: Record) -> None:
+        """Map what an emulator's record has of the parameters, or the trajectories' front."""
+        cube = self.parameters
+        if "trajectories" not in own:
+            own["shift"] = cube.covariance(own["shift"])
+            own |= {k: cube.beliefs(own[k], 2) for k in ("tested", "looked") if own[k] is not None}
+        elif front := own["trajectories"]["front"]:
             front["at"], front["terms"] = cube.points(front["at"]), cube.terms(front["terms"])
             front["steps"] = front["steps"] * cube.scale
-        memory["edges"] = cube.terms(memory["edges"])
-        for each in memory["transients"]:
-            each["sizes"] = each["sizes"] * cube.scale

@@ -1,9 +1,11 @@
 """The steps from each saved format to the next. They work on plain values, and import no model."""
 
+import json
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
-from botwin.storage import format1
+from botwin.storage import format1, format2
+from botwin.storage.amending import in_cube
 
 if TYPE_CHECKING:
     from botwin.storage.store import Store
@@ -15,5 +17,22 @@ def _from_1(store: "Store") -> None:
             store.write(name, convert(document))
 
 
-MIGRATIONS: dict[int, Callable[["Store"], None]] = {1: _from_1}  # by the format that each reads
+def _from_2(store: "Store") -> None:
+    if (twin := store.read("twin")) is None:
+        return
+    rows = store.query("SELECT step, summary FROM steps ORDER BY step")
+    summaries = {step: format2.summary(json.loads(text)) for step, text in rows}
+    if smoothed := format2.last_smoothed(twin):
+        last = summaries[max(summaries)]
+        last["past"] = [*last.get("past", ()), *smoothed]
+    for step, summary in summaries.items():
+        store.query("UPDATE steps SET summary = ? WHERE step = ?", [json.dumps(summary), step])
+    problem = store.read("problem")
+    estimates = (each["estimate"] for each in summaries.values() if each["estimate"])
+    first = next((in_cube(problem["parameters"], each) for each in estimates), None)
+    store.write("twin", format2.twin(twin, first, curve=bool(problem["grid"])))
+
+
+# By the format that each reads.
+MIGRATIONS: dict[int, Callable[["Store"], None]] = {1: _from_1, 2: _from_2}
 FORMAT = max(MIGRATIONS) + 1

@@ -1,4 +1,4 @@
-"""The records of format 2: plain values under fixed names. ``docs/state.md`` explains each.
+"""The records of format 3: plain values under fixed names. ``docs/state.md`` explains each.
 
 No class decides what is saved. To change a layout once it is released, add a migration.
 """
@@ -31,31 +31,37 @@ _LAYOUTS = {
     "fit": "theta residuals jacobian scale precision influence prior others discrepancy",
     "discrepancy": "variance rate periodic factor seen inducing root features noise weights",
     # The parts that twins share.
-    "uncertainty": "theta covariance dof modes deficits",
+    "uncertainty": "theta covariance dof",
     "window": "X Y steps",
     "intervals": "alpha scores",
     # The default twin.
-    "tracking": """step uncertainty unexplained window intervals track outlook runs clock change
-        faults learned maintenance said inherited trajectories""",
-    "track": "readings terms forms misfit blips",
-    "readings": """X Y side sd places mean jacobian variance counts steps times at cells
-        scatter levels spans smoothed""",
-    "term": "onset kind target size end declared",
-    "noise form": "values across growth",
-    "outlook": "mean covariance wander bend",
+    "filtering": """step unexplained posterior intervals tracker fallback waiting forward clock
+        change maintenance said""",
+    "posterior": "theta weights means covariances walk bend",
+    "fallback": "thetas precisions outputs residuals ages losses products totals",
     "refinement": "first_run error_left trials tested looked shift",
     "clock": "instant unit",
-    "change": "onset noticed declared",
-    "fault": "output onset error level span",
-    "inherited": "covariance noises discrepancy",
-    "residual model": "offset bias level shape level_variance knots",
+    "change": "onset noticed declared usual searched",
+    # Its filter.
+    "tracker": """model window belief checkpoints learned_at taken announced with_discrepancy
+        imitation""",
+    "state space": """diffuse spread stated functions box dynamic simultaneous tick inflation
+        variances""",
+    "variances": """walk bend effect noise correlated length growth ends lasting persistence
+        discrepancy renewal level_walk level_effect""",
+    "mixture": "log_weights means covariances counts batches onsets shocks biased",
+    "saved belief": "step belief",
+    "batch": """step elapsed X Y side size positions origin linearisation memory declared guesses
+        forecast_error alarmed hindsight""",
+    "linearisation": "at mean jacobian variance",
+    "memory": "at output jacobian decays shares",
+    "hindsight": "level own_level errors bias shocks",
     # A simulator with memory.
     "forcing": "instants origins positions experiments values measured step calendar",
-    "trajectories": "forcing front checkpoints spread modes probed memory",
+    "traced": "trajectories modes rows",
+    "trajectories": "forcing front checkpoints",
     "front": "position at terms steps states",
     "checkpoint": "position outputs state",
-    "memory": "ends edges modes carried transients",
-    "transient": "onset sizes",
     # The paper's twin, and the predictive one.
     "paper": "step uncertainty window monitored_from kept first_run last_run emulator monitor",
     "jackknife": "theta noise alphas widths step nearest scores",

@@ -4,6 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from botwin.interfaces import Prediction
 from botwin.models.gp.grids import Grid
 from botwin.problem.ranges import Array
 
@@ -41,6 +42,15 @@ class Slices:
             jacobian = (means[1 : p + 1] - means[p + 1 :]).transpose(1, 2, 0) / (2 * step)
             self._linearised = theta.tobytes(), means[0], jacobian
         return self._linearised[1:]
+
+    def predict(self, theta: Array) -> Prediction:
+        """Return the means, their derivatives and the variances, at ``g x p`` parameter values."""
+        (g, p), step = theta.shape, 1e-4 * self.widths
+        points = theta[:, None] + step * np.eye(p + 1, p, k=-1)
+        means = self.mean(points.reshape(-1, p))
+        means = means.reshape(g, p + 1, *means.shape[1:])
+        jacobian = np.moveaxis(means[:, 1:] - means[:, :1], 1, -1) / step
+        return Prediction(means[:, 0], jacobian, self.variance(theta))
 
     @torch.inference_mode()
     def variance(self, theta: Array) -> Array:

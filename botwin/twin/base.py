@@ -98,7 +98,7 @@ class BaseTwin(Readable):
         return {} if uncertainty is None else uncertainty.intervals(self.problem.parameters, level)
 
     def sample(self, count: int = 4000, *, seed: int | None = None) -> pd.DataFrame:
-        """Return draws of the parameters now, from the local approximation behind `interval`."""
+        """Return draws of the parameters now, from every mode of the belief behind `interval`."""
         uncertainty, space = self._procedure.uncertainty, self.problem.parameters
         if uncertainty is None:
             raise SettingError(UNCALIBRATED)
@@ -153,14 +153,15 @@ class BaseTwin(Readable):
     def _maintained(self, given: Any) -> tuple[int, ...]:
         """Return the dimensions of the parameters that some maintenance may have moved."""
         free = self.problem.parameters.free
+        moving = free if self._settings.get("moving") is None else self._settings["moving"]
         if isinstance(given, bool | np.bool_):
-            given = free if given else ()
+            given = moving if given else ()
         names = [*given] if isinstance(given, Iterable) and not isinstance(given, str) else [given]
         for name in names:
-            if name not in free:
+            if name not in moving:
                 raise SettingError(
-                    f"maintenance must be True, or some of {listing(free)}, not {name!r}."
-                    + suggestion(str(name), free)
+                    f"maintenance must be True, or some of {listing(moving)}, not {name!r}."
+                    + suggestion(str(name), moving)
                 )
         if names and not self._procedure.LOOKS_AHEAD:
             raise SettingError("Only a Twin with the default method takes maintenance.")
@@ -270,6 +271,7 @@ class BaseTwin(Readable):
                 source,
                 details,
                 arrival.forcing,
+                outcome.errors,
             )
         log.forget_traces()
         # Going on from the saved form makes a restart change nothing, not even by rounding.

@@ -17,8 +17,8 @@ from botwin.problem.ranges import Array
 from botwin.storage import encoding
 from botwin.storage.records import pack, unpack
 from botwin.storage.store import Store
-from botwin.twin.projection import Projection, beliefs_table, sided
-from botwin.twin.step import CHANGED, STEADY, UNEXPLAINED, UNKNOWN, Step
+from botwin.twin.projection import Projection, beliefs_table, in_doubt, sided
+from botwin.twin.step import UNKNOWN, Step
 from botwin.twin.uncertainty import Uncertainty
 
 if TYPE_CHECKING:
@@ -59,6 +59,7 @@ class History:
         source: Mapping[str, Any],
         details: Mapping[str, Any],
         forcing: Forcing | None = None,
+        standardised: Array | None = None,
     ) -> None:
         """Record a step. With a store, call it inside the step's transaction.
 
@@ -71,6 +72,7 @@ class History:
             source: What to remember of where the batch came from.
             details: What the procedure has to say.
             forcing: The batch's, if the problem has a time.
+            standardised: The errors that a monitor was given, or would have been.
         """
         problem, Y = self._problem, given.Y
         coverage, rmse, rows = np.nan, np.full(Y.shape[1], np.nan), len(given.usable())
@@ -106,7 +108,7 @@ class History:
             "warnings": [[type(each).__name__, str(each)] for each in step.warnings],
         }
         readings = encoding.dumps(
-            {"inputs": given.X, "outputs": Y, "forecast": bounds}
+            {"inputs": given.X, "outputs": Y, "forecast": bounds, "errors": standardised}
             | ({"forcing": pack("forcing", forcing)} if forcing else {})
         )
         if self._store is None:
@@ -155,14 +157,17 @@ class History:
 
     def state(self) -> str:
         """Return the last step's state."""
-        return state_of(self.step(len(self) - 1)) if len(self) else UNKNOWN
+        return str(self.step(len(self) - 1)["state"]) if len(self) else UNKNOWN
 
     def until(self, projection: Projection, ends: Mapping[str, Any], level: float) -> pd.DataFrame:
-        """Return when some limits will be reached. The first estimate shows each one's side."""
-        first = next(
-            each["estimate"] for each in map(self.step, range(len(self))) if each["estimate"]
-        )
-        return projection.until(sided(ends, first), level, self.latest()[1])
+        """Return when some limits will be reached. The first estimate shows each one's side.
+
+        The table's ``attrs`` have the ``side`` that each reaches, and those that are ``in doubt``.
+        """
+        first = next(each for each in map(self.step, range(len(self))) if each["estimate"])
+        table = projection.until(sided(ends, first["estimate"]), level, self.latest()[1])
+        table.attrs["in doubt"] = in_doubt(ends, first["interval"])
+        return table
 
     def smoothed(self, recent: list[dict[str, Any]], level: float) -> pd.DataFrame:
         """Return the parameters in hindsight, or else as they were estimated at the time."""
@@ -232,6 +237,10 @@ class History:
         """Return all the rows of a problem with a time."""
         return _forcing(self._batches())
 
+    def errors(self) -> Iterator[Array]:
+        """Yield the standardised errors of each step that had any."""
+        return (each["errors"] for each in self._batches() if each.get("errors") is not None)
+
     def _batches(self) -> list[dict[str, Any]]:
         if self._store is None:
             return [encoding.loads(blob) for blob in self._readings]
@@ -244,11 +253,9 @@ def _forcing(batches: list[dict[str, Any]]) -> Forcing | None:
     return Forcing.joined(*parts) if parts else None
 
 
-def state_of(summary: Mapping[str, Any]) -> str:
-    """Return a step's state. One that was saved in format 1 has none, but its verdicts show it."""
-    if summary["unexplained"] or "state" in summary:
-        return str(summary.get("state", UNEXPLAINED))
-    return UNKNOWN if np.isnan(summary["statistic"]) else CHANGED if summary["alarm"] else STEADY
+def listed(smoothed: list[tuple[int, Array]]) -> list[dict[str, Any]]:
+    """Return some batches' smoothed parameters as plain values."""
+    return [{"step": step, "smoothed": each.tolist()} for step, each in smoothed]
 
 
 def numbering(numbers: Array, latest: int) -> Callable[[int], int]:

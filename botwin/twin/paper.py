@@ -14,12 +14,12 @@ from botwin.problem.ranges import Array
 from botwin.storage.records import Record
 from botwin.surrogate.surrogate import Surrogate
 from botwin.twin.calibrating import CalibratingContext
-from botwin.twin.procedure import Arrival, Outcome, Procedure
+from botwin.twin.procedure import Arrival, Outcome, WindowedProcedure
 from botwin.twin.step import CHANGED, STEADY
 from botwin.twin.uncertainty import Uncertainty
 
 
-class PublishedProcedure(Procedure):
+class PublishedProcedure(WindowedProcedure):
     """Holds the estimate between alarms, and after one starts again from the initial design."""
 
     LAYOUT = "paper"

@@ -9,6 +9,7 @@ import numpy as np
 from botwin.data.forcing import Forcing
 from botwin.data.observations import Observations
 from botwin.errors import BotwinWarning
+from botwin.interfaces import Posterior
 from botwin.monitoring import Detection
 from botwin.problem.ranges import Array
 from botwin.simulation.log import RunLog
@@ -30,6 +31,7 @@ class Outcome:
         unlogged: How many runs were made and not kept.
         state: That of the twin, if the procedure can tell.
         details: Plain values to keep in the history. Batches are counted as for the onset.
+        errors: The ``n x m`` errors of its forecast over their predicted sizes, for a monitor.
     """
 
     detection: Detection | None = None
@@ -37,6 +39,7 @@ class Outcome:
     unlogged: int = 0
     state: str = UNKNOWN
     details: dict[str, Any] = field(default_factory=dict)
+    errors: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -74,37 +77,29 @@ class Procedure(ABC):
         theta: The estimate, or None before the first reading.
         uncertainty: Its uncertainty.
         unexplained: Whether no parameter value reproduces the latest change.
-        window: The measurements since the last change.
         step: The number of the latest batch, among those that had a reading.
     """
 
-    LAYOUT: str
     TAKES_LIMITS = LOOKS_AHEAD = False
 
     def __init__(self, context: Context) -> None:
         self._context, self.surrogate = context, context.surrogate
         self.theta: Array | None = None
-        self.uncertainty: Uncertainty | None = None
+        self.uncertainty: Posterior | None = None
         self.unexplained = False
-        problem = context.surrogate.problem
-        q, m = problem.inputs.dim, len(problem.outputs)
-        self.window = Window(np.empty((0, q)), np.empty((0, m)), np.empty(0, dtype=int))
         self.step = -1
 
     @abstractmethod
     def record(self) -> Record:
-        """Return all that it has learned, in its ``LAYOUT``."""
+        """Return all that it has learned."""
 
+    @abstractmethod
     def resume(self, record: Record) -> None:
-        """Take up a `record`. A subclass goes on with its own part."""
-        saved = unpack(self.LAYOUT, record)["uncertainty"]
-        self.uncertainty = saved and Uncertainty(**unpack("uncertainty", saved))
-        self.theta = None if self.uncertainty is None else self.uncertainty.theta
-        self.carry_over(record)
+        """Take up a `record`."""
 
+    @abstractmethod
     def carry_over(self, record: Record) -> None:
         """Take up only the measurements of a `record`, which was of another simulator."""
-        self.window, self.step = Window(**unpack("window", record["window"])), record["step"]
 
     @abstractmethod
     def forecast(
@@ -139,6 +134,34 @@ class Procedure(ABC):
     def smoothed(self) -> list[dict[str, Any]]:
         """Return the ``step`` and the ``smoothed`` parameters of each batch it still weighs."""
         return []
+
+
+class WindowedProcedure(Procedure):
+    """One that fits a single estimate to a window of measurements.
+
+    Attributes:
+        window: The measurements since the last change.
+    """
+
+    LAYOUT: str
+    uncertainty: Uncertainty | None
+
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        problem = context.surrogate.problem
+        q, m = problem.inputs.dim, len(problem.outputs)
+        self.window = Window(np.empty((0, q)), np.empty((0, m)), np.empty(0, dtype=int))
+
+    def resume(self, record: Record) -> None:
+        """Take up a `record`. A subclass goes on with its own part."""
+        saved = unpack(self.LAYOUT, record)["uncertainty"]
+        self.uncertainty = saved and Uncertainty(**unpack("uncertainty", saved))
+        self.theta = None if self.uncertainty is None else self.uncertainty.theta
+        self.carry_over(record)
+
+    def carry_over(self, record: Record) -> None:
+        """Take up only the measurements of a `record`, which was of another simulator."""
+        self.window, self.step = Window(**unpack("window", record["window"])), record["step"]
 
     def _packed(self, **values: Any) -> Record:
         uncertainty = self.uncertainty and pack("uncertainty", self.uncertainty)

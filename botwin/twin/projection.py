@@ -2,20 +2,20 @@
 
 import datetime
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
-from scipy.special import stdtrit
+from scipy.special import ndtr, ndtri
 
 from botwin.data.tables import beside
 from botwin.errors import SettingError, listing, suggestion
+from botwin.filtering.posterior import MixturePosterior
+from botwin.interfaces import Posterior
 from botwin.problem.ranges import Array, Space
-from botwin.twin.motion.outlook import Outlook
-from botwin.twin.uncertainty import Uncertainty
 
 ParameterLimits: TypeAlias = Mapping[str, float | Sequence[float | None]]
 HORIZON = 10_000  # steps, beyond which a limit counts as never reached
@@ -29,48 +29,49 @@ class Projection:
 
     Attributes:
         space: Their ranges.
-        outlook: Their motion.
-        after: Gives the belief about them so many steps ahead, within their ranges.
+        posterior: Their values and slopes.
         instant: The time of the latest readings as a number, with a date in nanoseconds, or NaN.
         duration: The usual time between batches, or NaN.
     """
 
     space: Space
-    outlook: Outlook
-    after: Callable[[float], Uncertainty]
+    posterior: MixturePosterior
     instant: float
     duration: float
 
     def table(self, steps: int, level: float, last: int, like: Any) -> pd.DataFrame:
         """Return a row for each step after the ``last``, whose time was ``like``."""
         ahead = np.arange(1, steps + 1)
-        table = beliefs_table(
-            self.space, [*map(self.after, ahead.tolist())], level, self._times(ahead, like)
-        )
+        later = [self.posterior.after(ticks).centred(self.space) for ticks in ahead.tolist()]
+        table = beliefs_table(self.space, later, level, self._times(ahead, like))
         return table.set_axis(pd.Index(last + ahead, name="step"))
 
     def until(
         self, limits: Mapping[str, Sequence[float | None]], level: float, like: Any
     ) -> pd.DataFrame:
         """Return when each parameter, and each end of its interval, first reaches a limit."""
-        now, rows = self.after(0), {}
-        means, covariances = map(np.array, zip(*map(self.outlook.after, _TICKS), strict=True))
-        variances = np.einsum("tpp->tp", covariances + now.covariance - covariances[0])
-        reaches = stdtrit(now.dof, 0.5 + level / 2) * np.sqrt(variances.clip(0))
+        space, posterior, rows = self.space, self.posterior, {}
+        means, deviations = posterior.paths(_TICKS)
         for name, sides in limits.items():
-            i, options = self.space.free.index(name), []
+            i, options = space.free.index(name), []
             for sign, limit in zip((-1, 1), sides, strict=True):
-                if limit is not None:
-                    place = self.space.to_cube(self.space.point(now.theta) | {name: limit}, 1)[0]
-                    gap = self.space.difference(place, means[0])[i]
-                    excess = sign * (means[:, i] - means[0, i] - gap)
-                    steps = [_first(excess + each * reaches[:, i]) for each in (0, 1, -1)]
-                    options.append([*steps, limit])
-            rows[name] = [min(options)[3], *np.min(options, axis=0)[:3]]
+                if limit is None:
+                    continue
+                cube = space.to_cube(space.point(posterior.theta) | {name: limit}, 1)[0]
+                median = posterior.median[: space.dim]
+                edge = (median + space.difference(cube, median))[i]
+                beyond = (
+                    ndtr(sign * (means[..., i] - edge) / deviations[..., i]) @ posterior.weights
+                )
+                scores = ndtri(beyond.clip(1e-15, 1 - 1e-15))
+                shares = 0.5, (1 - level) / 2, (1 + level) / 2
+                options.append([*(_first(scores - ndtri(each)) for each in shares), limit, sign])
+            *_, nearest, side = min(options)
+            rows[name] = [nearest, *np.min(options, axis=0)[:3], "upper" if side > 0 else "lower"]
         ends = "", "_lower", "_upper"
-        table = pd.DataFrame.from_dict(
-            rows, "index", float, ["limit", *(f"steps{e}" for e in ends)]
-        )
+        columns = ["limit", *(f"steps{end}" for end in ends), "side"]
+        table = pd.DataFrame.from_dict(rows, "index", columns=columns)
+        table.attrs["side"] = table.pop("side").to_dict()
         for end in ends:
             if (times := self._times(table[f"steps{end}"].to_numpy(), like)) is not None:
                 table[f"time{end}"] = times
@@ -90,7 +91,7 @@ class Projection:
 
 
 def beliefs_table(
-    space: Space, beliefs: Sequence[Uncertainty], level: float, times: Any = None
+    space: Space, beliefs: Sequence[Posterior], level: float, times: Any = None
 ) -> pd.DataFrame:
     """Lay out estimates and intervals as the history does."""
     estimates = space.from_cube(np.array([each.theta for each in beliefs]))
@@ -147,6 +148,17 @@ def sided(limits: Mapping[str, Any], first: Mapping[str, float]) -> dict[str, li
     return {
         name: each if isinstance(each, list) else [each, None][:: 1 if each < first[name] else -1]
         for name, each in limits.items()
+    }
+
+
+def in_doubt(limits: Mapping[str, Any], first: Mapping[str, Sequence[float]]) -> dict[str, str]:
+    """Ask for the side of each single value that lies within the ``first`` estimate's interval."""
+    return {
+        name: f"The limit {each:g} of {name} is too near its first estimate to tell which side is "
+        f"meant. Give ({each:g}, None) for a least value, or (None, {each:g}) for a greatest. In a "
+        "twin file, write inf or -inf for None."
+        for name, each in limits.items()
+        if not isinstance(each, list) and first[name][0] <= each <= first[name][1]
     }
 
 

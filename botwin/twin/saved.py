@@ -1,17 +1,19 @@
 """Where a saved twin stands, read from its records with no emulator and so with no torch."""
 
 import math
-from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from botwin.display import Readable, Summary
+from botwin.filtering.posterior import MixturePosterior
+from botwin.filtering.records import tracker_from
+from botwin.interfaces import Posterior
 from botwin.problem.problem import Problem
 from botwin.storage.records import restoring, unpack
 from botwin.storage.store import Store
-from botwin.twin.history import History, numbering, renumbered
-from botwin.twin.motion.outlook import Outlook
+from botwin.twin.history import History, listed, numbering, renumbered
 from botwin.twin.projection import Projection, last_beliefs
 from botwin.twin.status import summary
 from botwin.twin.uncertainty import Uncertainty
@@ -31,18 +33,19 @@ class SavedTwin(Readable):
     @restoring()
     def __init__(self, problem: Problem, store: Store) -> None:
         self._record = record = unpack("twin", store.read("twin"))
-        self.steps, self._space, own = (
-            History(problem, store),
-            problem.parameters,
-            record["procedure"],
-        )
-        self._current = record["version"] == problem.version
-        belief: Any = own["uncertainty"] if self._current else None
-        self._belief: Any = belief and Uncertainty(**unpack("uncertainty", belief))
-        theta: Any = belief and own.get("theta", belief["theta"])  # a predictive twin's is ahead
-        self.estimate: dict[str, float] = self._space.point(theta) if belief else {}
-        self.interval = self._belief.intervals(self._space, 0.9) if belief else {}
-        self.predictive, self.looks_ahead = record["settings"]["kind"] != "Twin", "outlook" in own
+        self.steps, self._space = History(problem, store), problem.parameters
+        own = record["procedure"]
+        self.predictive, self.looks_ahead = record["settings"]["kind"] != "Twin", "tracker" in own
+        layout = "posterior" if self.looks_ahead else "uncertainty"
+        self._posterior: Posterior | None = None
+        self.estimate: dict[str, float] = {}
+        self.interval: dict[str, tuple[float, float]] = {}
+        if record["version"] == problem.version and own[layout] is not None:
+            kind: Any = MixturePosterior if self.looks_ahead else Uncertainty
+            self._posterior = posterior = kind(**unpack(layout, own[layout]))
+            # A predictive twin's estimate is ahead of its posterior.
+            self.estimate = self._space.point(own.get("theta", posterior.theta))
+            self.interval = posterior.intervals(self._space, 0.9)
 
     def limits(self) -> pd.DataFrame | None:
         """Return when the limits in its settings will be reached, if it has any."""
@@ -59,27 +62,26 @@ class SavedTwin(Readable):
         return last_beliefs(self._space, table)
 
     def _projection(self) -> Projection | None:
-        own = self._record["procedure"]
-        if not (self._belief and own.get("outlook")):
+        if not isinstance(self._posterior, MixturePosterior):
             return None
-        outlook, last = Outlook(**unpack("outlook", own["outlook"])), self._record["numbers"][-1]
-        times = own["clock"]["instant"], self.steps.step(int(last)).get("duration", math.nan)
-        added = self._belief.covariance - outlook.after(0)[1]  # for the emulator's error
-
-        def after(ticks: float) -> Uncertainty:
-            theta, covariance = outlook.within(self._space, ticks, self._belief.theta)
-            return replace(self._belief, theta=theta, covariance=covariance + added)
-
-        return Projection(self._space, outlook, after, *times)
+        last = self.steps.step(int(self._record["numbers"][-1]))
+        instant = self._record["procedure"]["clock"]["instant"]
+        return Projection(self._space, self._posterior, instant, last.get("duration", math.nan))
 
     def smoothed(self) -> pd.DataFrame:
         """Return what `Twin.smoothed` does."""
-        own, recent = self._record["procedure"], []
-        if self._current and own["track"]:
-            steps, beliefs = (own["track"]["readings"][k].tolist() for k in ("steps", "smoothed"))
-            recent = [{"step": k, "smoothed": e} for k, e in zip(steps, beliefs, strict=True)]
+        own, settings, recent = self._record["procedure"], self._record["settings"], []
+        if self._posterior is not None:
+            free, moving = self._space.free, settings.get("moving")
+            mask = np.isin(free, free if moving is None else moving)
+            robust = settings.get("noise_model") != "gaussian"
+            no_model: Any = None  # the smoother needs only the saved tangents
+            tracker = tracker_from(
+                own["tracker"], self._space, no_model, moving=mask, robust=robust
+            )
+            recent = listed(tracker.smoothed_steps())
         recent = renumbered(recent, numbering(self._record["numbers"], own["step"]))
-        return self.steps.smoothed(recent, self._record["settings"]["level"])
+        return self.steps.smoothed(recent, settings["level"])
 
     def _summary(self) -> Summary:
         return summary(self.steps, self.estimate, self.interval, self.limits())

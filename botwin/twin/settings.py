@@ -1,11 +1,12 @@
 """A twin's settings: as given, else as saved, else the defaults."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from botwin.errors import SettingError, StateError
+from botwin.errors import SettingError, StateError, listing, suggestion
 from botwin.models.gp.emulator import KERNELS
 from botwin.problem.problem import Problem
+from botwin.problem.ranges import Space
 from botwin.problem.settings import (
     check_choice,
     check_method,
@@ -59,7 +60,9 @@ def merged(
     return settings
 
 
-def resolve_settings(given: Mapping[str, Any], twin: Mapping[str, Any] | None) -> dict[str, Any]:
+def resolve_settings(
+    given: Mapping[str, Any], twin: Mapping[str, Any] | None, *, read_only: bool
+) -> dict[str, Any]:
     """Return the checked settings of a `Twin`."""
     settings = merged(given, twin, _DEFAULTS, _FIXED)
     paper = check_method(settings["method"])
@@ -67,6 +70,13 @@ def resolve_settings(given: Mapping[str, Any], twin: Mapping[str, Any] | None) -
         settings["criterion"] = "imse"
     if settings["criterion"] == "custom":
         raise SettingError("The saved twin used a criterion of your own. Pass it again, or a name.")
+    if settings["monitor"] and not (given["monitor"] or read_only):
+        raise SettingError(
+            "The saved twin used a monitor of your own. Pass a fresh one as monitor, or open the "
+            "twin with read_only=True."
+        )
+    if paper and (settings["monitor"] or settings["moving"] is not None):
+        raise SettingError("The paper's procedure takes no monitor and no moving. Use the default.")
     if paper and settings["false_alarm_rate"] is not None:
         raise SettingError("The paper's chart has no false-alarm rate. Drop one of the two.")
     check_noise_model(settings["noise_model"])
@@ -88,12 +98,24 @@ def resolve_settings(given: Mapping[str, Any], twin: Mapping[str, Any] | None) -
     return settings
 
 
+def check_moving(space: Space, given: Any) -> list[str]:
+    """Return the names of some parameters, given as one name or several, in the problem's order."""
+    several = isinstance(given, Iterable) and not isinstance(given, str)
+    names = list(given) if several else [given]
+    for name in names:
+        if name not in space.free:
+            raise SettingError(
+                f"moving must name some of {listing(space.free)}, not {name!r}."
+                + suggestion(str(name), space.free)
+            )
+    return [name for name in space.free if name in names]
+
+
 def check_dynamic(problem: Problem, **given: Any) -> None:
     """Refuse what a twin cannot do for a problem with a time."""
     reasons = {
         "method": ("default", "the paper's procedure has no memory"),
         "criterion": ("auto", "it follows a few trajectories, and chooses no runs by one"),
-        "discrepancy": (False, "it corrects its forecasts by the latest residuals instead"),
         "runs": (None, "a run covers only the forcing that it saw"),
     }
     for name, (usual, reason) in reasons.items():

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from botwin.display import Summary, estimates, held, label, values
-from botwin.twin.history import History, end_of, state_of
-from botwin.twin.motion.settings import RECENT
+from botwin.twin.changes import OPEN
+from botwin.twin.history import History, end_of
 from botwin.twin.step import CHANGED, DRIFTING, STEADY, UNEXPLAINED, UNKNOWN
 
 _NO_STEP = {
@@ -26,6 +26,7 @@ def summary(
 ) -> Summary:
     """Return what a twin prints."""
     notes = [*held(estimate, history.space.free), *changes(history)[-3:], *limits_ahead(limits)]
+    notes += gains(history)
     return Summary(status(history), estimates(history.space.unknowns(estimate), interval), notes)
 
 
@@ -48,7 +49,7 @@ def when(summary: Mapping[str, Any], index: int, *, end: bool = True) -> str:
 
 def standing(summary: Mapping[str, Any]) -> str:
     """Put a step's state in words."""
-    state, moving = state_of(summary), drift(summary)
+    state, moving = summary["state"], drift(summary)
     if not summary["estimate"]:
         return "the twin is waiting for a batch to calibrate to"
     if state == UNEXPLAINED:
@@ -73,8 +74,6 @@ def drift(summary: Mapping[str, Any]) -> str:
         span, unit = duration, "for each unit of time"
     return " and ".join(
         f"{name} is drifting by {each['slope'] / span:+.2g} {unit}"
-        if "slope" in each
-        else f"{name} is wandering by about {each['wander'] / span**0.5:.2g} {unit}"
         for name, each in summary.get("drift", {}).items()
     )
 
@@ -106,14 +105,14 @@ def changes(history: History) -> list[Event]:
     """Describe each alarm, and each piece of maintenance."""
     events, found = history.events(), []
     for (index, event), end in zip(events.items(), [*events, len(history)][1:], strict=True):
-        later = map(history.step, range(min(end, index + RECENT) - 1, index - 1, -1))
+        later = map(history.step, range(min(end, index + OPEN) - 1, index - 1, -1))
         change = next((each["change"] for each in later if "change" in each), None)
         if change is not None:
             onset, outcome = min(change["step"], index), moves(change)
         elif (onset := event["onset"]) is None:
             continue  # maintenance, before there was anything to compare
-        else:  # the paper's procedure and format 1 hold one estimate until the next change
-            last = min(end, index + RECENT) - 1
+        else:  # the step has no description of its change, as with the paper's procedure
+            last = min(end, index + OPEN) - 1
             before, after = (values(history.estimate_at(k)) for k in (max(onset - 1, 0), last))
             outcome = f"from {before} to {after}"
             if history.step(last)["unexplained"]:
@@ -125,10 +124,35 @@ def changes(history: History) -> list[Event]:
 
 def limits_ahead(table: pd.DataFrame | None) -> list[str]:
     """Say when each parameter will reach its limit."""
-    return [] if table is None else [_limit(str(name), row) for name, row in table.iterrows()]
+    if table is None:
+        return []
+    sides, questions = table.attrs["side"], table.attrs["in doubt"]
+    rows = table.iterrows()
+    return [questions.get(name) or _limit(str(name), row, sides[name]) for name, row in rows]
 
 
-def _limit(name: str, row: pd.Series) -> str:
+def gains(history: History) -> list[str]:
+    """Say what following the system has done for the forecasts of each output."""
+    latest = map(history.step, range(len(history) - 1, max(len(history) - OPEN, 0) - 1, -1))
+    errors: dict[str, list[float]] = next(
+        (each["errors"] for each in latest if "errors" in each), {}
+    )
+    found = []
+    for name, (own, first) in errors.items():
+        if not first > 0:
+            continue
+        share = round(100 * (1 - own / first))
+        outcome = f"cut the forecasts' error in {name} by {share}%"
+        if share < 0:
+            outcome = f"raised the forecasts' error in {name} by {-share}%"
+        elif share == 0:
+            outcome = f"gained nothing in the forecasts of {name}"
+        figures = f"{own:.3g}, against {first:.3g} for the first calibration"
+        found.append(f"Recalibrating has {outcome}: {figures}.")
+    return found
+
+
+def _limit(name: str, row: pd.Series, side: str) -> str:
     stamps = [each for each in row if isinstance(each, pd.Timestamp)]
     by_day = len(stamps) < 3 or max(stamps) - min(stamps) > pd.Timedelta(hours=12)
 
@@ -146,9 +170,11 @@ def _limit(name: str, row: pd.Series) -> str:
     if math.isinf(row["steps"]):
         return f"{name} is not expected to reach {limit}. The earliest is {at('_lower')}."
     if not row["steps"]:
-        return f"{name} has {'probably ' * bool(row['steps_upper'])}reached {limit}."
+        crossed = "fallen below" if side == "lower" else "risen above"
+        return f"{name} has {'probably ' if row['steps_upper'] else ''}{crossed} {limit}."
     latest = "never" if math.isinf(row["steps_upper"]) else at("_upper")
-    return f"{name} will reach {limit} around {at('')} (between {at('_lower')} and {latest})."
+    span, way = f"between {at('_lower')} and {latest}", "falling" if side == "lower" else "rising"
+    return f"{name} will reach {limit} around {at('')} ({span}), {way} through it."
 
 
 def _symptom(found: Mapping[str, Any]) -> str:

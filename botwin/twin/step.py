@@ -6,9 +6,9 @@ from typing import Any
 import pandas as pd
 
 from botwin.errors import BotwinWarning
+from botwin.interfaces import Posterior
 from botwin.problem.ranges import Space
 from botwin.problem.settings import check_probability
-from botwin.twin.uncertainty import Uncertainty
 
 STEADY, DRIFTING, CHANGED = "steady", "drifting", "changed"
 UNKNOWN, UNEXPLAINED = "not yet known", "unexplained"
@@ -43,7 +43,7 @@ class Step:
     missing: int
     forecast: pd.DataFrame | None = field(repr=False)
     warnings: tuple[BotwinWarning, ...] = field(repr=False)
-    _uncertainty: tuple[Space, Uncertainty | None] = field(repr=False)
+    _uncertainty: tuple[Space, Posterior | None] = field(repr=False)
     state: str = UNKNOWN
 
     def interval(self, level: float = 0.9) -> dict[str, tuple[float, float]]:

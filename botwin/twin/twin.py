@@ -4,6 +4,7 @@ import os
 from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import torch
 
@@ -12,7 +13,7 @@ from botwin.calibration.design.criteria import Factory
 from botwin.calibration.design.options import DesignOptions
 from botwin.data.declared import Codes, Declared, Limits
 from botwin.data.tables import Table
-from botwin.errors import SettingError
+from botwin.errors import BotwinWarning, SettingError, warn
 from botwin.problem.problem import Problem
 from botwin.problem.settings import check_count, check_probability
 from botwin.simulation.session import Session
@@ -23,14 +24,16 @@ from botwin.surrogate.local import LocalSurrogate
 from botwin.surrogate.surrogate import Surrogate
 from botwin.twin.base import UNCALIBRATED, BaseTwin
 from botwin.twin.calibrating import CalibratingContext
-from botwin.twin.dynamic.procedure import DynamicProcedure
+from botwin.twin.default import DefaultProcedure
+from botwin.twin.forward.emulated import Emulated
+from botwin.twin.forward.traced import Traced
 from botwin.twin.history import numbering, renumbered
+from botwin.twin.monitor import Monitor, Watch
 from botwin.twin.paper import PublishedProcedure
 from botwin.twin.procedure import Procedure
 from botwin.twin.projection import ParameterLimits, Projection, check_limits
-from botwin.twin.settings import check_dynamic, resolve_settings
+from botwin.twin.settings import check_dynamic, check_moving, resolve_settings
 from botwin.twin.step import Step
-from botwin.twin.tracking.procedure import TrackingProcedure
 
 
 class Twin(BaseTwin):
@@ -51,6 +54,12 @@ class Twin(BaseTwin):
         level: The coverage of the forecast intervals, and of those in the history: 0.9 by default.
         limits: For some parameters, the value at which you would act, or the least and the
             greatest that will do. The twin's summary, figure and report say when each is reached.
+        moving: The parameters that may change. The others are unknown, but constant.
+        monitor: A detector of your own, whose alarms take the place of the default's. Its
+            ``update(errors)`` gets each batch's ``n x m`` forecast errors, each over its predicted
+            size, and returns something with ``alarm``, and perhaps an ``onset`` that counts its
+            own updates from 0. It is not saved: give a fresh one on reopening, and the stored
+            errors are replayed to it.
         criterion: As for `calibrate`, and so are the rest.
         noise: The known standard deviation of the readings, or the column that holds it.
         noise_model: ``"gaussian"`` fits by plain least squares. It then resists no spike.
@@ -90,6 +99,8 @@ class Twin(BaseTwin):
         false_alarm_rate: float | None = None,
         level: float | None = None,
         limits: ParameterLimits | None = None,
+        moving: str | Collection[str] | None = None,
+        monitor: Monitor | None = None,
         criterion: str | Factory | None = None,
         noise: float | str | Mapping[str, float | str] | None = None,
         noise_model: str | None = None,
@@ -110,9 +121,8 @@ class Twin(BaseTwin):
         problem = getattr(problem, "source", None) or problem
         dynamic = getattr(problem, "dynamics", None) is not None
         if dynamic:
-            check_dynamic(
-                problem, method=method, criterion=criterion, discrepancy=discrepancy, runs=runs
-            )
+            check_dynamic(problem, method=method, criterion=criterion, runs=runs)
+        self._watch = None if monitor is None else Watch(monitor)
         task = StretchTask(problem) if dynamic else problem
         session = Session(task, workers, path, runs, read_only=read_only, document="twin")
         with session.closed_on_error():
@@ -124,6 +134,8 @@ class Twin(BaseTwin):
                 "false_alarm_rate": false_alarm_rate,
                 "level": level,
                 "limits": None if limits is None else check_limits(problem.parameters, limits),
+                "moving": None if moving is None else check_moving(problem.parameters, moving),
+                "monitor": None if monitor is None else True,
                 "criterion": criterion or ("imse" if read_only else None),
                 "noise_model": noise_model,
                 "noise": noise,
@@ -135,7 +147,7 @@ class Twin(BaseTwin):
                 "kernel": kernel,
                 "seed": seed,
             }
-            settings = resolve_settings(given, session.saved)
+            settings = resolve_settings(given, session.saved, read_only=read_only)
             declared = Declared.of(problem, *(settings[name] for name in Declared.SETTINGS))
             options = DesignOptions.resolve(
                 problem,
@@ -167,6 +179,8 @@ class Twin(BaseTwin):
             )
             settings |= declared.settings() | {"criterion": options.criterion.name}
             super().__init__(session, context, settings, declared)
+            if self._watch is not None and not read_only:
+                self._watch.replay(self._history.errors())
 
     @property
     def state(self) -> str:
@@ -213,10 +227,12 @@ class Twin(BaseTwin):
         given = self._settings["limits"] if limits is None else limits
         if not (given := check_limits(self.problem.parameters, given)):
             raise SettingError("There is no limit to reach. Give limits, here or to the twin.")
-        return self._history.until(self._projection(), given, self._level(level))
+        table = self._history.until(self._projection(), given, self._level(level))
+        warn(*map(BotwinWarning, table.attrs["in doubt"].values()))
+        return table
 
     def smoothed(self) -> pd.DataFrame:
-        """Return the best account of each past step's parameters, given the later batches too.
+        """Return the best estimate of each past step's parameters, given the later batches too.
 
         It changes as batches arrive. `history` has what was believed at the time, and never does.
         """
@@ -237,10 +253,13 @@ class Twin(BaseTwin):
         return projection
 
     def _new_procedure(self) -> Procedure:
-        if isinstance(task := self._session.task, StretchTask):
-            return DynamicProcedure(self._context, task)
-        published = self._settings["method"] == "paper"
-        return (PublishedProcedure if published else TrackingProcedure)(self._context)
+        context, task = self._context, self._session.task
+        if self._settings["method"] == "paper":
+            return PublishedProcedure(context)
+        forward = Traced(context, task) if isinstance(task, StretchTask) else Emulated(context)
+        free, moving = self.problem.parameters.free, self._settings["moving"]
+        mask = np.isin(free, free if moving is None else moving)
+        return DefaultProcedure(context, forward, mask, self._watch)
 
 
 def _surrogate(

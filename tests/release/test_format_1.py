@@ -53,9 +53,10 @@ def test_a_twin_opens_whole(kind, old):
     np.testing.assert_allclose(
         numbers, pd.read_csv(saved / "history.csv")[numbers.columns].astype(float)
     )
-    np.testing.assert_allclose(
-        twin.predict({"x": [0.2, 0.9]}), pd.read_csv(saved / "forecast.csv"), 1e-5
-    )
+    forecast, expected = twin.predict({"x": [0.2, 0.9]}), pd.read_csv(saved / "forecast.csv")
+    np.testing.assert_allclose(forecast["y"], expected["y"], 1e-5)
+    # The old noise's size rippled by a part in 500 along the inputs, which no later model has.
+    np.testing.assert_allclose(forecast, expected, 1e-4)
     assert feed(twin, [5, 6]).index == 6
     assert not twin.history["alarm"][5:].any()
 
@@ -184,7 +185,7 @@ print(sorted({{name.split(".")[1] for name in sys.modules if name.startswith("bo
             lambda t: t["procedure"].update(time=t["procedure"].pop("clock")),
             "'clock', 'time'",
         ),
-        (True, lambda t: t["procedure"]["window"].pop("X"), "'X'"),
+        (True, lambda t: t["procedure"]["tracker"]["window"][0].pop("X"), "'X'"),
         (True, lambda t: t["emulator"].pop("at_fit"), "at_fit"),
         (True, lambda t: t.pop("numbers"), "numbers"),
     ],

@@ -105,7 +105,11 @@ def write(folder):
         with scene.open(folder / name, seed=0, **scene.settings) as twin:
             scene.feed(twin, range(scene.saved))
             twin.history.to_csv(folder / name / "history.csv")
-            answer = {"estimate": twin.estimate, "interval": twin.interval(), "runs": len(twin.runs)}
+            answer = {
+                "estimate": twin.estimate,
+                "interval": twin.interval(),
+                "runs": len(twin.runs),
+            }
             if twin.estimate:
                 answer["forecast"] = scene.forecast(twin).to_numpy().tolist()
             if scene.kind is bt.Twin:

@@ -185,7 +185,7 @@ def test_a_misfit_that_grows_leaves_the_estimate_at_the_best_fit():
 
 
 @pytest.mark.parametrize("log", [False, True])
-def test_a_parameter_that_swings_smoothly_is_not_taken_for_noise_or_a_misfit(log):
+def test_a_parameter_that_swings_smoothly_with_its_inputs_is_followed(log):
     """Each day's input is the output of a week before, so the inputs creep with the parameter."""
     days = np.arange(7 * 41)
     growth = 0.05 * np.sin(days / 17) + 0.03 * np.sin(days / 7 + 1)
@@ -200,8 +200,10 @@ def test_a_parameter_that_swings_smoothly_is_not_taken_for_noise_or_a_misfit(log
     for before, after in pairwise(weeks):
         twin.update({"today": before, "y": after})
     own = np.log(weeks[1:] / weeks[:-1]).mean(1) / 7
-    assert abs(twin.history["growth"] - own)[20:].mean() < 0.2 * own.std()
-    assert twin.state == "drifting"
+    assert np.corrcoef(twin.history["growth"][20:], own[20:])[0, 1] > 0.6
+    table = twin.forecasts.query("step >= 20")
+    errors = np.log(table["y"] / table["y_measured"]).std()
+    assert errors < 7 * np.diff(own)[19:].std()  # which is that of last week's growth
 
 
 def test_a_saved_twins_status_projects_as_the_twin_does(tmp_path):

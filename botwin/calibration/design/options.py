@@ -77,7 +77,7 @@ class DesignOptions:
             )
         if not isinstance(discrepancy, bool):
             raise SettingError(f"discrepancy must be True or False, not {discrepancy!r}.")
-        if discrepancy and not problem.inputs.dim:
+        if discrepancy and not (problem.inputs.dim or problem.dynamics):
             raise SettingError("A discrepancy is a function of the inputs, and there are none.")
         return cls(
             budget=budget,

@@ -46,7 +46,7 @@ class Misfit:
         m = len(self.counts)
         self._bases: list[list[Array]] = [[] for _ in range(m)]
         self.vectors, self.membership = np.empty((0, 0)), np.empty((0, m))
-        sizes = np.array([[len(y) * y.var(), y @ y] for y in self._white(observed.Y)])
+        sizes = np.array([[len(y) * y.var() if len(y) else 0.0, y @ y] for y in self._white(observed.Y)])
         least = self.counts * (observed.least_noise if covariances is None else 0.0) ** 2
         self._least_squares, self._flat = sizes @ np.square(_FLOORS) + least, sizes[:, 0] == 0
         self.theta, self.costs = np.empty((0, self.space.dim)), np.empty(0)
@@ -74,7 +74,8 @@ class Misfit:
         squares, belief = vectors**2 @ self.membership, self.observed.prior_sample_size
         if np.isinf(belief):
             return np.ones_like(squares)
-        return (squares + self._floor + belief) / (self.counts + belief)
+        counts = self.counts + belief
+        return np.where(counts > 0, (squares + self._floor + belief) / counts.clip(1e-100), 1.0)
 
     def weights(self, vector: Array) -> Array:
         """Return the ``k`` factors that put residuals in units of the noise that these suggest."""

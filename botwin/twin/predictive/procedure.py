@@ -25,7 +25,7 @@ from botwin.twin.predictive import scenarios
 from botwin.twin.predictive.feasible import Search
 from botwin.twin.predictive.options import PredictiveContext
 from botwin.twin.predictive.recent import Recent
-from botwin.twin.procedure import Arrival, Outcome, Procedure
+from botwin.twin.procedure import Arrival, Outcome, WindowedProcedure
 from botwin.twin.uncertainty import Uncertainty
 from botwin.twin.window import Window
 
@@ -34,7 +34,7 @@ _STEP = 0.01  # of a range, for slopes
 _GROSS = 8.0  # typical residuals from all that the simulator can give, beyond which it is a fault
 
 
-class PredictiveProcedure(Procedure):
+class PredictiveProcedure(WindowedProcedure):
     """Equations 4 to 8. Its window holds the latest rows that say something of the parameters.
 
     Attributes:

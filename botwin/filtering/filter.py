@@ -1,0 +1,92 @@
+"""One step of the Gaussian-sum filter: branch, predict, update, and reduce.
+
+Reference: Alspach and Sorenson, "Nonlinear Bayesian estimation using Gaussian sum approximations"
+(1972).
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from botwin.filtering import branching
+from botwin.filtering.batch import Batch
+from botwin.filtering.mixture import Mixture
+from botwin.filtering.model import StateSpace
+from botwin.filtering.resolution import Resolution
+from botwin.filtering.update import updated
+from botwin.interfaces import Prediction
+from botwin.problem.ranges import Array
+
+
+def filter_step(
+    model: StateSpace,
+    belief: Mixture | None,
+    batch: Batch,
+    forward: Callable[[Array], Prediction],
+    resolution: Resolution,
+) -> Mixture:
+    """Return the belief after one more batch.
+
+    Args:
+        model: The model.
+        belief: That after the batch before, or None before the first.
+        batch: The batch.
+        forward: Gives the forward model's prediction of it at ``h x p`` parameters.
+        resolution: That of a usual batch.
+    """
+    layout = model.layout
+    if belief is None:
+        branches = branching.first_hypotheses(model, batch)
+        expected = np.zeros(len(layout.motion))
+    else:
+        branches = branching.branched(model, belief, batch, resolution)
+        unchanged = predicted(model, belief, batch.elapsed)
+        expected = unchanged.weights @ unchanged.means[:, layout.motion]
+
+    def predict(theta: Array, which: Array) -> Prediction:
+        if batch.memory is None:
+            return forward(theta)
+        jumps = model.space.difference(theta, expected[layout.value])
+        return _delayed(batch, forward(theta), jumps, branches.delays[which])
+
+    prior = predicted(model, branches.hypotheses, batch.elapsed)
+    posterior, kept = updated(model, prior, batch, predict)
+
+    # How large each new event was is kept for the smoother.
+    squares = (posterior.means[:, layout.motion] - expected) ** 2
+    shocks = posterior.shocks.copy()
+    shocks[:, 0] = branches.shocked[kept] * (squares + posterior.variances[:, layout.motion])
+    posterior = _on_one_turn(model, replace(posterior, shocks=shocks))
+    return posterior.reduced(np.concatenate([layout.motion, layout.bias, layout.level]))
+
+
+def predicted(model: StateSpace, belief: Mixture, elapsed: float) -> Mixture:
+    """Return a belief some time later, if no event comes between."""
+    moves = np.arange(len(belief)) > 0
+    means, covariances = model.advance(belief.means, belief.covariances, elapsed, moves)
+    return replace(belief, means=means, covariances=covariances)
+
+
+def _delayed(batch: Batch, prediction: Prediction, jumps: Array, delays: Array) -> Prediction:
+    """Take out of ``h`` predictions what their ``h x p`` jumps would have done before they came."""
+    assert batch.memory is not None
+    memory, rows = batch.memory, np.arange(len(batch))
+    effects = batch.linear.jacobian - memory.retention[..., None] * memory.jacobian
+    before = (delays * len(batch)).astype(int)[:, None]  # how many rows come before each jump
+    last = np.minimum(rows, before - 1)
+    # From the jump on, that fades by the modes, each as far as it had built up.
+    shares = memory.shares * (1 - memory.decays[last]) + 1e-300
+    decays = np.concatenate([np.ones_like(memory.decays[:1]), memory.decays])[rows - last]
+    fading = (shares * decays).sum(-1) / shares.sum(-1)
+    early = effects[last] * (fading * (before > 0)[..., None])[..., None]
+    mean = prediction.mean - np.einsum("hnmp,hp->hnm", early, jumps)
+    return Prediction(mean, prediction.jacobian - early, prediction.variance)
+
+
+def _on_one_turn(model: StateSpace, belief: Mixture) -> Mixture:
+    """Put each periodic value within half a turn of the likeliest, so that they can be averaged."""
+    means, value = belief.means.copy(), model.layout.value
+    likeliest = means[belief.log_weights.argmax(), value]
+    means[:, value] = likeliest + model.space.difference(means[:, value], likeliest)
+    return replace(belief, means=means)

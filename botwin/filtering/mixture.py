@@ -1,0 +1,134 @@
+"""A weighted sum of Gaussian hypotheses about the state, and its reduction.
+
+Reference: Runnalls, "Kullback-Leibler approach to Gaussian mixture reduction" (2007).
+"""
+
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from botwin.filtering import settings
+from botwin.filtering.model import diagonal_matrices
+from botwin.problem.ranges import Array
+
+_RIDGE = 0.01  # of the mixture's own variances, so that an exact zero is not infinitely distinct
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """``h`` hypotheses. In a belief, the first is that nothing has moved.
+
+    Besides its Gaussian, each carries expectations about its past, which merging averages.
+
+    Attributes:
+        log_weights: ``h``.
+        means: ``h x d``.
+        covariances: ``h x d x d``.
+        counts: The ``h x k x p`` expected numbers of each kind of event, by parameter.
+        batches: The ``h`` numbers of batches in which those came.
+        onsets: The ``h x L`` probabilities that the latest change came so many batches ago.
+        shocks: The ``h x L x 2p`` expected squares of the jumps and turns so many batches ago.
+        biased: The ``h`` probabilities that a sensor has a bias.
+    """
+
+    log_weights: Array
+    means: Array
+    covariances: Array
+    counts: Array
+    batches: Array
+    onsets: Array
+    shocks: Array
+    biased: Array
+
+    def __len__(self) -> int:
+        return len(self.log_weights)
+
+    def __getitem__(self, which: Array | slice) -> Self:
+        return type(self)(*(getattr(self, field.name)[which] for field in fields(self)))
+
+    @classmethod
+    def joined(cls, *parts: Self) -> Self:
+        """Return the hypotheses of several mixtures as one."""
+        names = [field.name for field in fields(cls)]
+        return cls(*(np.concatenate([getattr(each, name) for each in parts]) for name in names))
+
+    @cached_property
+    def weights(self) -> Array:
+        """The ``h`` probabilities."""
+        weights = np.exp(self.log_weights - self.log_weights.max())
+        return weights / weights.sum()
+
+    @property
+    def variances(self) -> Array:
+        """The ``h x d`` diagonals of the covariances."""
+        return np.einsum("hdd->hd", self.covariances)
+
+    def normalised(self) -> Self:
+        """Return it with weights that add up to 1."""
+        return replace(self, log_weights=self.log_weights - np.logaddexp.reduce(self.log_weights))
+
+    def weighted(self, factors: Array | float) -> Self:
+        """Return it with its weights multiplied."""
+        return replace(self, log_weights=self.log_weights + np.log(np.maximum(factors, 1e-300)))
+
+    def collapsed(self) -> Self:
+        """Return the one hypothesis that has its total weight, mean and covariance."""
+        return self.merged(np.zeros(len(self), dtype=int))
+
+    def merged(self, groups: Array) -> Self:
+        """Match the moments of each group of hypotheses. ``groups`` numbers them from 0."""
+        logs = np.where(groups == np.arange(groups.max() + 1)[:, None], self.log_weights, -np.inf)
+        totals = np.logaddexp.reduce(logs, axis=1)
+        shares = np.exp(logs - totals[:, None])
+        means = shares @ self.means
+        gaps = self.means - means[groups]
+        covariances = self.covariances + gaps[:, :, None] * gaps[:, None, :]
+        rest = covariances, self.counts, self.batches, self.onsets, self.shocks, self.biased
+        averages = [(shares @ e.reshape(len(e), -1)).reshape(-1, *e.shape[1:]) for e in rest]
+        return type(self)(totals, means, *averages)
+
+    def reduced(self, distinguishing: Array) -> Self:
+        """Merge the hypotheses after the first, cheapest pair first, until few enough are left.
+
+        A pair's cost is Runnalls' bound on the Kullback-Leibler divergence that merging adds. The
+        weights in it are flattened, so that a young hypothesis has time to gather its evidence.
+
+        Args:
+            distinguishing: The indices of the parts of the state by which that is measured.
+        """
+        rest = self[1:]
+        rest = rest[rest.log_weights > rest.log_weights.max() - settings.NEGLIGIBLE]
+        while (surplus := len(rest) + 1 - settings.HYPOTHESES) > 0:
+            pairs = min(surplus, len(rest) // 3)  # the rest wait for costs that are up to date
+            rest = rest.merged(_cheapest_pairs(rest, distinguishing, pairs))
+        return self.joined(self[:1], rest).normalised()
+
+
+def _cheapest_pairs(mixture: Mixture, indices: Array, count: int) -> Array:
+    """Return the groups that merge ``count`` separate pairs of hypotheses."""
+    weights, means = mixture.weights, mixture.means[:, indices]
+    covariances = mixture.covariances[:, indices[:, None], indices]
+    overall = weights @ (mixture.variances[:, indices] + (means - weights @ means) ** 2)
+    covariances = covariances + diagonal_matrices(_RIDGE * overall + 1e-100)
+
+    weights = weights**settings.FLATTENING
+    first, second = np.triu_indices(len(mixture), 1)
+    total = weights[first] + weights[second]
+    share = (weights[first] / total)[:, None, None]
+    gaps = means[first] - means[second]
+    pooled = share * covariances[first] + (1 - share) * covariances[second]
+    pooled += share * (1 - share) * gaps[:, :, None] * gaps[:, None, :]
+    own = weights * np.linalg.slogdet(covariances)[1]
+    costs = total * np.linalg.slogdet(pooled)[1] - own[first] - own[second]
+
+    groups, taken = np.arange(len(mixture)), set[int]()
+    order = costs.argsort(kind="stable")
+    for i, j in zip(first[order].tolist(), second[order].tolist(), strict=True):
+        if i not in taken and j not in taken:
+            groups[j] = i
+            taken |= {i, j}
+            if len(taken) == 2 * count:
+                break
+    return np.unique(groups, return_inverse=True)[1]

@@ -1,0 +1,355 @@
+"""The state-space model: how parameters move, and how a simulator is wrong.
+
+The readings of batch ``t`` at inputs ``x`` are
+
+    y = f(x, value + effect) + discrepancy(x) + lasting + bias + noise.
+
+- Each parameter's ``value`` is a local linear trend: a random walk, plus a ``slope`` that is a
+  random walk too. Its ``effect`` is a random effect, drawn afresh for each batch.
+- The ``discrepancy`` is a smooth function of the inputs, whose coefficients change slowly.
+- The ``lasting`` error is an Ornstein-Uhlenbeck process in time.
+- A sensor's ``bias`` is zero until an event gives it one.
+- The noise is correlated from row to row. For a dynamic simulator, ``serial`` carries that into the
+  next batch. The log of its size is a random walk, ``level``, plus a random ``level_effect``.
+- A dynamic simulator's ``output`` at the last row fades into the next batch, so a change in the
+  parameters takes effect gradually. It has a fast mode and a ``slow`` one.
+
+All of it is linear and Gaussian, apart from ``f``, the noise's tails and the `events`.
+"""
+
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from botwin.basis import basis_size, features
+from botwin.filtering import settings
+from botwin.filtering.batch import Batch, Memory
+from botwin.interfaces import Prediction
+from botwin.problem.ranges import Array, Space
+
+
+class Layout:
+    """The indices of each part of the state, for ``p`` parameters and ``m`` outputs.
+
+    Attributes:
+        discrepancy: ``m x f``, for ``f`` basis functions.
+        lasting: The lasting error at the end of the batch.
+        lasting_before: That at its start. Only a dynamic simulator has it, and the next two.
+        output: The simulator's outputs at the last row.
+        slow: The part of their gap from the trajectories that is in the slow mode.
+        size: The length ``d`` of the state.
+    """
+
+    def __init__(self, p: int, m: int, f: int, *, dynamic: bool) -> None:
+        self.size = 0
+        self.value = self._next(p)
+        self.slope = self._next(p)
+        self.effect = self._next(p)
+        self.bias = self._next(m)
+        self.level = self._next(m)
+        self.level_effect = self._next(m)
+        self.serial = self._next(m)
+        self.lasting = self._next(m)
+        self.lasting_before = self._next(m if dynamic else 0)
+        self.output = self._next(m if dynamic else 0)
+        self.slow = self._next(m if dynamic else 0)
+        self.discrepancy = self._next(m * f).reshape(m, f)
+
+    @property
+    def motion(self) -> Array:
+        """The values, and then the slopes."""
+        return np.append(self.value, self.slope)
+
+    @property
+    def carried(self) -> Array:
+        """The parts that a batch's readings hand on to the next."""
+        return np.concatenate([self.serial, self.output, self.slow])
+
+    def _next(self, count: int) -> Array:
+        self.size += count
+        return np.arange(self.size - count, self.size)
+
+
+@dataclass(frozen=True)
+class Variances:
+    """The model's hyperparameters, in ``g`` sets. The filter has one, and `learning` tries many.
+
+    Attributes:
+        walk: The ``g x p`` variances that a unit of time adds to the values.
+        bend: Those that it adds to the slopes.
+        effect: Those of the random effects.
+        noise: The ``g x m`` standard deviations of the noise, over any stated ones.
+        correlated: The shares of its variance that are correlated from row to row.
+        length: The rows over which that correlation falls by a factor of e.
+        growth: The ``g x m x (q + 1)`` slopes of the noise's log, along each input and the output.
+        ends: The ``g x m x (q + 1) x 2`` values of those, beyond which it grows no further.
+        lasting: The ``g x m`` variances of the lasting error.
+        persistence: The times over which that falls by a factor of e.
+        discrepancy: The variances of the discrepancy.
+        renewal: The rates at which it forgets its shape.
+        level_walk: The variances that a batch adds to the noise's log.
+        level_effect: Those of that log's random effect.
+    """
+
+    walk: Array
+    bend: Array
+    effect: Array
+    noise: Array
+    correlated: Array
+    length: Array
+    growth: Array
+    ends: Array
+    lasting: Array
+    persistence: Array
+    discrepancy: Array
+    renewal: Array
+    level_walk: Array
+    level_effect: Array
+
+    OF_PARAMETERS = "walk", "bend", "effect"
+
+    @classmethod
+    def plain(cls, p: int, m: int, q: int) -> Self:
+        """Return independent noise of unit size, and nothing else."""
+        zeros, ones = np.zeros((1, m)), np.ones((1, m))
+        return cls(
+            walk=np.zeros((1, p)),
+            bend=np.zeros((1, p)),
+            effect=np.zeros((1, p)),
+            noise=ones,
+            correlated=zeros,
+            length=settings.LENGTH * ones,
+            growth=np.zeros((1, m, q + 1)),
+            ends=np.zeros((1, m, q + 1, 2)),
+            lasting=zeros,
+            persistence=settings.PERSISTENCE * ones,
+            discrepancy=zeros,
+            renewal=settings.RENEWAL * ones,
+            level_walk=zeros,
+            level_effect=zeros,
+        )
+
+    @classmethod
+    def joined(cls, outputs: list[Self]) -> Self:
+        """Join those of single outputs. A parameter moves as much as any of them shows."""
+        whole = {}
+        for field in fields(cls):
+            parts = [getattr(each, field.name) for each in outputs]
+            shared = field.name in cls.OF_PARAMETERS
+            whole[field.name] = np.max(parts, axis=0) if shared else np.concatenate(parts, axis=1)
+        return cls(**whole)
+
+    def of_output(self, j: int) -> Self:
+        """Return those of one output."""
+        names = [field.name for field in fields(self) if field.name not in self.OF_PARAMETERS]
+        return replace(self, **{name: getattr(self, name)[:, j : j + 1] for name in names})
+
+
+@dataclass(frozen=True)
+class StateSpace:
+    """The model.
+
+    Attributes:
+        space: The parameters' ranges and priors.
+        moving: The mask of the ``p`` parameters that may change.
+        diffuse: Their ``p`` prior variances.
+        spread: The ``m`` sizes of the outputs' changes over the ranges.
+        stated: The mask of the outputs whose noise is known to be as stated.
+        functions: How many basis functions each output's discrepancy has.
+        box: The ``2 x q`` corners of the inputs that those span.
+        dynamic: Whether the simulator has a memory.
+        simultaneous: Whether a batch's rows are points of one curve, and not a stretch of time.
+        robust: Whether the noise may have heavy tails, correlation and a size that varies.
+        tick: The usual time between batches.
+        inflation: For each output, how many of its readings count as one, if they are not whitened.
+        variances: The hyperparameters.
+    """
+
+    space: Space
+    moving: Array
+    diffuse: Array
+    spread: Array
+    stated: Array
+    functions: int
+    box: Array
+    dynamic: bool
+    simultaneous: bool
+    robust: bool
+    tick: float
+    inflation: Array
+    variances: Variances
+
+    @classmethod
+    def plain(cls, space: Space, spread: Array, *, inputs: int) -> Self:
+        """Return that of single readings at so many inputs, before anything has been learned."""
+        m = len(spread)
+        return cls(
+            space,
+            moving=np.ones(space.dim, dtype=bool),
+            diffuse=1 / space.prior_peak[1],
+            spread=spread,
+            stated=np.zeros(m, dtype=bool),
+            functions=basis_size(inputs, m),
+            box=np.outer([0.0, 1.0], np.ones(inputs)),
+            dynamic=False,
+            simultaneous=False,
+            robust=True,
+            tick=1.0,
+            inflation=np.ones(m),
+            variances=Variances.plain(space.dim, m, inputs),
+        )
+
+    @cached_property
+    def layout(self) -> Layout:
+        """Where each part is in the state."""
+        return Layout(self.space.dim, len(self.spread), self.functions, dynamic=self.dynamic)
+
+    def of_output(self, j: int) -> Self:
+        """Return the model of one output alone."""
+        own = slice(j, j + 1)
+        variances = self.variances.of_output(j)
+        parts = {name: getattr(self, name)[own] for name in ("spread", "stated", "inflation")}
+        return replace(self, variances=variances, **parts)
+
+    def prior(self, batch: Batch, theta: Array) -> tuple[Array, Array]:
+        """Return the ``d`` means and ``g x d x d`` covariances of the state before any reading.
+
+        A uniform prior is a Gaussian of its variance, centred on ``theta`` so that it has no pull.
+        """
+        layout, space, known = self.layout, self.space, self.variances
+        informative = np.array([space[name].prior is not None for name in space.free])
+        median = space.from_prior(np.full((1, space.dim), 0.5))[0]
+        mean = np.zeros(layout.size)
+        mean[layout.value] = theta + informative * space.difference(median, theta)
+        variance = np.zeros((len(known.noise), layout.size))
+        variance[:, layout.value] = self.diffuse
+        variance[:, layout.level] = ~self.stated
+        variance[:, layout.serial] = known.correlated * known.noise**2
+        variance[:, layout.lasting] = known.lasting
+        variance[:, layout.discrepancy] = known.discrepancy[..., None]
+        if batch.memory is not None:
+            mean[layout.output] = batch.memory.output
+            variance[:, layout.output] = batch.memory.jacobian**2 @ variance[0, layout.value]
+        return mean, diagonal_matrices(variance)
+
+    def transition(self, elapsed: float) -> tuple[Array, Array, Array]:
+        """Return the step ``x' = F (x + u) + w`` over some time.
+
+        Returns:
+            The ``g x d x d`` matrices ``F``. The ``g x d`` variances of ``u``, which moves the
+            parameters, and those of ``w``, which renews the errors.
+        """
+        layout, known = self.layout, self.variances
+        lasting = np.exp(-elapsed / known.persistence)
+        shape = np.exp(-elapsed * known.renewal)
+
+        kept = np.ones((len(known.noise), layout.size))
+        kept[:, layout.slope] = self.moving
+        kept[:, layout.effect] = 0.0
+        kept[:, layout.level_effect] = 0.0
+        kept[:, layout.lasting_before] = 0.0
+        kept[:, layout.lasting] = lasting
+        kept[:, layout.discrepancy] = shape[..., None]
+        F = diagonal_matrices(kept)
+        F[:, layout.value, layout.slope] = self.moving * elapsed
+        if self.dynamic:
+            F[:, layout.lasting_before, layout.lasting] = 1.0
+
+        motion = np.zeros_like(kept)
+        motion[:, layout.value] = self.moving * known.walk * elapsed
+        motion[:, layout.slope] = self.moving * known.bend * elapsed
+
+        errors = np.zeros_like(kept)
+        errors[:, layout.effect] = known.effect
+        errors[:, layout.level] = known.level_walk
+        errors[:, layout.level_effect] = known.level_effect
+        errors[:, layout.lasting] = known.lasting * (1 - lasting**2)
+        errors[:, layout.discrepancy] = (known.discrepancy * (1 - shape**2))[..., None]
+        return F, motion, errors
+
+    def advance(
+        self, mean: Array, covariance: Array, elapsed: float, moves: Array | float = 1.0
+    ) -> tuple[Array, Array]:
+        """Make the Kalman filter's prediction for ``h`` Gaussians. Each ``moves``, or does not."""
+        F, motion, errors = self.transition(elapsed)
+        covariance = covariance + diagonal_matrices(np.reshape(moves, (-1, 1)) * motion)
+        return (F @ mean[..., None])[..., 0], F @ covariance @ F.mT + diagonal_matrices(errors)
+
+    def basis(self, batch: Batch) -> Array:
+        """Return the discrepancy's ``n x f`` basis functions. Beyond the box they are held."""
+        shares = (batch.X - self.box[0]) / (self.box[1] - self.box[0])
+        return features(shares.clip(0, 1), self.functions)
+
+    def error_design(self, batch: Batch) -> Array:
+        """Return the ``n x m x d`` derivative of the simulator's error in the state."""
+        layout, outputs = self.layout, np.arange(len(self.spread))
+        design = np.zeros((len(batch), len(outputs), layout.size))
+        design[:, outputs, layout.bias] = 1.0
+        design[:, outputs, layout.lasting] = 1.0
+        if self.dynamic:  # whose rows are spread through the time since the last batch
+            share = (batch.positions / batch.positions[-1])[:, None]
+            design[:, outputs, layout.lasting] = share
+            design[:, outputs, layout.lasting_before] = 1 - share
+        if self.functions:
+            basis = self.basis(batch)
+            design[:, outputs[:, None], layout.discrepancy] = basis[:, None]
+        return design
+
+    def simulated(self, batch: Batch, state: Array, prediction: Prediction) -> tuple[Array, Array]:
+        """Return the simulator's ``h x n x m`` outputs in ``h`` states, and their derivatives.
+
+        Args:
+            batch: The rows.
+            state: ``h x d``.
+            prediction: The forward model's, at those states' values.
+        """
+        layout, mean, jacobian = self.layout, prediction.mean, prediction.jacobian
+        design = np.zeros((*mean.shape, layout.size))
+        if (memory := batch.memory) is not None:
+            gap = memory.gap(self.space, state[:, layout.value], state[:, layout.output])
+            # What is already in the slow mode is not shared out again.
+            slower = memory.decays[..., 0] - memory.retention
+            mean = mean + memory.retention * gap[:, None] + slower * state[:, None, layout.slow]
+            design[..., np.arange(len(self.spread)), layout.slow] = slower
+            jacobian = jacobian - memory.retention[..., None] * memory.jacobian
+            design[..., np.arange(len(self.spread)), layout.output] = memory.retention
+        design[..., layout.value] = jacobian
+        design[..., layout.effect] = jacobian
+        return mean + np.einsum("hnmp,hp->hnm", jacobian, state[:, layout.effect]), design
+
+    def slow_part(self, memory: Memory, state: Array) -> tuple[Array, Array]:
+        """Return the ``h x m`` gaps that end in the slow mode, and their ``m x d`` derivative."""
+        layout, outputs = self.layout, np.arange(len(self.spread))
+        new, old = memory.decays[-1, :, 0] * memory.shares.T
+        design = np.zeros((len(outputs), layout.size))
+        design[outputs, layout.output], design[outputs, layout.slow] = new, old
+        design[:, layout.value] = design[:, layout.effect] = -new[:, None] * memory.jacobian
+        theta = state[:, layout.value] + state[:, layout.effect]
+        gap = memory.gap(self.space, theta, state[:, layout.output])
+        return new * gap + old * state[:, layout.slow], design
+
+    def noise_shape(self, batch: Batch) -> Array:
+        """Return the ``g x n x m`` sizes of the noise, over its ``noise`` and its level."""
+        known = self.variances
+        low, high = known.ends[:, None, ..., 0], known.ends[:, None, ..., 1]
+        shares = ((drivers(batch) - low) / np.maximum(high - low, 1e-300)).clip(0, 1)
+        shares = np.where(high > low, shares - 0.5, 0.0)
+        return batch.size * np.exp((known.growth[:, None] * shares).sum(-1))
+
+    @property
+    def tail(self) -> float:
+        """The reciprocal of the noise's degrees of freedom."""
+        return settings.TAIL if self.robust else 0.0
+
+
+def drivers(batch: Batch) -> Array:
+    """Return the ``n x m x (q + 1)`` inputs and outputs that the noise may grow with."""
+    inputs = np.repeat(batch.X[:, None], batch.Y.shape[1], axis=1) * (batch.memory is None)
+    return np.dstack([inputs, batch.linear.mean])
+
+
+def diagonal_matrices(diagonals: Array) -> Array:
+    """Return the ``... x d x d`` matrices that have some ``... x d`` diagonals."""
+    return diagonals[..., None] * np.eye(diagonals.shape[-1])

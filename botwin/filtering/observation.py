@@ -1,0 +1,184 @@
+"""A batch's readings as independent innovations, linear in the state.
+
+The noise is an Ornstein-Uhlenbeck process along the rows, plus a white part. Each output's
+residuals are put in one series, after the process's value at the end of the last batch and before
+its value at the end of this one. Whitening that series gives the innovations, and its last entry
+gives what is carried on. A limit or a gross error is kept out of the series, so that it cannot
+spread to its neighbours, and counts on its own.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from botwin.filtering import settings
+from botwin.filtering.batch import Batch
+from botwin.filtering.model import StateSpace, diagonal_matrices
+from botwin.interfaces import Prediction
+from botwin.noise.series import Filter
+from botwin.problem.ranges import Array
+
+_NEIGHBOURS = 5  # in the running median
+GAUSSIAN = np.sqrt(np.pi / 2)  # standard deviations in a mean absolute value
+
+
+@dataclass(frozen=True)
+class Innovations:
+    """A batch's ``N`` readings about each of ``h`` states of length ``d``.
+
+    Attributes:
+        residuals: The ``h x N`` whitened residuals.
+        design: The ``h x N x d`` derivative of what they were taken from.
+        doubt: The ``h x N`` variances that the forward model's error adds to them.
+        carried: The ``h x c`` values that the batch hands on to the next.
+        carried_design: Their ``h x c x d`` derivative.
+    """
+
+    residuals: Array
+    design: Array
+    doubt: Array
+    carried: Array
+    carried_design: Array
+
+
+class Observation:
+    """The observation equation of one batch.
+
+    Args:
+        model: The model, with ``g`` sets of variances.
+        batch: The batch.
+        apart: The ``n x m`` mask of the gross errors.
+
+    Attributes:
+        outputs: The index of each of the ``N`` readings' output.
+        side: Their sides, as for a `Batch`.
+        log_determinant: The ``g`` logs of the volume that whitening takes out.
+    """
+
+    def __init__(self, model: StateSpace, batch: Batch, apart: Array) -> None:
+        self._model, self._batch = model, batch
+        self._errors, self._shape = model.error_design(batch), model.noise_shape(batch)
+        self._growth = self._shape / batch.size
+        self._series = [self._series_of(j, apart[:, j]) for j in range(len(model.spread))]
+        self.outputs = np.repeat(np.arange(len(self._series)), batch.seen.sum(0))
+        self._rows = np.concatenate([rows for rows, _, _ in self._series])
+        self.powers = 1 / model.inflation[self.outputs]
+        self.side = batch.side[self._rows, self.outputs]
+
+    @property
+    def log_determinant(self) -> Array:
+        """The ``g`` logs of the volume that whitening takes out of the residuals."""
+        total = np.log(self._shape[:, self._rows, self.outputs]) @ self.powers
+        for (_, _, whitener), inflation in zip(self._series, self._model.inflation, strict=True):
+            if inflation == 1:
+                total += np.log(whitener.root[:, 1:-1]).sum(1)
+        return total
+
+    def linearised(self, state: Array, prediction: Prediction) -> Innovations:
+        """Return the innovations about ``h x d`` states, given the forward model's prediction."""
+        model, batch, layout = self._model, self._batch, self._model.layout
+        simulated, design = model.simulated(batch, state, prediction)
+        residuals = batch.Y - simulated - np.einsum("nmd,hd->hnm", self._errors, state)
+        # The last column holds the residuals, so that one pass whitens everything.
+        columns = np.concatenate([design + self._errors, residuals[..., None]], axis=-1)
+        columns /= batch.size[..., None]
+
+        whitened, carried = [], []
+        for j, (rows, count, whitener) in enumerate(self._series):
+            series = np.zeros((layout.size + 1, len(state), count + 2))
+            series[layout.serial[j], :, 0] = -1.0
+            series[-1, :, 0] = state[:, layout.serial[j]]
+            series[..., 1:-1] = columns[:, rows[:count], j].transpose(2, 0, 1)
+            sets = len(whitener.root)
+            series = whitener.whiten(series.reshape(-1, sets, count + 2)).reshape(series.shape)
+            if model.inflation[j] > 1:
+                whitened.append(columns[:, rows, j])
+            else:
+                whitened += [series[..., 1:-1].transpose(1, 2, 0), columns[:, rows[count:], j]]
+            carried.append((series[..., -1] * whitener.root[:, -1]).T)
+        every = np.concatenate(whitened, axis=1) / self._growth[:, self._rows, self.outputs, None]
+        serial = np.stack(carried, axis=1)
+
+        values, slopes = -serial[..., -1], serial[..., :-1]
+        if batch.memory is not None:
+            slow, of_slow = model.slow_part(batch.memory, state)
+            values = np.hstack([values, simulated[:, -1], slow])
+            slopes = np.hstack([slopes, design[:, -1], np.tile(of_slow, (len(state), 1, 1))])
+        doubt = (prediction.variance / self._shape**2)[:, self._rows, self.outputs]
+        return Innovations(every[..., -1], every[..., :-1], doubt, values, slopes)
+
+    def carry(
+        self, state: Array, covariance: Array, innovations: Innovations, noise: Array
+    ) -> tuple[Array, Array, Array]:
+        """Put what the batch hands on into ``h`` posterior states.
+
+        Args:
+            state: Their ``h x d`` means.
+            covariance: Their ``h x d x d`` covariances.
+            innovations: Those about the means.
+            noise: The ``h x m`` standard deviations of the noise.
+
+        Returns:
+            The means, the covariances, and the ``h x d x d`` derivative of the map.
+        """
+        layout = self._model.layout
+        indices = layout.carried
+        state = state.copy()
+        state[:, indices] = innovations.carried
+        mapping = np.tile(np.eye(layout.size), (len(state), 1, 1))
+        mapping[:, indices] = innovations.carried_design
+        unknown = np.zeros_like(state)
+        left = np.column_stack([whitener.root[:, -1] for _, _, whitener in self._series])
+        unknown[:, layout.serial] = (left * noise * self._growth[:, -1]) ** 2
+        return state, mapping @ covariance @ mapping.mT + diagonal_matrices(unknown), mapping
+
+    def _series_of(self, j: int, apart: Array) -> tuple[Array, int, Filter]:
+        """Return an output's rows with its series first, that series' length, and its whitener."""
+        batch, known = self._batch, self._model.variances
+        inside = batch.measured[:, j] & ~apart
+        rows = np.append(np.flatnonzero(inside), np.flatnonzero(batch.seen[:, j] & ~inside))
+        positions = np.concatenate([[-np.inf, 0.0], batch.positions[inside], batch.positions[-1:]])
+        gaps = np.diff(positions)
+        if not self._model.dynamic:
+            gaps[1] = np.inf
+        exact = np.zeros(len(gaps), dtype=bool)
+        exact[[0, -1]] = True
+        white = 1 - known.correlated[:, j, None]
+        return rows, int(inside.sum()), Filter(gaps, known.length[:, j, None], white, exact)
+
+
+def gross_errors(model: StateSpace, batch: Batch) -> Array:
+    """Return the ``n x m`` mask of the readings that stand far out from their neighbours.
+
+    This is Hampel's identifier, on the residuals at the batch's linearisation.
+    """
+    found = np.zeros(batch.Y.shape, dtype=bool)
+    if not model.robust:
+        return found
+    scales = model.noise_shape(batch)[0] * model.variances.noise[0]
+    for j, scores in enumerate((batch.residuals / scales).T):
+        rows = np.flatnonzero(batch.measured[:, j])
+        if len(rows) < _NEIGHBOURS:
+            found[rows, j] = abs(scores[rows]) > settings.GROSS
+            continue
+        padded = np.pad(scores[rows], _NEIGHBOURS // 2, mode="reflect")
+        medians = np.sort(sliding_window_view(padded, _NEIGHBOURS))[:, _NEIGHBOURS // 2]
+        deviations = abs(scores[rows] - medians)
+        found[rows, j] = deviations > settings.GROSS * max(1.0, 1.48 * np.median(deviations))
+    return found
+
+
+def errors_at(model: StateSpace, batch: Batch, state: Array) -> tuple[Array, Array]:
+    """Return a batch's ``own_level`` and ``errors`` at one state, as `Hindsight` describes them."""
+    apart, layout = gross_errors(model, batch), model.layout
+    observation, used = Observation(model, batch, apart), batch.measured & ~apart
+    prediction = batch.linear.predict(model.space, state[None, layout.value])
+    innovations = observation.linearised(state[None], prediction).residuals[0]
+    sizes = model.variances.noise[0].copy()
+    for j in np.flatnonzero(used.any(0)):
+        own = innovations[observation.outputs == j][: used[:, j].sum()]
+        sizes[j] = GAUSSIAN * abs(own).mean()
+    simulated = model.simulated(batch, state[None], prediction)[0][0]
+    errors = np.where(used, (batch.Y - simulated - state[layout.bias]) / batch.size, np.nan)
+    return np.log((sizes / model.variances.noise[0]).clip(1e-3)), errors

@@ -1,0 +1,315 @@
+"""The filter on a stream: its belief, the latest batches, and the evidence of a change.
+
+The recursion takes the forward model and the variances as given, but both improve as the stream
+goes on. So the tracker keeps a belief from a few batches back, and filters the batches since then
+again when either has changed. That is also how an event is declared in hindsight.
+"""
+
+import math
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+import numpy as np
+
+from botwin.filtering import alarm, settings
+from botwin.filtering.batch import Batch, Hindsight, Linearisation
+from botwin.filtering.filter import filter_step, predicted
+from botwin.filtering.forecast import forecast, imitation
+from botwin.filtering.kalman import smoothed
+from botwin.filtering.learning import against_stated, first_variances, learned
+from botwin.filtering.mixture import Mixture
+from botwin.filtering.model import StateSpace
+from botwin.filtering.observation import errors_at
+from botwin.filtering.posterior import MixturePosterior
+from botwin.filtering.resolution import Resolution
+from botwin.filtering.tempering import tempered
+from botwin.filtering.window import pooled, thinned, usual_gap, within_size
+from botwin.interfaces import ForwardModel
+from botwin.problem.ranges import Array
+
+
+@dataclass
+class Checkpoint:
+    """The belief just before the batch numbered ``step``, or None if that is the first."""
+
+    step: int
+    belief: Mixture | None
+
+
+@dataclass
+class Tracker:
+    """Follows a stream of batches.
+
+    Attributes:
+        model: The state-space model.
+        forward: The forward model.
+        window: The latest batches.
+        belief: That after the last of them.
+        checkpoints: The latest two.
+        learned_at: How many batches it had taken when it last learned its variances.
+        taken: How many it has taken.
+        announced: The last batch whose changes have had their alarm.
+        with_discrepancy: Whether forecasts include the discrepancy. Otherwise the parameters that
+            it reports are those that fit best without one.
+        imitation: What turns the discrepancy into a move of those parameters.
+        contradicted: By output, how many times its stated size the noise has just proved to be.
+    """
+
+    model: StateSpace
+    forward: ForwardModel[Batch]
+    window: list[Batch] = field(default_factory=list)
+    belief: Mixture | None = None
+    checkpoints: list[Checkpoint] = field(default_factory=list)
+    learned_at: int = 0
+    taken: int = 0
+    announced: int = -1
+    with_discrepancy: bool = False
+    imitation: Array | float = 0.0
+    contradicted: dict[int, float] = field(default_factory=dict)
+
+    @property
+    def current(self) -> Mixture:
+        """The belief, which it must have."""
+        assert self.belief is not None
+        return self.belief
+
+    @property
+    def likeliest(self) -> Array:
+        """The ``p`` values of the heaviest hypothesis."""
+        return self.current.means[self.current.log_weights.argmax(), self.model.layout.value]
+
+    def linearised(self, batch: Batch, theta: Array) -> Batch:
+        """Return a batch with the forward model's tangent at some parameters."""
+        theta = self.model.space.confine(theta)
+        line = Linearisation.of(theta, self.forward.predict(batch, theta[None]))
+        return replace(batch, linearisation=line)
+
+    def begin(self, batches: list[Batch], guesses: list[Array]) -> None:
+        """Start from the prior, with some batches and the parameters that may fit them."""
+        batches = within_size([thinned(each, settings.READINGS // 2) for each in batches])
+        self.window = [self.linearised(each, guesses[0]) for each in batches]
+        self.amend(batches[0].step, guesses=tuple(guesses))
+        self.checkpoints = [Checkpoint(batches[0].step, None)]
+        self.taken, self.announced = len(batches), batches[-1].step
+        self.model = replace(self.model, variances=first_variances(self.model, self.window))
+        self.relearn()
+
+    def add(self, batch: Batch) -> None:
+        """Take one more linearised batch."""
+        if batch.step >= self.checkpoints[-1].step + settings.CHECKPOINT:
+            self.checkpoints = [self.checkpoints[-1], Checkpoint(batch.step, self.belief)]
+        batch = replace(batch, alarmed=batch.step <= self.announced)
+        if batch.declared:
+            self.announced = batch.step + settings.SAME_CHANGE
+        self.window = within_size([*self.window, thinned(batch, settings.READINGS // 2)])
+        self.model = replace(self.model, tick=usual_gap(self.window))
+        self.taken += 1
+        self._filter(len(self.window) - 1)
+        self._find_best_fit()
+
+    def refilter(self, since: int | None = None) -> None:
+        """Filter again from the last checkpoint before a batch, or else from the earliest."""
+        before = [each for each in self.checkpoints if since is not None and each.step <= since]
+        start = before[-1] if before else self.checkpoints[0]
+        self.belief = start.belief
+        for index in range(self.index(start.step), len(self.window)):
+            for checkpoint in self.checkpoints:
+                if checkpoint.step == self.window[index].step:
+                    checkpoint.belief = self.belief
+            self._filter(index)
+        self._find_best_fit()
+
+    @property
+    def due(self) -> bool:
+        """Whether it is time to learn the variances again."""
+        growth, most = settings.RELEARN
+        return self.taken >= min(growth * self.learned_at, self.learned_at + most)
+
+    def relearn(self) -> None:
+        """Learn the variances from the window, and filter its latest batches under them."""
+        self._centre_levels()
+        for index in range(self.index(self.checkpoints[0].step), len(self.window)):
+            self.window[index] = self.linearised(self.window[index], self.window[index].linear.at)
+        old, layout = self.model.variances, self.model.layout
+        window = self.window
+        if self.belief is not None and self.suspicious:  # a change must not hide in the variances
+            onset = self.evidence()[1] - self.model.dynamic  # it may have come in the last rows
+            window = [replace(each, alarmed=each.alarmed or each.step >= onset) for each in window]
+        self.model = tempered(self.model, window)
+        new = learned(self.model, window)
+        self.model, contradicted = against_stated(replace(self.model, variances=new), window)
+        self.contradicted |= contradicted
+        self.learned_at = self.taken
+        if (belief := self.checkpoints[0].belief) is not None:
+            # What has turned out to be larger than was thought is that much less well known.
+            added = np.zeros(layout.size)
+            added[layout.lasting] = new.lasting - old.lasting
+            added[layout.discrepancy] = (new.discrepancy - old.discrepancy).T
+            covariances = belief.covariances + np.diag(added.clip(0))
+            self.checkpoints[0].belief = replace(belief, covariances=covariances)
+        self.refilter()
+
+    def index(self, step: int) -> int:
+        """Return how many of the window's batches come before a step."""
+        return sum(each.step < step for each in self.window)
+
+    def since(self, step: int) -> list[Batch]:
+        """Return the window's batches from a step on."""
+        return self.window[self.index(step) :]
+
+    def amend(self, step: int, **changes: object) -> None:
+        """Change what is known of the first batch from a step on."""
+        index = self.index(step)
+        self.window[index] = replace(self.window[index], **changes)  # type: ignore[arg-type]
+
+    def evidence(self) -> tuple[float, int]:
+        """Return the statistic of a change that has had no alarm, and its likeliest onset."""
+        checkpoint, earlier = self.checkpoints[0], None
+        if checkpoint.belief is not None and checkpoint.step > self.announced:
+            earlier = checkpoint.belief, self.since(checkpoint.step)
+        return alarm.evidence(self.model, self.current, self.window, self.announced, earlier)
+
+    @property
+    def suspicious(self) -> bool:
+        """Whether a change that has had no alarm is likelier than not."""
+        return self.evidence()[0] > -math.log(alarm.PRIOR_ODDS)
+
+    def confirm(self, threshold: float) -> tuple[float, int]:
+        """Return the `evidence` under variances that are learned afresh, and note any alarm."""
+        if self.evidence()[0] > threshold:
+            self.relearn()
+        statistic, onset = self.evidence()
+        if statistic > threshold:
+            for index in range(self.index(onset), len(self.window)):
+                self.window[index] = replace(self.window[index], alarmed=True)
+            self.announced = self.window[-1].step + settings.SAME_CHANGE
+        return statistic, onset
+
+    def declare(self, onset: int) -> int:
+        """Allow for a jump at a batch, or at the earliest that can be filtered again. Return it."""
+        onset = max(onset, self.checkpoints[0].step, self.window[0].step + 1)
+        self.amend(onset, declared=tuple(np.flatnonzero(self.model.moving).tolist()))
+        self.announced = max(self.announced, onset)
+        self.refilter(onset)
+        return onset
+
+    def restate(self, sd: Array) -> None:
+        """Put the window's noise in terms of ``n x m`` stated deviations, if it has had none."""
+        unstated = np.all([(each.size == 1).all(0) for each in self.window], axis=0)
+        known = self.model.variances
+        for j in np.flatnonzero(unstated & (sd != 1).any(0) & ~np.isnan(sd).all(0)):
+            factors = np.where(np.arange(sd.shape[1]) == j, np.nanmedian(sd[:, j]), 1.0)
+            self.window = [replace(each, size=each.size * factors) for each in self.window]
+            known = replace(known, noise=known.noise / factors)
+        self.model = replace(self.model, variances=known)
+
+    def latest(self, rows: int) -> list[Batch]:
+        """Return the fewest of the latest batches that have so many rows, or else all."""
+        counts = np.cumsum([len(each) for each in self.window[::-1]])
+        return self.window[-1 - int(counts.searchsorted(rows)) :]
+
+    def noise(self, batch: Batch) -> Array:
+        """Return the ``n x m`` standard deviations that a batch's noise would have now."""
+        level = self.current.weights @ self.current.means[:, self.model.layout.level]
+        return self.model.noise_shape(batch)[0] * self.model.variances.noise * np.exp(level)
+
+    def error_size(self, batch: Batch) -> Array:
+        """Return those of the noise and the discrepancy together."""
+        return np.sqrt(self.noise(batch) ** 2 + self.model.variances.discrepancy)
+
+    def forecast(self, batch: Batch) -> tuple[Array, Array]:
+        """Return the ``n x m`` means and deviations of a linearised batch that is yet to come."""
+        prior = predicted(self.model, self.current, batch.elapsed)
+        gaussians = prior.weights, prior.means, prior.covariances
+        forward = partial(self.forward.predict, batch)
+        best_fit = None if self.with_discrepancy else self._reported()
+        return forecast(self.model, *gaussians, batch, forward, best_fit)
+
+    def posterior(self, valid: Array, added: Array | float = 0.0) -> MixturePosterior:
+        """Return what is known of the parameters now.
+
+        That includes their random effect, so an interval holds the values that a batch may show.
+
+        Args:
+            valid: ``p`` parameters that obey any constraint.
+            added: The ``p x p`` covariance that the forward model's error gives them.
+        """
+        model, p, known = self.model, self.model.space.dim, self.model.variances
+        units = np.repeat([1.0, model.tick], p)[:, None]
+        belief, mapping = self.current, units * self._reported()[model.layout.motion]
+        means, covariances = belief.means @ mapping.T, mapping @ belief.covariances @ mapping.T
+        covariances[:, :p, :p] += added + np.diag(known.effect[0])
+        moves = (np.arange(len(belief)) > 0)[:, None] * model.moving
+        walk, bend = moves * known.walk * model.tick, moves * known.bend * model.tick**3
+        found = MixturePosterior(valid, belief.weights, means, covariances, walk, bend)
+        return found.centred(model.space)
+
+    def smoothed(self) -> Array:
+        """Return the ``T x 2 x p`` means and deviations of the parameters through the window."""
+        means, covariances = smoothed(self.model, self.window)
+        reported = self._reported()[self.model.layout.value]
+        variances = np.einsum("pd,tde,pe->tp", reported, covariances, reported)
+        return np.stack([means @ reported.T, np.sqrt(variances.clip(0))], axis=1)
+
+    def smoothed_steps(self) -> list[tuple[int, Array]]:
+        """Return each filtered batch's number with its part of `smoothed`."""
+        pairs = zip(self.window, self.smoothed(), strict=True)
+        return [(batch.step, each) for batch, each in pairs if batch.hindsight is not None]
+
+    def cut(self) -> list[tuple[int, Array]]:
+        """Drop the oldest batches if it is time, and return their last `smoothed_steps`."""
+        kept, most = settings.WINDOW
+        if len(self.window) < most:
+            return []
+        dropped, self.window = self.smoothed_steps()[:-kept], self.window[-kept:]
+        return dropped
+
+    def _centre_levels(self) -> None:
+        """Move the noise's usual level into its variance, since only their product counts."""
+        judged = [each.hindsight for each in self.window if each.hindsight is not None]
+        if not judged:
+            return
+        usual = np.mean([each.level for each in judged], axis=0) * ~self.model.stated
+        for each in judged:
+            each.level, each.own_level = each.level - usual, each.own_level - usual
+        if (belief := self.checkpoints[0].belief) is not None:
+            means = belief.means.copy()
+            means[:, self.model.layout.level] -= usual
+            self.checkpoints[0].belief = replace(belief, means=means)
+        known = self.model.variances
+        self.model = replace(
+            self.model, variances=replace(known, noise=known.noise * np.exp(usual))
+        )
+
+    def _find_best_fit(self) -> None:
+        if self.model.functions and not self.with_discrepancy:
+            rows = pooled(self.latest(settings.BEST_FIT))
+            self.imitation = imitation(self.model, self.linearised(rows, self.likeliest))
+
+    def _reported(self) -> Array:
+        """Return the ``d x d`` map from the state to one whose values are those that it reports."""
+        layout, mapping = self.model.layout, np.eye(self.model.layout.size)
+        if not self.with_discrepancy:
+            mapping[layout.value[:, None], layout.discrepancy.ravel()] = self.imitation
+        return mapping
+
+    def _filter(self, index: int) -> None:
+        """Update the belief with one of the window's batches, and note what it makes of that."""
+        model, layout, batch = self.model, self.model.layout, self.window[index]
+        recent = self.window[max(index - settings.USUAL, min(index, 1)) : index + 1]
+        forward = partial(self.forward.predict, batch)
+        belief = filter_step(model, self.belief, batch, forward, Resolution.of(model, recent))
+        before, self.belief = self.belief or belief, belief
+
+        # The state at the batch's start, as far as that is kept.
+        state, carried = belief.weights @ belief.means, layout.carried
+        state[carried] = before.weights @ before.means[:, carried]
+        batch = self.linearised(batch, self.likeliest)
+        level = state[layout.level] + state[layout.level_effect]
+        bias = state[layout.bias] * (belief.weights @ belief.biased > 0.5)
+        shocks = np.tensordot(belief.weights, belief.shocks, 1)
+        hindsight = Hindsight(level, *errors_at(model, batch, state), bias, shocks[0])
+        self.window[index] = replace(batch, hindsight=hindsight)
+        for lag in range(1, min(index + 1, settings.HORIZON)):
+            if (earlier := self.window[index - lag].hindsight) is not None:
+                earlier.shocks = shocks[lag]

@@ -1,1 +1,0 @@
-"""An account of the latest batches: their parameters, offsets, misfit and noise."""

@@ -1,0 +1,321 @@
+"""The default procedure: it turns tables into batches for the `Loop`, and tells the outcome."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from botwin.calibration.inference.checks import LocalFit, on_bounds
+from botwin.calibration.inference.estimate import prior_precision
+from botwin.data.forcing import Forcing
+from botwin.data.observations import Observations
+from botwin.errors import BotwinWarning, BoundWarning, FailedRunWarning
+from botwin.filtering.batch import Batch
+from botwin.filtering.fallback import Fallback
+from botwin.filtering.model import StateSpace
+from botwin.filtering.posterior import MixturePosterior
+from botwin.filtering.records import batch_from, batch_record, tracker_from, tracker_record
+from botwin.filtering.tracker import Tracker
+from botwin.models.threads import serial_blas
+from botwin.monitoring import ConformalIntervals, Detection
+from botwin.monitoring.conformal import intervals_record, resume_intervals
+from botwin.problem.ranges import Array
+from botwin.storage.records import Record, pack, unpack
+from botwin.twin import changes, intake
+from botwin.twin.calibrating import CalibratingContext
+from botwin.twin.changes import Change
+from botwin.twin.clock import Clock
+from botwin.twin.forecaster import Forecaster
+from botwin.twin.forward.base import TwinModel
+from botwin.twin.forward.traced import Traced
+from botwin.twin.history import listed
+from botwin.twin.loop import Loop
+from botwin.twin.monitor import Watch
+from botwin.twin.procedure import Arrival, Outcome, Procedure
+from botwin.twin.projection import Projection
+
+
+class DefaultProcedure(Procedure):
+    """Calibrates to its first readings, and then keeps one belief, from which all else is read.
+
+    Args:
+        context: The settings.
+        forward: The forward model, which spends the runs.
+        moving: The mask of the parameters that may change.
+        watch: The user's monitor, if there is one.
+    """
+
+    TAKES_LIMITS = LOOKS_AHEAD = True
+    _context: CalibratingContext
+
+    def __init__(
+        self, context: CalibratingContext, forward: TwinModel, moving: Array, watch: Watch | None
+    ) -> None:
+        super().__init__(context)
+        assert context.false_alarm_rate is not None
+        self._problem = context.surrogate.problem
+        self._forward, self._moving, self._watch = forward, moving, watch
+        self._threshold = -math.log(context.false_alarm_rate)
+        self._intervals = [ConformalIntervals(context.level) for _ in self._problem.outputs]
+        self._loop: Loop | None = None
+        self._waiting: list[Batch] = []  # for a calibration
+        self._clock = Clock()
+        self._maintenance: list[int] = []  # declared with a batch that had no reading
+        self._said: list[str] = []  # the regime's warnings so far
+        self._rows: Forcing | None = None  # this step's
+
+    def record(self) -> Record:
+        """Return the loop and all that goes with it."""
+        loop = self._loop
+        return pack(
+            "filtering",
+            step=self.step,
+            unexplained=self.unexplained,
+            posterior=loop and pack("posterior", loop.posterior),
+            intervals=[intervals_record(each) for each in self._intervals],
+            tracker=loop and tracker_record(loop.tracker),
+            fallback=loop and pack("fallback", loop.forecaster.fallback),
+            waiting=[batch_record(each) for each in self._waiting],
+            forward=self._forward.record(),
+            clock=pack("clock", self._clock),
+            change=loop and loop.change and pack("change", loop.change),
+            maintenance=self._maintenance,
+            said=self._said,
+        )
+
+    def resume(self, record: Record) -> None:
+        """Take them up again."""
+        values = unpack("filtering", record)
+        self.step, self._said = values["step"], values["said"]
+        self._maintenance = values["maintenance"]
+        self._waiting = [batch_from(each) for each in values["waiting"]]
+        self._clock = Clock(**unpack("clock", values["clock"]))
+        self._forward.resume(values["forward"])
+        resume_intervals(self._intervals, values["intervals"])
+        if values["tracker"] is None:
+            return
+        settings = {"moving": self._moving, "robust": self._context.robust}
+        self._loop = Loop(
+            tracker_from(values["tracker"], self._problem.parameters, self._forward, **settings),
+            self._forward,
+            Forecaster(self._intervals, Fallback(**unpack("fallback", values["fallback"]))),
+            MixturePosterior(**unpack("posterior", values["posterior"])),
+            self._threshold,
+            values["change"] and Change(**unpack("change", values["change"])),
+            values["unexplained"],
+        )
+        self._publish(self._loop)
+
+    def carry_over(self, record: Record) -> None:
+        """Keep the latest readings since the last change, to calibrate another simulator to."""
+        values = unpack("filtering", record)
+        saved = values["tracker"]["window"] if values["tracker"] else values["waiting"]
+        onset = values["change"]["onset"] if values["change"] else 0
+        batches = [batch_from(each) for each in saved[-changes.OPEN :] if each["step"] >= onset]
+        self.step, self._waiting = values["step"], [each.unfitted() for each in batches]
+
+    @property
+    def forcing(self) -> Forcing | None:
+        """The rows that a dynamic twin keeps."""
+        return self._forward.trajectories.forcing if isinstance(self._forward, Traced) else None
+
+    def recall(self, forcing: Forcing) -> None:
+        """Take up all the rows so far."""
+        assert isinstance(self._forward, Traced)
+        self._forward.trajectories.forcing = forcing
+
+    def simulate(self, forcing: Forcing, *, logged: bool) -> None:
+        """Take the trajectories through some rows, at the parameters expected of the next batch."""
+        assert isinstance(self._forward, Traced)
+        self._rows = forcing
+        self._forward.extend(forcing, logged=logged)
+        if self._loop is not None:
+            self._forward.simulate(self._loop.tracker, self._expected(self._loop, 1.0))
+
+    def projection(self) -> Projection:
+        """Return where the parameters are heading."""
+        assert self._loop is not None
+        space, duration = self._problem.parameters, self._clock.unit * self._tick
+        return Projection(space, self._loop.posterior, self._clock.instant, duration)
+
+    @serial_blas()
+    def smoothed(self) -> list[dict[str, Any]]:
+        """Return the ``step`` and the ``smoothed`` parameters of each batch in the window."""
+        return listed(self._loop.tracker.smoothed_steps()) if self._loop else []
+
+    @serial_blas()
+    def forecast(
+        self, X: Array, Y: Array | None = None, sd: Array | None = None, instant: float = np.nan
+    ) -> tuple[Array, Array, Array]:
+        """Return the mean, and conformal bounds that follow the noise."""
+        assert self._loop is not None
+        blank, numbers = np.full((len(X), len(self._intervals)), np.nan), np.arange(len(X))
+        rows = Observations(X, blank, np.zeros_like(blank), sd, pd.Index(numbers), numbers)
+        return self._loop.forecaster.forecast(self._loop.tracker, self._batch(rows, instant))
+
+    def take(self, given: Observations, arrival: Arrival) -> Outcome:
+        """Take the rows that have a reading. A batch with none changes nothing."""
+        given, warnings = intake.measured_first(self._problem, given, self._earlier)
+        self._maintenance = sorted({*self._maintenance, *arrival.maintenance})
+        outcome = Outcome()
+        if len(given.usable()):
+            self.step += 1
+            if self._loop is None:
+                outcome = self._begin(given, arrival.instant)
+            else:
+                outcome = self._update(self._loop, given, arrival.instant)
+            self._maintenance = []
+        news = self._news([*self._forward.warnings, *outcome.warnings])
+        return replace(outcome, warnings=[*arrival.filled, *news, *warnings])
+
+    @property
+    def _earlier(self) -> list[Batch]:
+        return self._loop.tracker.window if self._loop else self._waiting
+
+    @property
+    def _tick(self) -> float:
+        return self._loop.tracker.model.tick if self._loop else 1.0
+
+    def _expected(self, loop: Loop, ticks: float) -> Array:
+        return loop.posterior.after(ticks).centred(self._problem.parameters).theta
+
+    def _batch(self, rows: Observations, instant: float) -> Batch:
+        """Return some rows as the next batch, linearised at the parameters that are expected."""
+        ticks = self._clock.ticks(instant, self._tick) if self._earlier else 0.0
+        batch = intake.batch_of(rows, self._rows, self.step, ticks * self._tick, self._earlier)
+        if self._loop is None:
+            return batch
+        batch = self._forward.brought_up_to_date([*self._earlier[-1:], batch])[-1]
+        return self._loop.tracker.linearised(batch, self._expected(self._loop, ticks))
+
+    def _readings(self, given: Observations, instant: float) -> Batch:
+        """Return a table's readings as the next batch, and move the clock on to it."""
+        usable = given.usable()
+        if self._rows is not None:  # whose last row is kept, since the next batch goes on from it
+            batch = self._batch(given, instant).part(np.union1d(usable.places, [len(given) - 1]))
+        else:
+            batch = self._batch(usable.sorted() if self._problem.curve else usable, instant)
+        self._clock = self._clock.moved_to(instant, self._tick) if self._loop else Clock(instant)
+        return batch
+
+    def _begin(self, given: Observations, instant: float) -> Outcome:
+        """Make the first calibration, once there are enough readings for one."""
+        problem, forward = self._problem, self._forward
+        batches = [*self._waiting, self._readings(given, instant)]
+        seen = np.vstack([each.seen for each in batches])
+        if problem.dynamics and (seen.any(1).sum() < 2 or seen.sum() <= problem.parameters.dim):
+            self._waiting = batches
+            return Outcome()
+        stated = np.isfinite(np.nan * given.Y if given.sd is None else given.sd).any(axis=0)
+        fit, spread = forward.calibrate(batches, None, stated=bool(stated.all()))
+
+        model = replace(self._model(batches, spread), stated=np.asarray(stated))
+        tracker = Tracker(model, forward, with_discrepancy=self._context.options.discrepancy)
+        with serial_blas():
+            tracker.begin(forward.brought_up_to_date(batches), [fit.theta, *fit.others])
+        forecaster = Forecaster(self._intervals, Fallback.at(fit.theta, len(spread)))
+        loop = Loop(tracker, forward, forecaster, tracker.posterior(fit.theta), self._threshold)
+        self._loop, self._waiting = loop, []
+        loop.follow()
+        with serial_blas():
+            forecaster.begin(tracker, loop.posterior.theta)
+            return self._outcome(loop, None, [*intake.noise_warnings(problem, tracker)])
+
+    def _model(self, batches: list[Batch], spread: Array) -> StateSpace:
+        """Return the problem's state-space model, with nothing learned yet."""
+        problem, X = self._problem, np.vstack([each.X for each in batches])
+        model = replace(
+            StateSpace.plain(problem.parameters, spread, inputs=X.shape[1]),
+            moving=self._moving,
+            simultaneous=problem.curve is not None,
+            robust=self._context.robust,
+        )
+        if not problem.dynamics:
+            return model
+        # Forcing has no declared ranges. What the simulator gets wrong of it mostly passes through
+        # the dynamics, and shows as lasting error, so a function of it is fitted only on request.
+        margin = 0.1 * np.ptp(X, axis=0) + 1e-9 * (1 + abs(X).max(0))
+        box = np.array([X.min(0) - margin, X.max(0) + margin])
+        functions = model.functions if self._context.options.discrepancy else 0
+        return replace(model, dynamic=True, box=box, functions=functions)
+
+    def _update(self, loop: Loop, given: Observations, instant: float) -> Outcome:
+        """Score the forecast of a batch, and give the batch to the loop."""
+        tracker, change, learned_at = loop.tracker, loop.change, loop.tracker.learned_at
+        with serial_blas():
+            tracker.window = self._forward.brought_up_to_date(tracker.window)
+            if given.sd is not None:
+                tracker.restate(given.sd)
+            errors, sizes = loop.forecaster.score(
+                given, [self._context.options.seed, 11, self.step]
+            )
+            batch = self._readings(given, instant)
+        batch = replace(batch, declared=tuple(self._maintenance), forecast_error=sizes)
+        verdict = None if self._watch is None else self._watch.update(self.step, errors)
+        detection = loop.update(batch, verdict)
+        if loop.change is not None and (change is None or loop.change.noticed > change.noticed):
+            self._said = []
+        with serial_blas():
+            past = listed(tracker.cut())
+            learned = tracker.learned_at > learned_at
+            warnings = [*intake.noise_warnings(self._problem, tracker)] if learned else []
+            outcome = self._outcome(loop, detection, warnings)
+        return replace(outcome, details=outcome.details | {"past": past}, errors=errors)
+
+    def _outcome(
+        self, loop: Loop, detection: Detection | None, warnings: list[BotwinWarning]
+    ) -> Outcome:
+        """Say what state the belief leaves the twin in."""
+        problem, tracker, posterior, change = (
+            self._problem,
+            loop.tracker,
+            loop.posterior,
+            loop.change,
+        )
+        symptom = changes.symptom(tracker, change, problem.outputs, known=loop.unexplained)
+        settled = change is not None and changes.established(tracker, change.onset)
+        faulty = bool(symptom) and (settled or loop.unexplained)
+        if faulty and not loop.unexplained:
+            warnings.append(changes.unexplained(symptom))
+        if change is not None and settled and not faulty:
+            loop.change = replace(change, usual=np.full_like(change.usual, np.nan))
+        loop.unexplained = faulty
+        self._publish(loop)
+
+        drift = changes.drift(tracker, posterior)
+        compared = [
+            f"log {each}" if each in problem.log_outputs else each for each in problem.outputs
+        ]
+        details: dict[str, Any] = {
+            "drift": drift,
+            "symptom": symptom if faulty else "",
+            "duration": self._clock.unit * self._tick,
+            "errors": dict(zip(compared, loop.forecaster.fallback.errors.T.tolist(), strict=True)),
+        }
+        if change is None or self.step - change.noticed >= changes.OPEN:
+            information = np.linalg.pinv(posterior.covariance)
+            fit = LocalFit(posterior.theta, information, prior_precision(problem.parameters))
+            warnings += on_bounds(problem.parameters, fit)
+        elif change.onset > tracker.window[0].step:
+            details["change"] = changes.described(tracker, change, symptom, [*drift])
+        doubtful = tracker.suspicious or bool(symptom) or tracker.taken < changes.ESTABLISHED
+        state = changes.state(
+            details.get("change"), faulty=faulty, doubtful=doubtful, drifting=bool(drift)
+        )
+        return Outcome(detection, warnings, state=state, details=details)
+
+    def _publish(self, loop: Loop) -> None:
+        self.theta, self.uncertainty = loop.posterior.theta, loop.posterior
+        self.unexplained = loop.unexplained
+
+    def _news(self, warnings: list[BotwinWarning]) -> list[BotwinWarning]:
+        """Drop the warnings that this regime has had, unless they are of new failures."""
+        fresh = []
+        for warning in warnings:
+            key = str(warning) if isinstance(warning, BoundWarning) else type(warning).__name__
+            if key not in self._said or isinstance(warning, FailedRunWarning):
+                self._said = sorted({*self._said, key})
+                fresh.append(warning)
+        return fresh

@@ -1,0 +1,143 @@
+"""The forward model of a twin with no memory: an emulator that follows the parameters."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from botwin.calibration.design import settings as design
+from botwin.calibration.design.auto.planner import AutoPlanner
+from botwin.calibration.design.auto.verification import Trial
+from botwin.calibration.inference import checks
+from botwin.calibration.inference.estimate import Estimate
+from botwin.filtering.batch import Batch
+from botwin.filtering.posterior import MixturePosterior
+from botwin.filtering.tracker import Tracker
+from botwin.interfaces import Prediction
+from botwin.problem.ranges import Array
+from botwin.simulation.runs import failures
+from botwin.storage.records import Record, pack, unpack
+from botwin.twin.calibrating import CalibratingContext
+from botwin.twin.forward import settings
+from botwin.twin.forward.base import TwinModel, calibration_planner
+from botwin.twin.forward.following import Checker, Follower, variance_inflation
+
+_RECHECK = 1.25  # shrinkage of the estimate's variance, before the emulator's error is measured
+
+
+class Emulated(TwinModel):
+    """Keeps the emulator good enough as data accumulates, parameters move and inputs move on.
+
+    All the runs of a regime share one budget. It is renewed by an alarm, or when the twin has
+    moved to where the emulator is much worse than it was left.
+    """
+
+    def __init__(self, context: CalibratingContext) -> None:
+        super().__init__(context)
+        self._surrogate = context.surrogate
+        self._first_run: int | None = None
+        self._error_left, self._renewed = np.inf, False
+        self._trials: list[Trial] = []
+        self._tested: Array | None = None  # the parameters and their variances, at the last run
+        self._looked: Array | None = None  # and when the error was last measured
+
+    def record(self) -> Record:
+        """Return its budget, and the emulator's record."""
+        return pack(
+            "refinement",
+            shift=self.shift,
+            first_run=self._first_run,
+            error_left=self._error_left,
+            trials=[[each.error, each.stated] for each in self._trials[-design.RECORD :]],
+            tested=self._tested,
+            looked=self._looked,
+        )
+
+    def resume(self, record: Record) -> None:
+        """Take up a `record`."""
+        values = unpack("refinement", record)
+        self._first_run, self._error_left = values["first_run"], values["error_left"]
+        self._trials, self.shift = [Trial(*each) for each in values["trials"]], values["shift"]
+        self._tested, self._looked = values["tested"], values["looked"]
+
+    @property
+    def allowance(self) -> int:
+        """What is left of the budget. Imported runs cost nothing."""
+        runs = len(self._surrogate.runs)
+        self._first_run = runs if self._first_run is None else self._first_run
+        return max(0, self._first_run + self._context.options.budget - runs)
+
+    def renew(self) -> None:
+        """Start a new budget, unless this step already has."""
+        if not self._renewed:
+            self._first_run, self._renewed = len(self._surrogate.runs), True
+
+    def predict(self, rows: Batch, theta: Array) -> Prediction:
+        """Return the emulator's prediction, with the variance that its record calls for."""
+        found = self._surrogate.slices(rows.X).predict(theta)
+        return replace(found, variance=variance_inflation(self._trials) * found.variance)
+
+    def learn(self, rows: Sequence[Batch], theta: Array) -> bool:
+        """Run each of some parameters at the last batch's input that is least well known."""
+        surrogate, batch, first = self._surrogate, rows[-1], len(self._surrogate.runs)
+        unsure = (self.predict(batch, theta[-1:]).variance[0] / batch.size**2).max(1).argmax()
+        points = surrogate.points(batch.X[[unsure] * len(theta)], theta)
+        checker = Checker(surrogate, rows, points, self._trials)
+        self._context.drive(checker, surrogate.runs, self.allowance)
+        checker.finish()
+        self.warnings += failures(surrogate.runs[first:])
+        return len(surrogate.runs) > first
+
+    def calibrate(
+        self, batches: Sequence[Batch], start: Array | None, *, stated: bool
+    ) -> tuple[Estimate, Array]:
+        """Calibrate as `calibrate` would, but less finely."""
+        options = replace(self._context.options, budget=self.allowance, aim=settings.FIRST_AIM)
+        context, X = replace(self._context, options=options), np.vstack([e.X for e in batches])
+        planner = calibration_planner(context, batches, X, start, stated=stated)
+        fit, warnings = context.calibrate(planner, options.budget)
+        if isinstance(planner, AutoPlanner):
+            self._trials = planner.verification.trials[-design.RECORD :] or self._trials
+        self._tested = self._looked = None
+        self.warnings += warnings
+        return fit, self._surrogate.slices(X).spread
+
+    def follow(self, tracker: Tracker, posterior: MixturePosterior, since: int | None) -> bool:
+        """Test the emulator if the estimate has moved on, and then run until its error is small."""
+        surrogate, first = self._surrogate, len(self._surrogate.runs)
+        now = np.array([posterior.theta, posterior.covariance.diagonal() + 1e-10])
+        if since is None and self._as_before(tracker, now):
+            return False
+        self._tested = now if self._tested is None else self._tested
+        move = self._space.difference(now[0], self._tested[0]) / self._space.widths
+        sharper = np.log(self._tested[1] / now[1]).mean() > np.log(settings.SHARPER)
+        if since is None and (abs(move).max() > settings.FARTHER or sharper):
+            self.learn(tracker.window[-1:], now[:1])
+
+        options, tested = self._context.options, len(surrogate.runs)
+        follower = Follower(surrogate, options, tracker, posterior, self._trials)
+        if follower.excess() > settings.SLACK:
+            follower.focus()
+        bar = max(2 * self._error_left, settings.SLACK * settings.AIM[0])
+        if follower.error().in_predictions > bar:
+            self.renew()
+        if needed := follower.excess() > settings.SLACK:
+            self._context.drive(follower, surrogate.runs, self.allowance)
+        error = follower.error()
+        self.warnings += failures(surrogate.runs[tested:])
+        if needed or tested > first or since is not None:
+            self._tested, self._error_left = now, error.in_predictions
+        if not self.allowance and follower.excess() > 4 and error.in_estimate > 1:
+            self.warnings.append(checks.unsettled(error.in_estimate))
+        self.shift, self._looked = error.shift, now
+        return len(surrogate.runs) > first
+
+    def _as_before(self, tracker: Tracker, now: Array) -> bool:
+        """Say whether too little has changed for the emulator's error to be worth measuring."""
+        if self._looked is None:
+            return False
+        batch = tracker.window[-1]
+        doubt = (batch.linear.variance / tracker.noise(batch) ** 2).mean(0).max()
+        bar = settings.SLACK * max(settings.AIM[0], self._error_left)
+        near = ((now[0] - self._looked[0]) ** 2 < now[1]).all()
+        return bool(near and (self._looked[1] / now[1]).max() < _RECHECK and doubt < bar**2)

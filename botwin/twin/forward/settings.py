@@ -1,0 +1,18 @@
+"""The tolerances that decide a twin's runs."""
+
+# An emulator's error is measured over the noise, and over the estimate's standard error.
+AIM = 0.15, 0.5  # at which following stops
+SLACK = 1.6  # times that, at which it starts
+NEGLIGIBLE = 0.02  # of the noise, under which the second no longer counts
+FIRST_AIM = 0.4  # standard errors, for a calibration: the next batch would outdate anything finer
+AHEAD = 8.0  # batches of the projected path over which runs are spread
+SHARPER = 4.0  # shrinkage of the estimate's variance, after which the emulator is put to the test
+FARTHER = 0.1  # of a range: a move after which it is
+
+# Trajectories.
+ROUGH_AIM = 1.0  # standard errors, for a calibration, since the trajectories polish its estimate
+STEP = 0.01  # of a range, between the central one and each other: well above a solver's rounding
+CHECKPOINTS = 16  # batches back from which a run can start again
+CURVATURE = 1.5  # a tangent's feared error, over its effect times the move in ranges
+STALE = 0.5  # of the noise: the feared error after a change, at which a tangent is taken again
+SEAM = 1.0  # of the noise: a gap between two runs of one row that is worth a warning

@@ -1,0 +1,240 @@
+"""The forward model of a twin with a memory: tangents along trajectories.
+
+No emulator can serve, since a run covers only the forcing that it saw. So each batch is run at the
+estimate and a step along each parameter, and keeps the tangent that this gives. The tangent's error
+is taken to grow with the square of the distance from it.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from botwin.calibration.inference.estimate import Estimate
+from botwin.data.forcing import Forcing
+from botwin.errors import BotwinWarning, ForcingWarning, SimulatorError, listing
+from botwin.filtering.batch import Batch, Linearisation, Memory
+from botwin.filtering.posterior import MixturePosterior
+from botwin.filtering.tracker import Tracker
+from botwin.interfaces import Prediction
+from botwin.problem.ranges import Array
+from botwin.simulation.runs import Point, Run
+from botwin.simulation.stretches import Stretch, StretchTask
+from botwin.storage.records import Record, pack, unpack
+from botwin.surrogate.local import LocalSurrogate
+from botwin.twin.calibrating import CalibratingContext
+from botwin.twin.forward import settings
+from botwin.twin.forward.base import TwinModel, calibration_planner
+from botwin.twin.forward.forgetting import modes, one_lag
+from botwin.twin.forward.trajectories import Bundle, Start, Trajectories
+
+
+class Traced(TwinModel):
+    """Runs each batch once more than there are parameters, and a change again at its estimate."""
+
+    def __init__(self, context: CalibratingContext, task: StretchTask) -> None:
+        super().__init__(context)
+        self.trajectories = Trajectories(task, context.log, context.surrogate.runs)
+        self.warnings, self._problem = self.trajectories.warnings, task.problem
+        self._before = len(context.surrogate.runs)
+        self._bundles: list[Bundle] = []  # this step's
+        self._modes = one_lag(np.ones(len(task.problem.outputs)))
+        self._read_from = 0  # how many rows those were read from
+
+    def record(self) -> Record:
+        """Return its trajectories, and how fast the simulator forgets."""
+        own = self.trajectories.record()
+        return pack("traced", trajectories=own, modes=self._modes, rows=self._read_from)
+
+    def resume(self, record: Record) -> None:
+        """Take up a `record`."""
+        values = unpack("traced", record)
+        self.trajectories.resume(values["trajectories"])
+        self._modes, self._read_from = values["modes"], values["rows"]
+
+    @property
+    def allowance(self) -> int:
+        """What this step has left of the budget. Its trajectories are not counted."""
+        spent = len(self._context.surrogate.runs) - self._before
+        return max(0, self._context.options.budget + min(spent, 1 + self._space.dim) - spent)
+
+    def renew(self) -> None:
+        """Do nothing, since each step has a budget of its own."""
+
+    def extend(self, forcing: Forcing, *, logged: bool) -> None:
+        """Take some more rows. If their runs are not ``logged``, they are only for a forecast."""
+        own = self.trajectories
+        own.forcing, own.logged = Forcing.joined(*filter(None, [own.forcing, forcing])), logged
+        if logged:
+            own.task.begin()
+
+    def simulate(self, tracker: Tracker, theta: Array) -> None:
+        """Take the trajectories on to the latest row, at some parameters."""
+        own = self.trajectories
+        edge, last = None, tracker.window[-1]
+        if own.front is None:  # just after a calibration, when there are no states to go on from
+            edge = tracker.window[0].origin if own.stateful else last.origin + last.positions[-1]
+        self._keep(bundle := own.bundle_near(theta, edge))
+        if not own.stateful:
+            self.warnings += self._check_warmup(tracker, bundle)
+
+    def predict(self, rows: Batch, theta: Array) -> Prediction:
+        """Return a batch's tangent at ``g x p`` parameters."""
+        assert rows.memory is not None
+        found = rows.linear.predict(self._space, theta)
+        moves = self._space.difference(theta, rows.memory.at)
+        effects = np.einsum("nmp,gp->gnm", rows.linear.jacobian**2, moves**2)
+        distances = ((moves / self._space.widths) ** 2).sum(1)
+        return replace(found, variance=settings.CURVATURE**2 * distances[:, None, None] * effects)
+
+    def learn(self, rows: Sequence[Batch], theta: Array) -> bool:
+        """Run some batches again at the last of some parameters, unless they were run there."""
+        # The first keeps its tangent, since the old values held for some of its rows.
+        rows = rows[1:]
+        if not rows:
+            return False
+        assert rows[-1].memory is not None
+        there = np.allclose(theta[-1], rows[-1].memory.at, rtol=0, atol=1e-6)
+        if there or self.allowance <= self._space.dim:
+            return False
+        if (bundle := self.trajectories.bundle(theta[-1], rows[0].origin)) is not None:
+            self._keep(bundle)
+        return bundle is not None
+
+    def follow(self, tracker: Tracker, posterior: MixturePosterior, since: int | None) -> bool:
+        """Run the batches since a change again, if their tangents are too far from the estimate."""
+        if since is None:
+            return False
+        batches = tracker.since(since)
+        feared = self.predict(batches[-1], posterior.theta[None]).variance[0]
+        stale = (feared / tracker.noise(batches[-1]) ** 2).mean(0).max() > settings.STALE**2
+        return bool(stale) and self.learn(batches, posterior.theta[None])
+
+    def brought_up_to_date(self, batches: Sequence[Batch]) -> list[Batch]:
+        """Give each of some batches the latest of this step's tangents that covers its rows."""
+        found: list[Batch] = []
+        for batch in batches:
+            first = batch.origin + batch.positions[0]
+            covering = [each for each in self._bundles if each.positions[0] <= first + 1e-6]
+            found.append(self._along(covering[-1], batch, found[-1:]) if covering else batch)
+        return found
+
+    def calibrate(
+        self, batches: Sequence[Batch], start: Array | None, *, stated: bool
+    ) -> tuple[Estimate, Array]:
+        """Calibrate to some batches as to curves, and keep the tangent at the estimate."""
+        own = self.trajectories
+        batches = [each for each in batches if each.origin >= own.reach]
+        since = own.start(batches[0].origin)
+        positions = since.positions[since.positions >= batches[0].origin]
+        problem = self._problem.as_curve(None, {" position": positions})
+        rows = np.concatenate([each.origin + each.positions for each in batches])
+        X, every = (problem.inputs.to_cube({" position": e}, len(e)) for e in (rows, positions))
+
+        local = LocalSurrogate(problem, device=self._context.surrogate.device)
+        log: Any = _Curves(own, since, len(positions))
+        options = replace(self._context.options, budget=self.allowance, aim=settings.ROUGH_AIM)
+        context = replace(self._context, surrogate=local, log=log, options=options, robust=False)
+        planner = calibration_planner(context, batches, X, start, stated=stated)
+        fit, warnings = context.calibrate(planner, options.budget)
+        self.warnings += warnings
+
+        slices = local.slices(every)
+        if start is None:
+            self._keep(Bundle(fit.theta, np.dstack(slices.linearise(fit.theta)), positions))
+            self.warnings += self._check_state(
+                local.runs[local.patches[0].anchor].point, since, fit
+            )
+        else:
+            self.learn(batches, fit.theta[None])
+        return fit, slices.spread
+
+    def _keep(self, bundle: Bundle) -> None:
+        """Keep a bundle, and read the time constants from it if it is the longest so far."""
+        assert self.trajectories.forcing is not None
+        self._bundles.append(bundle)
+        rows = self.trajectories.forcing[-len(bundle.positions) :]
+        own = max(np.split(np.arange(len(rows)), rows.starts[1:]), key=len)
+        if self.trajectories.logged and len(own) > self._read_from:
+            outputs = bundle.terms[own, :, 0]
+            self._modes = modes(rows.positions[own], rows.values[own], outputs)
+            self._read_from = len(own)
+
+    def _along(self, bundle: Bundle, batch: Batch, before: Sequence[Batch]) -> Batch:
+        """Return a batch with a bundle's tangent. The one ``before`` may have to give its edge."""
+        terms = bundle.terms_at(batch.origin + batch.positions)
+        line = Linearisation(bundle.at, terms[..., 0], terms[..., 1:], np.zeros(batch.Y.shape))
+        constants, shares = self._modes
+        decays = np.exp(-batch.positions[:, None, None] / constants)
+        if bundle.positions[0] <= batch.origin + 1e-6:
+            edge = bundle.terms_at(np.array(batch.origin))
+            memory = Memory(bundle.at, edge[:, 0], edge[:, 1:], decays, shares)
+        elif before:
+            last = before[0].linear.predict(self._space, bundle.at[None])
+            memory = Memory(bundle.at, last.mean[0, -1], last.jacobian[0, -1], decays, shares)
+        else:  # the start of the record
+            memory = Memory(bundle.at, line.mean[0], 0 * line.jacobian[0], 0 * decays, shares)
+        return replace(batch, linearisation=line, memory=memory)
+
+    def _check_warmup(self, tracker: Tracker, bundle: Bundle) -> Iterator[BotwinWarning]:
+        """Warn if a run that has only just warmed up disagrees with the last, which had longer."""
+        batch = tracker.window[-1]
+        assert batch.memory is not None
+        if abs(bundle.positions[0] - batch.origin - batch.positions[-1]) > 1e-6:
+            return
+        expected = batch.linear.predict(self._space, np.array([bundle.at, batch.memory.at])).mean
+        gaps = abs(bundle.terms[0, :, 0] - expected[0, -1])
+        allowed = settings.SEAM * tracker.noise(batch)[-1] + np.ptp(expected[:, -1], axis=0) / 2
+        if (bad := gaps > allowed).any():
+            names = listing(np.array(self._problem.outputs)[bad].tolist())
+            yield ForcingWarning(
+                f"The warm-up is too short: where a run begins still moves "
+                f"{names} by {gaps[bad].max():.2g} "
+                "at its end. Raise warmup, or give the simulator a state."
+            )
+
+    def _check_state(self, point: Point, since: Start, fit: Estimate) -> Iterator[BotwinWarning]:
+        """Make a run again in two parts, which shows whether its state holds all that it should."""
+        own, forcing = self.trajectories, since.stretch.forcing
+        [whole] = map(own.task.trace, own.run([(point, since.stretch)]))
+        own.mark(whole.outputs[-1], whole.state)
+        half = (forcing.starts[-1] + len(forcing)) // 2
+        if not whole.state or half == forcing.starts[-1]:
+            return
+        [run] = own.run([(point, Stretch(forcing[:half], since.stretch.state))])
+        if run.outputs is not None:
+            [run] = own.run([(point, Stretch(forcing[half:], own.task.trace(run).state))])
+        if run.outputs is None:
+            raise SimulatorError(
+                f"The simulator could not go on from its state: {run.error}\n{run.log}".rstrip()
+            )
+        gaps = abs(own.task.trace(run).outputs - whole.outputs[half:]).max(0)
+        if (bad := gaps > settings.SEAM * np.median(fit.scale, axis=0)).any():
+            names = listing(np.array(self._problem.outputs)[bad].tolist())
+            yield ForcingWarning(
+                f"A run that went on from its state differed from one made in a single call, by "
+                f"{gaps[bad].max():.2g} in {names}. The state must hold all that the next rows "
+                "need, such as the last time and forcing."
+            )
+
+
+@dataclass(frozen=True)
+class _Curves:
+    """Stands in for the log of runs, so that a design loop sees each run as its last rows."""
+
+    trajectories: Trajectories
+    since: Start
+    count: int
+
+    def make(
+        self, points: Sequence[Point], seed: int, on_run: Callable[[Run], object]
+    ) -> Iterator[Run]:
+        task = self.trajectories.task
+        runs = self.trajectories.run([(each, self.since.stretch) for each in points], on_run)
+        for point, run in zip(points, runs, strict=True):
+            if run.outputs is None:
+                yield replace(run, point=point)
+                continue
+            outputs = self.since.answers(task.trace(run).outputs)[-self.count :]
+            yield Run(point, tuple(task.problem.unwarp(outputs).T.ravel().tolist()))

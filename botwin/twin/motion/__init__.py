@@ -1,1 +1,0 @@
-"""How parameters move: the terms of a path, their evidence, and where they lead."""

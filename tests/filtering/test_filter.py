@@ -1,0 +1,188 @@
+"""The filter against dense Gaussian algebra, quadrature and sampling."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy import stats
+from scipy.linalg import block_diag
+
+from botwin.basis import features
+from botwin.filtering import settings
+from botwin.filtering.batch import Batch, Linearisation
+from botwin.filtering.kalman import kalman_filter, smoothed
+from botwin.filtering.learning import learned
+from botwin.filtering.mixture import Mixture
+from botwin.filtering.model import StateSpace
+from botwin.filtering.posterior import MixturePosterior
+from botwin.filtering.tempering import tempered
+from botwin.filtering.update import updated
+from botwin.interfaces import Prediction
+from botwin.monitoring import MixtureDetector
+from botwin.problem.ranges import Space
+from botwin.twin.uncertainty import Uncertainty
+from tests.helpers import autoregressive
+
+SPACE = Space({"k": (0, 1)})
+KNOWN = {"walk": 1e-4, "bend": 1e-5, "effect": 4e-4, "noise": 0.05, "correlated": 0.6, "length": 3}
+KNOWN |= {"lasting": 1e-3, "persistence": 4, "discrepancy": 2e-3, "renewal": 0.05}
+
+
+def model_with(inputs=1, **values):
+    model = StateSpace.plain(SPACE, np.ones(1), inputs=inputs)
+    known = {name: np.full((1, 1), float(value)) for name, value in values.items()}
+    return replace(model, variances=replace(model.variances, **known))
+
+
+def batch_of(step, x, y, elapsed=1.0):
+    """The readings of ``k (1 + x)``, linearised at 0.5."""
+    line = Linearisation(np.array([0.5]), 0.5 + 0.5 * x, (1 + x)[..., None], 0 * x)
+    return Batch(step, elapsed, x, y, 0 * y, np.ones(y.shape), np.arange(1.0, len(y) + 1), 0, line)
+
+
+def dense_covariances(model, batches):
+    """Return those of the values and of the readings, and between them, from each part's own."""
+    gaps = np.array([each.elapsed for each in batches])
+    t, which = gaps.cumsum(), np.repeat(range(len(batches)), [len(each) for each in batches])
+    since = (t[:, None] - t + gaps).clip(0) * np.tri(len(t))  # how long each turn has acted
+    values = 1 / 12 + np.outer(t, t) * settings.FIRST_SLOPE**2 / 12
+    values = (
+        values + KNOWN["walk"] * np.minimum.outer(t, t) + KNOWN["bend"] * since * gaps @ since.T
+    )
+    x, apart = np.vstack([each.X for each in batches]), abs(t[which, None] - t[which])
+    J, basis = np.eye(len(t))[which] * (1 + x), features(x, model.functions)
+    rows = [abs(np.subtract.outer(each.positions, each.positions)) for each in batches]
+    serial = block_diag(*(np.exp(-each / KNOWN["length"]) for each in rows))
+    share, effects = KNOWN["correlated"], KNOWN["effect"] * np.eye(len(t))
+    readings = J @ (values + effects) @ J.T + KNOWN["lasting"] * np.exp(
+        -apart / KNOWN["persistence"]
+    )
+    readings += KNOWN["discrepancy"] * basis @ basis.T * np.exp(-apart * KNOWN["renewal"])
+    readings += KNOWN["noise"] ** 2 * (share * serial + (1 - share) * np.eye(len(x)))
+    return values, readings, values @ J.T
+
+
+def test_the_kalman_filter_and_smoother_match_one_dense_gaussian():
+    rng, model, batches = np.random.default_rng(0), model_with(**KNOWN), []
+    for step, (gap, rows) in enumerate(zip([0, 1, 3, 0.5, 1, 2], [6, 1, 4, 7, 3, 5], strict=True)):
+        x = rng.random((rows, 1))
+        batches.append(batch_of(step, x, 0.52 * (1 + x) + rng.normal(0, 0.05, x.shape), gap))
+    values, readings, across = dense_covariances(model, batches)
+    errors = np.vstack([each.residuals for each in batches])[:, 0]
+
+    found = sum(each.evidence for each in kalman_filter(model, batches, np.zeros((6, 2))))
+    expected = stats.multivariate_normal(cov=readings).logpdf(errors)
+    assert found.item() - len(errors) / 2 * np.log(2 * np.pi) == pytest.approx(expected, abs=1e-3)
+    means, covariances = smoothed(model, batches)
+    gain = np.linalg.solve(readings, across.T).T
+    np.testing.assert_allclose(means[:, 0], 0.5 + gain @ errors, atol=1e-5)
+    np.testing.assert_allclose(covariances[:, 0, 0], (values - gain @ across.T).diagonal(), 1e-3)
+
+
+def hypotheses(model, means, deviations, weights):
+    h, d = len(means), model.layout.size
+    states, covariances = np.zeros((h, d)), np.zeros((h, d, d))
+    states[:, 0], covariances[:, 0, 0] = means, np.square(deviations)
+    past = np.zeros((h, 1, 1)), np.zeros(h), np.zeros((h, 3)), np.zeros((h, 3, 2)), np.zeros(h)
+    return Mixture(np.log(weights), states, covariances, *past)
+
+
+def test_the_update_matches_quadrature_on_a_curved_model_with_a_spike_and_a_limit():
+    rng, x = np.random.default_rng(1), np.linspace(0.1, 1, 40)[:, None]
+    y = np.sin(4 * 0.3 * x) + rng.normal(0, 0.05, x.shape)
+    y[7], y[-1], side = 3.0, 0.85, np.eye(40, 1, -39)
+    model = model_with(inputs=0, noise=0.05)
+
+    def forward(theta, which=None):
+        angle = 4 * theta[:, None] * x
+        return Prediction(np.sin(angle), (4 * x * np.cos(angle))[..., None], 0 * angle)
+
+    line = Linearisation.of(np.array([0.3]), forward(np.array([[0.3]])))
+    batch = Batch(0, 1.0, x[:, :0], y, side, np.ones(y.shape), np.arange(1.0, 41), 0, line)
+    centres, deviations = np.array([0.33, 0.2]), np.array([0.02, 0.2])
+    posterior, _ = updated(
+        model, hypotheses(model, centres, deviations, [0.5, 0.5]), batch, forward
+    )
+
+    grid = np.linspace(0.25, 0.35, 2001)
+    noise = stats.t(5, forward(grid[:, None]).mean[..., 0], 0.05 * 0.75**0.5)
+    logs = np.delete(noise.logpdf(y.T), [7, 39], 1).sum(1) + noise.logsf(y.T)[:, -1]
+    joint = stats.norm.pdf(grid, centres[:, None], deviations[:, None]) * np.exp(logs - logs.max())
+    means = joint @ grid / joint.sum(1)
+    spreads = np.sqrt(joint @ grid**2 / joint.sum(1) - means**2)
+    np.testing.assert_allclose(posterior.weights, joint.sum(1) / joint.sum(), atol=0.02)
+    np.testing.assert_allclose(posterior.means[:, 0], means, atol=0.2 * spreads.min())
+    np.testing.assert_allclose(posterior.variances[:, 0] ** 0.5, spreads, rtol=0.15)
+
+
+def test_reduction_keeps_the_moments_the_first_hypothesis_and_a_light_distant_mode():
+    rng, model = np.random.default_rng(0), model_with()
+    means = np.append(rng.normal(0.3, 0.01, 59), 0.8)
+    whole = hypotheses(
+        model, means, np.full(60, 0.01), np.append(rng.random(59), 1e-3)
+    ).normalised()
+    reduced = whole.reduced(np.array([0]))
+    assert len(reduced) == settings.HYPOTHESES
+    assert (reduced.means[0, 0], reduced.means[:, 0].max()) == (means[0], pytest.approx(0.8))
+    mean = reduced.weights @ reduced.means[:, 0]
+    assert mean == pytest.approx(np.average(means, weights=whole.weights))
+    second = reduced.weights @ (reduced.means[:, 0] ** 2 + reduced.variances[:, 0])
+    assert second == pytest.approx(whole.weights @ means**2 + 1e-4)
+
+
+def test_learning_finds_the_variances_that_made_the_readings():
+    rng, batches = np.random.default_rng(0), []
+    for step in range(50):
+        x = rng.random((20, 1))
+        y = (0.5 + rng.normal(0, 0.03)) * (1 + x) + 0.05 * autoregressive(0.6, 20, step)[:, None]
+        batches.append(batch_of(step, x, y))
+    found = learned(model_with(noise=0.1), batches)
+    assert found.effect.item() ** 0.5 == pytest.approx(0.03, rel=0.3)
+    assert found.noise.item() == pytest.approx(0.05, rel=0.15)
+    assert (found.correlated * np.exp(-1 / found.length)).item() == pytest.approx(0.6, abs=0.1)
+    assert max(found.walk.item(), found.discrepancy.item()) < 1e-4
+
+
+@pytest.mark.parametrize(("rho", "inflation"), [(0.3, 1), (0.9, 19)])
+def test_errors_that_run_on_are_tempered_by_their_autocorrelation_time(rho, inflation):
+    errors, x = autoregressive(rho, 6000, 0).reshape(-1, 100, 1), np.zeros((100, 1))
+    batches = [batch_of(step, x, 0.5 + each) for step, each in enumerate(errors)]
+    found = tempered(replace(model_with(), dynamic=True), batches)
+    assert found.inflation.item() == pytest.approx(inflation, rel=0.25)
+
+
+def two_modes():
+    covariances = np.array([np.diag([4e-4, 1e-6]), np.diag([1e-4, 0.0])])
+    moving = np.array([[1e-5], [0.0]])
+    means = np.array([[0.3, 0.002], [0.7, 0.0]])
+    found = MixturePosterior(
+        np.array([0.5]), np.array([0.7, 0.3]), means, covariances, moving, 0 * moving
+    )
+    return found.centred(SPACE)
+
+
+@pytest.mark.parametrize(
+    "posterior",
+    [two_modes(), two_modes().after(20), Uncertainty(np.array([0.4]), np.array([[4e-4]]), 5.0)],
+    ids=["mixture", "projected", "student"],
+)
+def test_a_posteriors_draws_density_intervals_and_modes_agree(posterior):
+    grid = np.linspace(0, 1, 20_001)
+    density = np.exp(posterior.log_density(SPACE, grid[:, None]))
+    below = density.cumsum() / density.sum()
+    draws = posterior.sample(SPACE, 4000, np.random.default_rng(0))[:, 0]
+    assert stats.kstest(draws, lambda x: np.interp(x, grid, below)).pvalue > 0.01
+    ends = np.interp([0.05, 0.95], below, grid)
+    assert posterior.intervals(SPACE, 0.9)["k"] == pytest.approx(ends, abs=1e-3)
+    peaks = grid[1:-1][(density[1:-1] > density[:-2]) & (density[1:-1] > density[2:])]
+    assert np.sort(posterior.modes[:, 0]) == pytest.approx(peaks, abs=1e-3)
+    assert posterior.log_density(SPACE, np.array([[1.1]])) == -np.inf
+
+
+def test_the_alarm_on_its_own_passes_over_a_spike_and_a_drift_and_finds_a_rise():
+    rng, detector, found = np.random.default_rng(0), MixtureDetector(), []
+    for t in range(30):
+        residuals = rng.normal([0.05 * t, 100], [1, 30 if t >= 24 else 3], (8, 2))
+        residuals[0] += 50 * (t == 10), np.nan
+        found.append(detector.update(residuals[: 0 if t == 5 else 8]))
+    assert [each.onset for each in found if each.alarm] == [24]
