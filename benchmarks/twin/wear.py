@@ -42,12 +42,17 @@ def scored(name, seed, twin, projections, baselines):
         if row is not None and not any(t - 2 < jump <= row["time"] for jump in stream.jumps):
             later = dict(zip(names, stream.truth(row["time"]), strict=True))
             projected += [holds(row, each, later[each]) for each in stream.steady]
-    alarms, found = list(times[history["alarm"]]), 0
+    alarms, found, prompt = list(times[history["alarm"]]), 0, 0
     events = [*stream.jumps, *stream.begins, *stream.fault[: stream.fault[2] != 0]]
     for event in events + [0] * bool(moving and not stream.begins):
         if own := [each for each in alarms if event <= each <= event + PROMPT]:
             alarms.remove(own[0])
             found += event in stream.jumps
+            prompt += event in stream.jumps and ((times >= event) & (times <= own[0])).sum() <= 3
+    widths = [
+        (history[f"{each}_upper"] - history[f"{each}_lower"]).mean() / np.ptp(ends)
+        for each, ends in stream.parameters.items()
+    ]
     right = stream.misfit is None  # or else the parameters that fit best are not the true ones
     return {
         "stream": name,
@@ -62,6 +67,8 @@ def scored(name, seed, twin, projections, baselines):
         "projected, % held": 100 * np.mean(projected) if projected else np.nan,
         "readings, % held": 100 * history["coverage"].mean(),
         "steps missed": len(stream.jumps) - found,
+        "steps late": found - prompt,
+        "width, % of the range": 100 * np.exp(np.mean(np.log(widths))),
         "other alarms": len(alarms),
     }
 
