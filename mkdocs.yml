@@ -57,6 +57,7 @@ nav:
   - Methods:
       - methods/default-design.md
       - methods/noise-model.md
+      - methods/filter.md
       - methods/dynamic-calibration.md
       - methods/memory.md
       - methods/eivar.md
