@@ -1,5 +1,6 @@
 """``botwin demo``: a twin with default settings on a stream that ships with the package."""
 
+import math
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
@@ -55,7 +56,7 @@ def run_demo(name: str, figure: Path, seed: int, output: Output) -> None:
             count(batch)
             if not output.progress and len(steps) % 50 == 0:
                 output.note(f"({len(steps)} of {len(batches)} batches)")
-            for line in narrate(steps[-1], TwinView(twin).steps):
+            for line in narrate(steps[-1], TwinView(twin).steps, routine=math.inf):
                 output.say(line)
 
     history = twin.history

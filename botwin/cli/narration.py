@@ -11,7 +11,7 @@ from botwin.twin.step import CHANGED, UNEXPLAINED, UNKNOWN
 _QUIET = 10  # steps for which a drift must have gone unmentioned, before it is news
 
 
-def narrate(step: Step, history: History, routine: int = 0) -> Iterator[str]:
+def narrate(step: Step, history: History, routine: float) -> Iterator[str]:
     """Say what is worth saying about a step. Up to ``routine`` runs are no news."""
     when, now = label(step.time, step.index), values(history.estimate_at(step.index))
     if step.forecast is None:

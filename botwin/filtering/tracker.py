@@ -132,11 +132,14 @@ class Tracker:
             self.window[index] = self.linearised(self.window[index], self.window[index].linear.at)
         old, layout = self.model.variances, self.model.layout
         window = self.window
-        if self.belief is not None and self.suspicious:  # a change must not hide in the variances
+        suspicious = self.belief is not None and self.suspicious
+        if suspicious:  # a change must not hide in the variances
             onset = self.evidence()[1] - self.model.dynamic  # it may have come in the last rows
             window = [replace(each, alarmed=each.alarmed or each.step >= onset) for each in window]
         self.model = tempered(self.model, window)
         new = learned(self.model, window)
+        if suspicious:  # nor may it be called foreseen in hindsight
+            new = replace(new, walk=old.walk, bend=old.bend)
         self.model, contradicted = against_stated(replace(self.model, variances=new), window)
         self.contradicted |= contradicted
         self.learned_at = self.taken
@@ -180,6 +183,9 @@ class Tracker:
             self.relearn()
         statistic, onset = self.evidence()
         if statistic > threshold:
+            onsets = alarm.onset_probabilities(self.current, self.window, self.announced)
+            if self.current.weights @ onsets.sum(1) < 0.5:  # or a jump would go on as a drift
+                self.declare(onset)
             for index in range(self.index(onset), len(self.window)):
                 self.window[index] = replace(self.window[index], alarmed=True)
             self.announced = self.window[-1].step + settings.SAME_CHANGE

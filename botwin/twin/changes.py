@@ -154,7 +154,10 @@ def described(
     elif names:
         kind = CHANGED
     else:
-        names, ends = list(drifting), (onset - 1, len(window) - 1)
+        ends = first - 1, len(window) - 1
+        (start, end), deviations = smoothed[[*ends]].swapaxes(0, 1)
+        moved = abs(space.difference(end, start)) > BEYOND_CHANCE * np.hypot(*deviations)
+        names = [name for i, name in enumerate(space.free) if moved[i] or name in drifting]
         kind = DRIFTING if names else STEADY
     before, after = (space.point(space.confine(smoothed[index, 0])) for index in ends)
     return {

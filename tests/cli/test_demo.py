@@ -5,6 +5,8 @@ import sys
 import pytest
 from matplotlib.image import imread
 
+from botwin import Twin
+from botwin.examples import wake
 from tests.cli.launch import Running
 
 pytestmark = pytest.mark.journey
@@ -16,11 +18,21 @@ def test_the_wind_demo_finds_the_vanes_change(tmp_path):
     alarms = re.findall(r"^(\S+)  ALARM", out, flags=re.M)
     assert len(alarms) <= 5
     assert any("2014-10" <= day < "2014-12-20" for day in alarms)
-    assert float(re.findall(r"offset ([\d.]*\d)", out)[-1]) == pytest.approx(17, abs=3)
+    assert len(out.splitlines()) <= 18
     assert float(re.search(r"Before: .* offset ([\d.]*\d)", out)[1]) > 25
     assert int(re.search(r"alarms? and (\d+) simulator runs", out)[1]) <= 150
     assert imread(tmp_path / "botwin-wind.png").std() > 0
     assert '<th scope="row">2014-1' in (tmp_path / "botwin-wind.html").read_text()
+
+
+def test_the_wind_demos_estimate_holds_a_level_on_each_side_of_the_change():
+    twin = Twin(wake.problem(), seed=0)
+    for day, batch in wake.stream():
+        twin.update(batch, time=day)
+    offset = twin.history.set_index("time")["offset"]
+    assert offset["2014-04":"2014-09"].between(26, 35).all()
+    assert offset["2014-12-09":].between(7, 23).all()
+    assert offset.iloc[-1] == pytest.approx(17, abs=3)
 
 
 def test_the_sine_demo(tmp_path):

@@ -46,7 +46,8 @@ class Misfit:
         m = len(self.counts)
         self._bases: list[list[Array]] = [[] for _ in range(m)]
         self.vectors, self.membership = np.empty((0, 0)), np.empty((0, m))
-        sizes = np.array([[len(y) * y.var() if len(y) else 0.0, y @ y] for y in self._white(observed.Y)])
+        white = self._white(observed.Y)
+        sizes = np.array([[len(y) * y.var() if len(y) else 0.0, y @ y] for y in white])
         least = self.counts * (observed.least_noise if covariances is None else 0.0) ** 2
         self._least_squares, self._flat = sizes @ np.square(_FLOORS) + least, sizes[:, 0] == 0
         self.theta, self.costs = np.empty((0, self.space.dim)), np.empty(0)

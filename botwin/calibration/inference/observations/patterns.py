@@ -53,12 +53,13 @@ class PatternTest:
         The ``m`` sizes of an `ordinary` run's outputs give a scale to readings that are all zero.
         """
         observed = self._observed
-        z, counts = observed.whiten(residuals / observed.shape), observed.seen.sum(0)
+        z, counts = observed.whiten(residuals / observed.shape), observed.seen.sum(0).clip(1)
         if np.isinf(observed.prior_sample_size):
             size = (z**2).sum(0) / counts
             beyond = size > np.maximum(2.0, (1 + _SIGNIFICANT / np.sqrt(2 * counts)) ** 2)
             return beyond | (self.alike(z) & (size > 0.25))
-        scale = np.maximum(np.nanstd(observed.Y, 0), 1e-3 * np.nanmax(abs(observed.Y), 0))
+        Y = np.where(observed.seen.any(0), observed.Y, 0.0)
+        scale = np.maximum(np.nanstd(Y, 0), 1e-3 * np.nanmax(abs(Y), 0))
         least = _LEAST_MISFIT * np.where(scale > 0, scale, ordinary)
         return self.alike(z) & (np.sqrt((residuals**2).sum(0) / counts) > least)
 
