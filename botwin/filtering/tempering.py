@@ -13,7 +13,6 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy.signal import correlate
 
 from botwin.filtering.batch import Batch
 from botwin.filtering.model import StateSpace
@@ -69,7 +68,9 @@ def _correlogram(positions: Array, errors: Array) -> tuple[Array, Array]:
     present[positions - positions[0]] = 1.0
 
     def sums(later: Array, earlier: Array) -> Array:
-        return correlate(later, earlier, method="fft")[len(values) :]
+        """Return the sums of products at each lag from 1, by the Wiener-Khinchin theorem."""
+        spectra = np.fft.rfft([later, earlier], 2 * len(values))
+        return np.fft.irfft(spectra[0] * spectra[1].conj())[1 : len(values)]
 
     lags = np.flatnonzero(sums(present, present) > len(errors) / 2)
     sizes = (sums(values**2, present) * sums(present, values**2)).clip(1e-300)

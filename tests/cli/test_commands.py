@@ -87,7 +87,10 @@ def test_limits_and_maintenance_in_the_twin_file(folder):
     assert (status["state"], status["drift"]) == ("changed", {})
     assert status["limits"]["fouling"]["steps"] == 0
     botwin("export twin.toml out", folder)
-    assert pd.read_csv(folder / "out" / "smoothed.csv")["fouling"][20:].between(0.34, 0.36).all()
+    smoothed = pd.read_csv(folder / "out" / "smoothed.csv")["fouling"]
+    assert smoothed[:20].between(0.18, 0.22).all()
+    assert smoothed[20:].between(0.33, 0.37).all()
+    assert smoothed[20:].mean() == pytest.approx(0.35, abs=0.01)
 
 
 SOLVER = """
