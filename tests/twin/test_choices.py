@@ -127,7 +127,8 @@ def test_the_summary_says_what_recalibrating_has_gained(tmp_path):
     first = np.sqrt(((a + b * table["x"] - table["y_measured"]) ** 2).mean())
     for text in str(twin), bt.write_report(tmp_path / "a.html", twin).read_text():
         said = re.search(r"error in y by (\d+)%: ([\d.]+), against ([\d.]+)", text).groups()
-        assert np.array(said, float) == pytest.approx([100 * (1 - own / first), own, first], rel=0.03)
+        expected = [100 * (1 - own / first), own, first]
+        assert np.array(said, float) == pytest.approx(expected, rel=0.03)
 
 
 def test_a_limit_says_which_way_it_was_crossed_and_asks_for_a_side_in_doubt():
