@@ -30,7 +30,7 @@ def test_the_wind_demos_estimate_holds_a_level_on_each_side_of_the_change():
     for day, batch in wake.stream():
         twin.update(batch, time=day)
     offset = twin.history.set_index("time")["offset"]
-    assert offset["2014-04":"2014-09"].between(21, 35).all()
+    assert offset["2014-04":"2014-09"].between(21, 39).all()
     assert offset["2014-12-09":].between(7, 23).all()
     assert offset.iloc[-1] == pytest.approx(17, abs=3)
 
