@@ -10,7 +10,7 @@ the folders that the benchmark is given:
 - ``well.csv``: example 1 of Collenteur and others (2019).
 - ``<site>/heads_full.csv`` and ``input_data.csv``: the wells of gwmodeling/challenge.
 - ``hymod.csv``: SPOTPY's catchment. ``building.csv``: the tutorial data of darkgreybox.
-- ``tclab.csv``: APMonitor's heater rig. ``tclab_sine_test_5min_period.csv``: that of pyomo-doe.
+- ``tclab.csv``: APMonitor's heater rig. The other heaters' files are those of pyomo-doe.
 """
 
 from collections.abc import Callable
@@ -149,12 +149,13 @@ def next_week(today, growth):
     return today + 7 * growth
 
 
-def census(column, folders):
+def census(column, folders, most=11):
     """The log of a count, from its log a week before."""
     days = pd.read_csv(found(folders, "italy_daily.csv")[0], parse_dates=["date"])
     logs = np.log(days[column].clip(lower=1))
     table = pd.DataFrame({"date": days["date"], "today": logs.shift(7), "y": logs}).dropna()
-    problem = bt.Problem(next_week, inputs={"today": (0, 11)}, parameters={"growth": (-0.15, 0.35)})
+    ranges = {"growth": (-0.15, 0.35)}
+    problem = bt.Problem(next_week, inputs={"today": (0, most)}, parameters=ranges)
     weeks = (table["date"] - table["date"].iloc[0]).dt.days // 7
     return of_points(problem, table, weeks)
 
@@ -253,9 +254,9 @@ def heater(folders):
     return of_series(problem, table, pd.Series(np.maximum((table.index - 1) // 10, 7)))
 
 
-def sine_heater(folders):
+def one_heater(file, folders):
     """One heater and its lagging thermometer, read every second."""
-    table = pd.read_csv(found(folders, "tclab_sine_test_5min_period.csv")[0])
+    table = pd.read_csv(found(folders, file)[0])
     room = table["T1"][0]
 
     def simulator(Time, Q1, gain, cooling, lag):
@@ -286,10 +287,22 @@ RECORDS = {
     "river": river,
     "building": building,
     "heater rig": heater,
-    "heater under a sine": sine_heater,
+    "heater under a sine": partial(one_heater, "tclab_sine_test_5min_period.csv"),
 }
 # The records on which the earlier tracker's faults had been studied cannot count as unseen.
 SEEN = "wake of R80711 on R80790", "well", "building", "battery"
 HELD_OUT = sorted(
     np.random.default_rng(23).choice([n for n in RECORDS if n not in SEEN], 6, False).tolist()
 )
+# These were added later, and nothing was tuned on them either.
+ADDED = {
+    "wake of R80790 on R80721": partial(other_wake, "R80790", "R80721"),
+    "active cases": partial(census, "active_cases", most=15),
+    "second well in Sweden": partial(challenge_well, "Sweden_1"),
+    "heater under a step": partial(one_heater, "tclab_step_test.csv"),
+    "heater under a fast sine": partial(
+        one_heater, "validation_experiment_env_2_sin_2_50_run_1.csv"
+    ),
+}
+RECORDS |= ADDED
+HELD_OUT += ADDED

@@ -154,30 +154,19 @@ class Batch:
         readings = self.X, self.Y, self.side, self.size, self.positions
         return type(self)(self.step, self.elapsed, *readings, self.origin)
 
-    def part(self, rows: Array | slice, outputs: slice = slice(None)) -> Self:
-        """Return some of its rows and outputs."""
-
-        def cut(values: Array) -> Array:
-            return values[rows][:, outputs]
-
+    def part(self, rows: Array | slice) -> Self:
+        """Return some of its rows."""
         line, memory, hindsight = self.linearisation, self.memory, self.hindsight
         if line is not None:
-            line = Linearisation(line.at, cut(line.mean), cut(line.jacobian), cut(line.variance))
-        if memory is not None:
-            edge = memory.output[outputs], memory.jacobian[outputs]
-            memory = Memory(memory.at, *edge, cut(memory.decays), memory.shares[outputs])
-        if hindsight is not None:
-            levels = hindsight.level[outputs], hindsight.own_level[outputs]
-            errors, bias = cut(hindsight.errors), hindsight.bias[outputs]
-            hindsight = Hindsight(*levels, errors, bias, hindsight.shocks)
+            line = Linearisation(line.at, line.mean[rows], line.jacobian[rows], line.variance[rows])
         return replace(
             self,
             X=self.X[rows],
-            Y=cut(self.Y),
-            side=cut(self.side),
-            size=cut(self.size),
+            Y=self.Y[rows],
+            side=self.side[rows],
+            size=self.size[rows],
             positions=self.positions[rows],
             linearisation=line,
-            memory=memory,
-            hindsight=hindsight,
+            memory=memory and replace(memory, decays=memory.decays[rows]),
+            hindsight=hindsight and replace(hindsight, errors=hindsight.errors[rows]),
         )

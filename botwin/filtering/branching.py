@@ -60,7 +60,7 @@ def first_hypotheses(model: StateSpace, batch: Batch) -> Branches:
     resting = Mixture(
         log_weights=np.zeros(count),
         means=np.array([mean for mean, _ in priors]),
-        covariances=np.concatenate([covariance for _, covariance in priors]),
+        covariances=np.array([covariance for _, covariance in priors]),
         counts=np.zeros((count, len(KINDS), p)),
         batches=np.zeros(count),
         onsets=np.zeros((count, settings.HORIZON)),

@@ -58,7 +58,7 @@ def filter_step(
     shocks = posterior.shocks.copy()
     shocks[:, 0] = branches.shocked[kept] * (squares + posterior.variances[:, layout.motion])
     posterior = _on_one_turn(model, replace(posterior, shocks=shocks))
-    return posterior.reduced(np.concatenate([layout.motion, layout.bias, layout.level]))
+    return posterior.reduced(np.concatenate([layout.level, layout.bias, layout.slope, layout.value]))
 
 
 def predicted(model: StateSpace, belief: Mixture, elapsed: float) -> Mixture:

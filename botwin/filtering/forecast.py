@@ -51,7 +51,7 @@ def forecast(
     prediction = forward(state[:, layout.value])
     mean, design = model.simulated(batch, state, prediction)
 
-    shape = model.noise_shape(batch)[0]
+    shape = model.noise_shape(batch)
     fading = np.exp(-batch.positions[:, None] / known.length) * model.dynamic
     errors = model.error_design(batch)
     errors[:, outputs, layout.serial] = fading * batch.size

@@ -1,7 +1,7 @@
-"""Learning the model's variances from the latest batches, by penalised marginal likelihood.
+"""Learning the model's variances from the latest batches, by empirical Bayes.
 
-The Kalman filter gives the likelihood of one output's readings with the whole state integrated out.
-L-BFGS maximises it, with a gradient from one pass over many sets of variances at once.
+The Kalman filter gives the likelihood of the readings with the whole state integrated out, and its
+smoother gives the gradient. L-BFGS maximises that likelihood times the variances' prior.
 
 A variance ``v`` that may well be zero is searched as ``log(1 + v / v₀)``, where ``v₀`` is about
 the least that the readings could show. Its penalty is in proportion to that, which is a Pareto
@@ -16,17 +16,16 @@ from scipy.optimize import minimize
 
 from botwin.filtering import settings
 from botwin.filtering.batch import Batch
-from botwin.filtering.kalman import gaussian, kalman_filter
+from botwin.filtering.kalman import Smoother, gaussian
 from botwin.filtering.model import StateSpace, Variances, drivers
 from botwin.filtering.resolution import standard_errors
 from botwin.problem.ranges import Array
 
-_DIFFERENCE = 1e-3  # the step of the finite differences
-_PASSES = 25  # of the Kalman filter, at most
-_CONVERGED = 0.03  # nats that a pass must gain
+_DIFFERENCE = 1e-6  # the step of the finite differences
+_PASSES = 50  # of the smoother, at most
+_CONVERGED = 0.01  # nats that a pass must gain
 _PARETO = 0.5  # the shape of that prior
 _RARE = 15  # batches for each jump that is allowed for, beyond the first two
-_SLOW = 0.25  # of the noise's variance: the most that a batch may add to the discrepancy
 _SPARSE = 2.0  # the rate of the Laplace prior on the slopes of the noise's log
 _LEVEL_WALKS = np.geomspace(0.01, 0.4, 7) ** 2
 _LEVEL_EFFECTS = np.geomspace(0.1, 1.0, 7) ** 2
@@ -38,75 +37,94 @@ class _Unknown:
 
     Attributes:
         name: The field.
-        encode: Maps its values to those that are searched.
-        decode: Maps them back.
+        start: Where the search begins, in its own coordinates.
+        decode: Maps those to the field's values.
         bounds: Those of the search.
-        penalty: Gives minus their log prior densities.
-        least_start: The least at which a search begins. At zero, another part may hide this one.
+        penalty: Gives minus the log prior densities.
+        curvature: Roughly that of the log posterior, by which the search is scaled.
     """
 
     name: str
-    encode: Callable[[Array], Array]
+    start: Array
     decode: Callable[[Array], Array]
-    bounds: tuple[float, float]
+    bounds: tuple[Array | float, Array | float]
     penalty: Callable[[Array], Array]
-    least_start: float = -np.inf
-
-
-def _variance(name: str, least: Array | float) -> _Unknown:
-    return _Unknown(
-        name,
-        encode=lambda v: np.log1p(v / least),
-        decode=lambda u: least * np.expm1(u),
-        bounds=(0.0, 20.0),
-        penalty=lambda u: _PARETO * u - _PARETO * np.expm1(-u),
-        least_start=1.5,
-    )
-
-
-def _lognormal(name: str, median: float, deviation: float, low: float, high: float) -> _Unknown:
-    def penalty(u: Array) -> Array:
-        return ((u - np.log(median)) / deviation) ** 2 / 2
-
-    return _Unknown(name, np.log, np.exp, (np.log(low), np.log(high)), penalty)
-
-
-def _laplace(u: Array) -> Array:
-    return _SPARSE * np.hypot(u, 0.1)  # rounded, so that it has a gradient at zero
+    curvature: Array | float = 1.0
 
 
 def _unknowns(model: StateSpace, batches: Sequence[Batch]) -> list[_Unknown]:
-    """List those of a model of one output."""
-    spread, tick = float(model.spread[0]), model.tick
-    size = float(np.median(np.concatenate([each.size[:, 0] for each in batches])))
-    noise = size * float(model.variances.noise[0, 0])
+    """List the unknowns, with their priors."""
+    known, tick = model.variances, model.tick
+    size = np.median(np.vstack([each.size for each in batches]), axis=0)
+    noise, spread = size * known.noise, model.spread / size
     rows = float(np.median([len(each) for each in batches]))
+    readings = 1 + sum(each.seen.sum(0) for each in batches) / model.inflation
     errors = standard_errors(model, batches) ** 2
-    usual = 1.0 if model.stated[0] else settings.ASSUMED_NOISE * spread / size
+
+    def variance(name: str, least: Array) -> _Unknown:
+        start = np.log1p(getattr(known, name) / least).clip(1.5)  # at zero, another may hide it
+        return _Unknown(
+            name,
+            start,
+            decode=lambda u: least * np.expm1(u),
+            bounds=(0.0, 20.0),
+            penalty=lambda u: _PARETO * u - _PARETO * np.expm1(-u),
+        )
+
+    def lognormal(
+        name: str, median: Array | float, deviation: float, low: Array | float, high: Array | float
+    ) -> _Unknown:
+        return _Unknown(
+            name,
+            np.log(getattr(known, name)),
+            decode=np.exp,
+            bounds=(np.log(low), np.log(high)),
+            penalty=lambda u: ((u - np.log(median)) / deviation) ** 2 / 2,
+        )
+
+    usual = np.where(model.stated, 1.0, settings.ASSUMED_NOISE * spread)
+    sizes = lognormal("noise", usual, 3.0, settings.LEAST_NOISE * spread, 1e6 * spread)
     found = [
-        _lognormal("noise", usual, 3.0, settings.LEAST_NOISE * spread / size, 1e6 * spread / size),
-        _variance("lasting", 0.1 * noise**2 * model.inflation[0] / rows),
-        _lognormal("persistence", settings.PERSISTENCE * tick, 1.0, 0.5 * tick, 100 * tick),
-        _variance("effect", 0.3 * errors),
-        _variance("walk", 0.02 * errors / tick),
-        _variance("bend", 1e-3 * errors / tick**3),
+        replace(sizes, curvature=readings),
+        variance("lasting", 0.1 * noise**2 * model.inflation / rows),
+        lognormal("fading", settings.FADING / tick, 1.0, 0.01 / tick, 2 / tick),
+        variance("effect", 0.3 * errors),
+        variance("walk", 0.02 * errors / tick),
+        variance("bend", 1e-3 * errors / tick**3),
     ]
     if model.functions:
-        found.append(_variance("discrepancy", 0.02 * noise**2))
-        found.append(_lognormal("renewal", settings.RENEWAL / tick, 2.0, 1e-4 / tick, 1 / tick))
-    if model.robust and model.inflation[0] == 1:
-        share = _Unknown(
-            "correlated",
-            encode=lambda share: -np.log1p(-share),
-            decode=lambda u: -np.expm1(-u),
-            bounds=(0.0, 10.0),
-            penalty=lambda u: -np.expm1(-u),
+        found.append(variance("discrepancy", 0.02 * noise**2))
+        found.append(
+            lognormal("renewal", settings.RENEWAL / tick, 2.0, 1e-4 / tick, settings.FASTEST / tick)
         )
-        longest = max(rows, 2 * settings.LENGTH)  # an error that outlasts a batch is not noise
-        found += [share, _lognormal("length", settings.LENGTH, 1.5, 0.5, longest)]
-    if model.robust and not model.stated[0]:
-        found.append(_Unknown("growth", np.asarray, np.asarray, (-4, 4), _laplace))
-    return found
+    if not model.robust:
+        return found
+
+    # A tempered output keeps the correlation that it was given, and a stated noise its shape.
+    tempered, share = model.inflation > 1, -np.log1p(-known.correlated)
+    longest = max(rows, 2 * settings.LENGTH)  # an error that outlasts a batch is not noise
+    lengths = np.where(tempered, known.length, [[0.5], [longest]])
+    steepest = np.where(model.stated, 0.0, 4.0)[:, None]
+    return [
+        *found,
+        _Unknown(
+            "correlated",
+            share,
+            decode=lambda u: -np.expm1(-u),
+            bounds=(tempered * share, np.where(tempered, share, 10.0)),
+            penalty=lambda u: -np.expm1(-u),
+            curvature=1 + readings / 10,
+        ),
+        replace(lognormal("length", settings.LENGTH, 1.5, *lengths), curvature=1 + readings / 50),
+        _Unknown(
+            "growth",
+            known.growth,
+            decode=np.asarray,
+            bounds=(-steepest, steepest),
+            penalty=lambda u: _SPARSE * np.hypot(u, 0.1),  # rounded, to have a gradient at zero
+            curvature=10 + readings[:, None] / 10,
+        ),
+    ]
 
 
 def first_variances(model: StateSpace, batches: Sequence[Batch]) -> Variances:
@@ -117,20 +135,19 @@ def first_variances(model: StateSpace, batches: Sequence[Batch]) -> Variances:
         own = own[np.isfinite(own)]
         if len(own) > model.space.dim:
             noise[j] = max(1.48 * np.median(abs(own)), 1e-3 * noise[j])
-    return replace(model.variances, noise=noise[None])
+    return replace(model.variances, noise=noise)
 
 
 def learned(model: StateSpace, batches: Sequence[Batch]) -> Variances:
     """Return the likeliest variances, searching from the model's own."""
-    outputs = []
-    for j in range(len(model.spread)):
-        single = model.of_output(j)
-        own = [each.part(slice(None), slice(j, j + 1)) for each in batches]
-        own = [_without_onset(gaussian(single, each)) for each in own]
-        outputs.append(
-            _likeliest(single, own) if any(e.seen.any() for e in own) else single.variances
-        )
-    return Variances.joined(outputs)
+    batches = [_without_onset(gaussian(model, each)) for each in batches]
+    if not any(each.seen.any() for each in batches):
+        return model.variances
+    model = replace(model, variances=replace(model.variances, ends=_ends(model, batches)))
+    smoother = Smoother(model, batches, _excused(model, batches))
+    variances = _likeliest(smoother, model.variances, _unknowns(model, batches))
+    walk, effect = _level_variances(batches, model.inflation)
+    return replace(variances, level_walk=walk, level_effect=effect)
 
 
 def against_stated(
@@ -142,50 +159,74 @@ def against_stated(
         The model. And by output, the learned noise over a stated one that it contradicts.
     """
     nats, too_small, too_large = settings.CONTRADICTED
-    ratios, counts = model.variances.noise[0], sum(each.measured.sum(0) for each in batches)
+    ratios, counts = model.variances.noise, sum(each.measured.sum(0) for each in batches)
     sure = counts * (ratios**2 - 1 - 2 * np.log(ratios)) / 2 > nats
     wrong = model.stated & sure & ((ratios > too_small) | (ratios < 1 / too_large))
     exact = ratios < 1 / too_large**3  # made-up data, which is no reason to warn
     stated = model.stated & ~(wrong & (ratios > 1))
-    variances = replace(model.variances, noise=np.where(stated, 1.0, ratios)[None])
+    variances = replace(model.variances, noise=np.where(stated, 1.0, ratios))
     contradicted = {int(j): float(ratios[j]) for j in np.flatnonzero(wrong & ~exact)}
     return replace(model, stated=stated, variances=variances), contradicted
 
 
-def _likeliest(model: StateSpace, batches: Sequence[Batch]) -> Variances:
-    """Return those of a model of one output."""
-    values = np.concatenate([drivers(each)[each.seen] for each in batches])
-    ends = np.quantile(values, [0.03, 0.97], axis=0).T[None, None]
-    start, unknowns = replace(model.variances, ends=ends), _unknowns(model, batches)
-    shapes = [getattr(start, each.name).shape[1:] for each in unknowns]
-    sizes = [int(np.prod(shape)) for shape in shapes]
-    size = np.median(np.concatenate([each.size for each in batches]))
-    shocks = [*_excused(model, batches)]
+def _ends(model: StateSpace, batches: Sequence[Batch]) -> Array:
+    """Return the ends of the bulk of the values that each output's noise may grow with."""
+    values = np.vstack([drivers(each) for each in batches])
+    seen = np.vstack([each.seen for each in batches])
+    ends = model.variances.ends.copy()
+    for j in np.flatnonzero(seen.any(0)):
+        ends[j] = np.quantile(values[seen[:, j], j], [0.03, 0.97], axis=0).T
+    return ends
 
-    def decoded(points: Array) -> tuple[Variances, Array]:
-        """Return the variances at ``g x k`` points of the search, and their penalties."""
-        fields = {name: each.repeat(len(points), axis=0) for name, each in vars(start).items()}
-        penalty = np.zeros(len(points))
-        parts = np.split(points, np.cumsum(sizes)[:-1], axis=1)
-        for unknown, part, shape in zip(unknowns, parts, shapes, strict=True):
-            fields[unknown.name] = unknown.decode(part.reshape(-1, *shape))
-            penalty += unknown.penalty(part).sum(1)
-        # A discrepancy that changed any faster could hide the parameters' motion.
-        fastest = _SLOW * (size * fields["noise"]) ** 2 / (2 * fields["discrepancy"] + 1e-100)
-        fields["renewal"] = np.minimum(fields["renewal"], fastest / model.tick)
-        return Variances(**fields), penalty
 
-    def costs(points: Array) -> Array:
-        variances, penalty = decoded(points)
-        passed = kalman_filter(replace(model, variances=variances), batches, shocks)
-        return penalty - sum(each.evidence for each in passed)
+def _likeliest(smoother: Smoother, known: Variances, unknowns: list[_Unknown]) -> Variances:
+    """Maximise the evidence times the prior, over some fields of the variances."""
 
-    point = np.concatenate([e.encode(getattr(start, e.name)).ravel() for e in unknowns])
-    point = np.maximum(point, np.repeat([each.least_start for each in unknowns], sizes))
-    bounds = np.repeat([each.bounds for each in unknowns], sizes, axis=0)
-    found = decoded(_minimum(costs, point.clip(*bounds.T), bounds)[None])[0]
-    walk, effect = _level_variances(batches, model.inflation[0])
-    return replace(found, level_walk=np.full((1, 1), walk), level_effect=np.full((1, 1), effect))
+    def flat(parts: Sequence[Array | float]) -> Array:
+        pairs = zip(parts, unknowns, strict=True)
+        return np.concatenate([np.broadcast_to(a, b.start.shape).ravel() for a, b in pairs])
+
+    scale = np.sqrt(flat([each.curvature for each in unknowns]))
+    ends = np.cumsum([each.start.size for each in unknowns])[:-1]
+
+    def decoded(point: Array) -> tuple[Variances, Array]:
+        """Return the variances at a point of the search, and the penalty of each number."""
+        values, penalties = {}, []
+        for unknown, part in zip(unknowns, np.split(point / scale, ends), strict=True):
+            part = part.reshape(unknown.start.shape)
+            values[unknown.name] = unknown.decode(part)
+            penalties.append(unknown.penalty(part))
+        return replace(known, **values), flat(penalties)
+
+    def cost(point: Array) -> tuple[float, Array]:
+        variances, penalties = decoded(point)
+        smoothed = smoother.smooth(variances)
+        gradient = smoother.gradient(variances, smoothed)
+        # Each number decodes on its own, so one step gives every derivative of the chain rule.
+        stepped, stepped_penalties = decoded(point + _DIFFERENCE)
+        names = [each.name for each in unknowns]
+        gains = [gradient[k] * (getattr(stepped, k) - getattr(variances, k)) for k in names]
+        slopes = (stepped_penalties - penalties - flat(gains)) / _DIFFERENCE
+        return penalties.sum() - smoothed.evidence, slopes
+
+    low, high = (scale * flat([each.bounds[side] for each in unknowns]) for side in (0, 1))
+    start = (scale * flat([each.start for each in unknowns])).clip(low, high)
+    return decoded(_minimum(cost, start, np.column_stack([low, high])))[0]
+
+
+def _minimum(cost: Callable[[Array], tuple[float, Array]], start: Array, bounds: Array) -> Array:
+    """Minimise a cost in nats, which comes with its gradient, by L-BFGS."""
+    first: list[float] = []
+
+    def relative(point: Array) -> tuple[float, Array]:
+        """Keep the cost near 10⁴, which turns SciPy's relative tolerance into an absolute one."""
+        value, gradient = cost(point)
+        first.append(value)
+        return np.nan_to_num(value - first[0], nan=1e6) + 1e4, np.nan_to_num(gradient)
+
+    options = {"maxfun": _PASSES, "ftol": _CONVERGED / 1e4, "gtol": 0.05}
+    best = minimize(relative, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
+    return np.asarray(best.x)
 
 
 def _without_onset(batch: Batch) -> Batch:
@@ -212,42 +253,25 @@ def _excused(model: StateSpace, batches: Sequence[Batch]) -> Array:
     return shocks
 
 
-def _minimum(costs: Callable[[Array], Array], start: Array, bounds: Array) -> Array:
-    """Minimise a function that takes ``g x k`` points, with each unknown scaled by curvature."""
-    count, steps = len(start), np.eye(len(start))
-    first = costs(start + 0.1 * np.vstack([np.zeros(count), steps, 2 * steps]))
-    curvature = (first[0] - 2 * first[1 : count + 1] + first[count + 1 :]) / 0.1**2
-    scale = np.sqrt(np.maximum(abs(np.nan_to_num(curvature)), 0.5))
-
-    def with_gradient(scaled: Array) -> tuple[float, Array]:
-        found = costs((scaled + _DIFFERENCE * np.vstack([np.zeros(count), steps])) / scale)
-        found = np.nan_to_num(found - first[0], nan=1e6, posinf=1e6, neginf=1e6)
-        return found[0] + 1e4, (found[1:] - found[0]) / _DIFFERENCE
-
-    # The cost is near 10⁴, which turns SciPy's relative tolerance into an absolute one.
-    options = {"maxfun": _PASSES, "ftol": _CONVERGED / 1e4, "gtol": 0.1}
-    scaled = bounds * scale[:, None]
-    best = minimize(
-        with_gradient, start * scale, jac=True, method="L-BFGS-B", bounds=scaled, options=options
-    )
-    return np.asarray(best.x / scale)
-
-
-def _level_variances(batches: Sequence[Batch], inflation: float) -> tuple[float, float]:
-    """Return the likeliest variances of the noise's log: its random walk, and its random effect.
+def _level_variances(batches: Sequence[Batch], inflation: Array) -> tuple[Array, Array]:
+    """Return the ``m`` likeliest variances of the noise's log: its random walk, and its effect.
 
     They come from a scalar Kalman filter of each batch's own estimate, on a grid.
     """
-    walk, effect = (each.ravel() for each in np.meshgrid(_LEVEL_WALKS, _LEVEL_EFFECTS))
-    mean, variance, cost = np.zeros_like(walk), np.ones_like(walk), np.zeros_like(walk)
+    walk, effect = (each.reshape(-1, 1) for each in np.meshgrid(_LEVEL_WALKS, _LEVEL_EFFECTS))
+    mean, variance = np.zeros_like(inflation), np.ones_like(inflation)
+    cost = _PARETO * np.log(walk * effect) / 2 + np.zeros_like(inflation)
     for batch in batches:
-        if batch.hindsight is None or (count := batch.seen.sum() / inflation) < 3:
+        if batch.hindsight is None:
             continue
-        variance = variance + walk + batch.alarmed
-        total = variance + effect + 1 / count
-        error = batch.hindsight.own_level[0] - mean
-        cost += np.log(total) / 2 + 3 * np.log1p(error**2 / total / 4)
-        mean = mean + variance / total * error
-        variance = variance * (1 - variance / total)
-    best = (cost + _PARETO * np.log(walk * effect) / 2).argmin()
-    return float(walk[best]), float(effect[best])
+        count = batch.seen.sum(0) / inflation
+        shown = count >= 3
+        variance = variance + shown * (walk + batch.alarmed)
+        total = variance + effect + 1 / np.maximum(count, 1)
+        error = batch.hindsight.own_level - mean
+        cost += shown * (np.log(total) / 2 + 3 * np.log1p(error**2 / total / 4))
+        gain = shown * variance / total
+        mean = mean + gain * error
+        variance = variance * (1 - gain)
+    best = cost.argmin(0)
+    return walk[best, 0], effect[best, 0]

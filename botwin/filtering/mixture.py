@@ -10,7 +10,7 @@ from typing import Self
 import numpy as np
 
 from botwin.filtering import settings
-from botwin.filtering.model import diagonal_matrices
+from botwin.filtering.model import diagonals
 from botwin.problem.ranges import Array
 
 _RIDGE = 0.01  # of the mixture's own variances, so that an exact zero is not infinitely distinct
@@ -63,7 +63,7 @@ class Mixture:
     @property
     def variances(self) -> Array:
         """The ``h x d`` diagonals of the covariances."""
-        return np.einsum("hdd->hd", self.covariances)
+        return diagonals(self.covariances)
 
     def normalised(self) -> Self:
         """Return it with weights that add up to 1."""
@@ -100,30 +100,44 @@ class Mixture:
         """
         rest = self[1:]
         rest = rest[rest.log_weights > rest.log_weights.max() - settings.NEGLIGIBLE]
-        while (surplus := len(rest) + 1 - settings.HYPOTHESES) > 0:
-            pairs = min(surplus, len(rest) // 3)  # the rest wait for costs that are up to date
-            rest = rest.merged(_cheapest_pairs(rest, distinguishing, pairs))
-        return self.joined(self[:1], rest).normalised()
+        weights, (means, variances) = rest.weights, rest._whitened(distinguishing)
+        groups = np.arange(len(rest))
+        while (surplus := len(weights) + 1 - settings.HYPOTHESES) > 0:
+            pairs = min(surplus, len(weights) // 3)  # the rest wait for costs that are up to date
+            joined = _cheapest_pairs(weights**settings.FLATTENING, means, variances, pairs)
+            groups = joined[groups]
+            members = (joined == np.arange(joined.max() + 1)[:, None]) * weights
+            weights = members.sum(1)
+            centres = members @ means / weights[:, None]
+            variances = members @ (variances + (means - centres[joined]) ** 2) / weights[:, None]
+            means = centres
+        return self.joined(self[:1], rest.merged(groups)).normalised()
+
+    def _whitened(self, indices: Array) -> tuple[Array, Array]:
+        """Return the means and variances of some parts, where their usual covariance is white.
+
+        There each hypothesis's covariance is nearly diagonal, so a determinant is a product.
+        """
+        means = self.means[:, indices]
+        means = means - self.weights @ means
+        overall = self.weights @ (self.variances[:, indices] + means**2)
+        covariances = self.covariances[:, indices[:, None], indices]
+        covariances = covariances + np.diag(_RIDGE * overall + 1e-100)
+        whitener = np.linalg.inv(np.linalg.cholesky(np.tensordot(self.weights, covariances, 1)))
+        return means @ whitener.T, diagonals(whitener @ covariances @ whitener.T)
 
 
-def _cheapest_pairs(mixture: Mixture, indices: Array, count: int) -> Array:
-    """Return the groups that merge ``count`` separate pairs of hypotheses."""
-    weights, means = mixture.weights, mixture.means[:, indices]
-    covariances = mixture.covariances[:, indices[:, None], indices]
-    overall = weights @ (mixture.variances[:, indices] + (means - weights @ means) ** 2)
-    covariances = covariances + diagonal_matrices(_RIDGE * overall + 1e-100)
-
-    weights = weights**settings.FLATTENING
-    first, second = np.triu_indices(len(mixture), 1)
+def _cheapest_pairs(weights: Array, means: Array, variances: Array, count: int) -> Array:
+    """Return the groups that merge ``count`` separate pairs of ``h`` diagonal Gaussians."""
+    first, second = np.triu_indices(len(weights), 1)
     total = weights[first] + weights[second]
-    share = (weights[first] / total)[:, None, None]
-    gaps = means[first] - means[second]
-    pooled = share * covariances[first] + (1 - share) * covariances[second]
-    pooled += share * (1 - share) * gaps[:, :, None] * gaps[:, None, :]
-    own = weights * np.linalg.slogdet(covariances)[1]
-    costs = total * np.linalg.slogdet(pooled)[1] - own[first] - own[second]
+    share = (weights[first] / total)[:, None]
+    pooled = share * variances[first] + (1 - share) * variances[second]
+    pooled += share * (1 - share) * (means[first] - means[second]) ** 2
+    own = weights * np.log(variances).sum(1)
+    costs = total * np.log(pooled).sum(1) - own[first] - own[second]
 
-    groups, taken = np.arange(len(mixture)), set[int]()
+    groups, taken = np.arange(len(weights)), set[int]()
     order = costs.argsort(kind="stable")
     for i, j in zip(first[order].tolist(), second[order].tolist(), strict=True):
         if i not in taken and j not in taken:

@@ -17,7 +17,7 @@ The readings of batch ``t`` at inputs ``x`` are
 All of it is linear and Gaussian, apart from ``f``, the noise's tails and the `events`.
 """
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
 
@@ -63,9 +63,14 @@ class Layout:
         return np.append(self.value, self.slope)
 
     @property
+    def memory(self) -> Array:
+        """The parts that a dynamic simulator hands on to the next batch."""
+        return np.append(self.output, self.slow)
+
+    @property
     def carried(self) -> Array:
-        """The parts that a batch's readings hand on to the next."""
-        return np.concatenate([self.serial, self.output, self.slow])
+        """Those, after the part that the noise hands on."""
+        return np.append(self.serial, self.memory)
 
     def _next(self, count: int) -> Array:
         self.size += count
@@ -74,19 +79,19 @@ class Layout:
 
 @dataclass(frozen=True)
 class Variances:
-    """The model's hyperparameters, in ``g`` sets. The filter has one, and `learning` tries many.
+    """The model's hyperparameters, which `learning` finds.
 
     Attributes:
-        walk: The ``g x p`` variances that a unit of time adds to the values.
+        walk: The ``p`` variances that a unit of time adds to the values.
         bend: Those that it adds to the slopes.
         effect: Those of the random effects.
-        noise: The ``g x m`` standard deviations of the noise, over any stated ones.
+        noise: The ``m`` standard deviations of the noise, over any stated ones.
         correlated: The shares of its variance that are correlated from row to row.
         length: The rows over which that correlation falls by a factor of e.
-        growth: The ``g x m x (q + 1)`` slopes of the noise's log, along each input and the output.
-        ends: The ``g x m x (q + 1) x 2`` values of those, beyond which it grows no further.
-        lasting: The ``g x m`` variances of the lasting error.
-        persistence: The times over which that falls by a factor of e.
+        growth: The ``m x (q + 1)`` slopes of the noise's log, along each input and the output.
+        ends: The ``m x (q + 1) x 2`` values of those, beyond which it grows no further.
+        lasting: The ``m`` variances of the lasting error.
+        fading: The rates at which that fades.
         discrepancy: The variances of the discrepancy.
         renewal: The rates at which it forgets its shape.
         level_walk: The variances that a batch adds to the noise's log.
@@ -102,49 +107,47 @@ class Variances:
     growth: Array
     ends: Array
     lasting: Array
-    persistence: Array
+    fading: Array
     discrepancy: Array
     renewal: Array
     level_walk: Array
     level_effect: Array
 
-    OF_PARAMETERS = "walk", "bend", "effect"
-
     @classmethod
     def plain(cls, p: int, m: int, q: int) -> Self:
         """Return independent noise of unit size, and nothing else."""
-        zeros, ones = np.zeros((1, m)), np.ones((1, m))
+        zeros, ones = np.zeros(m), np.ones(m)
         return cls(
-            walk=np.zeros((1, p)),
-            bend=np.zeros((1, p)),
-            effect=np.zeros((1, p)),
+            walk=np.zeros(p),
+            bend=np.zeros(p),
+            effect=np.zeros(p),
             noise=ones,
             correlated=zeros,
             length=settings.LENGTH * ones,
-            growth=np.zeros((1, m, q + 1)),
-            ends=np.zeros((1, m, q + 1, 2)),
+            growth=np.zeros((m, q + 1)),
+            ends=np.zeros((m, q + 1, 2)),
             lasting=zeros,
-            persistence=settings.PERSISTENCE * ones,
+            fading=settings.FADING * ones,
             discrepancy=zeros,
             renewal=settings.RENEWAL * ones,
             level_walk=zeros,
             level_effect=zeros,
         )
 
-    @classmethod
-    def joined(cls, outputs: list[Self]) -> Self:
-        """Join those of single outputs. A parameter moves as much as any of them shows."""
-        whole = {}
-        for field in fields(cls):
-            parts = [getattr(each, field.name) for each in outputs]
-            shared = field.name in cls.OF_PARAMETERS
-            whole[field.name] = np.max(parts, axis=0) if shared else np.concatenate(parts, axis=1)
-        return cls(**whole)
 
-    def of_output(self, j: int) -> Self:
-        """Return those of one output."""
-        names = [field.name for field in fields(self) if field.name not in self.OF_PARAMETERS]
-        return replace(self, **{name: getattr(self, name)[:, j : j + 1] for name in names})
+@dataclass(frozen=True)
+class Transition:
+    """The step ``x' = F (x + u) + w``, over each of ``T`` times.
+
+    Attributes:
+        matrix: The ``T x d x d`` matrices ``F``.
+        motion: The ``T x d`` variances of ``u``, which moves the parameters.
+        renewal: Those of ``w``, which renews the errors.
+    """
+
+    matrix: Array
+    motion: Array
+    renewal: Array
 
 
 @dataclass(frozen=True)
@@ -206,15 +209,8 @@ class StateSpace:
         """Where each part is in the state."""
         return Layout(self.space.dim, len(self.spread), self.functions, dynamic=self.dynamic)
 
-    def of_output(self, j: int) -> Self:
-        """Return the model of one output alone."""
-        own = slice(j, j + 1)
-        variances = self.variances.of_output(j)
-        parts = {name: getattr(self, name)[own] for name in ("spread", "stated", "inflation")}
-        return replace(self, variances=variances, **parts)
-
     def prior(self, batch: Batch, theta: Array) -> tuple[Array, Array]:
-        """Return the ``d`` means and ``g x d x d`` covariances of the state before any reading.
+        """Return the ``d`` means and ``d x d`` covariance of the state before any reading.
 
         A uniform prior is a Gaussian of its variance, centred on ``theta`` so that it has no pull.
         """
@@ -223,29 +219,24 @@ class StateSpace:
         median = space.from_prior(np.full((1, space.dim), 0.5))[0]
         mean = np.zeros(layout.size)
         mean[layout.value] = theta + informative * space.difference(median, theta)
-        variance = np.zeros((len(known.noise), layout.size))
-        variance[:, layout.value] = self.diffuse
-        variance[:, layout.level] = ~self.stated
-        variance[:, layout.serial] = known.correlated * known.noise**2
-        variance[:, layout.lasting] = known.lasting
-        variance[:, layout.discrepancy] = known.discrepancy[..., None]
+        variance = np.zeros(layout.size)
+        variance[layout.value] = self.diffuse
+        variance[layout.level] = ~self.stated
+        variance[layout.serial] = known.correlated * known.noise**2
+        variance[layout.lasting] = known.lasting
+        variance[layout.discrepancy] = known.discrepancy[..., None]
         if batch.memory is not None:
             mean[layout.output] = batch.memory.output
-            variance[:, layout.output] = batch.memory.jacobian**2 @ variance[0, layout.value]
-        return mean, diagonal_matrices(variance)
+            variance[layout.output] = batch.memory.jacobian**2 @ variance[layout.value]
+        return mean, np.diag(variance)
 
-    def transition(self, elapsed: float) -> tuple[Array, Array, Array]:
-        """Return the step ``x' = F (x + u) + w`` over some time.
-
-        Returns:
-            The ``g x d x d`` matrices ``F``. The ``g x d`` variances of ``u``, which moves the
-            parameters, and those of ``w``, which renews the errors.
-        """
-        layout, known = self.layout, self.variances
-        lasting = np.exp(-elapsed / known.persistence)
+    def transition(self, elapsed: Array) -> Transition:
+        """Return the step over each of ``T`` times, if no event comes between."""
+        layout, known, elapsed = self.layout, self.variances, elapsed[:, None]
+        lasting = np.exp(-elapsed * known.fading)
         shape = np.exp(-elapsed * known.renewal)
 
-        kept = np.ones((len(known.noise), layout.size))
+        kept = np.ones((len(elapsed), layout.size))
         kept[:, layout.slope] = self.moving
         kept[:, layout.effect] = 0.0
         kept[:, layout.level_effect] = 0.0
@@ -261,21 +252,22 @@ class StateSpace:
         motion[:, layout.value] = self.moving * known.walk * elapsed
         motion[:, layout.slope] = self.moving * known.bend * elapsed
 
-        errors = np.zeros_like(kept)
-        errors[:, layout.effect] = known.effect
-        errors[:, layout.level] = known.level_walk
-        errors[:, layout.level_effect] = known.level_effect
-        errors[:, layout.lasting] = known.lasting * (1 - lasting**2)
-        errors[:, layout.discrepancy] = (known.discrepancy * (1 - shape**2))[..., None]
-        return F, motion, errors
+        renewal = np.zeros_like(kept)
+        renewal[:, layout.effect] = known.effect
+        renewal[:, layout.level] = known.level_walk
+        renewal[:, layout.level_effect] = known.level_effect
+        renewal[:, layout.lasting] = known.lasting * (1 - lasting**2)
+        renewal[:, layout.discrepancy] = (known.discrepancy * (1 - shape**2))[..., None]
+        return Transition(F, motion, renewal)
 
     def advance(
-        self, mean: Array, covariance: Array, elapsed: float, moves: Array | float = 1.0
+        self, mean: Array, covariance: Array, elapsed: float, moves: Array
     ) -> tuple[Array, Array]:
         """Make the Kalman filter's prediction for ``h`` Gaussians. Each ``moves``, or does not."""
-        F, motion, errors = self.transition(elapsed)
-        covariance = covariance + diagonal_matrices(np.reshape(moves, (-1, 1)) * motion)
-        return (F @ mean[..., None])[..., 0], F @ covariance @ F.mT + diagonal_matrices(errors)
+        step = self.transition(np.array([elapsed]))
+        F = step.matrix[0]
+        covariance = covariance + diagonal_matrices(moves[:, None] * step.motion)
+        return mean @ F.T, F @ covariance @ F.T + diagonal_matrices(step.renewal)
 
     def basis(self, batch: Batch) -> Array:
         """Return the discrepancy's ``n x f`` basis functions. Beyond the box they are held."""
@@ -319,24 +311,41 @@ class StateSpace:
         design[..., layout.effect] = jacobian
         return mean + np.einsum("hnmp,hp->hnm", jacobian, state[:, layout.effect]), design
 
-    def slow_part(self, memory: Memory, state: Array) -> tuple[Array, Array]:
-        """Return the ``h x m`` gaps that end in the slow mode, and their ``m x d`` derivative."""
+    def remembered(
+        self, memory: Memory, state: Array, simulated: Array, design: Array
+    ) -> tuple[Array, Array]:
+        """Return what a dynamic simulator hands on: its last outputs, and the slow mode's gap.
+
+        Args:
+            memory: What it carried into the batch.
+            state: ``h x d``.
+            simulated: The outputs in those states, as `simulated` gives them.
+            design: Their derivative.
+
+        Returns:
+            The ``h x 2m`` values, and their ``h x 2m x d`` derivative.
+        """
         layout, outputs = self.layout, np.arange(len(self.spread))
         new, old = memory.decays[-1, :, 0] * memory.shares.T
-        design = np.zeros((len(outputs), layout.size))
-        design[outputs, layout.output], design[outputs, layout.slow] = new, old
-        design[:, layout.value] = design[:, layout.effect] = -new[:, None] * memory.jacobian
         theta = state[:, layout.value] + state[:, layout.effect]
         gap = memory.gap(self.space, theta, state[:, layout.output])
-        return new * gap + old * state[:, layout.slow], design
+        slow = new * gap + old * state[:, layout.slow]
+
+        of_slow = np.zeros((len(state), len(outputs), layout.size))
+        of_slow[:, outputs, layout.output] = new
+        of_slow[:, outputs, layout.slow] = old
+        of_slow[..., layout.value] = of_slow[..., layout.effect] = -new[:, None] * memory.jacobian
+        return np.hstack([simulated[:, -1], slow]), np.hstack([design[:, -1], of_slow])
+
+    def growth_drivers(self, batch: Batch) -> Array:
+        """Return a batch's ``n x m x (q + 1)`` `drivers`, from −½ to ½ between their ``ends``."""
+        low, high = self.variances.ends[..., 0], self.variances.ends[..., 1]
+        shares = ((drivers(batch) - low) / np.maximum(high - low, 1e-300)).clip(0, 1)
+        return np.where(high > low, shares - 0.5, 0.0)
 
     def noise_shape(self, batch: Batch) -> Array:
-        """Return the ``g x n x m`` sizes of the noise, over its ``noise`` and its level."""
-        known = self.variances
-        low, high = known.ends[:, None, ..., 0], known.ends[:, None, ..., 1]
-        shares = ((drivers(batch) - low) / np.maximum(high - low, 1e-300)).clip(0, 1)
-        shares = np.where(high > low, shares - 0.5, 0.0)
-        return batch.size * np.exp((known.growth[:, None] * shares).sum(-1))
+        """Return the ``n x m`` sizes of the noise, over its ``noise`` and its level."""
+        return batch.size * np.exp((self.variances.growth * self.growth_drivers(batch)).sum(-1))
 
     @property
     def tail(self) -> float:
@@ -350,6 +359,11 @@ def drivers(batch: Batch) -> Array:
     return np.dstack([inputs, batch.linear.mean])
 
 
-def diagonal_matrices(diagonals: Array) -> Array:
+def diagonal_matrices(values: Array) -> Array:
     """Return the ``... x d x d`` matrices that have some ``... x d`` diagonals."""
-    return diagonals[..., None] * np.eye(diagonals.shape[-1])
+    return values[..., None] * np.eye(values.shape[-1])
+
+
+def diagonals(matrices: Array) -> Array:
+    """Return the ``... x d`` diagonals of ``... x d x d`` matrices."""
+    return matrices.diagonal(axis1=-2, axis2=-1)

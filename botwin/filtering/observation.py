@@ -46,14 +46,14 @@ class Observation:
     """The observation equation of one batch.
 
     Args:
-        model: The model, with ``g`` sets of variances.
+        model: The model.
         batch: The batch.
         apart: The ``n x m`` mask of the gross errors.
 
     Attributes:
         outputs: The index of each of the ``N`` readings' output.
         side: Their sides, as for a `Batch`.
-        log_determinant: The ``g`` logs of the volume that whitening takes out.
+        powers: Those to which their likelihoods are raised.
     """
 
     def __init__(self, model: StateSpace, batch: Batch, apart: Array) -> None:
@@ -65,15 +65,6 @@ class Observation:
         self._rows = np.concatenate([rows for rows, _, _ in self._series])
         self.powers = 1 / model.inflation[self.outputs]
         self.side = batch.side[self._rows, self.outputs]
-
-    @property
-    def log_determinant(self) -> Array:
-        """The ``g`` logs of the volume that whitening takes out of the residuals."""
-        total = np.log(self._shape[:, self._rows, self.outputs]) @ self.powers
-        for (_, _, whitener), inflation in zip(self._series, self._model.inflation, strict=True):
-            if inflation == 1:
-                total += np.log(whitener.root[:, 1:-1]).sum(1)
-        return total
 
     def linearised(self, state: Array, prediction: Prediction) -> Innovations:
         """Return the innovations about ``h x d`` states, given the forward model's prediction."""
@@ -90,27 +81,26 @@ class Observation:
             series[layout.serial[j], :, 0] = -1.0
             series[-1, :, 0] = state[:, layout.serial[j]]
             series[..., 1:-1] = columns[:, rows[:count], j].transpose(2, 0, 1)
-            sets = len(whitener.root)
-            series = whitener.whiten(series.reshape(-1, sets, count + 2)).reshape(series.shape)
+            series = whitener.whiten(series)
             if model.inflation[j] > 1:
                 whitened.append(columns[:, rows, j])
             else:
                 whitened += [series[..., 1:-1].transpose(1, 2, 0), columns[:, rows[count:], j]]
             carried.append((series[..., -1] * whitener.root[:, -1]).T)
-        every = np.concatenate(whitened, axis=1) / self._growth[:, self._rows, self.outputs, None]
+        every = np.concatenate(whitened, axis=1) / self._growth[self._rows, self.outputs, None]
         serial = np.stack(carried, axis=1)
 
         values, slopes = -serial[..., -1], serial[..., :-1]
         if batch.memory is not None:
-            slow, of_slow = model.slow_part(batch.memory, state)
-            values = np.hstack([values, simulated[:, -1], slow])
-            slopes = np.hstack([slopes, design[:, -1], np.tile(of_slow, (len(state), 1, 1))])
+            memory, of_memory = model.remembered(batch.memory, state, simulated, design)
+            values = np.hstack([values, memory])
+            slopes = np.hstack([slopes, of_memory])
         doubt = (prediction.variance / self._shape**2)[:, self._rows, self.outputs]
         return Innovations(every[..., -1], every[..., :-1], doubt, values, slopes)
 
     def carry(
         self, state: Array, covariance: Array, innovations: Innovations, noise: Array
-    ) -> tuple[Array, Array, Array]:
+    ) -> tuple[Array, Array]:
         """Put what the batch hands on into ``h`` posterior states.
 
         Args:
@@ -120,7 +110,7 @@ class Observation:
             noise: The ``h x m`` standard deviations of the noise.
 
         Returns:
-            The means, the covariances, and the ``h x d x d`` derivative of the map.
+            The means and the covariances.
         """
         layout = self._model.layout
         indices = layout.carried
@@ -130,8 +120,8 @@ class Observation:
         mapping[:, indices] = innovations.carried_design
         unknown = np.zeros_like(state)
         left = np.column_stack([whitener.root[:, -1] for _, _, whitener in self._series])
-        unknown[:, layout.serial] = (left * noise * self._growth[:, -1]) ** 2
-        return state, mapping @ covariance @ mapping.mT + diagonal_matrices(unknown), mapping
+        unknown[:, layout.serial] = (left * noise * self._growth[-1]) ** 2
+        return state, mapping @ covariance @ mapping.mT + diagonal_matrices(unknown)
 
     def _series_of(self, j: int, apart: Array) -> tuple[Array, int, Filter]:
         """Return an output's rows with its series first, that series' length, and its whitener."""
@@ -144,8 +134,8 @@ class Observation:
             gaps[1] = np.inf
         exact = np.zeros(len(gaps), dtype=bool)
         exact[[0, -1]] = True
-        white = 1 - known.correlated[:, j, None]
-        return rows, int(inside.sum()), Filter(gaps, known.length[:, j, None], white, exact)
+        white = 1 - known.correlated[None, [j]]
+        return rows, int(inside.sum()), Filter(gaps, known.length[None, [j]], white, exact)
 
 
 def gross_errors(model: StateSpace, batch: Batch) -> Array:
@@ -156,7 +146,7 @@ def gross_errors(model: StateSpace, batch: Batch) -> Array:
     found = np.zeros(batch.Y.shape, dtype=bool)
     if not model.robust:
         return found
-    scales = model.noise_shape(batch)[0] * model.variances.noise[0]
+    scales = model.noise_shape(batch) * model.variances.noise
     for j, scores in enumerate((batch.residuals / scales).T):
         rows = np.flatnonzero(batch.measured[:, j])
         if len(rows) < _NEIGHBOURS:
@@ -175,10 +165,10 @@ def errors_at(model: StateSpace, batch: Batch, state: Array) -> tuple[Array, Arr
     observation, used = Observation(model, batch, apart), batch.measured & ~apart
     prediction = batch.linear.predict(model.space, state[None, layout.value])
     innovations = observation.linearised(state[None], prediction).residuals[0]
-    sizes = model.variances.noise[0].copy()
+    sizes = model.variances.noise.copy()
     for j in np.flatnonzero(used.any(0)):
         own = innovations[observation.outputs == j][: used[:, j].sum()]
         sizes[j] = GAUSSIAN * abs(own).mean()
     simulated = model.simulated(batch, state[None], prediction)[0][0]
     errors = np.where(used, (batch.Y - simulated - state[layout.bias]) / batch.size, np.nan)
-    return np.log((sizes / model.variances.noise[0]).clip(1e-3)), errors
+    return np.log((sizes / model.variances.noise).clip(1e-3)), errors

@@ -41,7 +41,7 @@ class Resolution:
         biases = (weights[..., None] * np.eye(weights.shape[1])).reshape(weights.size, -1)
         left = biases - design @ np.linalg.lstsq(design, biases, rcond=1e-6)[0]
         distinct = (left**2).sum(0) > _DISTINCT * (biases**2).sum(0)
-        return cls(np.sqrt(variances + model.variances.effect[0]), visible, distinct)
+        return cls(np.sqrt(variances + model.variances.effect), visible, distinct)
 
 
 def standard_errors(model: StateSpace, batches: Sequence[Batch]) -> Array:

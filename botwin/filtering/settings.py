@@ -45,15 +45,16 @@ CONTRADICTED = 6.0, 1.5, 3.0  # nats against a stated noise; and times too small
 
 # The medians of the priors on the errors' scales.
 LENGTH = 5.0  # rows, of the noise's correlation
-PERSISTENCE = 5.0  # batches, of the lasting error
+FADING = 0.2  # of the lasting error, in a batch
 RENEWAL = 0.002  # of the discrepancy's shape, in a batch
+FASTEST = 0.1  # the most of that: any faster, and it could hide the parameters' motion
 
 # The mixture, and its update.
 HYPOTHESES = 16
 FLATTENING = 0.3  # the power of the weights, in the cost of merging two hypotheses
-NEGLIGIBLE = 25.0  # nats behind the best, at which a hypothesis is dropped
+NEGLIGIBLE = 20.0  # nats behind the best, at which a hypothesis is dropped
 ITERATIONS = 6  # of Gauss-Newton, at most
-CONVERGED = 0.1  # nats that a step may still gain
+CONVERGED = 0.5  # nats that a step may still gain
 STRIDE = 0.25  # the longest step of an iteration
 
 # The past.

@@ -46,7 +46,7 @@ def tempered(model: StateSpace, batches: Sequence[Batch]) -> StateSpace:
         integrated = 2 * np.trapezoid([1, *correlations], [0, *lags]) / spacing
         inflation[j] = max(min(integrated, rows.sum() / _WORTH), 2)
         near = max(np.sum(lags <= horizon), 2)
-        correlated[0, j], length[0, j] = _exponential(lags[:near], correlations[:near])
+        correlated[j], length[j] = _exponential(lags[:near], correlations[:near])
     variances = replace(known, correlated=correlated, length=length)
     return replace(model, inflation=inflation, variances=variances)
 

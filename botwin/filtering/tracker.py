@@ -147,7 +147,7 @@ class Tracker:
             # What has turned out to be larger than was thought is that much less well known.
             added = np.zeros(layout.size)
             added[layout.lasting] = new.lasting - old.lasting
-            added[layout.discrepancy] = (new.discrepancy - old.discrepancy).T
+            added[layout.discrepancy] = (new.discrepancy - old.discrepancy)[:, None]
             covariances = belief.covariances + np.diag(added.clip(0))
             self.checkpoints[0].belief = replace(belief, covariances=covariances)
         self.refilter()
@@ -217,7 +217,7 @@ class Tracker:
     def noise(self, batch: Batch) -> Array:
         """Return the ``n x m`` standard deviations that a batch's noise would have now."""
         level = self.current.weights @ self.current.means[:, self.model.layout.level]
-        return self.model.noise_shape(batch)[0] * self.model.variances.noise * np.exp(level)
+        return self.model.noise_shape(batch) * self.model.variances.noise * np.exp(level)
 
     def error_size(self, batch: Batch) -> Array:
         """Return those of the noise and the discrepancy together."""
@@ -244,7 +244,7 @@ class Tracker:
         units = np.repeat([1.0, model.tick], p)[:, None]
         belief, mapping = self.current, units * self._reported()[model.layout.motion]
         means, covariances = belief.means @ mapping.T, mapping @ belief.covariances @ mapping.T
-        covariances[:, :p, :p] += added + np.diag(known.effect[0])
+        covariances[:, :p, :p] += added + np.diag(known.effect)
         moves = (np.arange(len(belief)) > 0)[:, None] * model.moving
         walk, bend = moves * known.walk * model.tick, moves * known.bend * model.tick**3
         found = MixturePosterior(valid, belief.weights, means, covariances, walk, bend)
@@ -252,10 +252,10 @@ class Tracker:
 
     def smoothed(self) -> Array:
         """Return the ``T x 2 x p`` means and deviations of the parameters through the window."""
-        means, covariances = smoothed(self.model, self.window)
+        found = smoothed(self.model, self.window)
         reported = self._reported()[self.model.layout.value]
-        variances = np.einsum("pd,tde,pe->tp", reported, covariances, reported)
-        return np.stack([means @ reported.T, np.sqrt(variances.clip(0))], axis=1)
+        variances = np.einsum("pd,tde,pe->tp", reported, found.covariances, reported)
+        return np.stack([found.means @ reported.T, np.sqrt(variances.clip(0))], axis=1)
 
     def smoothed_steps(self) -> list[tuple[int, Array]]:
         """Return each filtered batch's number with its part of `smoothed`."""

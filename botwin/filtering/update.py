@@ -23,7 +23,6 @@ from botwin.noise.model import Noise
 from botwin.problem.ranges import Array
 
 _LOGS = 50.0  # the noise's log is held within this, which only a wild iterate could pass
-_WARMING = 2  # first iterations, which fit the bulk of the readings and leave the level alone
 
 
 @dataclass(frozen=True)
@@ -33,6 +32,7 @@ class _Expansion:
     value: Array
     gradient: Array
     curvature: Array
+    inverse: Array
     information: Array  # the expected curvature, which is less than that of a step
     innovations: Innovations
     noise: Array
@@ -89,12 +89,15 @@ class _Likelihood:
         of_level = root[:, layout.level] + root[:, layout.level_effect]
         precision = (counts + squares.clip(0)) / (1 + 3 * model.tail)
         rest = np.eye(layout.size) + of_level.mT @ (of_level * precision[..., None])
+        inverse = np.linalg.inv(curvature + rest)
         if not warming:
-            fitted = ((design @ np.linalg.inv(curvature + rest)) * design).sum(-1) * weight
+            fitted = ((design @ inverse) * design).sum(-1) * weight
             excess = squares - counts + np.einsum("hn,hnm->hm", fitted, shares)
             gradient += np.einsum("hmd,hm->hd", of_level, excess)
         information = efficiency * curvature + rest
-        return _Expansion(value, gradient, curvature + rest, information, innovations, deviation)
+        return _Expansion(
+            value, gradient, curvature + rest, inverse, information, innovations, deviation
+        )
 
 
 def updated(
@@ -118,19 +121,17 @@ def updated(
     active, scores = np.arange(len(prior)), np.full(len(prior), -np.inf)
     for iteration in range(settings.ITERATIONS):
         mean, root = means[active], roots[active]
-        found = likelihood.expanded(active, mean, root, z[active], warming=iteration < _WARMING)
-        inverse = np.linalg.inv(found.curvature)
-        step = (inverse @ found.gradient[..., None])[..., 0]
-        step = _within_bounds(model, mean, root, z[active] + step, inverse) - z[active]
+        found = likelihood.expanded(active, mean, root, z[active], warming=not iteration)
+        step = (found.inverse @ found.gradient[..., None])[..., 0]
+        step = _within_bounds(model, mean, root, z[active] + step, found.inverse) - z[active]
         moves = (root[:, model.layout.value] @ step[..., None])[..., 0] / space.widths
         step /= np.maximum(abs(moves).max(1, keepdims=True) / settings.STRIDE, 1.0)
         z[active] += step
 
-        gain = np.einsum("hd,hde,he->h", step, found.curvature, step) / 2
+        gain = (step[:, None] @ found.curvature @ step[..., None]).ravel() / 2
         scores[active] = prior.log_weights[active] + found.value
         hopeful = scores[active] + 4 * gain > scores.max() - settings.NEGLIGIBLE
-        if iteration >= _WARMING:
-            active = active[hopeful & (gain > settings.CONVERGED)]
+        active = active[hopeful & (gain > settings.CONVERGED) | (not iteration)]
         if not len(active):
             break
 
@@ -143,7 +144,7 @@ def updated(
     valid = space.allows(space.confine(state[:, model.layout.value]))
     evidence -= settings.NEGLIGIBLE * ~valid
     covariance = root @ np.linalg.solve(found.information, root.mT)
-    state, covariance, _ = likelihood.observation.carry(
+    state, covariance = likelihood.observation.carry(
         state, covariance, found.innovations, found.noise
     )
     posterior = replace(

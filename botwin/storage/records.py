@@ -47,7 +47,7 @@ _LAYOUTS = {
         imitation""",
     "state space": """diffuse spread stated functions box dynamic simultaneous tick inflation
         variances""",
-    "variances": """walk bend effect noise correlated length growth ends lasting persistence
+    "variances": """walk bend effect noise correlated length growth ends lasting fading
         discrepancy renewal level_walk level_effect""",
     "mixture": "log_weights means covariances counts batches onsets shocks biased",
     "saved belief": "step belief",

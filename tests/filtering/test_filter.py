@@ -9,8 +9,8 @@ from scipy.linalg import block_diag
 
 from botwin.basis import features
 from botwin.filtering import settings
-from botwin.filtering.batch import Batch, Linearisation
-from botwin.filtering.kalman import kalman_filter, smoothed
+from botwin.filtering.batch import Batch, Linearisation, Memory
+from botwin.filtering.kalman import Smoother
 from botwin.filtering.learning import learned
 from botwin.filtering.mixture import Mixture
 from botwin.filtering.model import StateSpace
@@ -25,12 +25,12 @@ from tests.helpers import autoregressive
 
 SPACE = Space({"k": (0, 1)})
 KNOWN = {"walk": 1e-4, "bend": 1e-5, "effect": 4e-4, "noise": 0.05, "correlated": 0.6, "length": 3}
-KNOWN |= {"lasting": 1e-3, "persistence": 4, "discrepancy": 2e-3, "renewal": 0.05}
+KNOWN |= {"lasting": 1e-3, "fading": 0.25, "discrepancy": 2e-3, "renewal": 0.05}
 
 
 def model_with(inputs=1, **values):
     model = StateSpace.plain(SPACE, np.ones(1), inputs=inputs)
-    known = {name: np.full((1, 1), float(value)) for name, value in values.items()}
+    known = {name: np.full(1, float(value)) for name, value in values.items()}
     return replace(model, variances=replace(model.variances, **known))
 
 
@@ -54,29 +54,51 @@ def dense_covariances(model, batches):
     rows = [abs(np.subtract.outer(each.positions, each.positions)) for each in batches]
     serial = block_diag(*(np.exp(-each / KNOWN["length"]) for each in rows))
     share, effects = KNOWN["correlated"], KNOWN["effect"] * np.eye(len(t))
-    readings = J @ (values + effects) @ J.T + KNOWN["lasting"] * np.exp(
-        -apart / KNOWN["persistence"]
-    )
+    readings = J @ (values + effects) @ J.T + KNOWN["lasting"] * np.exp(-apart * KNOWN["fading"])
     readings += KNOWN["discrepancy"] * basis @ basis.T * np.exp(-apart * KNOWN["renewal"])
     readings += KNOWN["noise"] ** 2 * (share * serial + (1 - share) * np.eye(len(x)))
     return values, readings, values @ J.T
 
 
-def test_the_kalman_filter_and_smoother_match_one_dense_gaussian():
-    rng, model, batches = np.random.default_rng(0), model_with(**KNOWN), []
+def uneven_batches():
+    rng, batches = np.random.default_rng(0), []
     for step, (gap, rows) in enumerate(zip([0, 1, 3, 0.5, 1, 2], [6, 1, 4, 7, 3, 5], strict=True)):
         x = rng.random((rows, 1))
         batches.append(batch_of(step, x, 0.52 * (1 + x) + rng.normal(0, 0.05, x.shape), gap))
+    return batches
+
+
+def test_the_kalman_filter_and_smoother_match_one_dense_gaussian():
+    model, batches = model_with(**KNOWN), uneven_batches()
     values, readings, across = dense_covariances(model, batches)
     errors = np.vstack([each.residuals for each in batches])[:, 0]
 
-    found = sum(each.evidence for each in kalman_filter(model, batches, np.zeros((6, 2))))
+    found = Smoother(model, batches, np.zeros((6, 2))).smooth(model.variances)
     expected = stats.multivariate_normal(cov=readings).logpdf(errors)
-    assert found.item() - len(errors) / 2 * np.log(2 * np.pi) == pytest.approx(expected, abs=1e-3)
-    means, covariances = smoothed(model, batches)
+    assert found.evidence - len(errors) / 2 * np.log(2 * np.pi) == pytest.approx(expected, abs=1e-3)
     gain = np.linalg.solve(readings, across.T).T
-    np.testing.assert_allclose(means[:, 0], 0.5 + gain @ errors, atol=1e-5)
-    np.testing.assert_allclose(covariances[:, 0, 0], (values - gain @ across.T).diagonal(), 1e-3)
+    np.testing.assert_allclose(found.means[:, 0], 0.5 + gain @ errors, atol=1e-5)
+    variances = (values - gain @ across.T).diagonal()
+    np.testing.assert_allclose(found.covariances[:, 0, 0], variances, 1e-3)
+
+
+@pytest.mark.parametrize("dynamic", [False, True])
+def test_the_smoothers_gradient_matches_finite_differences(dynamic):
+    model, batches = replace(model_with(**KNOWN), dynamic=dynamic), uneven_batches()
+    growth = {"growth": np.array([[0.5, -1.0]]), "ends": np.array([[[0, 1], [0.5, 0.9]]])}
+    model = replace(model, variances=(known := replace(model.variances, **growth)))
+    for t, batch in enumerate(batches if dynamic else ()):
+        decays = np.exp(-batch.positions[:, None, None] / [8, 2])
+        edge = np.array([0.5]), np.array([0.7]), np.array([[1.2]])
+        batches[t] = replace(batch, memory=Memory(*edge, decays, np.array([[0.3, 0.7]])))
+    smoother = Smoother(model, batches, np.outer(np.arange(6) == 3, [0.01, 0]))
+    for name, gradient in smoother.gradient(known, smoother.smooth(known)).items():
+        for index in np.ndindex(gradient.shape):
+            step = np.zeros(gradient.shape)
+            step[index] = 1e-4 * getattr(known, name)[index]
+            ends = [replace(known, **{name: getattr(known, name) + e}) for e in (-step, step)]
+            low, high = (smoother.smooth(each).evidence for each in ends)
+            assert gradient[index] == pytest.approx((high - low) / (2 * step[index]), 1e-3), name
 
 
 def hypotheses(model, means, deviations, weights):

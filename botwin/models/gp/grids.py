@@ -157,7 +157,8 @@ class ShearedGrid(Grid):
             whole.features(self._points(self._origin)[0]),
         )
         weights = self._product.variance * self._product.weights
-        self._weighted = log_rbf(self._runs, self._a).exp() * weights
+        self._cross = log_rbf(self._runs, self._a)
+        self._weighted = self._cross.exp() * weights
 
     def diagonal(self, theta: Tensor) -> Tensor:
         """As for `Grid`."""
@@ -169,18 +170,24 @@ class ShearedGrid(Grid):
 
     def mean(self, theta: Tensor) -> Tensor:
         """As for `Grid`."""
-        whole, points = (
-            self._product.whole,
-            torch.cat([self.X[:1].expand(len(theta), -1), theta], 1),
-        )
-        b = whole.features(whole.normalise(points)) - self._a[:, :1]
-        towards_runs = b @ self._runs.mT - 0.5 * b.square().sum(-1, keepdim=True)
-        towards_inputs = -b @ self._a.mT
+        towards_runs, towards_inputs = self._exponents(theta)
         means = towards_runs.exp() @ self._weighted * towards_inputs.exp() + self._product.level
         size = towards_runs.abs().amax(-1) + towards_inputs.abs().amax(-1)
         if (far := size.amax(0) > _LARGEST_EXPONENT).any():
             means[:, far] = super().mean(theta[far])
         return means
+
+    def _towards_runs(self, theta: Tensor) -> Tensor:
+        towards_runs, towards_inputs = self._exponents(theta)
+        logs = self._cross.unsqueeze(2) + towards_runs.mT.unsqueeze(3)
+        return logs.add_(towards_inputs.unsqueeze(1)).exp_().mul_(self._product.variance[..., None])
+
+    def _exponents(self, theta: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the ``m x g x runs`` values of ``b·z − |b|²/2``, and ``m x g x n`` of ``−a·b``."""
+        whole = self._product.whole
+        points = torch.cat([self.X[:1].expand(len(theta), -1), theta], 1)
+        b = whole.features(whole.normalise(points)) - self._a[:, :1]
+        return b @ self._runs.mT - 0.5 * b.square().sum(-1, keepdim=True), -b @ self._a.mT
 
 
 def grid(gp: Factorisation, X: Tensor) -> Grid:
