@@ -68,7 +68,7 @@ class Memory:
 
 
 @dataclass
-class Hindsight:
+class Fit:
     """What the filter has made of a batch.
 
     Attributes:
@@ -77,7 +77,7 @@ class Hindsight:
         errors: The ``n x m`` readings less the simulator and any bias, over their stated sizes.
             A limit or a gross error is NaN.
         bias: The ``m`` sensors' biases.
-        shocks: The expected squares of the events at it: ``p`` jumps, and then ``p`` turns.
+        shocks: The expected squares of the events at it: ``p`` jumps, and then ``p`` of slope.
     """
 
     level: Array
@@ -104,9 +104,11 @@ class Batch:
         memory: What a dynamic simulator carries into it.
         declared: The indices of the parameters that are known to have been worked on before it.
         guesses: ``k x p`` parameters that a search has found to fit it.
-        forecast_error: The ``m`` typical sizes of the errors in the forecast that was made of it.
+        projection: The ``p x mf`` moves of the parameters that best mimic each of the discrepancy's
+            basis functions, over the latest rows up to its own. None if they are not taken out.
+        previous: The projection of the batch before.
         alarmed: Whether it is part of a change that has been announced.
-        hindsight: What the filter has made of it.
+        fit: What the filter has made of it.
     """
 
     step: int
@@ -121,9 +123,10 @@ class Batch:
     memory: Memory | None = None
     declared: tuple[int, ...] = ()
     guesses: tuple[Array, ...] = ()
-    forecast_error: Array | None = None
+    projection: Array | None = None
+    previous: Array | None = None
     alarmed: bool = False
-    hindsight: Hindsight | None = None
+    fit: Fit | None = None
 
     def __len__(self) -> int:
         return len(self.Y)
@@ -145,6 +148,12 @@ class Batch:
         return self.linearisation
 
     @property
+    def fitted(self) -> Fit:
+        """What the filter has made of it, which it must have."""
+        assert self.fit is not None
+        return self.fit
+
+    @property
     def residuals(self) -> Array:
         """The ``n x m`` values less the outputs at the linearisation, or NaN."""
         return np.where(self.measured, self.Y - self.linear.mean, np.nan)
@@ -156,7 +165,7 @@ class Batch:
 
     def part(self, rows: Array | slice) -> Self:
         """Return some of its rows."""
-        line, memory, hindsight = self.linearisation, self.memory, self.hindsight
+        line, memory, fit = self.linearisation, self.memory, self.fit
         if line is not None:
             line = Linearisation(line.at, line.mean[rows], line.jacobian[rows], line.variance[rows])
         return replace(
@@ -168,5 +177,5 @@ class Batch:
             positions=self.positions[rows],
             linearisation=line,
             memory=memory and replace(memory, decays=memory.decays[rows]),
-            hindsight=hindsight and replace(hindsight, errors=hindsight.errors[rows]),
+            fit=fit and replace(fit, errors=fit.errors[rows]),
         )

@@ -3,9 +3,6 @@
 Every hypothesis goes on as if nothing had. Beside them, one is born for each of the `events`, from
 a collapsed belief, as in a generalised pseudo-Bayesian filter. Only a jump is born of the whole
 belief. Any other event is born of one mode, or else it could cross to another for free.
-
-The rates of changes are fixed. Those of the other events have a beta prior, and are learned for
-each parameter from their expected numbers so far.
 """
 
 from collections.abc import Iterator
@@ -15,7 +12,7 @@ import numpy as np
 
 from botwin.filtering import events, settings
 from botwin.filtering.batch import Batch
-from botwin.filtering.events import CHANGES, KINDS, PRIOR_RATES, Event
+from botwin.filtering.events import CHANGES, Event
 from botwin.filtering.mixture import Mixture
 from botwin.filtering.model import StateSpace, diagonal_matrices
 from botwin.filtering.resolution import Resolution
@@ -41,16 +38,8 @@ class Branches:
     delays: Array
 
 
-def _rates(parent: Mixture, happening: list[Event]) -> Array:
-    """Return the posterior mean of each event's rate. A kind and a target share one count."""
-    kinds = np.array([KINDS.index(each.kind) for each in happening], dtype=int)
-    cells = kinds, np.array([each.target for each in happening], dtype=int)
-    prior = PRIOR_RATES[kinds] * [each.share for each in happening]
-    totals = np.zeros(parent.counts.shape[1:])
-    np.add.at(totals, cells, prior)
-    counts = parent.counts[0][cells] * prior / totals[cells]
-    learned = (settings.RATE_WEIGHT * prior + counts) / (settings.RATE_WEIGHT + parent.batches[0])
-    return np.where(CHANGES[kinds], prior, learned)
+def _rates(happening: list[Event]) -> Array:
+    return np.array([settings.RATES[each.kind] * each.share for each in happening])
 
 
 def first_hypotheses(model: StateSpace, batch: Batch) -> Branches:
@@ -61,17 +50,15 @@ def first_hypotheses(model: StateSpace, batch: Batch) -> Branches:
         log_weights=np.zeros(count),
         means=np.array([mean for mean, _ in priors]),
         covariances=np.array([covariance for _, covariance in priors]),
-        counts=np.zeros((count, len(KINDS), p)),
-        batches=np.zeros(count),
         onsets=np.zeros((count, settings.HORIZON)),
         shocks=np.zeros((count, settings.HORIZON, 2 * p)),
         biased=np.zeros(count),
     )
-    turns = [*events.turns(model, np.flatnonzero(model.moving), 0.0)]
-    rates = _rates(resting[:1], turns)
+    slopes = [*events.slope_changes(model, np.flatnonzero(model.moving), 0.0)]
+    rates = _rates(slopes)
     rates *= settings.DRIFTING_AT_FIRST / max(rates.sum(), 1e-300)
-    drifting = _born(model, batch, resting[:1], turns, rates)[0]
-    drifting = replace(drifting, counts=np.zeros_like(drifting.counts))
+    drifting = _born(model, batch, resting[:1], slopes, rates)[0]
+    drifting = replace(drifting, onsets=np.zeros_like(drifting.onsets))
     shares = np.ones(count)
     shares[0] = (1 - np.exp(drifting.log_weights).sum()) / 2
     prior = Mixture.joined(resting[:1].weighted(shares[0]), resting.weighted(shares), drifting)
@@ -97,11 +84,14 @@ def branched(model: StateSpace, belief: Mixture, batch: Batch, resolution: Resol
     if model.dynamic:
         delays = np.arange(settings.DELAYS) / settings.DELAYS
         jumps = [replace(e, share=e.share / len(delays), delay=d) for e in jumps for d in delays]
-    others = [*events.turns(model, free, batch.elapsed), *events.faults(model, free, resolution)]
+    others = [
+        *events.slope_changes(model, free, batch.elapsed),
+        *events.faults(model, free, resolution),
+    ]
 
-    ticks = min(batch.elapsed / model.tick, settings.HORIZON)
-    jump_rates = ticks * _rates(parent, jumps)
-    other_rates = min(ticks, 1) * _rates(parent, others)
+    ticks = min(batch.elapsed / model.pace, settings.HORIZON)
+    jump_rates = ticks * _rates(jumps)
+    other_rates = min(ticks, 1) * _rates(others)
     if batch.declared:
         jump_rates = settings.DECLARED / 2 * np.array([each.share for each in jumps])
     births = [_born(model, batch, parent, jumps, jump_rates)]
@@ -148,11 +138,10 @@ def _aged(model: StateSpace, belief: Mixture) -> Mixture:
         jumps = belief.shocks[:, : settings.SAME_CHANGE, : model.space.dim].sum(1)
         doubts[:, model.layout.value] = settings.REVISION**2 * jumps
         belief = replace(belief, covariances=belief.covariances + diagonal_matrices(doubts))
-    counts, batches = settings.FORGETTING * belief.counts, settings.FORGETTING * belief.batches + 1
     onsets, shocks = np.zeros_like(belief.onsets), np.zeros_like(belief.shocks)
     onsets[:, 1:] = belief.onsets[:, :-1]
     shocks[:, 1:] = belief.shocks[:, :-1]
-    return replace(belief, counts=counts, batches=batches, onsets=onsets, shocks=shocks)
+    return replace(belief, onsets=onsets, shocks=shocks)
 
 
 def _born(
@@ -172,19 +161,16 @@ def _born(
         added[:, layout.output] = settings.TRANSIENT**2 * moves @ batch.memory.jacobian.T**2
     covariances = kept[:, :, None] * parent.covariances * kept[:, None, :]
 
-    kinds = np.array([KINDS.index(event.kind) for event in happening], dtype=int)
-    counts = parent.counts.repeat(count, axis=0)
-    counts[range(count), kinds, [event.target for event in happening]] += not batch.declared
+    changes = np.array([event.kind in CHANGES for event in happening], dtype=bool)
+    biases = np.array([event.kind == "bias" for event in happening], dtype=bool)
     just_now = np.eye(1, settings.HORIZON)
     born = Mixture(
         log_weights=parent.log_weights.repeat(count),
         means=means,
         covariances=covariances + diagonal_matrices(added),
-        counts=counts,
-        batches=parent.batches.repeat(count),
-        onsets=np.where(CHANGES[kinds, None], just_now, parent.onsets),
+        onsets=np.where(changes[:, None], just_now, parent.onsets),
         shocks=parent.shocks.repeat(count, axis=0),
-        biased=np.where(kinds == KINDS.index("bias"), 1.0, parent.biased),
+        biased=np.where(biases, 1.0, parent.biased),
     )
     shocked = ((added > 0) | (kept == 0))[:, layout.motion]
     return born.weighted(rates), shocked

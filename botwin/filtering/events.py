@@ -2,11 +2,14 @@
 
 | Kind | What happens | Is it a change, which calls for an alarm? |
 |---|---|---|
-| jump, joint jump | One parameter takes a new value, or all of them do | Yes |
+| jump | One parameter takes a new value, or all of them do | Yes |
+| slope change | The slope of one parameter changes, or those of all do | Unless it is slight |
 | bias | A sensor begins to read off | Yes |
 | rise, fall | An output's noise grows or shrinks severalfold | A rise is |
-| odd batch, outlier | One batch is off by a little or a lot, and the next is as before | No |
-| turns | The slope of one parameter changes, or those of all do | No |
+| outlier | One batch is off by a little or a lot, and the next is as before | No |
+
+These are the states of the multi-process model in Harrison and Stevens, "Bayesian forecasting"
+(1976), with the sensors and the noise added.
 """
 
 from collections.abc import Iterator
@@ -20,9 +23,7 @@ from botwin.filtering.model import StateSpace
 from botwin.filtering.resolution import Resolution
 from botwin.problem.ranges import Array
 
-KINDS = tuple(settings.RATES)
-PRIOR_RATES = np.array([*settings.RATES.values()])
-CHANGES = np.isin(KINDS, ["jump", "joint jump", "bias", "rise"])
+CHANGES = {*settings.RATES} - {"fall", "outlier", "small outlier", "slight slope change"}
 _SEPARATE = 6  # outputs, beyond which they share their events
 
 
@@ -31,13 +32,12 @@ class Event:
     """A Gaussian shock to some parts of the state.
 
     Attributes:
-        kind: One of `KINDS`.
+        kind: One of those that have a rate in `settings`.
         share: Its share of that kind's rate.
         indices: The parts.
         deviation: The shock's standard deviations.
         mean: Its means.
         replaces: Whether it takes the place of the old values. Otherwise it is added to them.
-        target: The parameter that it befalls, if it is one alone.
         delay: The share of the batch that passes before it, for a dynamic simulator.
     """
 
@@ -47,7 +47,6 @@ class Event:
     deviation: Array | float
     mean: Array | float = 0.0
     replaces: bool = False
-    target: int = 0
     delay: float = 0.0
 
 
@@ -69,8 +68,8 @@ def jumps(
     space, value = model.space, model.layout.value
     if not len(free):
         return
-    teeth = settings.TEETH[model.dynamic]
-    edges = np.linspace(0, 1, 2 * teeth + 1)[:, None] * np.ones(space.dim)
+    tiles = settings.TILES[model.dynamic]
+    edges = np.linspace(0, 1, 2 * tiles + 1)[:, None] * np.ones(space.dim)
     edges = space.from_prior(edges.clip(1e-3, 1 - 1e-3))
     centres, widths = edges[1::2], np.diff(edges[::2], axis=0)
     centres = now + space.difference(centres, now)
@@ -78,25 +77,25 @@ def jumps(
         share, least = 1 / (2 * len(free)), settings.LEAST_JUMP * errors[i]
         near = max(settings.NEAR_JUMP * space.widths[i], 1.5 * least)
         for move in (-near, near):
-            yield Event("jump", share / 2, value[[i]], min(near / 2, near - least), move, target=i)
+            yield Event("jump", share / 2, value[[i]], min(near / 2, near - least), move)
         for centre, width in zip(centres[:, i], widths[:, i], strict=True):
             if abs(centre - now[i]) > least:
-                yield Event("jump", share / teeth, value[[i]], width / 2, centre, True, i)
+                yield Event("jump", share / tiles, value[[i]], width / 2, centre, replaces=True)
     moves = [np.zeros(space.dim), *(space.difference(each, now) for each in batch.guesses)]
     size = settings.JOINT_JUMP * space.widths[free]
     for move in moves:
         yield Event("joint jump", 1 / len(moves), value[free], size, move[free])
 
 
-def turns(model: StateSpace, free: Array, elapsed: float) -> Iterator[Event]:
-    """Yield the turns. Their sizes are for a batch, so that none passes for a jump over a gap."""
-    slope, unit = model.layout.slope, model.space.widths / max(model.tick, elapsed)
+def slope_changes(model: StateSpace, free: Array, elapsed: float) -> Iterator[Event]:
+    """Yield them. Their sizes are for a batch, so that none passes for a jump over a gap."""
+    slope, unit = model.layout.slope, model.space.widths / max(model.pace, elapsed)
     if not len(free):
         return
     for kind, size in settings.SLOPES.items():
-        groups = [free] if kind == "joint turn" else free[:, None]
+        groups = [free] if kind == "joint slope change" else free[:, None]
         for group in groups:
-            yield Event(kind, 1 / len(groups), slope[group], size * unit[group], target=group[0])
+            yield Event(kind, 1 / len(groups), slope[group], size * unit[group])
 
 
 def faults(model: StateSpace, free: Array, resolution: Resolution) -> Iterator[Event]:
@@ -115,5 +114,5 @@ def faults(model: StateSpace, free: Array, resolution: Resolution) -> Iterator[E
     yield Event("outlier", 0.5, layout.level_effect, rise)
     yield Event("outlier", 0.5, layout.effect[free], settings.JOINT_JUMP * model.space.widths[free])
     for i in free:
-        size = settings.ODD * resolution.errors[i]
-        yield Event("odd batch", 1 / len(free), layout.effect[[i]], size, target=i)
+        size = settings.SMALL_OUTLIER * resolution.errors[i]
+        yield Event("small outlier", 1 / len(free), layout.effect[[i]], size)

@@ -41,8 +41,7 @@ def filter_step(
         expected = np.zeros(len(layout.motion))
     else:
         branches = branching.branched(model, belief, batch, resolution)
-        unchanged = predicted(model, belief, batch.elapsed)
-        expected = unchanged.weights @ unchanged.means[:, layout.motion]
+        expected = predicted(model, belief.collapsed(), batch).means[0, layout.motion]
 
     def predict(theta: Array, which: Array) -> Prediction:
         if batch.memory is None:
@@ -50,7 +49,7 @@ def filter_step(
         jumps = model.space.difference(theta, expected[layout.value])
         return _delayed(batch, forward(theta), jumps, branches.delays[which])
 
-    prior = predicted(model, branches.hypotheses, batch.elapsed)
+    prior = predicted(model, branches.hypotheses, batch)
     posterior, kept = updated(model, prior, batch, predict)
 
     # How large each new event was is kept for the smoother.
@@ -58,13 +57,15 @@ def filter_step(
     shocks = posterior.shocks.copy()
     shocks[:, 0] = branches.shocked[kept] * (squares + posterior.variances[:, layout.motion])
     posterior = _on_one_turn(model, replace(posterior, shocks=shocks))
-    return posterior.reduced(np.concatenate([layout.level, layout.bias, layout.slope, layout.value]))
+    return posterior.reduced(
+        np.concatenate([layout.level, layout.bias, layout.slope, layout.value])
+    )
 
 
-def predicted(model: StateSpace, belief: Mixture, elapsed: float) -> Mixture:
-    """Return a belief some time later, if no event comes between."""
+def predicted(model: StateSpace, belief: Mixture, batch: Batch) -> Mixture:
+    """Return a belief at the next batch, if no event comes between."""
     moves = np.arange(len(belief)) > 0
-    means, covariances = model.advance(belief.means, belief.covariances, elapsed, moves)
+    means, covariances = model.advance(belief.means, belief.covariances, batch, moves)
     return replace(belief, means=means, covariances=covariances)
 
 

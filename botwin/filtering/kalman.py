@@ -48,7 +48,7 @@ class Smoothed:
 def gaussian(model: StateSpace, batch: Batch) -> Batch:
     """Return a batch as Gaussian noise can take it: with no limit, gross error or bias."""
     Y = np.where(batch.measured & ~gross_errors(model, batch), batch.Y, np.nan)
-    return replace(batch, Y=Y if batch.hindsight is None else Y - batch.hindsight.bias)
+    return replace(batch, Y=Y if batch.fit is None else Y - batch.fit.bias)
 
 
 class Smoother:
@@ -91,14 +91,21 @@ class Smoother:
         ends = np.cumsum([0, *(len(each[0]) for each in rows)])
         self._batches = [slice(*pair) for pair in pairwise(ends)]
         columns = map(np.concatenate, zip(*rows, strict=True))
-        self._outputs, self._gaps, self._columns, self._doubt, self._drivers, self._levels = columns
+        (
+            self._outputs,
+            self._gaps,
+            self._columns,
+            self._code_variance,
+            self._drivers,
+            self._levels,
+        ) = columns
         self._powers = 1 / model.inflation[self._outputs]
 
     def smooth(self, variances: Variances) -> Smoothed:
         """Filter forwards from the prior, and smooth backwards."""
         model = replace(self._model, variances=variances)
         whitened, volumes = self._whitened(variances)
-        noise = self._noise(variances) + self._doubt
+        noise = self._noise(variances) + self._code_variance
         scaled = whitened * np.sqrt(self._powers / noise)[:, None]
         products = np.array([scaled[rows].T @ scaled[rows] for rows in self._batches])
         precisions, gradients = products[:, :-1, :-1], products[:, :-1, -1]
@@ -169,15 +176,16 @@ class Smoother:
 
         of_motion = self._elapsed @ smoothed.of_motion
         lasting = of_process(layout.lasting[:, None], variances.lasting, variances.fading)
-        discrepancy = of_process(layout.discrepancy, variances.discrepancy, variances.renewal)
+        discrepancy = of_process(layout.discrepancy, variances.discrepancy, variances.forgetting)
+        of_renewal = discrepancy[1] / (2 * variances.discrepancy + 1e-100)
         return self._noise_gradient(variances, smoothed) | {
             "walk": of_motion[layout.value] * self._model.moving,
-            "bend": of_motion[layout.slope] * self._model.moving,
+            "slope_walk": of_motion[layout.slope] * self._model.moving,
             "effect": smoothed.of_renewal[:, layout.effect].sum(0),
             "lasting": lasting[0],
             "fading": lasting[1],
-            "discrepancy": discrepancy[0],
-            "renewal": discrepancy[1],
+            "discrepancy": discrepancy[0] - 2 * variances.forgetting * of_renewal,
+            "renewal": of_renewal,
         }
 
     def _noise_gradient(self, variances: Variances, smoothed: Smoothed) -> dict[str, Array]:
@@ -191,12 +199,14 @@ class Smoother:
             "length": _DIFFERENCE * variances.length,
         }
         stepped = [replace(variances, **{k: getattr(variances, k) + steps[k]}) for k in steps]
-        whitened, volumes = map(np.array, zip(*map(self._whitened, [variances, *stepped])))
+        whitened, volumes = map(
+            np.array, zip(*map(self._whitened, [variances, *stepped]), strict=True)
+        )
         pairs = zip(self._batches, moments, strict=True)
         squares = np.hstack([(whitened[:, i] @ each * whitened[:, i]).sum(-1) for i, each in pairs])
 
         own = self._noise(variances)
-        noise = own + self._doubt
+        noise = own + self._code_variance
         by_output = self._outputs == np.arange(len(variances.noise))[:, None]
         logs = -(squares * self._powers / noise / 2 + volumes) @ by_output.T
         of_log_size = self._powers * own / noise * (squares[0] / noise - 1)
@@ -231,7 +241,9 @@ def _origins(model: StateSpace, batches: Sequence[Batch]) -> Array:
     return origins
 
 
-def _readings(model: StateSpace, batch: Batch, simulated: Array, design: Array) -> tuple[Array, ...]:
+def _readings(
+    model: StateSpace, batch: Batch, simulated: Array, design: Array
+) -> tuple[Array, ...]:
     """List a batch's ``N`` readings, output by output.
 
     Args:
@@ -250,15 +262,17 @@ def _readings(model: StateSpace, batch: Batch, simulated: Array, design: Array) 
     gaps[(np.diff(outputs, prepend=-1) > 0) | (model.inflation[outputs] > 1)] = np.inf
     columns = np.dstack([design + model.error_design(batch), batch.Y - simulated])
     columns /= batch.size[..., None]
-    doubt = batch.linear.variance / batch.size**2
-    by_reading = (each[rows, outputs] for each in (columns, doubt, model.growth_drivers(batch)))
-    levels = np.zeros(len(model.spread)) if batch.hindsight is None else batch.hindsight.level
+    code_variance = batch.linear.variance / batch.size**2
+    by_reading = (
+        each[rows, outputs] for each in (columns, code_variance, model.growth_drivers(batch))
+    )
+    levels = np.zeros(len(model.spread)) if batch.fit is None else batch.fit.level
     return outputs, gaps, *by_reading, levels[outputs]
 
 
 def smoothed(model: StateSpace, batches: Sequence[Batch]) -> Smoothed:
     """Return some batches' states, with each event as a Gaussian shock of its expected size."""
     none = np.zeros(2 * model.space.dim)
-    shocks = np.array([none if each.hindsight is None else each.hindsight.shocks for each in batches])
+    shocks = np.array([none if each.fit is None else each.fit.shocks for each in batches])
     smoother = Smoother(model, [gaussian(model, each) for each in batches], shocks)
     return smoother.smooth(model.variances)

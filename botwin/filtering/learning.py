@@ -23,7 +23,7 @@ from botwin.problem.ranges import Array
 
 _DIFFERENCE = 1e-6  # the step of the finite differences
 _PASSES = 50  # of the smoother, at most
-_CONVERGED = 0.01  # nats that a pass must gain
+_CONVERGED = 0.001  # nats that a pass must gain
 _PARETO = 0.5  # the shape of that prior
 _RARE = 15  # batches for each jump that is allowed for, beyond the first two
 _SPARSE = 2.0  # the rate of the Laplace prior on the slopes of the noise's log
@@ -54,20 +54,19 @@ class _Unknown:
 
 def _unknowns(model: StateSpace, batches: Sequence[Batch]) -> list[_Unknown]:
     """List the unknowns, with their priors."""
-    known, tick = model.variances, model.tick
+    known, tick = model.variances, model.pace
     size = np.median(np.vstack([each.size for each in batches]), axis=0)
     noise, spread = size * known.noise, model.spread / size
     rows = float(np.median([len(each) for each in batches]))
     readings = 1 + sum(each.seen.sum(0) for each in batches) / model.inflation
     errors = standard_errors(model, batches) ** 2
 
-    def variance(name: str, least: Array) -> _Unknown:
-        start = np.log1p(getattr(known, name) / least).clip(1.5)  # at zero, another may hide it
+    def variance(name: str, least: Array, start: Array, most: Array | None = None) -> _Unknown:
         return _Unknown(
             name,
-            start,
+            np.log1p(start / least),
             decode=lambda u: least * np.expm1(u),
-            bounds=(0.0, 20.0),
+            bounds=(0.0, 20.0 if most is None else np.log1p(most / least)),
             penalty=lambda u: _PARETO * u - _PARETO * np.expm1(-u),
         )
 
@@ -84,19 +83,22 @@ def _unknowns(model: StateSpace, batches: Sequence[Batch]) -> list[_Unknown]:
 
     usual = np.where(model.stated, 1.0, settings.ASSUMED_NOISE * spread)
     sizes = lognormal("noise", usual, 3.0, settings.LEAST_NOISE * spread, 1e6 * spread)
+    # A variance that starts too small has no gradient, and another takes its place for good. So
+    # each kind of motion starts as large as the largest has been.
+    motion = np.max([errors, known.effect, known.walk * tick, known.slope_walk * tick**3], axis=0)
+    mean_error = noise**2 * model.inflation / rows
     found = [
         replace(sizes, curvature=readings),
-        variance("lasting", 0.1 * noise**2 * model.inflation / rows),
+        variance("lasting", 0.1 * mean_error, np.maximum(known.lasting, mean_error)),
         lognormal("fading", settings.FADING / tick, 1.0, 0.01 / tick, 2 / tick),
-        variance("effect", 0.3 * errors),
-        variance("walk", 0.02 * errors / tick),
-        variance("bend", 1e-3 * errors / tick**3),
+        variance("effect", 0.3 * errors, motion),
+        variance("walk", 0.02 * errors / tick, motion / tick),
+        variance("slope_walk", 1e-3 * errors / tick**3, motion / tick**3),
     ]
     if model.functions:
-        found.append(variance("discrepancy", 0.02 * noise**2))
-        found.append(
-            lognormal("renewal", settings.RENEWAL / tick, 2.0, 1e-4 / tick, settings.FASTEST / tick)
-        )
+        fastest = settings.RENEWAL * noise**2 / tick
+        found.append(variance("discrepancy", 0.02 * noise**2, known.discrepancy.clip(noise**2)))
+        found.append(variance("renewal", 0.01 * fastest, 0.1 * fastest, fastest))
     if not model.robust:
         return found
 
@@ -170,7 +172,11 @@ def against_stated(
 
 
 def _ends(model: StateSpace, batches: Sequence[Batch]) -> Array:
-    """Return the ends of the bulk of the values that each output's noise may grow with."""
+    """Return the ends of the bulk of the values that each output's noise may grow with.
+
+    The batches of a change do not count, or errors that came with new inputs would seem foreseen.
+    """
+    batches = [each for each in batches if not each.alarmed] or batches
     values = np.vstack([drivers(each) for each in batches])
     seen = np.vstack([each.seen for each in batches])
     ends = model.variances.ends.copy()
@@ -224,7 +230,7 @@ def _minimum(cost: Callable[[Array], tuple[float, Array]], start: Array, bounds:
         first.append(value)
         return np.nan_to_num(value - first[0], nan=1e6) + 1e4, np.nan_to_num(gradient)
 
-    options = {"maxfun": _PASSES, "ftol": _CONVERGED / 1e4, "gtol": 0.05}
+    options = {"maxfun": _PASSES, "ftol": _CONVERGED / 1e4, "gtol": 0.1}
     best = minimize(relative, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
     return np.asarray(best.x)
 
@@ -244,8 +250,8 @@ def _excused(model: StateSpace, batches: Sequence[Batch]) -> Array:
     """
     p, shocks = model.space.dim, np.zeros((len(batches), 2 * model.space.dim))
     for row, batch in zip(shocks, batches, strict=True):
-        if batch.hindsight is not None and (batch.alarmed or batch.declared):
-            row[:p] = batch.hindsight.shocks[:p]
+        if batch.fit is not None:
+            row[:p] = batch.fit.shocks[:p]
     declared = np.array([bool(each.declared) for each in batches])
     sizes = np.where(declared, 0.0, (shocks[:, :p] / model.diffuse).sum(1))
     lesser = np.argsort(-sizes, kind="stable")[2 + len(batches) // _RARE :]
@@ -262,13 +268,13 @@ def _level_variances(batches: Sequence[Batch], inflation: Array) -> tuple[Array,
     mean, variance = np.zeros_like(inflation), np.ones_like(inflation)
     cost = _PARETO * np.log(walk * effect) / 2 + np.zeros_like(inflation)
     for batch in batches:
-        if batch.hindsight is None:
+        if batch.fit is None:
             continue
         count = batch.seen.sum(0) / inflation
         shown = count >= 3
         variance = variance + shown * (walk + batch.alarmed)
         total = variance + effect + 1 / np.maximum(count, 1)
-        error = batch.hindsight.own_level - mean
+        error = batch.fit.own_level - mean
         cost += shown * (np.log(total) / 2 + 3 * np.log1p(error**2 / total / 4))
         gain = shown * variance / total
         mean = mean + gain * error

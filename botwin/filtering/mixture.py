@@ -26,18 +26,14 @@ class Mixture:
         log_weights: ``h``.
         means: ``h x d``.
         covariances: ``h x d x d``.
-        counts: The ``h x k x p`` expected numbers of each kind of event, by parameter.
-        batches: The ``h`` numbers of batches in which those came.
         onsets: The ``h x L`` probabilities that the latest change came so many batches ago.
-        shocks: The ``h x L x 2p`` expected squares of the jumps and turns so many batches ago.
+        shocks: The ``h x L x 2p`` expected squares of the shocks to the values and the slopes then.
         biased: The ``h`` probabilities that a sensor has a bias.
     """
 
     log_weights: Array
     means: Array
     covariances: Array
-    counts: Array
-    batches: Array
     onsets: Array
     shocks: Array
     biased: Array
@@ -59,6 +55,11 @@ class Mixture:
         """The ``h`` probabilities."""
         weights = np.exp(self.log_weights - self.log_weights.max())
         return weights / weights.sum()
+
+    @property
+    def mean(self) -> Array:
+        """The ``d`` means of the whole."""
+        return self.weights @ self.means
 
     @property
     def variances(self) -> Array:
@@ -85,7 +86,7 @@ class Mixture:
         means = shares @ self.means
         gaps = self.means - means[groups]
         covariances = self.covariances + gaps[:, :, None] * gaps[:, None, :]
-        rest = covariances, self.counts, self.batches, self.onsets, self.shocks, self.biased
+        rest = covariances, self.onsets, self.shocks, self.biased
         averages = [(shares @ e.reshape(len(e), -1)).reshape(-1, *e.shape[1:]) for e in rest]
         return type(self)(totals, means, *averages)
 
@@ -101,6 +102,11 @@ class Mixture:
         rest = self[1:]
         rest = rest[rest.log_weights > rest.log_weights.max() - settings.NEGLIGIBLE]
         weights, (means, variances) = rest.weights, rest._whitened(distinguishing)
+        # Later readings could not tell a change from none, once the two were one Gaussian.
+        changed = rest.onsets.sum(1, keepdims=True).clip(0, 1)
+        means = np.hstack([means, changed])
+        variances = np.hstack([variances, changed * (1 - changed) + _RIDGE])
+
         groups = np.arange(len(rest))
         while (surplus := len(weights) + 1 - settings.HYPOTHESES) > 0:
             pairs = min(surplus, len(weights) // 3)  # the rest wait for costs that are up to date

@@ -15,6 +15,15 @@ The readings of batch ``t`` at inputs ``x`` are
   parameters takes effect gradually. It has a fast mode and a ``slow`` one.
 
 All of it is linear and Gaussian, apart from ``f``, the noise's tails and the `events`.
+
+Readings cannot tell the parameters from the part of the discrepancy that those could mimic. So
+unless the discrepancy is to be forecast, the mixture holds the values that fit best without it:
+``value + B c``, for coefficients ``c`` and their projection ``B`` on the Jacobian over the latest
+inputs. What is left of the discrepancy is orthogonal to that Jacobian. This is only a change of
+coordinates, but the simulator is then linearised where the readings say that it should be.
+
+References: Tuo and Wu, "Efficient calibration for imperfect computer models" (2015). Plumlee,
+"Bayesian calibration of inexact computer models" (2017).
 """
 
 from dataclasses import dataclass
@@ -83,7 +92,7 @@ class Variances:
 
     Attributes:
         walk: The ``p`` variances that a unit of time adds to the values.
-        bend: Those that it adds to the slopes.
+        slope_walk: Those that it adds to the slopes.
         effect: Those of the random effects.
         noise: The ``m`` standard deviations of the noise, over any stated ones.
         correlated: The shares of its variance that are correlated from row to row.
@@ -93,13 +102,13 @@ class Variances:
         lasting: The ``m`` variances of the lasting error.
         fading: The rates at which that fades.
         discrepancy: The variances of the discrepancy.
-        renewal: The rates at which it forgets its shape.
+        renewal: The variances that a unit of time adds to it, as it forgets its old shape.
         level_walk: The variances that a batch adds to the noise's log.
         level_effect: Those of that log's random effect.
     """
 
     walk: Array
-    bend: Array
+    slope_walk: Array
     effect: Array
     noise: Array
     correlated: Array
@@ -113,13 +122,18 @@ class Variances:
     level_walk: Array
     level_effect: Array
 
+    @property
+    def forgetting(self) -> Array:
+        """The ``m`` rates at which the discrepancy forgets its shape."""
+        return self.renewal / (2 * self.discrepancy + 1e-100)
+
     @classmethod
     def plain(cls, p: int, m: int, q: int) -> Self:
         """Return independent noise of unit size, and nothing else."""
         zeros, ones = np.zeros(m), np.ones(m)
         return cls(
             walk=np.zeros(p),
-            bend=np.zeros(p),
+            slope_walk=np.zeros(p),
             effect=np.zeros(p),
             noise=ones,
             correlated=zeros,
@@ -129,7 +143,7 @@ class Variances:
             lasting=zeros,
             fading=settings.FADING * ones,
             discrepancy=zeros,
-            renewal=settings.RENEWAL * ones,
+            renewal=zeros,
             level_walk=zeros,
             level_effect=zeros,
         )
@@ -165,7 +179,8 @@ class StateSpace:
         dynamic: Whether the simulator has a memory.
         simultaneous: Whether a batch's rows are points of one curve, and not a stretch of time.
         robust: Whether the noise may have heavy tails, correlation and a size that varies.
-        tick: The usual time between batches.
+        tick: The median time between batches.
+        pace: The mean, which the events' rates and sizes are for.
         inflation: For each output, how many of its readings count as one, if they are not whitened.
         variances: The hyperparameters.
     """
@@ -181,6 +196,7 @@ class StateSpace:
     simultaneous: bool
     robust: bool
     tick: float
+    pace: float
     inflation: Array
     variances: Variances
 
@@ -200,6 +216,7 @@ class StateSpace:
             simultaneous=False,
             robust=True,
             tick=1.0,
+            pace=1.0,
             inflation=np.ones(m),
             variances=Variances.plain(space.dim, m, inputs),
         )
@@ -234,7 +251,7 @@ class StateSpace:
         """Return the step over each of ``T`` times, if no event comes between."""
         layout, known, elapsed = self.layout, self.variances, elapsed[:, None]
         lasting = np.exp(-elapsed * known.fading)
-        shape = np.exp(-elapsed * known.renewal)
+        shape = np.exp(-elapsed * known.forgetting)
 
         kept = np.ones((len(elapsed), layout.size))
         kept[:, layout.slope] = self.moving
@@ -250,7 +267,7 @@ class StateSpace:
 
         motion = np.zeros_like(kept)
         motion[:, layout.value] = self.moving * known.walk * elapsed
-        motion[:, layout.slope] = self.moving * known.bend * elapsed
+        motion[:, layout.slope] = self.moving * known.slope_walk * elapsed
 
         renewal = np.zeros_like(kept)
         renewal[:, layout.effect] = known.effect
@@ -261,13 +278,22 @@ class StateSpace:
         return Transition(F, motion, renewal)
 
     def advance(
-        self, mean: Array, covariance: Array, elapsed: float, moves: Array
+        self, mean: Array, covariance: Array, batch: Batch, moves: Array
     ) -> tuple[Array, Array]:
-        """Make the Kalman filter's prediction for ``h`` Gaussians. Each ``moves``, or does not."""
-        step = self.transition(np.array([elapsed]))
-        F = step.matrix[0]
+        """Predict ``h`` Gaussians over best-fit states to a batch. Each ``moves``, or does not."""
+        step = self.transition(np.array([batch.elapsed]))
+        now = self.best_fit(batch.projection)
+        back = self.best_fit(None if batch.previous is None else -batch.previous)
+        F = now @ step.matrix[0] @ back
         covariance = covariance + diagonal_matrices(moves[:, None] * step.motion)
-        return mean @ F.T, F @ covariance @ F.T + diagonal_matrices(step.renewal)
+        return mean @ F.T, F @ covariance @ F.T + now * step.renewal @ now.T
+
+    def best_fit(self, projection: Array | None) -> Array:
+        """Return the ``d x d`` map that adds the discrepancy's projection to the values."""
+        layout, mapping = self.layout, np.eye(self.layout.size)
+        if projection is not None:
+            mapping[layout.value[:, None], layout.discrepancy.ravel()] = projection
+        return mapping
 
     def basis(self, batch: Batch) -> Array:
         """Return the discrepancy's ``n x f`` basis functions. Beyond the box they are held."""
@@ -288,6 +314,30 @@ class StateSpace:
             basis = self.basis(batch)
             design[:, outputs[:, None], layout.discrepancy] = basis[:, None]
         return design
+
+    def orthogonal(self, batch: Batch, design: Array, jacobian: Array) -> Array:
+        """Take out of an `error_design` the part of the discrepancy that the parameters can mimic.
+
+        Args:
+            batch: The rows, with their ``projection``.
+            design: ``n x m x d``.
+            jacobian: The simulator's ``h x n x m x p`` derivatives, in ``h`` states.
+
+        Returns:
+            The ``h x n x m x d`` designs.
+        """
+        designs = np.repeat(design[None], len(jacobian), axis=0)
+        if batch.projection is not None:
+            designs[..., -self.layout.discrepancy.size :] -= jacobian @ batch.projection
+        return designs
+
+    def projection(self, batch: Batch) -> Array:
+        """Return the ``p x mf`` least-squares fit of the Jacobian to each basis function."""
+        jacobian = batch.linear.jacobian
+        weighted = jacobian * (batch.seen / (batch.size * self.variances.noise) ** 2)[..., None]
+        precision = np.tensordot(weighted, jacobian, ((0, 1), (0, 1)))
+        overlap = (weighted.T @ self.basis(batch)).reshape(self.space.dim, -1)
+        return np.linalg.solve(precision + np.diag(self.space.prior_peak[1]), overlap)
 
     def simulated(self, batch: Batch, state: Array, prediction: Prediction) -> tuple[Array, Array]:
         """Return the simulator's ``h x n x m`` outputs in ``h`` states, and their derivatives.

@@ -14,7 +14,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from botwin.filtering import settings
 from botwin.filtering.batch import Batch
-from botwin.filtering.model import StateSpace, diagonal_matrices
+from botwin.filtering.model import StateSpace
 from botwin.interfaces import Prediction
 from botwin.noise.series import Filter
 from botwin.problem.ranges import Array
@@ -30,14 +30,14 @@ class Innovations:
     Attributes:
         residuals: The ``h x N`` whitened residuals.
         design: The ``h x N x d`` derivative of what they were taken from.
-        doubt: The ``h x N`` variances that the forward model's error adds to them.
+        code_variance: The ``h x N`` variances that the forward model's error adds to them.
         carried: The ``h x c`` values that the batch hands on to the next.
         carried_design: Their ``h x c x d`` derivative.
     """
 
     residuals: Array
     design: Array
-    doubt: Array
+    code_variance: Array
     carried: Array
     carried_design: Array
 
@@ -70,9 +70,10 @@ class Observation:
         """Return the innovations about ``h x d`` states, given the forward model's prediction."""
         model, batch, layout = self._model, self._batch, self._model.layout
         simulated, design = model.simulated(batch, state, prediction)
-        residuals = batch.Y - simulated - np.einsum("nmd,hd->hnm", self._errors, state)
+        errors = model.orthogonal(batch, self._errors, prediction.jacobian)
+        residuals = batch.Y - simulated - (errors @ state[:, None, :, None])[..., 0]
         # The last column holds the residuals, so that one pass whitens everything.
-        columns = np.concatenate([design + self._errors, residuals[..., None]], axis=-1)
+        columns = np.concatenate([design + errors, residuals[..., None]], axis=-1)
         columns /= batch.size[..., None]
 
         whitened, carried = [], []
@@ -95,33 +96,24 @@ class Observation:
             memory, of_memory = model.remembered(batch.memory, state, simulated, design)
             values = np.hstack([values, memory])
             slopes = np.hstack([slopes, of_memory])
-        doubt = (prediction.variance / self._shape**2)[:, self._rows, self.outputs]
-        return Innovations(every[..., -1], every[..., :-1], doubt, values, slopes)
+        code_variance = (prediction.variance / self._shape**2)[:, self._rows, self.outputs]
+        return Innovations(every[..., -1], every[..., :-1], code_variance, values, slopes)
 
-    def carry(
-        self, state: Array, covariance: Array, innovations: Innovations, noise: Array
-    ) -> tuple[Array, Array]:
-        """Put what the batch hands on into ``h`` posterior states.
+    def carried_covariance(self, covariance: Array, design: Array, noise: Array) -> Array:
+        """Return the covariances of ``h`` states, once they hold what the batch hands on.
 
         Args:
-            state: Their ``h x d`` means.
-            covariance: Their ``h x d x d`` covariances.
-            innovations: Those about the means.
+            covariance: Those of the posterior states, ``h x d x d``.
+            design: The ``carried_design`` of their `Innovations`.
             noise: The ``h x m`` standard deviations of the noise.
-
-        Returns:
-            The means and the covariances.
         """
         layout = self._model.layout
-        indices = layout.carried
-        state = state.copy()
-        state[:, indices] = innovations.carried
-        mapping = np.tile(np.eye(layout.size), (len(state), 1, 1))
-        mapping[:, indices] = innovations.carried_design
-        unknown = np.zeros_like(state)
+        covariance = covariance.copy()
+        covariance[:, layout.carried] = design @ covariance
+        covariance[:, :, layout.carried] = covariance @ design.mT
         left = np.column_stack([whitener.root[:, -1] for _, _, whitener in self._series])
-        unknown[:, layout.serial] = (left * noise * self._growth[-1]) ** 2
-        return state, mapping @ covariance @ mapping.mT + diagonal_matrices(unknown)
+        covariance[:, layout.serial, layout.serial] += (left * noise * self._growth[-1]) ** 2
+        return covariance
 
     def _series_of(self, j: int, apart: Array) -> tuple[Array, int, Filter]:
         """Return an output's rows with its series first, that series' length, and its whitener."""
@@ -160,7 +152,7 @@ def gross_errors(model: StateSpace, batch: Batch) -> Array:
 
 
 def errors_at(model: StateSpace, batch: Batch, state: Array) -> tuple[Array, Array]:
-    """Return a batch's ``own_level`` and ``errors`` at one state, as `Hindsight` describes them."""
+    """Return a batch's ``own_level`` and ``errors`` at one state, as `Fit` describes them."""
     apart, layout = gross_errors(model, batch), model.layout
     observation, used = Observation(model, batch, apart), batch.measured & ~apart
     prediction = batch.linear.predict(model.space, state[None, layout.value])

@@ -27,7 +27,7 @@ class MixturePosterior:
         means: ``h x 2p``. Periodic parameters are not wrapped.
         covariances: ``h x 2p x 2p``.
         walk: The ``h x p`` variances that a tick adds to the parameters.
-        bend: Those that it adds to their slopes.
+        slope_walk: Those that it adds to their slopes.
     """
 
     theta: Array
@@ -35,7 +35,7 @@ class MixturePosterior:
     means: Array
     covariances: Array
     walk: Array
-    bend: Array
+    slope_walk: Array
 
     def centred(self, space: Space) -> Self:
         """Return it with its median as the estimate.
@@ -67,7 +67,7 @@ class MixturePosterior:
 
     def _added(self, ticks: Array | float) -> Array:
         """Return the variance that the random walks add to the parameters."""
-        return self.walk * ticks + self.bend * ticks * (ticks + 1) * (2 * ticks + 1) / 6
+        return self.walk * ticks + self.slope_walk * ticks * (ticks + 1) * (2 * ticks + 1) / 6
 
     @cached_property
     def deviations(self) -> Array:

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from botwin.filtering.batch import Batch, Hindsight, Linearisation, Memory
+from botwin.filtering.batch import Batch, Fit, Linearisation, Memory
 from botwin.filtering.mixture import Mixture
 from botwin.filtering.model import StateSpace, Variances
 from botwin.filtering.tracker import Checkpoint, Tracker
@@ -10,20 +10,27 @@ from botwin.interfaces import ForwardModel
 from botwin.problem.ranges import Space
 from botwin.storage.records import Record, pack, unpack
 
-_PARTS = {"linearisation": Linearisation, "memory": Memory, "hindsight": Hindsight}
+_PARTS = {  # of a batch, with their layouts
+    "linearisation": ("linearisation", Linearisation),
+    "memory": ("memory", Memory),
+    "fit": ("batch fit", Fit),
+}
 
 
 def batch_record(batch: Batch) -> Record:
     """Return a batch as plain values."""
-    parts = {name: getattr(batch, name) for name in _PARTS}
-    return pack("batch", batch, **{name: each and pack(name, each) for name, each in parts.items()})
+    parts = {}
+    for name, (layout, _) in _PARTS.items():
+        part = getattr(batch, name)
+        parts[name] = part and pack(layout, part)
+    return pack("batch", batch, **parts)
 
 
 def batch_from(record: Record) -> Batch:
     """Undo `batch_record`."""
     values = unpack("batch", record)
-    for name, kind in _PARTS.items():
-        values[name] = values[name] and kind(**unpack(name, values[name]))
+    for name, (layout, kind) in _PARTS.items():
+        values[name] = values[name] and kind(**unpack(layout, values[name]))
     for name in ("declared", "guesses"):
         values[name] = tuple(values[name])
     return Batch(**values)

@@ -8,28 +8,30 @@ RATES = {
     "rise": 0.001,
     "fall": 0.001,
     "outlier": 0.000001,
-    "odd batch": 0.01,
-    "slight turn": 0.001,
-    "turn": 0.001,
-    "sharp turn": 0.0005,
-    "joint turn": 0.0002,
+    "small outlier": 0.01,
+    "slight slope change": 0.001,
+    "slope change": 0.001,
+    "sharp slope change": 0.0005,
+    "joint slope change": 0.0002,
 }
-RATE_WEIGHT = 50.0  # batches that those rates are worth, as a beta prior
-FORGETTING = 0.995  # for a batch, of the counts from which the rates are learned
 REPAIR = 0.1  # the rate at which a sensor's bias ends
 RETURN = 0.001  # the fixed share of the hypothesis that nothing has moved
 DECLARED = 0.9  # the probability of a jump that the user has declared
 DRIFTING_AT_FIRST = 0.25  # the probability of a drift that began before the first batch
 
 # The sizes of events.
-TEETH = 8, 3  # Gaussians along a range, for a jump to anywhere in it; fewer for a mere tangent
+TILES = 8, 3  # Gaussians along a range, for a jump to anywhere in it; fewer for a mere tangent
 NEAR_JUMP = 0.04  # half of the jumps in one parameter are about this size instead
 LEAST_JUMP = 2.0  # standard errors of a batch, within which the prior has next to no jumps
 FIRST_SLOPE = 0.035  # of the prior's deviation: a slope in a batch, when looking back
-LARGE_MOVE = 0.1  # from where a parameter was heading, which is a change however it came about
-ODD = 3.0  # standard errors, of an odd batch
+SMALL_OUTLIER = 3.0  # standard errors
 JOINT_JUMP = 0.2  # of each parameter, and of an outlier's effect
-SLOPES = {"slight turn": 4e-4, "turn": 2e-3, "sharp turn": 1e-2, "joint turn": 5e-3}  # a batch
+SLOPES = {
+    "slight slope change": 4e-4,
+    "slope change": 2e-3,
+    "sharp slope change": 1e-2,
+    "joint slope change": 5e-3,
+}  # a batch
 RISE = 1.9, 0.5  # the mean and the deviation of a change in the noise's log: seven times, or so
 DELAYS = 6  # points in a batch at which a dynamic simulator's jump may come
 REVISION = 0.15  # of its size: the doubt about it in the next batches
@@ -46,14 +48,13 @@ CONTRADICTED = 6.0, 1.5, 3.0  # nats against a stated noise; and times too small
 # The medians of the priors on the errors' scales.
 LENGTH = 5.0  # rows, of the noise's correlation
 FADING = 0.2  # of the lasting error, in a batch
-RENEWAL = 0.002  # of the discrepancy's shape, in a batch
-FASTEST = 0.1  # the most of that: any faster, and it could hide the parameters' motion
+RENEWAL = 0.25  # of the noise's variance: the most that a batch adds to the discrepancy's
 
 # The mixture, and its update.
 HYPOTHESES = 16
 FLATTENING = 0.3  # the power of the weights, in the cost of merging two hypotheses
 NEGLIGIBLE = 20.0  # nats behind the best, at which a hypothesis is dropped
-ITERATIONS = 6  # of Gauss-Newton, at most
+ITERATIONS = 5  # of Gauss-Newton, at most, after a first that only finds the bulk of the readings
 CONVERGED = 0.5  # nats that a step may still gain
 STRIDE = 0.25  # the longest step of an iteration
 
@@ -62,7 +63,16 @@ HORIZON = 30  # batches back at which an event can be placed
 CHECKPOINT = 6  # batches between the saved beliefs from which readings are filtered again
 WINDOW = 40, 60  # batches: the window is cut to the first when it reaches the second
 READINGS = 3000  # in the window, beyond which its older batches are thinned
+MARGIN = 10.0  # times the evidence that the false-alarm rate would need, if the model were known
 SAME_CHANGE = 2  # batches after an alarm, in which a further jump is part of its change
 RELEARN = 1.5, 40  # the variances are learned when the batches grow so much, or by so many
 USUAL = 10  # batches that show how well one tells the parameters
 BEST_FIT = 400  # rows whose inputs the estimate fits best, beside a discrepancy
+
+# The plain forecasts, and their stacking.
+MEMORIES = 1.0, 0.8, 0.1  # the weight that a batch keeps at the next, in least squares
+DAMPING = 10.0  # times the prior's precision, which holds back a step of that
+RESIDUAL_LENGTHS = 1e-3, 1.0, 10.0, 100.0, 1000.0  # rows, over which the last residual fades
+TREND_DISCOUNTS = 0.2, 1.0  # batches, over which a residual's weight in its trend falls
+RIDGE = 0.3  # of a batch's loss: the cost of giving one plain forecast all the weight
+STACK_MEMORY = 0.99  # the weight that a batch's errors keep at the next

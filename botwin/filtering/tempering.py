@@ -16,6 +16,7 @@ import numpy as np
 
 from botwin.filtering.batch import Batch
 from botwin.filtering.model import StateSpace
+from botwin.filtering.window import usual_span
 from botwin.problem.ranges import Array
 
 _ALIKE = 0.6  # the correlation of neighbours, beyond which the errors run on
@@ -34,7 +35,7 @@ def tempered(model: StateSpace, batches: Sequence[Batch]) -> StateSpace:
     errors = np.vstack([_errors(each) for each in batches])
     steps = np.concatenate([np.diff(each.positions, prepend=0) for each in batches])
     positions = steps.clip(0, _LENGTHS[-1]).cumsum().round().astype(int)
-    horizon = int(np.median([each.positions[-1] for each in batches[1:] or batches]))
+    horizon = usual_span(batches)
     for j in range(len(inflation)):
         rows = np.isfinite(errors[:, j])
         if rows.sum() < _FEWEST:
@@ -53,11 +54,11 @@ def tempered(model: StateSpace, batches: Sequence[Batch]) -> StateSpace:
 
 def _errors(batch: Batch) -> Array:
     """Return a batch's ``n x m`` errors. Those of a change say nothing of the usual ones."""
-    if batch.hindsight is None:
+    if batch.fit is None:
         return batch.residuals / batch.size
     if batch.alarmed or batch.declared:
         return np.full(batch.Y.shape, np.nan)
-    return batch.hindsight.errors / np.exp(batch.hindsight.level)
+    return batch.fit.errors / np.exp(batch.fit.level)
 
 
 def _correlogram(positions: Array, errors: Array) -> tuple[Array, Array]:

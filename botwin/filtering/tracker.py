@@ -5,25 +5,24 @@ goes on. So the tracker keeps a belief from a few batches back, and filters the 
 again when either has changed. That is also how an event is declared in hindsight.
 """
 
-import math
 from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
 
 from botwin.filtering import alarm, settings
-from botwin.filtering.batch import Batch, Hindsight, Linearisation
+from botwin.filtering.batch import Batch, Fit, Linearisation
 from botwin.filtering.filter import filter_step, predicted
-from botwin.filtering.forecast import forecast, imitation
+from botwin.filtering.forecast import forecast
 from botwin.filtering.kalman import smoothed
 from botwin.filtering.learning import against_stated, first_variances, learned
 from botwin.filtering.mixture import Mixture
-from botwin.filtering.model import StateSpace
+from botwin.filtering.model import StateSpace, diagonal_matrices, diagonals
 from botwin.filtering.observation import errors_at
 from botwin.filtering.posterior import MixturePosterior
 from botwin.filtering.resolution import Resolution
 from botwin.filtering.tempering import tempered
-from botwin.filtering.window import pooled, thinned, usual_gap, within_size
+from botwin.filtering.window import latest, likely_rows, thinned, usual_gaps, within_size
 from botwin.interfaces import ForwardModel
 from botwin.problem.ranges import Array
 
@@ -51,7 +50,6 @@ class Tracker:
         announced: The last batch whose changes have had their alarm.
         with_discrepancy: Whether forecasts include the discrepancy. Otherwise the parameters that
             it reports are those that fit best without one.
-        imitation: What turns the discrepancy into a move of those parameters.
         contradicted: By output, how many times its stated size the noise has just proved to be.
     """
 
@@ -64,7 +62,6 @@ class Tracker:
     taken: int = 0
     announced: int = -1
     with_discrepancy: bool = False
-    imitation: Array | float = 0.0
     contradicted: dict[int, float] = field(default_factory=dict)
 
     @property
@@ -92,6 +89,8 @@ class Tracker:
         self.checkpoints = [Checkpoint(batches[0].step, None)]
         self.taken, self.announced = len(batches), batches[-1].step
         self.model = replace(self.model, variances=first_variances(self.model, self.window))
+        for index in range(len(self.window)):
+            self._project(index)
         self.relearn()
 
     def add(self, batch: Batch) -> None:
@@ -102,10 +101,11 @@ class Tracker:
         if batch.declared:
             self.announced = batch.step + settings.SAME_CHANGE
         self.window = within_size([*self.window, thinned(batch, settings.READINGS // 2)])
-        self.model = replace(self.model, tick=usual_gap(self.window))
+        tick, pace = usual_gaps(self.window)
+        self.model = replace(self.model, tick=tick, pace=pace)
         self.taken += 1
+        self._project(len(self.window) - 1)
         self._filter(len(self.window) - 1)
-        self._find_best_fit()
 
     def refilter(self, since: int | None = None) -> None:
         """Filter again from the last checkpoint before a batch, or else from the earliest."""
@@ -117,7 +117,6 @@ class Tracker:
                 if checkpoint.step == self.window[index].step:
                     checkpoint.belief = self.belief
             self._filter(index)
-        self._find_best_fit()
 
     @property
     def due(self) -> bool:
@@ -132,14 +131,11 @@ class Tracker:
             self.window[index] = self.linearised(self.window[index], self.window[index].linear.at)
         old, layout = self.model.variances, self.model.layout
         window = self.window
-        suspicious = self.belief is not None and self.suspicious
-        if suspicious:  # a change must not hide in the variances
-            onset = self.evidence()[1] - self.model.dynamic  # it may have come in the last rows
+        if (onset := self.suspected()) is not None:  # which must not hide in the variances
+            onset -= self.model.dynamic  # it may have come in the last rows of the batch before
             window = [replace(each, alarmed=each.alarmed or each.step >= onset) for each in window]
         self.model = tempered(self.model, window)
         new = learned(self.model, window)
-        if suspicious:  # nor may it be called foreseen in hindsight
-            new = replace(new, walk=old.walk, bend=old.bend)
         self.model, contradicted = against_stated(replace(self.model, variances=new), window)
         self.contradicted |= contradicted
         self.learned_at = self.taken
@@ -148,7 +144,8 @@ class Tracker:
             added = np.zeros(layout.size)
             added[layout.lasting] = new.lasting - old.lasting
             added[layout.discrepancy] = (new.discrepancy - old.discrepancy)[:, None]
-            covariances = belief.covariances + np.diag(added.clip(0))
+            mapping = self.model.best_fit(self.since(self.checkpoints[0].step)[0].previous)
+            covariances = belief.covariances + mapping * added.clip(0) @ mapping.T
             self.checkpoints[0].belief = replace(belief, covariances=covariances)
         self.refilter()
 
@@ -167,15 +164,16 @@ class Tracker:
 
     def evidence(self) -> tuple[float, int]:
         """Return the statistic of a change that has had no alarm, and its likeliest onset."""
-        checkpoint, earlier = self.checkpoints[0], None
-        if checkpoint.belief is not None and checkpoint.step > self.announced:
-            earlier = checkpoint.belief, self.since(checkpoint.step)
-        return alarm.evidence(self.model, self.current, self.window, self.announced, earlier)
+        probability, onset = alarm.change(self.current, self.window, self.announced)
+        return alarm.statistic(probability), onset
 
-    @property
-    def suspicious(self) -> bool:
-        """Whether a change that has had no alarm is likelier than not."""
-        return self.evidence()[0] > -math.log(alarm.PRIOR_ODDS)
+    def suspected(self) -> int | None:
+        """Return the onset of any recent change that is likelier than not, but has had no alarm."""
+        if self.belief is None:
+            return None
+        recent = max(self.announced, self.checkpoints[0].step - 1)
+        probability, onset = alarm.change(self.belief, self.window, recent)
+        return onset if probability > 0.5 else None
 
     def confirm(self, threshold: float) -> tuple[float, int]:
         """Return the `evidence` under variances that are learned afresh, and note any alarm."""
@@ -183,9 +181,6 @@ class Tracker:
             self.relearn()
         statistic, onset = self.evidence()
         if statistic > threshold:
-            onsets = alarm.onset_probabilities(self.current, self.window, self.announced)
-            if self.current.weights @ onsets.sum(1) < 0.5:  # or a jump would go on as a drift
-                self.declare(onset)
             for index in range(self.index(onset), len(self.window)):
                 self.window[index] = replace(self.window[index], alarmed=True)
             self.announced = self.window[-1].step + settings.SAME_CHANGE
@@ -209,14 +204,9 @@ class Tracker:
             known = replace(known, noise=known.noise / factors)
         self.model = replace(self.model, variances=known)
 
-    def latest(self, rows: int) -> list[Batch]:
-        """Return the fewest of the latest batches that have so many rows, or else all."""
-        counts = np.cumsum([len(each) for each in self.window[::-1]])
-        return self.window[-1 - int(counts.searchsorted(rows)) :]
-
     def noise(self, batch: Batch) -> Array:
         """Return the ``n x m`` standard deviations that a batch's noise would have now."""
-        level = self.current.weights @ self.current.means[:, self.model.layout.level]
+        level = self.current.mean[self.model.layout.level]
         return self.model.noise_shape(batch) * self.model.variances.noise * np.exp(level)
 
     def error_size(self, batch: Batch) -> Array:
@@ -225,42 +215,49 @@ class Tracker:
 
     def forecast(self, batch: Batch) -> tuple[Array, Array]:
         """Return the ``n x m`` means and deviations of a linearised batch that is yet to come."""
-        prior = predicted(self.model, self.current, batch.elapsed)
-        gaussians = prior.weights, prior.means, prior.covariances
-        forward = partial(self.forward.predict, batch)
-        best_fit = None if self.with_discrepancy else self._reported()
-        return forecast(self.model, *gaussians, batch, forward, best_fit)
+        projection = self.window[-1].projection
+        batch = replace(batch, projection=projection, previous=projection)
+        prior = predicted(self.model, self.current, batch)
+        return forecast(self.model, prior, batch, partial(self.forward.predict, batch))
 
     def posterior(self, valid: Array, added: Array | float = 0.0) -> MixturePosterior:
         """Return what is known of the parameters now.
 
-        That includes their random effect, so an interval holds the values that a batch may show.
+        An interval holds the values that a batch may show. So it includes their random effect, and
+        their spread about their mean through a tick, over which a batch's readings are taken.
 
         Args:
             valid: ``p`` parameters that obey any constraint.
             added: The ``p x p`` covariance that the forward model's error gives them.
         """
         model, p, known = self.model, self.model.space.dim, self.model.variances
-        units = np.repeat([1.0, model.tick], p)[:, None]
-        belief, mapping = self.current, units * self._reported()[model.layout.motion]
-        means, covariances = belief.means @ mapping.T, mapping @ belief.covariances @ mapping.T
-        covariances[:, :p, :p] += added + np.diag(known.effect)
+        belief, motion = self.current, model.layout.motion
+        units = np.repeat([1.0, model.tick], p)
+        means = units * belief.means[:, motion]
+        covariances = np.outer(units, units) * belief.covariances[:, motion[:, None], motion]
         moves = (np.arange(len(belief)) > 0)[:, None] * model.moving
-        walk, bend = moves * known.walk * model.tick, moves * known.bend * model.tick**3
-        found = MixturePosterior(valid, belief.weights, means, covariances, walk, bend)
+        walk, slope_walk = moves * known.walk * model.tick, moves * known.slope_walk * model.tick**3
+        last = self.window[-1]  # the best fit also moves with the inputs
+        moved = belief.means @ (model.best_fit(last.projection) - model.best_fit(last.previous)).T
+        speeds = means[:, p:] + moved[:, model.layout.value]
+        within = known.effect + speeds**2 / 12 + walk / 6
+        covariances[:, :p, :p] += added + diagonal_matrices(within)
+        found = MixturePosterior(valid, belief.weights, means, covariances, walk, slope_walk)
         return found.centred(model.space)
 
     def smoothed(self) -> Array:
         """Return the ``T x 2 x p`` means and deviations of the parameters through the window."""
         found = smoothed(self.model, self.window)
-        reported = self._reported()[self.model.layout.value]
-        variances = np.einsum("pd,tde,pe->tp", reported, found.covariances, reported)
-        return np.stack([found.means @ reported.T, np.sqrt(variances.clip(0))], axis=1)
+        value = self.model.layout.value
+        mappings = np.array([self.model.best_fit(each.projection)[value] for each in self.window])
+        means = np.einsum("tpd,td->tp", mappings, found.means)
+        variances = diagonals(mappings @ found.covariances @ mappings.mT).clip(0)
+        return np.stack([means, np.sqrt(variances)], axis=1)
 
     def smoothed_steps(self) -> list[tuple[int, Array]]:
         """Return each filtered batch's number with its part of `smoothed`."""
         pairs = zip(self.window, self.smoothed(), strict=True)
-        return [(batch.step, each) for batch, each in pairs if batch.hindsight is not None]
+        return [(batch.step, each) for batch, each in pairs if batch.fit is not None]
 
     def cut(self) -> list[tuple[int, Array]]:
         """Drop the oldest batches if it is time, and return their last `smoothed_steps`."""
@@ -272,7 +269,7 @@ class Tracker:
 
     def _centre_levels(self) -> None:
         """Move the noise's usual level into its variance, since only their product counts."""
-        judged = [each.hindsight for each in self.window if each.hindsight is not None]
+        judged = [each.fit for each in self.window if each.fit is not None]
         if not judged:
             return
         usual = np.mean([each.level for each in judged], axis=0) * ~self.model.stated
@@ -287,17 +284,15 @@ class Tracker:
             self.model, variances=replace(known, noise=known.noise * np.exp(usual))
         )
 
-    def _find_best_fit(self) -> None:
-        if self.model.functions and not self.with_discrepancy:
-            rows = pooled(self.latest(settings.BEST_FIT))
-            self.imitation = imitation(self.model, self.linearised(rows, self.likeliest))
-
-    def _reported(self) -> Array:
-        """Return the ``d x d`` map from the state to one whose values are those that it reports."""
-        layout, mapping = self.model.layout, np.eye(self.model.layout.size)
-        if not self.with_discrepancy:
-            mapping[layout.value[:, None], layout.discrepancy.ravel()] = self.imitation
-        return mapping
+    def _project(self, index: int) -> None:
+        """Give one of the window's batches its projection, over the latest rows up to its own."""
+        if self.with_discrepancy or not self.model.functions:
+            return
+        batch = self.window[index]
+        rows = likely_rows(latest(self.window[: index + 1], settings.BEST_FIT))
+        projection = self.model.projection(self.linearised(rows, batch.linear.at))
+        previous = self.window[index - 1].projection if index else projection
+        self.window[index] = replace(batch, projection=projection, previous=previous)
 
     def _filter(self, index: int) -> None:
         """Update the belief with one of the window's batches, and note what it makes of that."""
@@ -308,14 +303,14 @@ class Tracker:
         before, self.belief = self.belief or belief, belief
 
         # The state at the batch's start, as far as that is kept.
-        state, carried = belief.weights @ belief.means, layout.carried
-        state[carried] = before.weights @ before.means[:, carried]
+        state, carried = belief.mean, layout.carried
+        state[carried] = before.mean[carried]
         batch = self.linearised(batch, self.likeliest)
         level = state[layout.level] + state[layout.level_effect]
         bias = state[layout.bias] * (belief.weights @ belief.biased > 0.5)
         shocks = np.tensordot(belief.weights, belief.shocks, 1)
-        hindsight = Hindsight(level, *errors_at(model, batch, state), bias, shocks[0])
-        self.window[index] = replace(batch, hindsight=hindsight)
+        fit = Fit(level, *errors_at(model, batch, state), bias, shocks[0])
+        self.window[index] = replace(batch, fit=fit)
         for lag in range(1, min(index + 1, settings.HORIZON)):
-            if (earlier := self.window[index - lag].hindsight) is not None:
+            if (earlier := self.window[index - lag].fit) is not None:
                 earlier.shocks = shocks[lag]

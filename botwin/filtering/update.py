@@ -17,7 +17,7 @@ from botwin.filtering import settings
 from botwin.filtering.batch import Batch
 from botwin.filtering.mixture import Mixture
 from botwin.filtering.model import StateSpace, diagonal_matrices
-from botwin.filtering.observation import Innovations, Observation, gross_errors
+from botwin.filtering.observation import Observation, gross_errors
 from botwin.interfaces import Prediction
 from botwin.noise.model import Noise
 from botwin.problem.ranges import Array
@@ -27,15 +27,34 @@ _LOGS = 50.0  # the noise's log is held within this, which only a wild iterate c
 
 @dataclass(frozen=True)
 class _Expansion:
-    """The log posterior of ``h`` hypotheses, to second order in ``z``."""
+    """The log posterior of ``h`` hypotheses, to second order about some values of ``z``.
 
+    Attributes:
+        z: Those ``h x d`` values.
+        value: The ``h`` log densities.
+        gradient: ``h x d``.
+        curvature: The ``h x d x d`` matrices of reweighted least squares.
+        inverse: Their inverses.
+        information: The expected curvatures, which are less.
+        carried: As in `Innovations`.
+        carried_design: Likewise.
+        noise: The ``h x m`` standard deviations of the noise.
+    """
+
+    z: Array
     value: Array
     gradient: Array
     curvature: Array
     inverse: Array
-    information: Array  # the expected curvature, which is less than that of a step
-    innovations: Innovations
+    information: Array
+    carried: Array
+    carried_design: Array
     noise: Array
+
+    def overwrite(self, which: Array, other: "_Expansion") -> None:
+        """Put later expansions in the place of some of these."""
+        for name, values in vars(other).items():
+            getattr(self, name)[which] = values
 
 
 class _Likelihood:
@@ -68,7 +87,7 @@ class _Likelihood:
         # A Student t with this scale has the information of a Gaussian with that deviation.
         efficiency = noise.efficiency(self._values).item()
         own = efficiency * deviation[:, self._outputs] ** 2
-        scale = np.sqrt(own + innovations.doubt[:, rows])
+        scale = np.sqrt(own + innovations.code_variance[:, rows])
         errors = innovations.residuals[:, rows] / scale
         densities = noise.log_densities(errors, self._values) - np.log(scale) * self._measured
         if model.robust:  # any reading may be a gross error, of any size
@@ -77,14 +96,16 @@ class _Likelihood:
         value = densities @ self._powers - (z**2).sum(1) / 2
 
         bulk = np.maximum(np.median(abs(errors), axis=1, keepdims=True), 1.0) if warming else 1.0
-        pull, weight = (each * self._powers for each in noise.slopes(errors / bulk, self._values))
+        influence, weight = (
+            each * self._powers for each in noise.slopes(errors / bulk, self._values)
+        )
         design = innovations.design[:, rows] @ root / scale[..., None]
-        gradient = np.einsum("hnd,hn->hd", design, pull * bulk) - z
+        gradient = np.einsum("hnd,hn->hd", design, influence * bulk) - z
         curvature = design.mT @ (design * weight[..., None])
 
         # The level is orthogonal to the rest, and each output's counts as one more reading.
         shares = (own / scale**2)[..., None] * np.eye(len(model.spread))[self._outputs]
-        squares = np.einsum("hn,hnm->hm", pull * errors / bulk, shares)
+        squares = np.einsum("hn,hnm->hm", influence * errors / bulk, shares)
         counts = (self._measured * self._powers) @ shares
         of_level = root[:, layout.level] + root[:, layout.level_effect]
         precision = (counts + squares.clip(0)) / (1 + 3 * model.tail)
@@ -94,9 +115,16 @@ class _Likelihood:
             fitted = ((design @ inverse) * design).sum(-1) * weight
             excess = squares - counts + np.einsum("hn,hnm->hm", fitted, shares)
             gradient += np.einsum("hmd,hm->hd", of_level, excess)
-        information = efficiency * curvature + rest
         return _Expansion(
-            value, gradient, curvature + rest, inverse, information, innovations, deviation
+            z=z,
+            value=value,
+            gradient=gradient,
+            curvature=curvature + rest,
+            inverse=inverse,
+            information=efficiency * curvature + rest,
+            carried=innovations.carried,
+            carried_design=innovations.carried_design,
+            noise=deviation,
         )
 
 
@@ -118,35 +146,34 @@ def updated(
     likelihood, space = _Likelihood(model, batch, forward), model.space
     means, roots = prior.means, square_roots(prior.covariances)
     z = _within_bounds(model, means, roots, np.zeros_like(means), np.eye(model.layout.size))
-    active, scores = np.arange(len(prior)), np.full(len(prior), -np.inf)
-    for iteration in range(settings.ITERATIONS):
+    active = np.arange(len(prior))
+    found = likelihood.expanded(active, means, roots, z, warming=True)
+    z, gains = _stepped(model, means, roots, found)
+    for _ in range(settings.ITERATIONS):
         mean, root = means[active], roots[active]
-        found = likelihood.expanded(active, mean, root, z[active], warming=not iteration)
-        step = (found.inverse @ found.gradient[..., None])[..., 0]
-        step = _within_bounds(model, mean, root, z[active] + step, found.inverse) - z[active]
-        moves = (root[:, model.layout.value] @ step[..., None])[..., 0] / space.widths
-        step /= np.maximum(abs(moves).max(1, keepdims=True) / settings.STRIDE, 1.0)
-        z[active] += step
-
-        gain = (step[:, None] @ found.curvature @ step[..., None]).ravel() / 2
-        scores[active] = prior.log_weights[active] + found.value
-        hopeful = scores[active] + 4 * gain > scores.max() - settings.NEGLIGIBLE
-        active = active[hopeful & (gain > settings.CONVERGED) | (not iteration)]
+        latest = likelihood.expanded(active, mean, root, z[active], warming=False)
+        z[active], gains[active] = _stepped(model, mean, root, latest)
+        found.overwrite(active, latest)
+        scores = prior.log_weights + found.value
+        hopeful = scores + 4 * gains > scores.max() - settings.NEGLIGIBLE
+        active = np.flatnonzero(hopeful & (gains > settings.CONVERGED))
         if not len(active):
             break
 
     kept = np.flatnonzero(scores >= min(scores.max() - 2 * settings.NEGLIGIBLE, scores[1:].max()))
     kept = np.union1d(kept, [0])
-    mean, root = means[kept], roots[kept]
-    found = likelihood.expanded(kept, mean, root, z[kept], warming=False)
-    state = _state(model, mean, root, z[kept])
-    evidence = found.value - np.linalg.slogdet(found.information)[1] / 2
+    root, information = roots[kept], found.information[kept]
+    state = _state(model, means[kept], root, z[kept])
+    covariance = root @ np.linalg.solve(information, root.mT)
+    peak = found.value[kept] + gains[kept].clip(max=settings.CONVERGED)
+    evidence = peak - np.linalg.slogdet(information)[1] / 2
     valid = space.allows(space.confine(state[:, model.layout.value]))
     evidence -= settings.NEGLIGIBLE * ~valid
-    covariance = root @ np.linalg.solve(found.information, root.mT)
-    state, covariance = likelihood.observation.carry(
-        state, covariance, found.innovations, found.noise
-    )
+
+    design = found.carried_design[kept]
+    last_step = root @ (z - found.z)[kept, :, None]
+    state[:, model.layout.carried] = found.carried[kept] + (design @ last_step)[..., 0]
+    covariance = likelihood.observation.carried_covariance(covariance, design, found.noise[kept])
     posterior = replace(
         prior[kept],
         log_weights=prior.log_weights[kept] + evidence,
@@ -154,6 +181,15 @@ def updated(
         covariances=(covariance + covariance.mT) / 2,
     )
     return posterior, kept
+
+
+def _stepped(model: StateSpace, mean: Array, root: Array, found: _Expansion) -> tuple[Array, Array]:
+    """Return the ``h x d`` values of ``z`` after a Gauss-Newton step, and its ``h`` gains."""
+    peak = found.z + (found.inverse @ found.gradient[..., None])[..., 0]
+    step = _within_bounds(model, mean, root, peak, found.inverse) - found.z
+    moves = (root[:, model.layout.value] @ step[..., None])[..., 0] / model.space.widths
+    step /= np.maximum(abs(moves).max(1, keepdims=True) / settings.STRIDE, 1.0)
+    return found.z + step, (step[:, None] @ found.curvature @ step[..., None]).ravel() / 2
 
 
 def square_roots(covariances: Array) -> Array:

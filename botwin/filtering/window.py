@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from botwin.data.forcing import APART
 from botwin.filtering import settings
 from botwin.filtering.batch import Batch
 from botwin.sampling.points import evenly
@@ -29,14 +30,40 @@ def within_size(batches: Sequence[Batch]) -> list[Batch]:
     return window
 
 
-def pooled(batches: Sequence[Batch]) -> Batch:
-    """Return the readings of some batches as one, with no order and nothing fitted."""
+def likely_rows(batches: Sequence[Batch]) -> Batch:
+    """Return the rows of some batches as one, weighted to stand for the inputs that come next.
+
+    Inputs that creep will be much like the last batch's, and others like any batch's. So the last
+    gets the share of their variance that the batch before explains. The weights are in the sizes.
+    """
     names = "X", "Y", "side", "size", "positions"
     columns = {name: np.concatenate([getattr(each, name) for each in batches]) for name in names}
+    X, last = columns["X"], len(batches[-1])
+    weights = np.ones(len(X))
+    if len(batches) > 1:
+        centres = np.array([each.X.mean(0) for each in batches])
+        within = np.mean([each.X.var(0).sum() for each in batches])
+        variogram = within + (np.diff(centres, axis=0) ** 2).sum(1).mean() / 2
+        correlation = max(1 - variogram / (within + centres.var(0).sum() + 1e-300), 0.0)
+        weights *= 1 - correlation**2 + 1e-9
+        weights[-last:] += correlation**2 * len(X) / last
+    columns["size"] = columns["size"] / np.sqrt(weights)[:, None]
     return replace(batches[-1].unfitted(), **columns)  # type: ignore[arg-type]
 
 
-def usual_gap(batches: Sequence[Batch]) -> float:
-    """Return the median time between batches."""
-    gaps = sorted(each.elapsed for each in batches if each.elapsed > 0)
-    return gaps[(len(gaps) - 1) // 2] if gaps else 1.0
+def usual_gaps(batches: Sequence[Batch]) -> tuple[float, float]:
+    """Return the median time between batches, and the mean."""
+    gaps = sorted(each.elapsed for each in batches if each.elapsed > 0) or [1.0]
+    return gaps[(len(gaps) - 1) // 2], sum(gaps) / len(gaps)
+
+
+def usual_span(batches: Sequence[Batch]) -> float:
+    """Return the median rows that a batch spans. The first, which calibrated, is often longer."""
+    spans = [each.positions[-1] % APART for each in batches[1:] or batches]
+    return max(float(np.median(spans)), 1.0)
+
+
+def latest(batches: Sequence[Batch], rows: int) -> Sequence[Batch]:
+    """Return the fewest of the last batches that have so many rows, or else all."""
+    counts = np.cumsum([len(each) for each in batches[::-1]])
+    return batches[-1 - int(counts.searchsorted(rows)) :]

@@ -148,12 +148,13 @@ class Amendment:
         self._emulator(twin["emulator"])
         self._tracker(tracker)
         self._forward(procedure["forward"])
-        cube, posterior, fallback = self.parameters, procedure["posterior"], procedure["fallback"]
+        cube, posterior = self.parameters, procedure["posterior"]
         self._gaussians(posterior, blocks=2)
         posterior["theta"] = cube.points(posterior["theta"])
-        posterior |= {name: posterior[name] * cube.scale**2 for name in ("walk", "bend")}
-        fallback["thetas"] = cube.points(fallback["thetas"])
-        fallback["precisions"] = fallback["precisions"] / np.outer(cube.scale, cube.scale)
+        posterior |= {name: posterior[name] * cube.scale**2 for name in ("walk", "slope_walk")}
+        plain = procedure["forecaster"]["plain"]
+        plain["thetas"] = cube.points(plain["thetas"])
+        plain["precisions"] = plain["precisions"] / np.outer(cube.scale, cube.scale)
 
     def _emulator(self, emulator: Record) -> None:
         """Keep it as it is, by moving the box that sets its scales. A curve's has no inputs."""
@@ -184,8 +185,7 @@ class Amendment:
         ):
             self._gaussians(belief, blocks=3)
             belief["shocks"] = belief["shocks"] * squares
-        tracker["imitation"] = tracker["imitation"] * cube.scale[:, None]
-        variances |= {k: variances[k] * cube.scale**2 for k in ("walk", "bend", "effect")}
+        variances |= {k: variances[k] * cube.scale**2 for k in ("walk", "slope_walk", "effect")}
         model["diffuse"] = model["diffuse"] * cube.scale**2
         model["box"] = self.inputs.points(model["box"])
         inputs = variances["ends"][..., :-1, :].mT  # a view, and the last driver is the output
@@ -195,8 +195,11 @@ class Amendment:
             for tangent in filter(None, [batch["linearisation"], batch["memory"]]):
                 tangent["at"] = cube.points(tangent["at"])
                 tangent["jacobian"] = tangent["jacobian"] / cube.scale
-            if batch["hindsight"] is not None:
-                batch["hindsight"]["shocks"] = batch["hindsight"]["shocks"] * squares
+            for name in ("projection", "previous"):
+                if batch[name] is not None:
+                    batch[name] = batch[name] * cube.scale[:, None]
+            if batch["fit"] is not None:
+                batch["fit"]["shocks"] = batch["fit"]["shocks"] * squares
 
     def _forward(self, own: Record) -> None:
         """Map what an emulator's record has of the parameters, or the trajectories' front."""

@@ -20,8 +20,8 @@ _TRACKING = """step uncertainty unexplained window intervals track outlook runs 
     learned maintenance said inherited trajectories"""
 _DEVIATION = 1.15  # of Gaussian noise, over the scale of the Student t that was fitted to it
 _HELD = -1  # in place of a span's number, where the noise had its stated size
-_KINDS, _HORIZON, _WINDOW = 11, 30, 40  # of format 3: kinds of event, and numbers of batches
-_LENGTHS, _ESTIMATES = 11, 7  # of its plain forecasts
+_HORIZON, _WINDOW = 30, 40  # of format 3, in batches
+_ESTIMATES, _LENGTHS, _TRENDS = 5, 5, 2  # of its plain forecasts
 
 
 def summary(old: Record) -> Record:
@@ -61,7 +61,7 @@ def twin(old: Record, first: Array | None, *, curve: bool) -> Record:
 def _filtering(old: Record, settings: Record, first: Array | None, *, curve: bool) -> Record:
     own, m = old["trajectories"], len(old["intervals"])
     kept = "step", "unexplained", "intervals", "clock", "maintenance", "said"
-    new = {name: old[name] for name in kept} | dict.fromkeys(["posterior", "tracker", "fallback"])
+    new = {name: old[name] for name in kept} | dict.fromkeys(["posterior", "tracker", "forecaster"])
     new |= {"forward": _traced(own) if own else old["runs"], "change": _change(old, m)}
     if old["uncertainty"] is None:
         return new | {"waiting": _unfitted(old["window"], own)}
@@ -69,6 +69,11 @@ def _filtering(old: Record, settings: Record, first: Array | None, *, curve: boo
     theta = old["uncertainty"]["theta"]
     state = _from_track(old) if old["track"] else _from_format_1(old)
     state.window[0]["guesses"] = [state.window[0]["linearisation"]["at"]]
+    if state.projection is not None and settings["discrepancy"]:  # which is then kept whole
+        state.motion[0][: len(theta)] -= state.projection @ state.means["discrepancy"]
+    else:
+        for batch in state.window:
+            batch["projection"] = batch["previous"] = state.projection
     just_changed = old["change"] is not None and old["change"]["noticed"] >= old["step"] - 1
     tracker = {
         "model": state.model | {"simultaneous": curve, "variances": state.variances},
@@ -79,13 +84,11 @@ def _filtering(old: Record, settings: Record, first: Array | None, *, curve: boo
         "taken": old["step"] + 1,
         "announced": old["step"] + 2 * just_changed,
         "with_discrepancy": bool(settings["discrepancy"]),
-        "imitation": state.imitation,
     }
-    fallback = _fallback(theta if first is None else first, theta, m)
     return new | {
         "posterior": _posterior(old),
         "tracker": tracker,
-        "fallback": fallback,
+        "forecaster": _forecaster(theta if first is None else first, theta, m),
         "waiting": [],
     }
 
@@ -100,7 +103,7 @@ class _State:
     motion: tuple[Array, Array]
     means: dict[str, Array]
     variances_of: dict[str, Array]
-    imitation: Array | float = 0.0
+    projection: Array | None = None
 
     def belief(self) -> Record:
         """Return two equal hypotheses, of which only the second, which may move, has weight."""
@@ -122,8 +125,6 @@ class _State:
             "log_weights": np.array([-100.0, 0.0]),
             "means": np.array([still * means, means]),
             "covariances": np.array([np.outer(still, still) * covariances, covariances]),
-            "counts": np.zeros((2, _KINDS, p)),
-            "batches": np.zeros(2),
             "onsets": np.zeros((2, _HORIZON)),
             "shocks": np.zeros((2, _HORIZON, 2 * p)),
             "biased": np.full(2, float(biased)),
@@ -144,14 +145,15 @@ def _plain(window: list[Record], noise: Array, motion: tuple[Array, Array]) -> _
         "box": np.outer([0.0, 1.0], np.ones(q)),
         "dynamic": False,
         "tick": 1.0,
+        "pace": 1.0,
         "inflation": np.ones(m),
     }
-    variances = {name: np.zeros((1, p)) for name in ("walk", "bend", "effect")}
-    absent = "correlated lasting discrepancy level_walk level_effect"
-    variances |= {name: np.zeros((1, m)) for name in absent.split()}
-    variances |= {"length": np.full((1, m), 5.0), "persistence": np.full((1, m), 5.0)}
-    variances |= {"growth": np.zeros((1, m, q + 1)), "ends": np.zeros((1, m, q + 1, 2))}
-    variances |= {"noise": noise[None], "renewal": np.full((1, m), 1e-9)}
+    variances = {name: np.zeros(p) for name in ("walk", "slope_walk", "effect")}
+    absent = "correlated lasting discrepancy renewal level_walk level_effect"
+    variances |= {name: np.zeros(m) for name in absent.split()}
+    variances |= {"length": np.full(m, 5.0), "fading": np.full(m, 0.2)}
+    variances |= {"growth": np.zeros((m, q + 1)), "ends": np.zeros((m, q + 1, 2))}
+    variances["noise"] = noise
     return _State(window, model, variances, motion, {}, {})
 
 
@@ -197,16 +199,16 @@ def _from_track(old: Record) -> _State:
     units = np.repeat([1.0, tick], p)
     motion = outlook["mean"] / units, outlook["covariance"] / np.outer(units, units)
     state = _plain(_window(old), _DEVIATION * readings["levels"][-1], motion)
-    state.model |= {"tick": tick, "stated": readings["spans"][-1] == _HELD}
+    state.model |= {"tick": tick, "pace": tick, "stated": readings["spans"][-1] == _HELD}
     variances, offsets = state.variances, np.zeros(len(track["forms"]))
-    variances |= {"walk": outlook["wander"][None] / tick, "bend": outlook["bend"][None] / tick**3}
+    variances |= {"walk": outlook["wander"] / tick, "slope_walk": outlook["bend"] / tick**3}
     for term in track["terms"]:
         kind, target = term["kind"], term["target"]
         if kind == "scatter" and target < p:
-            variances["effect"][0, target] = term["size"] ** 2
+            variances["effect"][target] = term["size"] ** 2
         elif kind == "scatter":
-            variances["lasting"][0, target - p] = term["size"] ** 2
-            variances["persistence"][0, target - p] = 0.1 * tick
+            variances["lasting"][target - p] = term["size"] ** 2
+            variances["fading"][target - p] = 10 / tick
         elif kind == "step" and target >= p:
             offsets[target - p] = readings["cells"][-1, target]
     for j, form in enumerate(track["forms"]):
@@ -234,24 +236,23 @@ def _take_misfit(state: _State, track: Record) -> None:
     weighted = jacobian * (seen / noise**2)[..., None]
     precision = np.tensordot(weighted, jacobian, ((0, 1), (0, 1))) + 100 * np.eye(p)
     overlap = weighted.T @ features((X[first:] - low) / extent, coefficients.shape[1])
-    state.imitation = np.linalg.solve(precision, overlap.reshape(p, -1))
-    state.motion[0][:p] -= state.imitation @ coefficients.ravel()
+    state.projection = np.linalg.solve(precision, overlap.reshape(p, -1))
 
 
 def _take_form(variances: Record, j: int, form: Record) -> None:
     """Take up an output's correlation, and the straight line nearest the log of its growth."""
     values, growth = form["values"], form["growth"]
     if "length" in values:
-        variances["length"][0, j] = math.exp(values["length"])
-        variances["correlated"][0, j] = min(expit(-values.get("white", -np.inf)), 0.9999)
+        variances["length"][j] = math.exp(values["length"])
+        variances["correlated"][j] = min(expit(-values.get("white", -np.inf)), 0.9999)
     if growth is not None:
         rise, knots = math.expm1(values["bend"] * values["ratio"]), growth["knots"]
         logs = np.log1p(rise * knots) / values["bend"]
         line = np.column_stack([knots - 0.5, np.ones(len(knots))])
         slope, middle = np.linalg.lstsq(line, logs - logs.mean())[0]
         driver = max(growth["driver"], -1)
-        variances["growth"][0, j, driver], variances["ends"][0, j, driver] = slope, growth["ends"]
-        variances["noise"][0, j] *= math.exp(middle)
+        variances["growth"][j, driver], variances["ends"][j, driver] = slope, growth["ends"]
+        variances["noise"][j] *= math.exp(middle)
 
 
 def _take_memory(state: _State, old: Record, offsets: Array) -> None:
@@ -278,9 +279,7 @@ def _take_memory(state: _State, old: Record, offsets: Array) -> None:
 
     errors = (np.vstack(residuals) / np.nan_to_num(readings["sd"], nan=1.0))[-_WINDOW:]
     places, known, serial = readings["places"][-_WINDOW:], state.variances, np.zeros(len(offsets))
-    for j, (share, length) in enumerate(
-        zip(known["correlated"][0], known["length"][0], strict=True)
-    ):
+    for j, (share, length) in enumerate(zip(known["correlated"], known["length"], strict=True)):
         at = places[seen := np.isfinite(errors[:, j])]
         among = share * np.exp(-abs(at[:, None] - at) / length) + (1 - share) * np.eye(len(at))
         serial[j] = (
@@ -354,7 +353,8 @@ def _unfitted(window: Record, own: Record | None) -> list[Record]:
 def _batch(step: int, X: Array, Y: Array) -> Record:
     readings = {"X": X, "Y": Y, "side": np.zeros(Y.shape), "size": np.ones(Y.shape)}
     rows = {"positions": np.arange(1.0, len(Y) + 1), "origin": 0.0}
-    unknown = dict.fromkeys(["linearisation", "memory", "forecast_error", "hindsight"])
+    parts = "linearisation", "memory", "projection", "previous", "fit"
+    unknown = dict.fromkeys(parts)
     return (
         {"step": step, "declared": [], "guesses": [], "alarmed": False} | readings | rows | unknown
     )
@@ -401,14 +401,24 @@ def _posterior(old: Record) -> Record:
         "means": np.append(theta, outlook["mean"][p:])[None],
         "covariances": covariance[None],
         "walk": outlook["wander"][None],
-        "bend": outlook["bend"][None],
+        "slope_walk": outlook["bend"][None],
     }
 
 
-def _fallback(first: Array, theta: Array, m: int) -> Record:
+def _forecaster(first: Array, theta: Array, m: int) -> Record:
     """Return plain forecasts that have no record yet, and so no weight."""
-    e, k, p = _ESTIMATES, _LENGTHS, len(theta)
-    shapes = {"precisions": (e - 2, p, p), "outputs": (e, m), "residuals": (e, m), "ages": (m,)}
-    shapes |= {"losses": (e, k, m), "products": (4, m), "totals": (2 + k, m)}
-    thetas = np.array([first, *[theta] * (e - 1)])
-    return {"thetas": thetas} | {name: np.zeros(shape) for name, shape in shapes.items()}
+    e, p, forecasts = _ESTIMATES, len(theta), 1 + _ESTIMATES * _LENGTHS + _TRENDS
+    plain = {
+        "thetas": np.array([first, *[theta] * (e - 1)]),
+        "precisions": np.zeros((e - 2, p, p)),
+        "outputs": np.zeros((e, m)),
+        "residuals": np.zeros((e, m)),
+        "ages": np.zeros(m),
+        "trends": np.zeros((_TRENDS, m)),
+    }
+    stack = {
+        "products": np.zeros((m, forecasts, forecasts)),
+        "batches": np.zeros(m),
+        "masses": np.zeros(m),
+    }
+    return {"plain": plain, "stack": stack, "totals": np.zeros((2 + _LENGTHS, m))}

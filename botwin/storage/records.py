@@ -35,27 +35,28 @@ _LAYOUTS = {
     "window": "X Y steps",
     "intervals": "alpha scores",
     # The default twin.
-    "filtering": """step unexplained posterior intervals tracker fallback waiting forward clock
+    "filtering": """step unexplained posterior intervals tracker forecaster waiting forward clock
         change maintenance said""",
-    "posterior": "theta weights means covariances walk bend",
-    "fallback": "thetas precisions outputs residuals ages losses products totals",
+    "posterior": "theta weights means covariances walk slope_walk",
+    "forecaster": "plain stack totals",
+    "plain forecasts": "thetas precisions outputs residuals ages trends",
+    "stack": "products batches masses",
     "refinement": "first_run error_left trials tested looked shift",
     "clock": "instant unit",
     "change": "onset noticed declared usual searched",
     # Its filter.
-    "tracker": """model window belief checkpoints learned_at taken announced with_discrepancy
-        imitation""",
-    "state space": """diffuse spread stated functions box dynamic simultaneous tick inflation
-        variances""",
-    "variances": """walk bend effect noise correlated length growth ends lasting fading
+    "tracker": "model window belief checkpoints learned_at taken announced with_discrepancy",
+    "state space": """diffuse spread stated functions box dynamic simultaneous tick pace
+        inflation variances""",
+    "variances": """walk slope_walk effect noise correlated length growth ends lasting fading
         discrepancy renewal level_walk level_effect""",
-    "mixture": "log_weights means covariances counts batches onsets shocks biased",
+    "mixture": "log_weights means covariances onsets shocks biased",
     "saved belief": "step belief",
     "batch": """step elapsed X Y side size positions origin linearisation memory declared guesses
-        forecast_error alarmed hindsight""",
+        projection previous alarmed fit""",
     "linearisation": "at mean jacobian variance",
     "memory": "at output jacobian decays shares",
-    "hindsight": "level own_level errors bias shocks",
+    "batch fit": "level own_level errors bias shocks",
     # A simulator with memory.
     "forcing": "instants origins positions experiments values measured step calendar",
     "traced": "trajectories modes rows",

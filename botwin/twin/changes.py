@@ -11,6 +11,7 @@ from botwin.filtering.batch import Batch
 from botwin.filtering.observation import GAUSSIAN
 from botwin.filtering.posterior import MixturePosterior
 from botwin.filtering.tracker import Tracker
+from botwin.filtering.window import latest
 from botwin.problem.ranges import Array, Space
 from botwin.twin.projection import AHEAD
 from botwin.twin.step import CHANGED, DRIFTING, STEADY, UNEXPLAINED, UNKNOWN
@@ -45,7 +46,7 @@ class Change:
 
 def typical_error(batches: Sequence[Batch], outputs: int) -> Array:
     """Return the ``m`` sizes of some batches' errors, or NaN: the median of each batch's own."""
-    judged = [np.ma.masked_invalid(e.hindsight.errors) for e in batches if e.hindsight is not None]
+    judged = [np.ma.masked_invalid(e.fit.errors) for e in batches if e.fit is not None]
     sizes = np.ma.vstack([np.ma.masked_all(outputs), *(abs(each).mean(0) for each in judged)])
     return GAUSSIAN * np.ma.median(sizes, axis=0).filled(np.nan)
 
@@ -67,11 +68,11 @@ def rises(tracker: Tracker, change: Change, *, known: bool = False) -> Array:
 
     To count, a rise must be material, and beyond chance unless it is already ``known``.
     """
-    count = max(len(tracker.latest(2 * SPARE)), ESTABLISHED)
+    count = max(len(latest(tracker.window, 2 * SPARE)), ESTABLISHED)
     # A dynamic simulator's first batch has the change for only some of its rows.
-    latest = tracker.window[tracker.index(change.onset) + tracker.model.dynamic :][-count:]
-    ratios = np.nan_to_num(typical_error(latest, len(change.usual)) / change.usual)
-    readings = sum(each.measured.sum(0) for each in latest) / tracker.model.inflation
+    batches = tracker.window[tracker.index(change.onset) + tracker.model.dynamic :][-count:]
+    ratios = np.nan_to_num(typical_error(batches, len(change.usual)) / change.usual)
+    readings = sum(each.measured.sum(0) for each in batches) / tracker.model.inflation
     chance = np.exp(BEYOND_CHANCE / np.sqrt(np.maximum(readings, 1)))
     return np.where(ratios > np.maximum(MATERIAL, 1.0 if known else chance), ratios, 0.0)
 
@@ -137,7 +138,7 @@ def described(
         max(tracker.index(change.onset - ESTABLISHED), 1),
         tracker.index(change.noticed + ESTABLISHED),
     )
-    jumps = np.array([e.hindsight.shocks[: space.dim] for e in window[first:last] if e.hindsight])
+    jumps = np.array([e.fit.shocks[: space.dim] for e in window[first:last] if e.fit])
     smoothed = tracker.smoothed()
     scores = jumps / (smoothed[first:last, 1] ** 2 + 1e-300)
     jumped = np.flatnonzero(scores.sum(0) > JUMPED**2)

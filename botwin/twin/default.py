@@ -13,7 +13,6 @@ from botwin.data.forcing import Forcing
 from botwin.data.observations import Observations
 from botwin.errors import BotwinWarning, BoundWarning, FailedRunWarning
 from botwin.filtering.batch import Batch
-from botwin.filtering.fallback import Fallback
 from botwin.filtering.model import StateSpace
 from botwin.filtering.posterior import MixturePosterior
 from botwin.filtering.records import batch_from, batch_record, tracker_from, tracker_record
@@ -76,7 +75,7 @@ class DefaultProcedure(Procedure):
             posterior=loop and pack("posterior", loop.posterior),
             intervals=[intervals_record(each) for each in self._intervals],
             tracker=loop and tracker_record(loop.tracker),
-            fallback=loop and pack("fallback", loop.forecaster.fallback),
+            forecaster=loop and loop.forecaster.record(),
             waiting=[batch_record(each) for each in self._waiting],
             forward=self._forward.record(),
             clock=pack("clock", self._clock),
@@ -100,7 +99,7 @@ class DefaultProcedure(Procedure):
         self._loop = Loop(
             tracker_from(values["tracker"], self._problem.parameters, self._forward, **settings),
             self._forward,
-            Forecaster(self._intervals, Fallback(**unpack("fallback", values["fallback"]))),
+            Forecaster.resumed(values["forecaster"], self._intervals),
             MixturePosterior(**unpack("posterior", values["posterior"])),
             self._threshold,
             values["change"] and Change(**unpack("change", values["change"])),
@@ -215,7 +214,7 @@ class DefaultProcedure(Procedure):
         tracker = Tracker(model, forward, with_discrepancy=self._context.options.discrepancy)
         with serial_blas():
             tracker.begin(forward.brought_up_to_date(batches), [fit.theta, *fit.others])
-        forecaster = Forecaster(self._intervals, Fallback.at(fit.theta, len(spread)))
+        forecaster = Forecaster.at(fit.theta, self._intervals)
         loop = Loop(tracker, forward, forecaster, tracker.posterior(fit.theta), self._threshold)
         self._loop, self._waiting = loop, []
         loop.follow()
@@ -248,11 +247,9 @@ class DefaultProcedure(Procedure):
             tracker.window = self._forward.brought_up_to_date(tracker.window)
             if given.sd is not None:
                 tracker.restate(given.sd)
-            errors, sizes = loop.forecaster.score(
-                given, [self._context.options.seed, 11, self.step]
-            )
+            errors = loop.forecaster.score(given, [self._context.options.seed, 11, self.step])
             batch = self._readings(given, instant)
-        batch = replace(batch, declared=tuple(self._maintenance), forecast_error=sizes)
+        batch = replace(batch, declared=tuple(self._maintenance))
         verdict = None if self._watch is None else self._watch.update(self.step, errors)
         detection = loop.update(batch, verdict)
         if loop.change is not None and (change is None or loop.change.noticed > change.noticed):
@@ -292,7 +289,7 @@ class DefaultProcedure(Procedure):
             "drift": drift,
             "symptom": symptom if faulty else "",
             "duration": self._clock.unit * self._tick,
-            "errors": dict(zip(compared, loop.forecaster.fallback.errors.T.tolist(), strict=True)),
+            "errors": dict(zip(compared, loop.forecaster.errors.T.tolist(), strict=True)),
         }
         if change is None or self.step - change.noticed >= changes.OPEN:
             information = np.linalg.pinv(posterior.covariance)
@@ -300,7 +297,8 @@ class DefaultProcedure(Procedure):
             warnings += on_bounds(problem.parameters, fit)
         elif change.onset > tracker.window[0].step:
             details["change"] = changes.described(tracker, change, symptom, [*drift])
-        doubtful = tracker.suspicious or bool(symptom) or tracker.taken < changes.ESTABLISHED
+        young = tracker.taken < changes.ESTABLISHED
+        doubtful = young or bool(symptom) or tracker.suspected() is not None
         state = changes.state(
             details.get("change"), faulty=faulty, doubtful=doubtful, drifting=bool(drift)
         )

@@ -1,17 +1,22 @@
-"""A twin's forecasts: the filter's, combined with the plain ones, within conformal intervals."""
+"""A twin's forecasts: the filter's, stacked with the plain ones, within conformal intervals."""
 
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
+from typing import Self
 
 import numpy as np
 
 from botwin.data.forcing import APART
 from botwin.data.observations import Observations
+from botwin.filtering import plain
 from botwin.filtering.batch import Batch
-from botwin.filtering.fallback import Fallback
+from botwin.filtering.plain import PlainForecasts
+from botwin.filtering.stacking import Stack
 from botwin.filtering.tracker import Tracker
+from botwin.filtering.window import usual_span
 from botwin.monitoring import ConformalIntervals
 from botwin.problem.ranges import Array
 from botwin.sampling.points import evenly
+from botwin.storage.records import Record, pack, unpack
 from botwin.twin import intake
 
 _FIRST_SCORES = 100  # of the first fit's errors, so that those of true forecasts soon prevail
@@ -19,21 +24,55 @@ _EXACT = 8  # ticks ahead, beyond which horizons are rounded up to powers of `_R
 _ROUNDING = 1.2
 
 
+@dataclass
 class Forecaster:
     """Makes a batch's forecast, and learns from how it did.
 
     Attributes:
         intervals: Each output's conformal scores.
-        fallback: The plain forecasts.
+        plain: The plain forecasts.
+        stack: Their record beside the filter's.
+        totals: ``k x m`` sums over all the readings: of 1, of the twin's squared error, and of that
+            of each forecast from the first calibration.
     """
 
-    def __init__(self, intervals: list[ConformalIntervals], fallback: Fallback) -> None:
-        self.intervals, self.fallback = intervals, fallback
-        self._last: tuple[Array, Array, Array, Array] | None = None
+    intervals: list[ConformalIntervals]
+    plain: PlainForecasts
+    stack: Stack
+    totals: Array
+    _last: tuple[Array, Array, Array] | None = field(default=None, init=False)
+
+    @classmethod
+    def at(cls, theta: Array, intervals: list[ConformalIntervals]) -> Self:
+        """Return one that has had no batch."""
+        outputs = len(intervals)
+        stack = Stack.empty(1 + plain.COUNT, outputs)
+        totals = np.zeros((2 + plain.FIRST_CALIBRATION.stop, outputs))
+        return cls(intervals, PlainForecasts.at(theta, outputs), stack, totals)
+
+    @classmethod
+    def resumed(cls, record: Record, intervals: list[ConformalIntervals]) -> Self:
+        """Undo `record`."""
+        values = unpack("forecaster", record)
+        forecasts = PlainForecasts(**unpack("plain forecasts", values["plain"]))
+        return cls(
+            intervals, forecasts, Stack(**unpack("stack", values["stack"])), values["totals"]
+        )
+
+    def record(self) -> Record:
+        """Return what is saved of it, apart from its intervals."""
+        parts = {"plain": pack("plain forecasts", self.plain), "stack": pack("stack", self.stack)}
+        return pack("forecaster", self, **parts)
+
+    @property
+    def errors(self) -> Array:
+        """The ``2 x m`` root mean square errors: the twin's, and the first fit's at best."""
+        counts = np.where(self.totals[0] > 0, self.totals[0], np.nan)
+        return np.sqrt([self.totals[1] / counts, self.totals[2:].min(0) / counts])
 
     def begin(self, tracker: Tracker, theta: Array) -> None:
         """Start from the first fit, whose errors understate those of its forecasts."""
-        self.fallback.add(tracker, tracker.window[-1], theta)
+        self.plain.add(tracker, theta)
         errors = np.vstack([each.residuals / tracker.error_size(each) for each in tracker.window])
         free = max(1 - len(theta) / max(np.isfinite(errors).sum(), 1), 0.1)
         for intervals, column in zip(self.intervals, errors.T, strict=True):
@@ -48,37 +87,35 @@ class Forecaster:
             rows = horizons == ticks
             part = replace(batch.part(rows), elapsed=ticks * tracker.model.tick)
             filtered[rows], spread[rows] = tracker.forecast(part)
-        plain = self.fallback.forecasts(tracker, batch)
-        self._last = filtered, spread, plain, batch.size
-        mean = self.fallback.combined(filtered, plain, batch.size)
+        forecasts = np.concatenate([filtered[None], self.plain.forecasts(tracker, batch)])
+        self._last = forecasts, spread, batch.size
+        mean = self.stack.combined(forecasts, batch.size)
         reach = spread * [each.radius for each in self.intervals]
         return mean, mean - reach, mean + reach
 
-    def score(self, given: Observations, seed: list[int]) -> tuple[Array, Array]:
+    def score(self, given: Observations, seed: list[int]) -> Array:
         """Learn from the table whose complete rows were last forecast.
 
         Returns:
-            Its usable rows' ``n x m`` errors over their predicted sizes. And the ``m`` mean sizes
-            of the errors themselves, without the largest of several, which may be a spike.
+            Its usable rows' ``n x m`` errors over their predicted sizes.
         """
         assert self._last is not None
-        filtered, spread, plain, size = self._last
+        forecasts, spread, size = self._last
         given = given.rows(np.flatnonzero(~np.isnan(given.X).any(axis=1)))
-        errors = given.Y - self.fallback.combined(filtered, plain, size)
-        self.fallback.score(np.where(given.side == 0, given.Y, np.nan), filtered, plain, size)
+        errors = given.Y - self.stack.combined(forecasts, size)
+        measured = np.isfinite(errors) & (given.side == 0)
+        self.stack = self.stack.scored(np.where(measured, given.Y, np.nan), forecasts, size)
+        first = given.Y - forecasts[1:][plain.FIRST_CALIBRATION]
+        self.totals = self.totals + np.square([measured, errors, *first]).sum(1, where=measured)
 
-        rows, sizes = ~np.isnan(given.Y).all(1), np.full(len(self.intervals), np.nan)
+        rows = ~np.isnan(given.Y).all(1)
         scores = intake.imputed((errors / spread)[rows], given.side[rows], seed)
-        for j, intervals in enumerate(self.intervals):
-            intervals.update(scores[:, j])
-            own = np.sort(abs(errors[np.isfinite(errors[:, j]) & (given.side[:, j] == 0), j]))
-            if len(own):
-                sizes[j] = own[: max(len(own) - 1, 1)].mean()
-        return scores, sizes
+        for intervals, column in zip(self.intervals, scores.T, strict=True):
+            intervals.update(column)
+        return scores
 
     def forget(self, batches: list[Batch]) -> None:
-        """Drop the record of the batches since a change, which says nothing of later ones."""
-        self.fallback.forget()
+        """Drop the scores of the batches since a change, which say nothing of later ones."""
         for j, intervals in enumerate(self.intervals):
             intervals.discard(sum(int(each.seen[:, j].sum()) for each in batches))
 
@@ -87,7 +124,6 @@ def _horizons(tracker: Tracker, batch: Batch) -> Array:
     """Return how many ticks ahead each row is. Only a dynamic twin's rows differ in that."""
     if not tracker.model.dynamic:
         return np.full(len(batch), batch.elapsed / tracker.model.tick)
-    spans = [each.positions[-1] % APART for each in tracker.window[1:] or tracker.window]
-    ticks = np.ceil(batch.positions % APART / max(np.median(spans), 1) - 1e-6).clip(1)
+    ticks = np.ceil(batch.positions % APART / usual_span(tracker.window) - 1e-6).clip(1)
     rounded = np.ceil(_ROUNDING ** np.ceil(np.log(ticks) / np.log(_ROUNDING)))
     return np.where(ticks < _EXACT, ticks, rounded)

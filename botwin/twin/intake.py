@@ -12,6 +12,7 @@ from botwin.data.observations import Observations
 from botwin.errors import BotwinWarning, NoiseWarning, listing
 from botwin.filtering.batch import Batch
 from botwin.filtering.tracker import Tracker
+from botwin.filtering.window import latest
 from botwin.noise.ties import ties
 from botwin.problem.problem import Problem
 from botwin.problem.ranges import Array
@@ -63,7 +64,7 @@ def imputed(z: Array, side: Array, seed: Sequence[int]) -> Array:
 
 def noise_warnings(problem: Problem, tracker: Tracker) -> Iterator[BotwinWarning]:
     """Warn of readings that pile up at one value, and of a stated noise that they contradict."""
-    batches = tracker.latest(600)
+    batches = latest(tracker.window, 600)
     measured = np.vstack([each.measured for each in batches])
     X, Y = np.vstack([each.X for each in batches]), np.vstack([each.Y for each in batches])
     mean, jacobian, variance = (

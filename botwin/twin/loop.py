@@ -66,7 +66,7 @@ class Loop:
             if tracker.due:
                 tracker.relearn()
                 self._read_posterior()
-            self.forecaster.fallback.add(tracker, tracker.window[-1], self.posterior.theta)
+            self.forecaster.plain.add(tracker, self.posterior.theta)
         return detection
 
     def follow(self, since: int | None = None) -> None:

@@ -24,8 +24,15 @@ from botwin.twin.uncertainty import Uncertainty
 from tests.helpers import autoregressive
 
 SPACE = Space({"k": (0, 1)})
-KNOWN = {"walk": 1e-4, "bend": 1e-5, "effect": 4e-4, "noise": 0.05, "correlated": 0.6, "length": 3}
-KNOWN |= {"lasting": 1e-3, "fading": 0.25, "discrepancy": 2e-3, "renewal": 0.05}
+KNOWN = {
+    "walk": 1e-4,
+    "slope_walk": 1e-5,
+    "effect": 4e-4,
+    "noise": 0.05,
+    "correlated": 0.6,
+    "length": 3,
+}
+KNOWN |= {"lasting": 1e-3, "fading": 0.25, "discrepancy": 2e-3, "renewal": 2e-4}
 
 
 def model_with(inputs=1, **values):
@@ -47,7 +54,9 @@ def dense_covariances(model, batches):
     since = (t[:, None] - t + gaps).clip(0) * np.tri(len(t))  # how long each turn has acted
     values = 1 / 12 + np.outer(t, t) * settings.FIRST_SLOPE**2 / 12
     values = (
-        values + KNOWN["walk"] * np.minimum.outer(t, t) + KNOWN["bend"] * since * gaps @ since.T
+        values
+        + KNOWN["walk"] * np.minimum.outer(t, t)
+        + KNOWN["slope_walk"] * since * gaps @ since.T
     )
     x, apart = np.vstack([each.X for each in batches]), abs(t[which, None] - t[which])
     J, basis = np.eye(len(t))[which] * (1 + x), features(x, model.functions)
@@ -55,7 +64,7 @@ def dense_covariances(model, batches):
     serial = block_diag(*(np.exp(-each / KNOWN["length"]) for each in rows))
     share, effects = KNOWN["correlated"], KNOWN["effect"] * np.eye(len(t))
     readings = J @ (values + effects) @ J.T + KNOWN["lasting"] * np.exp(-apart * KNOWN["fading"])
-    readings += KNOWN["discrepancy"] * basis @ basis.T * np.exp(-apart * KNOWN["renewal"])
+    readings += KNOWN["discrepancy"] * basis @ basis.T * np.exp(-apart * 0.05)
     readings += KNOWN["noise"] ** 2 * (share * serial + (1 - share) * np.eye(len(x)))
     return values, readings, values @ J.T
 
@@ -105,7 +114,7 @@ def hypotheses(model, means, deviations, weights):
     h, d = len(means), model.layout.size
     states, covariances = np.zeros((h, d)), np.zeros((h, d, d))
     states[:, 0], covariances[:, 0, 0] = means, np.square(deviations)
-    past = np.zeros((h, 1, 1)), np.zeros(h), np.zeros((h, 3)), np.zeros((h, 3, 2)), np.zeros(h)
+    past = np.zeros((h, 3)), np.zeros((h, 3, 2)), np.zeros(h)
     return Mixture(np.log(weights), states, covariances, *past)
 
 

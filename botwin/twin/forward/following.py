@@ -17,6 +17,7 @@ from botwin.calibration.inference.observations.model import ObservationModel
 from botwin.filtering.batch import Batch
 from botwin.filtering.posterior import MixturePosterior
 from botwin.filtering.tracker import Tracker
+from botwin.filtering.window import latest
 from botwin.models.threads import serial_blas
 from botwin.problem.ranges import Array
 from botwin.sampling.points import evenly, made_valid, matrix_root, normal_sobol, systematic
@@ -131,7 +132,7 @@ class Follower(CalibrationPlanner):
         trials: list[Trial],
     ) -> None:
         self._space, self._posterior = surrogate.problem.parameters, posterior
-        batches = tracker.latest(_ROWS)
+        batches = latest(tracker.window, _ROWS)
         rows = latest_rows(batches)
         X = np.vstack([each.X for each in batches])[rows]
         scales = np.vstack([tracker.noise(each) for each in batches])[rows]
