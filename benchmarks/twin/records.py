@@ -183,6 +183,7 @@ def challenge_well(site, folders):
     """Two years warm the reservoir up, three calibrate it, and ten are followed."""
     [heads] = found(folders, f"{site}/heads_full.csv")
     head = pd.read_csv(heads, index_col=0, parse_dates=True)["head"]
+    head = head.groupby(level=0).mean()  # a day may have two readings
     weather = pd.read_csv(heads.with_name("input_data.csv"), index_col=0, parse_dates=True)
     weather = weather.rename(columns={"rr": "rain", "PRCP": "rain", "et": "evap", "ET": "evap"})
     table = weather[["rain", "evap"]]["2001":"2015"].fillna(0).assign(head=head["2003":])

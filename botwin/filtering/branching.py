@@ -52,6 +52,7 @@ def first_hypotheses(model: StateSpace, batch: Batch) -> Branches:
         covariances=np.array([covariance for _, covariance in priors]),
         onsets=np.zeros((count, settings.HORIZON)),
         shocks=np.zeros((count, settings.HORIZON, 2 * p)),
+        paths=np.zeros((count, settings.HORIZON, p)),
         biased=np.zeros(count),
     )
     slopes = [*events.slope_changes(model, np.flatnonzero(model.moving), 0.0)]
@@ -138,10 +139,10 @@ def _aged(model: StateSpace, belief: Mixture) -> Mixture:
         jumps = belief.shocks[:, : settings.SAME_CHANGE, : model.space.dim].sum(1)
         doubts[:, model.layout.value] = settings.REVISION**2 * jumps
         belief = replace(belief, covariances=belief.covariances + diagonal_matrices(doubts))
-    onsets, shocks = np.zeros_like(belief.onsets), np.zeros_like(belief.shocks)
-    onsets[:, 1:] = belief.onsets[:, :-1]
-    shocks[:, 1:] = belief.shocks[:, :-1]
-    return replace(belief, onsets=onsets, shocks=shocks)
+    past = {name: np.roll(getattr(belief, name), 1, 1) for name in ("onsets", "shocks", "paths")}
+    for values in past.values():
+        values[:, 0] = 0.0
+    return replace(belief, **past)
 
 
 def _born(
@@ -170,6 +171,7 @@ def _born(
         covariances=covariances + diagonal_matrices(added),
         onsets=np.where(changes[:, None], just_now, parent.onsets),
         shocks=parent.shocks.repeat(count, axis=0),
+        paths=parent.paths.repeat(count, axis=0),
         biased=np.where(biases, 1.0, parent.biased),
     )
     shocked = ((added > 0) | (kept == 0))[:, layout.motion]

@@ -52,11 +52,13 @@ def filter_step(
     prior = predicted(model, branches.hypotheses, batch)
     posterior, kept = updated(model, prior, batch, predict)
 
-    # How large each new event was is kept for the smoother.
+    # Where each hypothesis went, and how large its new event was, are kept for the smoother.
     squares = (posterior.means[:, layout.motion] - expected) ** 2
     shocks = posterior.shocks.copy()
     shocks[:, 0] = branches.shocked[kept] * (squares + posterior.variances[:, layout.motion])
-    posterior = _on_one_turn(model, replace(posterior, shocks=shocks))
+    paths = posterior.paths.copy()
+    paths[:, 0] = posterior.means[:, layout.value]
+    posterior = _on_one_turn(model, replace(posterior, shocks=shocks, paths=paths))
     return posterior.reduced(
         np.concatenate([layout.level, layout.bias, layout.slope, layout.value])
     )
@@ -90,4 +92,5 @@ def _on_one_turn(model: StateSpace, belief: Mixture) -> Mixture:
     means, value = belief.means.copy(), model.layout.value
     likeliest = means[belief.log_weights.argmax(), value]
     means[:, value] = likeliest + model.space.difference(means[:, value], likeliest)
-    return replace(belief, means=means)
+    turns = (means - belief.means)[:, None, value]
+    return replace(belief, means=means, paths=belief.paths + turns)

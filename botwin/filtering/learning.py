@@ -8,7 +8,7 @@ the least that the readings could show. Its penalty is in proportion to that, wh
 prior, and steeper at first: a part of the model is there only as far as the readings ask for it.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -140,14 +140,15 @@ def first_variances(model: StateSpace, batches: Sequence[Batch]) -> Variances:
     return replace(model.variances, noise=noise)
 
 
-def learned(model: StateSpace, batches: Sequence[Batch]) -> Variances:
-    """Return the likeliest variances, searching from the model's own."""
+def learned(model: StateSpace, batches: Sequence[Batch], held: Collection[str] = ()) -> Variances:
+    """Return the likeliest variances, searching from the model's own. Some may be ``held``."""
     batches = [_without_onset(gaussian(model, each)) for each in batches]
     if not any(each.seen.any() for each in batches):
         return model.variances
     model = replace(model, variances=replace(model.variances, ends=_ends(model, batches)))
     smoother = Smoother(model, batches, _excused(model, batches))
-    variances = _likeliest(smoother, model.variances, _unknowns(model, batches))
+    unknowns = [each for each in _unknowns(model, batches) if each.name not in held]
+    variances = _likeliest(smoother, model.variances, unknowns)
     walk, effect = _level_variances(batches, model.inflation)
     return replace(variances, level_walk=walk, level_effect=effect)
 

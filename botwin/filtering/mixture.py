@@ -28,6 +28,7 @@ class Mixture:
         covariances: ``h x d x d``.
         onsets: The ``h x L`` probabilities that the latest change came so many batches ago.
         shocks: The ``h x L x 2p`` expected squares of the shocks to the values and the slopes then.
+        paths: The ``h x L x p`` values that its ancestors had then.
         biased: The ``h`` probabilities that a sensor has a bias.
     """
 
@@ -36,6 +37,7 @@ class Mixture:
     covariances: Array
     onsets: Array
     shocks: Array
+    paths: Array
     biased: Array
 
     def __len__(self) -> int:
@@ -86,7 +88,7 @@ class Mixture:
         means = shares @ self.means
         gaps = self.means - means[groups]
         covariances = self.covariances + gaps[:, :, None] * gaps[:, None, :]
-        rest = covariances, self.onsets, self.shocks, self.biased
+        rest = covariances, self.onsets, self.shocks, self.paths, self.biased
         averages = [(shares @ e.reshape(len(e), -1)).reshape(-1, *e.shape[1:]) for e in rest]
         return type(self)(totals, means, *averages)
 

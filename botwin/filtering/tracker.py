@@ -120,25 +120,31 @@ class Tracker:
 
     @property
     def due(self) -> bool:
-        """Whether it is time to learn the variances again."""
+        """Whether it is time to learn the variances again. That waits while a change is in doubt."""
         growth, most = settings.RELEARN
-        return self.taken >= min(growth * self.learned_at, self.learned_at + most)
+        late = self.taken >= min(growth * self.learned_at, self.learned_at + most)
+        return late and self.suspected() is None
 
     def relearn(self) -> None:
-        """Learn the variances from the window, and filter its latest batches under them."""
+        """Learn the variances from the window, and filter its latest batches under them.
+
+        A suspected change must not hide in the variances that it is tested by. So its batches are
+        marked as a change's, and the variances of the parameters' motion are held.
+        """
         self._centre_levels()
-        for index in range(self.index(self.checkpoints[0].step), len(self.window)):
-            self.window[index] = self.linearised(self.window[index], self.window[index].linear.at)
+        self._retrace()
         old, layout = self.model.variances, self.model.layout
-        window = self.window
-        if (onset := self.suspected()) is not None:  # which must not hide in the variances
+        window, held = self.window, []
+        if (onset := self.suspected()) is None:
+            self.learned_at = self.taken
+        else:
+            held = ["walk", "slope_walk"]
             onset -= self.model.dynamic  # it may have come in the last rows of the batch before
             window = [replace(each, alarmed=each.alarmed or each.step >= onset) for each in window]
         self.model = tempered(self.model, window)
-        new = learned(self.model, window)
+        new = learned(self.model, window, held)
         self.model, contradicted = against_stated(replace(self.model, variances=new), window)
         self.contradicted |= contradicted
-        self.learned_at = self.taken
         if (belief := self.checkpoints[0].belief) is not None:
             # What has turned out to be larger than was thought is that much less well known.
             added = np.zeros(layout.size)
@@ -266,6 +272,17 @@ class Tracker:
             return []
         dropped, self.window = self.smoothed_steps()[:-kept], self.window[-kept:]
         return dropped
+
+    def _retrace(self) -> None:
+        """Take the latest batches' tangents again, along the likeliest hypothesis's path.
+
+        Each was taken where the belief then was, which may since have proved to be the wrong mode.
+        """
+        if self.belief is None:
+            return
+        path = self.belief.paths[self.belief.log_weights.argmax()]
+        for lag, theta in enumerate(path[: len(self.since(self.checkpoints[0].step))], start=1):
+            self.window[-lag] = self.linearised(self.window[-lag], theta)
 
     def _centre_levels(self) -> None:
         """Move the noise's usual level into its variance, since only their product counts."""

@@ -185,6 +185,7 @@ class Amendment:
         ):
             self._gaussians(belief, blocks=3)
             belief["shocks"] = belief["shocks"] * squares
+            belief["paths"] = cube.points(belief["paths"])
         variances |= {k: variances[k] * cube.scale**2 for k in ("walk", "slope_walk", "effect")}
         model["diffuse"] = model["diffuse"] * cube.scale**2
         model["box"] = self.inputs.points(model["box"])

@@ -121,12 +121,14 @@ class _State:
         biased = any(
             "bias" in each and each["bias"].any() for each in (self.means, self.variances_of)
         )
+        path = [each["linearisation"]["at"] for each in self.window[::-1]]
         return {
             "log_weights": np.array([-100.0, 0.0]),
             "means": np.array([still * means, means]),
             "covariances": np.array([np.outer(still, still) * covariances, covariances]),
             "onsets": np.zeros((2, _HORIZON)),
             "shocks": np.zeros((2, _HORIZON, 2 * p)),
+            "paths": np.tile(np.resize(path, (_HORIZON, p)), (2, 1, 1)),
             "biased": np.full(2, float(biased)),
         }
 

@@ -50,7 +50,7 @@ _LAYOUTS = {
         inflation variances""",
     "variances": """walk slope_walk effect noise correlated length growth ends lasting fading
         discrepancy renewal level_walk level_effect""",
-    "mixture": "log_weights means covariances onsets shocks biased",
+    "mixture": "log_weights means covariances onsets shocks paths biased",
     "saved belief": "step belief",
     "batch": """step elapsed X Y side size positions origin linearisation memory declared guesses
         projection previous alarmed fit""",
