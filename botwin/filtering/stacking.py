@@ -30,16 +30,18 @@ class Stack:
         products: The ``m x k x k`` weighted sums of the products of their errors.
         batches: The ``m`` numbers of batches in those.
         masses: The ``m`` sums of the batches' weights.
+        log_losses: The ``m`` sums of the logs of the batches' losses.
     """
 
     products: Array
     batches: Array
     masses: Array
+    log_losses: Array
 
     @classmethod
     def empty(cls, forecasts: int, outputs: int) -> Self:
         """Return one that has had no batch."""
-        return cls(np.zeros((outputs, forecasts, forecasts)), np.zeros(outputs), np.zeros(outputs))
+        return cls(np.zeros((outputs, forecasts, forecasts)), *np.zeros((3, outputs)))
 
     @cached_property
     def weights(self) -> Array:
@@ -47,7 +49,7 @@ class Stack:
         outputs, count, _ = self.products.shape
         weights = np.eye(1, count).repeat(outputs, axis=0)
         for j in np.flatnonzero(self.batches):
-            batch_loss = self.products[j].diagonal().min() / self.batches[j]
+            batch_loss = np.exp(self.log_losses[j] / self.batches[j])
             ridge = settings.RIDGE * batch_loss * (np.arange(count) > 0)
             rounding = 1e-12 * self.products[j].diagonal()
             root = np.linalg.cholesky(self.products[j] + np.diag(ridge + rounding + 1e-300))
@@ -71,9 +73,11 @@ class Stack:
         seen = np.isfinite(errors)
         typical = np.sqrt((errors**2).sum(0, where=seen) / seen.sum(0).clip(1))
         masses = (typical > 0) / np.maximum(typical, 1e-300)
+        losses = np.where(typical > 0, seen.sum(0) * typical, 1.0)
         each = np.where(seen, (readings - forecasts) / size, 0.0).transpose(2, 0, 1)
         return type(self)(
             settings.STACK_MEMORY * self.products + masses[:, None, None] * each @ each.mT,
             settings.STACK_MEMORY * self.batches + (typical > 0),
             settings.STACK_MEMORY * self.masses + masses,
+            settings.STACK_MEMORY * self.log_losses + np.log(losses),
         )

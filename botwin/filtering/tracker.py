@@ -120,7 +120,7 @@ class Tracker:
 
     @property
     def due(self) -> bool:
-        """Whether it is time to learn the variances again. That waits while a change is in doubt."""
+        """Whether it is time to learn the variances again, which waits for a suspected change."""
         growth, most = settings.RELEARN
         late = self.taken >= min(growth * self.learned_at, self.learned_at + most)
         return late and self.suspected() is None

@@ -422,5 +422,6 @@ def _forecaster(first: Array, theta: Array, m: int) -> Record:
         "products": np.zeros((m, forecasts, forecasts)),
         "batches": np.zeros(m),
         "masses": np.zeros(m),
+        "log_losses": np.zeros(m),
     }
     return {"plain": plain, "stack": stack, "totals": np.zeros((2 + _LENGTHS, m))}

@@ -40,7 +40,7 @@ _LAYOUTS = {
     "posterior": "theta weights means covariances walk slope_walk",
     "forecaster": "plain stack totals",
     "plain forecasts": "thetas precisions outputs residuals ages trends",
-    "stack": "products batches masses",
+    "stack": "products batches masses log_losses",
     "refinement": "first_run error_left trials tested looked shift",
     "clock": "instant unit",
     "change": "onset noticed declared usual searched",

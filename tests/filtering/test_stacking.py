@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from scipy.optimize import minimize
+from scipy.stats import gmean
 
 import botwin as bt
 from botwin.filtering import settings
@@ -14,22 +15,23 @@ ONES = np.ones((8, 1))
 
 def scored(batches, spike=0.0):
     """The filter's errors are independent. Two others' cancel, and a third's are far larger."""
-    rng, stack, record = np.random.default_rng(0), Stack.empty(4, 1), []
+    rng, stack, record, losses = np.random.default_rng(0), Stack.empty(4, 1), [], []
     for t in range(batches):
         own, shared, wild, noise = rng.standard_normal((4, 8, 1))
         forecasts = np.array([own, 2 * shared, -shared, 5 * wild])
         readings = 0.3 * noise + spike * (t == 5) * np.eye(8, 1)
         typical = np.sqrt(np.mean((readings - stack.combined(forecasts, ONES)) ** 2))
         record.append((readings - forecasts)[..., 0] / np.sqrt(typical))
+        losses.append(8 * typical)
         stack = stack.scored(readings, forecasts, ONES)
-    return stack, record
+    return stack, record, losses
 
 
 def test_the_weights_solve_the_constrained_regression():
-    stack, record = scored(30)
+    stack, record, losses = scored(30)
     memories = settings.STACK_MEMORY ** np.arange(30)[::-1]
     errors = np.hstack([each * memory**0.5 for each, memory in zip(record, memories, strict=True)])
-    ridge = settings.RIDGE * (errors**2).sum(1).min() / memories.sum()
+    ridge = settings.RIDGE * gmean(losses, weights=memories)
     best = minimize(
         lambda w: ((w @ errors) ** 2).sum() + ridge * w[1:] @ w[1:],
         np.full(4, 0.25),
