@@ -397,6 +397,10 @@ class StateSpace:
         """Return the ``n x m`` sizes of the noise, over its ``noise`` and its level."""
         return batch.size * np.exp((self.variances.growth * self.growth_drivers(batch)).sum(-1))
 
+    def least_noise(self, batch: Batch) -> Array:
+        """Return the ``m`` sizes below which the noise is not followed, over any stated ones."""
+        return settings.LEAST_NOISE * self.spread / np.median(batch.size, axis=0)
+
     @property
     def tail(self) -> float:
         """The reciprocal of the noise's degrees of freedom."""

@@ -2,10 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import compress
 from typing import Self
 
 import numpy as np
 
+from botwin.filtering import settings
 from botwin.filtering.batch import Batch
 from botwin.filtering.model import StateSpace
 from botwin.problem.ranges import Array
@@ -34,6 +36,10 @@ class Resolution:
         variances = standard_errors(model, batches) ** 2
         visible = variances * model.space.prior_peak[1] < _VISIBLE**2
 
+        # Beside tangents from other parameters, any bias would seem distinct.
+        moves = [model.space.difference(each.linear.at, batches[-1].linear.at) for each in batches]
+        near = (np.abs(moves) < settings.NEAR_JUMP * model.space.widths)[:, visible].all(1)
+        batches = list(compress(batches, near))
         scales = np.vstack([each.size for each in batches]) * model.variances.noise
         weights = np.vstack([each.seen for each in batches]) / scales
         jacobian = np.vstack([each.linear.jacobian for each in batches]) * weights[..., None]

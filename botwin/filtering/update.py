@@ -170,6 +170,9 @@ def updated(
     valid = space.allows(space.confine(state[:, model.layout.value]))
     evidence -= settings.NEGLIGIBLE * ~valid
 
+    lowest = np.log(model.least_noise(batch) / model.variances.noise).clip(max=0)
+    state[:, model.layout.level] = state[:, model.layout.level].clip(lowest)
+
     design = found.carried_design[kept]
     last_step = root @ (z - found.z)[kept, :, None]
     state[:, model.layout.carried] = found.carried[kept] + (design @ last_step)[..., 0]

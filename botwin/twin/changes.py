@@ -71,7 +71,10 @@ def rises(tracker: Tracker, change: Change, *, known: bool = False) -> Array:
     count = max(len(latest(tracker.window, 2 * SPARE)), ESTABLISHED)
     # A dynamic simulator's first batch has the change for only some of its rows.
     batches = tracker.window[tracker.index(change.onset) + tracker.model.dynamic :][-count:]
-    ratios = np.nan_to_num(typical_error(batches, len(change.usual)) / change.usual)
+    last = tracker.window[-1]
+    code_variance = (last.linear.variance / last.size**2).mean(0)
+    expected = np.sqrt(change.usual**2 + code_variance + tracker.model.least_noise(last) ** 2)
+    ratios = np.nan_to_num(typical_error(batches, len(change.usual)) / expected)
     readings = sum(each.measured.sum(0) for each in batches) / tracker.model.inflation
     chance = np.exp(BEYOND_CHANCE / np.sqrt(np.maximum(readings, 1)))
     return np.where(ratios > np.maximum(MATERIAL, 1.0 if known else chance), ratios, 0.0)

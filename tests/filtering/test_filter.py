@@ -114,7 +114,7 @@ def hypotheses(model, means, deviations, weights):
     h, d = len(means), model.layout.size
     states, covariances = np.zeros((h, d)), np.zeros((h, d, d))
     states[:, 0], covariances[:, 0, 0] = means, np.square(deviations)
-    past = np.zeros((h, 3)), np.zeros((h, 3, 2)), np.zeros(h)
+    past = np.zeros((h, 3)), np.zeros((h, 3, 2)), np.zeros((h, 3, 1)), np.zeros(h)
     return Mixture(np.log(weights), states, covariances, *past)
 
 
