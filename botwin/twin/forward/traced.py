@@ -112,12 +112,16 @@ class Traced(TwinModel):
         return bool(stale) and self.learn(batches, posterior.theta[None])
 
     def brought_up_to_date(self, batches: Sequence[Batch]) -> list[Batch]:
-        """Give each of some batches the latest of this step's tangents that covers its rows."""
+        """Give each of some batches the latest of this step's tangents that covers its rows.
+
+        A run may cover the whole record, so a batch keeps a tangent that is nearer its own estimate.
+        """
         found: list[Batch] = []
         for batch in batches:
             first = batch.origin + batch.positions[0]
             covering = [each for each in self._bundles if each.positions[0] <= first + 1e-6]
-            found.append(self._along(covering[-1], batch, found[-1:]) if covering else batch)
+            better = covering and self._is_nearer(covering[-1], batch)
+            found.append(self._along(covering[-1], batch, found[-1:]) if better else batch)
         return found
 
     def calibrate(
@@ -160,6 +164,13 @@ class Traced(TwinModel):
             outputs = bundle.terms[own, :, 0]
             self._modes = modes(rows.positions[own], rows.values[own], outputs)
             self._read_from = len(own)
+
+    def _is_nearer(self, bundle: Bundle, batch: Batch) -> bool:
+        if batch.memory is None or batch.fit is None:
+            return True
+        moves = self._space.difference(np.array([bundle.at, batch.memory.at]), batch.linear.at)
+        new, old = np.linalg.norm(moves / self._space.widths, axis=1)
+        return bool(new < old)
 
     def _along(self, bundle: Bundle, batch: Batch, before: Sequence[Batch]) -> Batch:
         """Return a batch with a bundle's tangent. The one ``before`` may have to give its edge."""
