@@ -74,5 +74,5 @@ MEMORIES = 1.0, 0.8, 0.1  # the weight that a batch keeps at the next, in least 
 DAMPING = 10.0  # times the prior's precision, which holds back a step of that
 RESIDUAL_LENGTHS = 1e-3, 1.0, 10.0, 100.0, 1000.0  # rows, over which the last residual fades
 TREND_DISCOUNTS = 0.2, 1.0  # batches, over which a residual's weight in its trend falls
-RIDGE = 0.3  # of a batch's loss: the cost of giving one plain forecast all the weight
+RIDGE = 1.0  # of a batch's loss: the cost of giving one plain forecast all the weight
 STACK_MEMORY = 0.99  # the weight that a batch's errors keep at the next

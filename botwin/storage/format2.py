@@ -75,6 +75,7 @@ def _filtering(old: Record, settings: Record, first: Array | None, *, curve: boo
         for batch in state.window:
             batch["projection"] = batch["previous"] = state.projection
     just_changed = old["change"] is not None and old["change"]["noticed"] >= old["step"] - 1
+    biased = bool(old["track"] and _biases(old)[-1].any())  # which the next batch shows afresh
     tracker = {
         "model": state.model | {"simultaneous": curve, "variances": state.variances},
         "window": state.window,
@@ -82,7 +83,7 @@ def _filtering(old: Record, settings: Record, first: Array | None, *, curve: boo
         "checkpoints": [{"step": state.window[0]["step"], "belief": None}],
         "learned_at": 0,
         "taken": old["step"] + 1,
-        "announced": old["step"] + 2 * just_changed,
+        "announced": old["step"] + 2 * (just_changed or biased),
         "with_discrepancy": bool(settings["discrepancy"]),
     }
     return new | {
@@ -202,7 +203,7 @@ def _from_track(old: Record) -> _State:
     motion = outlook["mean"] / units, outlook["covariance"] / np.outer(units, units)
     state = _plain(_window(old), _DEVIATION * readings["levels"][-1], motion)
     state.model |= {"tick": tick, "pace": tick, "stated": readings["spans"][-1] == _HELD}
-    variances, offsets = state.variances, np.zeros(len(track["forms"]))
+    variances, offsets = state.variances, _biases(old)[-1]
     variances |= {"walk": outlook["wander"] / tick, "slope_walk": outlook["bend"] / tick**3}
     for term in track["terms"]:
         kind, target = term["kind"], term["target"]
@@ -211,8 +212,6 @@ def _from_track(old: Record) -> _State:
         elif kind == "scatter":
             variances["lasting"][target - p] = term["size"] ** 2
             variances["fading"][target - p] = 10 / tick
-        elif kind == "step" and target >= p:
-            offsets[target - p] = readings["cells"][-1, target]
     for j, form in enumerate(track["forms"]):
         _take_form(variances, j, form)
     if own is not None:
@@ -307,12 +306,22 @@ def _regime(old: Record) -> int:
     return min(int(steps.searchsorted(max(onsets, default=0))), len(steps) - 1)
 
 
+def _biases(old: Record) -> Array:
+    """Return the ``T x m`` biases that the sensors had in each batch."""
+    track, p = old["track"], len(old["outlook"]["wander"])
+    stepped = [each["target"] - p for each in track["terms"] if each["kind"] == "step"]
+    outputs = np.arange(len(track["forms"]))
+    return track["readings"]["cells"][:, p + outputs] * np.isin(outputs, stepped)
+
+
 def _window(old: Record) -> list[Record]:
-    """Return the batches since that step, with their tangents."""
+    """Return the batches since that step, less any bias, with their tangents."""
     readings, own, found = old["track"]["readings"], old["trajectories"], []
+    biases = _biases(old)
     first = max(_regime(old), len(readings["steps"]) - _WINDOW)
     for t, rows in [*enumerate(_rows(readings))][first:]:
-        batch = _batch(int(readings["steps"][t]), readings["X"][rows], readings["Y"][rows])
+        Y = readings["Y"][rows] - biases[t]
+        batch = _batch(int(readings["steps"][t]), readings["X"][rows], Y)
         tangent = {name: readings[name][rows] for name in ("mean", "jacobian", "variance")}
         batch |= {
             "elapsed": float(readings["times"][t] - readings["times"][max(t - 1, first)]),

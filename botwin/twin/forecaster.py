@@ -41,6 +41,7 @@ class Forecaster:
     stack: Stack
     totals: Array
     _last: tuple[Array, Array, Array] | None = field(default=None, init=False)
+    _unscored: Stack | None = field(default=None, init=False)  # the stack before the latest batch
 
     @classmethod
     def at(cls, theta: Array, intervals: list[ConformalIntervals]) -> Self:
@@ -104,6 +105,7 @@ class Forecaster:
         given = given.rows(np.flatnonzero(~np.isnan(given.X).any(axis=1)))
         errors = given.Y - self.stack.combined(forecasts, size)
         measured = np.isfinite(errors) & (given.side == 0)
+        self._unscored = self.stack
         self.stack = self.stack.scored(np.where(measured, given.Y, np.nan), forecasts, size)
         first = given.Y - forecasts[1:][plain.FIRST_CALIBRATION]
         self.totals = self.totals + np.square([measured, errors, *first]).sum(1, where=measured)
@@ -115,7 +117,11 @@ class Forecaster:
         return scores
 
     def forget(self, batches: list[Batch]) -> None:
-        """Drop the scores of the batches since a change, which say nothing of later ones."""
+        """Drop the scores of the batches since a change, which say nothing of later ones.
+
+        The stack drops only the last, which raised the alarm.
+        """
+        self.stack = self._unscored or self.stack
         for j, intervals in enumerate(self.intervals):
             intervals.discard(sum(int(each.seen[:, j].sum()) for each in batches))
 
