@@ -25,8 +25,8 @@ def filter_step(
     batch: Batch,
     forward: Callable[[Array], Prediction],
     resolution: Resolution,
-) -> Mixture:
-    """Return the belief after one more batch.
+) -> tuple[Mixture, Array]:
+    """Return the belief after one more batch, and the simulator's ``n x m`` fitted outputs.
 
     Args:
         model: The model.
@@ -50,7 +50,7 @@ def filter_step(
         return _delayed(batch, forward(theta), jumps, branches.delays[which])
 
     prior = predicted(model, branches.hypotheses, batch)
-    posterior, kept = updated(model, prior, batch, predict)
+    posterior, kept, simulated = updated(model, prior, batch, predict)
 
     # Where each hypothesis went, and how large its new event was, are kept for the smoother.
     squares = (posterior.means[:, layout.motion] - expected) ** 2
@@ -59,9 +59,8 @@ def filter_step(
     paths = posterior.paths.copy()
     paths[:, 0] = posterior.means[:, layout.value]
     posterior = _on_one_turn(model, replace(posterior, shocks=shocks, paths=paths))
-    return posterior.reduced(
-        np.concatenate([layout.level, layout.bias, layout.slope, layout.value])
-    )
+    distinguishing = np.concatenate([layout.level, layout.bias, layout.slope, layout.value])
+    return posterior.reduced(distinguishing), simulated
 
 
 def predicted(model: StateSpace, belief: Mixture, batch: Batch) -> Mixture:

@@ -28,6 +28,7 @@ class Innovations:
     """A batch's ``N`` readings about each of ``h`` states of length ``d``.
 
     Attributes:
+        simulated: The simulator's ``h x n x m`` outputs.
         residuals: The ``h x N`` whitened residuals.
         design: The ``h x N x d`` derivative of what they were taken from.
         code_variance: The ``h x N`` variances that the forward model's error adds to them.
@@ -35,6 +36,7 @@ class Innovations:
         carried_design: Their ``h x c x d`` derivative.
     """
 
+    simulated: Array
     residuals: Array
     design: Array
     code_variance: Array
@@ -97,7 +99,26 @@ class Observation:
             values = np.hstack([values, memory])
             slopes = np.hstack([slopes, of_memory])
         code_variance = (prediction.variance / self._shape**2)[:, self._rows, self.outputs]
-        return Innovations(every[..., -1], every[..., :-1], code_variance, values, slopes)
+        return Innovations(
+            simulated, every[..., -1], every[..., :-1], code_variance, values, slopes
+        )
+
+    def sizes(self, residuals: Array, serial: Array) -> Array:
+        """Return the ``m`` deviations of the noise that some residuals show, or NaN.
+
+        Args:
+            residuals: ``n x m``, over their stated sizes.
+            serial: The ``m`` values that the correlated noise had before the batch.
+        """
+        sizes = np.full(len(serial), np.nan)
+        for j, (rows, count, whitener) in enumerate(self._series):
+            if not count:
+                continue
+            own = residuals[rows[:count], j]
+            if self._model.inflation[j] == 1:
+                own = whitener.whiten(np.hstack([serial[j], own, 0.0])[None, None])[0, 0, 1:-1]
+            sizes[j] = GAUSSIAN * abs(own / self._growth[rows[:count], j]).mean()
+        return sizes
 
     def carried_covariance(self, covariance: Array, design: Array, noise: Array) -> Array:
         """Return the covariances of ``h`` states, once they hold what the batch hands on.
@@ -151,16 +172,21 @@ def gross_errors(model: StateSpace, batch: Batch) -> Array:
     return found
 
 
-def errors_at(model: StateSpace, batch: Batch, state: Array) -> tuple[Array, Array]:
-    """Return a batch's ``own_level`` and ``errors`` at one state, as `Fit` describes them."""
+def errors_at(
+    model: StateSpace, batch: Batch, state: Array, simulated: Array
+) -> tuple[Array, Array]:
+    """Return a batch's ``own_level`` and ``errors``, as `Fit` describes them.
+
+    Args:
+        model: The model.
+        batch: The batch.
+        state: The ``d`` means of the state, with the ``serial`` noise from before the batch.
+        simulated: The simulator's ``n x m`` outputs, as they were fitted.
+    """
     apart, layout = gross_errors(model, batch), model.layout
-    observation, used = Observation(model, batch, apart), batch.measured & ~apart
-    prediction = batch.linear.predict(model.space, state[None, layout.value])
-    innovations = observation.linearised(state[None], prediction).residuals[0]
-    sizes = model.variances.noise.copy()
-    for j in np.flatnonzero(used.any(0)):
-        own = innovations[observation.outputs == j][: used[:, j].sum()]
-        sizes[j] = GAUSSIAN * abs(own).mean()
-    simulated = model.simulated(batch, state[None], prediction)[0][0]
-    errors = np.where(used, (batch.Y - simulated - state[layout.bias]) / batch.size, np.nan)
-    return np.log((sizes / model.variances.noise).clip(1e-3)), errors
+    design = model.orthogonal(batch, model.error_design(batch), batch.linear.jacobian[None])[0]
+    residuals = (batch.Y - simulated - design @ state) / batch.size
+    sizes = Observation(model, batch, apart).sizes(residuals, state[layout.serial])
+    own_level = np.log((sizes / model.variances.noise).clip(1e-3))
+    errors = (batch.Y - simulated - state[layout.bias]) / batch.size
+    return np.nan_to_num(own_level), np.where(batch.measured & ~apart, errors, np.nan)

@@ -316,17 +316,17 @@ class Tracker:
         model, layout, batch = self.model, self.model.layout, self.window[index]
         recent = self.window[max(index - settings.USUAL, min(index, 1)) : index + 1]
         forward = partial(self.forward.predict, batch)
-        belief = filter_step(model, self.belief, batch, forward, Resolution.of(model, recent))
+        resolution = Resolution.of(model, recent)
+        belief, simulated = filter_step(model, self.belief, batch, forward, resolution)
         before, self.belief = self.belief or belief, belief
 
-        # The state at the batch's start, as far as that is kept.
-        state, carried = belief.mean, layout.carried
-        state[carried] = before.mean[carried]
+        state = belief.mean
+        state[layout.serial] = before.mean[layout.serial]
         batch = self.linearised(batch, self.likeliest)
         level = state[layout.level] + state[layout.level_effect]
         bias = state[layout.bias] * (belief.weights @ belief.biased > 0.5)
         shocks = np.tensordot(belief.weights, belief.shocks, 1)
-        fit = Fit(level, *errors_at(model, batch, state), bias, shocks[0])
+        fit = Fit(level, *errors_at(model, batch, state, simulated), bias, shocks[0])
         self.window[index] = replace(batch, fit=fit)
         for lag in range(1, min(index + 1, settings.HORIZON)):
             if (earlier := self.window[index - lag].fit) is not None:

@@ -36,7 +36,8 @@ class _Expansion:
         curvature: The ``h x d x d`` matrices of reweighted least squares.
         inverse: Their inverses.
         information: The expected curvatures, which are less.
-        carried: As in `Innovations`.
+        simulated: As in `Innovations`.
+        carried: Likewise.
         carried_design: Likewise.
         noise: The ``h x m`` standard deviations of the noise.
     """
@@ -47,6 +48,7 @@ class _Expansion:
     curvature: Array
     inverse: Array
     information: Array
+    simulated: Array
     carried: Array
     carried_design: Array
     noise: Array
@@ -122,6 +124,7 @@ class _Likelihood:
             curvature=curvature + rest,
             inverse=inverse,
             information=efficiency * curvature + rest,
+            simulated=innovations.simulated,
             carried=innovations.carried,
             carried_design=innovations.carried_design,
             noise=deviation,
@@ -130,7 +133,7 @@ class _Likelihood:
 
 def updated(
     model: StateSpace, prior: Mixture, batch: Batch, forward: Callable[[Array, Array], Prediction]
-) -> tuple[Mixture, Array]:
+) -> tuple[Mixture, Array, Array]:
     """Condition each hypothesis on a batch, and weigh it by its evidence.
 
     Args:
@@ -141,7 +144,8 @@ def updated(
             hypotheses with these indices.
 
     Returns:
-        The hypotheses that are still worth having, and their indices in ``prior``.
+        The hypotheses that are still worth having, and their indices in ``prior``. And the
+        simulator's ``n x m`` outputs, averaged over them.
     """
     likelihood, space = _Likelihood(model, batch, forward), model.space
     means, roots = prior.means, square_roots(prior.covariances)
@@ -183,7 +187,7 @@ def updated(
         means=state,
         covariances=(covariance + covariance.mT) / 2,
     )
-    return posterior, kept
+    return posterior, kept, np.tensordot(posterior.weights, found.simulated[kept], 1)
 
 
 def _stepped(model: StateSpace, mean: Array, root: Array, found: _Expansion) -> tuple[Array, Array]:

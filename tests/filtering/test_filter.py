@@ -131,7 +131,7 @@ def test_the_update_matches_quadrature_on_a_curved_model_with_a_spike_and_a_limi
     line = Linearisation.of(np.array([0.3]), forward(np.array([[0.3]])))
     batch = Batch(0, 1.0, x[:, :0], y, side, np.ones(y.shape), np.arange(1.0, 41), 0, line)
     centres, deviations = np.array([0.33, 0.2]), np.array([0.02, 0.2])
-    posterior, _ = updated(
+    posterior, *_ = updated(
         model, hypotheses(model, centres, deviations, [0.5, 0.5]), batch, forward
     )
 
