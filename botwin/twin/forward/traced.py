@@ -90,10 +90,6 @@ class Traced(TwinModel):
 
     def learn(self, rows: Sequence[Batch], theta: Array) -> bool:
         """Run some batches again at the last of some parameters, unless they were run there."""
-        # The first keeps its tangent, since the old values held for some of its rows.
-        rows = rows[1:]
-        if not rows:
-            return False
         assert rows[-1].memory is not None
         there = np.allclose(theta[-1], rows[-1].memory.at, rtol=0, atol=1e-6)
         if there or self.allowance <= self._space.dim:
