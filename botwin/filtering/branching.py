@@ -20,7 +20,7 @@ from botwin.problem.ranges import Array
 
 _ALIKE = 3.0  # standard deviations, within which hypotheses are one mode
 _ELSEWHERE = 4.0  # standard deviations, beyond which going back to the start is a jump
-_RIVAL = 0.02  # the weight that a second mode needs, to give birth
+_RIVAL = 0.02  # the weight that a hypothesis or a second mode needs, to give birth
 
 
 @dataclass(frozen=True)
@@ -76,7 +76,7 @@ def branched(model: StateSpace, belief: Mixture, batch: Batch, resolution: Resol
         resolution: That of a usual batch.
     """
     belief = _aged(model, belief)
-    parent = belief.collapsed()
+    parent = _parent(belief)
     free = np.flatnonzero(model.moving & resolution.visible)
     jumping = np.array(batch.declared, dtype=int) if batch.declared else free
     jumps = [
@@ -99,7 +99,7 @@ def branched(model: StateSpace, belief: Mixture, batch: Batch, resolution: Resol
     quiet = np.full(len(belief), 1 - min(jump_rates.sum(), settings.DECLARED))
     other_rates *= quiet[0] / max(2 * other_rates.sum(), 1)
     for members in _clusters(model, belief):
-        births.append(_born(model, batch, belief[members].collapsed(), others, other_rates))
+        births.append(_born(model, batch, _parent(belief[members]), others, other_rates))
         quiet[members] -= other_rates.sum()
     born = Mixture.joined(*(each for each, _ in births))
     shocked = np.vstack([each for _, each in births])
@@ -110,6 +110,15 @@ def branched(model: StateSpace, belief: Mixture, batch: Batch, resolution: Resol
     delays = np.zeros(len(old) + len(born))
     delays[len(old) :][: len(jumps)] = [each.delay for each in jumps]
     return Branches(Mixture.joined(old, born), np.pad(shocked, ((len(old), 0), (0, 0))), delays)
+
+
+def _parent(belief: Mixture) -> Mixture:
+    """Collapse a belief. Its light hypotheses give only their weight.
+
+    Most are changes of slope that have yet to be ruled out. Once merged, they never could be.
+    """
+    heavy = belief.weights >= _RIVAL * belief.weights.max()
+    return belief[heavy].collapsed().weighted(1 / (belief.weights @ heavy))
 
 
 def _clusters(model: StateSpace, belief: Mixture) -> Iterator[Array]:
@@ -180,7 +189,7 @@ def _born(
 
 def _repaired(model: StateSpace, belief: Mixture) -> Mixture:
     """Return the hypothesis that a sensor's bias has just ended."""
-    biased = belief.weighted(settings.REPAIR * belief.biased).collapsed()
+    biased = _parent(belief.weighted(settings.REPAIR * belief.biased))
     kept = np.ones(model.layout.size)
     kept[model.layout.bias] = 0.0
     covariances = biased.covariances * np.outer(kept, kept)

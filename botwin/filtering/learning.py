@@ -24,7 +24,7 @@ from botwin.problem.ranges import Array
 _DIFFERENCE = 1e-6  # the step of the finite differences
 _PASSES = 50  # of the smoother, at most
 _CONVERGED = 0.001  # nats that a pass must gain
-_PARETO = 0.5  # the shape of that prior
+_PARETO = 1.0  # the shape of that prior
 _RARE = 15  # batches for each jump that is allowed for, beyond the first two
 _SPARSE = 2.0  # the rate of the Laplace prior on the slopes of the noise's log
 _LEVEL_WALKS = np.geomspace(0.01, 0.4, 7) ** 2
@@ -246,8 +246,8 @@ def _without_onset(batch: Batch) -> Batch:
 def _excused(model: StateSpace, batches: Sequence[Batch]) -> Array:
     """Return the ``T x 2p`` shocks that are allowed for. Any other must pass as a random walk.
 
-    They are the declared jumps, and the largest of the announced ones. Jumps that come more often
-    than changes plausibly do are a way of moving, and have to be learned as one.
+    They are the declared jumps, and the largest of the others. Jumps that come more often than
+    changes plausibly do are a way of moving, and have to be learned as one.
     """
     p, shocks = model.space.dim, np.zeros((len(batches), 2 * model.space.dim))
     for row, batch in zip(shocks, batches, strict=True):

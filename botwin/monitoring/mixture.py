@@ -39,8 +39,8 @@ class MixtureDetector:
     """Finds a jump in the mean of some residuals, or a severalfold rise in their size.
 
     It is the filter of a `Twin`, with each output's mean for a parameter. So it passes over spikes,
-    correlated noise, differences between batches and smooth drift, and learns how much of each
-    there is. Its statistic is the log Bayes factor of a change in the last 30 batches.
+    correlated noise, differences between batches and steady drift, and learns how much of each
+    there is. Its statistic is the log of Shiryaev and Roberts', over the last 30 batches.
 
     Args:
         false_alarm_rate: The most false alarms to expect for each batch.
