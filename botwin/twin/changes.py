@@ -68,6 +68,8 @@ def rises(tracker: Tracker, change: Change, *, known: bool = False) -> Array:
 
     To count, a rise must be material, and beyond chance unless it is already ``known``.
     """
+    if np.isnan(change.usual).all():
+        return np.zeros(len(change.usual))
     count = max(len(latest(tracker.window, 2 * SPARE)), ESTABLISHED)
     # A dynamic simulator's first batch has the change for only some of its rows.
     batches = tracker.window[tracker.index(change.onset) + tracker.model.dynamic :][-count:]

@@ -175,6 +175,18 @@ def test_the_building_finds_its_open_vent():
     assert holds(twin, leak=building.CHANGE[1], window=building.TRUTH["window"])
 
 
+@pytest.mark.parametrize(
+    ("name", "form", "seed", "row"), [("tank", "whole", 2, 12), ("spring", "state", 3, 24)]
+)
+def test_a_step_late_in_a_batch_is_explained_after_one_alarm(name, form, seed, row):
+    system = SYSTEMS[name]
+    twin = bt.Twin(system.problem(form), seed=seed)
+    for batch in system.batches(seed, 14, 11 * system.rows + row):
+        twin.update(batch)
+    assert (twin.history["alarm"].sum(), twin.history["unexplained"].sum()) == (1, 0)
+    assert twin.estimate == pytest.approx(system.before | system.after, rel=0.03)
+
+
 def test_a_mode_that_the_readings_contradict_is_not_taken_up():
     """Late in this record, a run of the tank seems never to forget."""
     system = SYSTEMS["tank"]

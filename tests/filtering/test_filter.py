@@ -10,13 +10,16 @@ from scipy.linalg import block_diag
 from botwin.basis import features
 from botwin.filtering import settings
 from botwin.filtering.batch import Batch, Linearisation, Memory
+from botwin.filtering.branching import branched
 from botwin.filtering.kalman import Smoother
 from botwin.filtering.learning import learned
 from botwin.filtering.mixture import Mixture
 from botwin.filtering.model import StateSpace
 from botwin.filtering.posterior import MixturePosterior
+from botwin.filtering.resolution import Resolution
 from botwin.filtering.tempering import tempered
 from botwin.filtering.update import updated
+from botwin.filtering.window import likely_rows
 from botwin.interfaces import Prediction
 from botwin.monitoring import MixtureDetector
 from botwin.problem.ranges import Space
@@ -51,7 +54,7 @@ def dense_covariances(model, batches):
     """Return those of the values and of the readings, and between them, from each part's own."""
     gaps = np.array([each.elapsed for each in batches])
     t, which = gaps.cumsum(), np.repeat(range(len(batches)), [len(each) for each in batches])
-    since = (t[:, None] - t + gaps).clip(0) * np.tri(len(t))  # how long each turn has acted
+    since = (t[:, None] - t + gaps).clip(0) * np.tri(len(t))  # how long each slope has acted
     values = 1 / 12 + np.outer(t, t) * settings.FIRST_SLOPE**2 / 12
     values = (
         values
@@ -114,8 +117,8 @@ def hypotheses(model, means, deviations, weights):
     h, d = len(means), model.layout.size
     states, covariances = np.zeros((h, d)), np.zeros((h, d, d))
     states[:, 0], covariances[:, 0, 0] = means, np.square(deviations)
-    past = np.zeros((h, 3)), np.zeros((h, 3, 2)), np.zeros((h, 3, 1)), np.zeros(h)
-    return Mixture(np.log(weights), states, covariances, *past)
+    past = (np.zeros((h, settings.HORIZON, *shape)) for shape in ([], [2], [1]))
+    return Mixture(np.log(weights), states, covariances, *past, np.zeros(h))
 
 
 def test_the_update_matches_quadrature_on_a_curved_model_with_a_spike_and_a_limit():
@@ -159,6 +162,39 @@ def test_reduction_keeps_the_moments_the_first_hypothesis_and_a_light_distant_mo
     assert mean == pytest.approx(np.average(means, weights=whole.weights))
     second = reduced.weights @ (reduced.means[:, 0] ** 2 + reduced.variances[:, 0])
     assert second == pytest.approx(whole.weights @ means**2 + 1e-4)
+
+
+def test_a_jump_is_not_born_with_the_slope_of_a_light_hypothesis():
+    model, batch = model_with(noise=0.05), uneven_batches()[1]
+    belief = hypotheses(model, np.full(3, 0.5), np.full(3, 0.01), [0.2, 0.799, 0.001])
+    belief.covariances[2, 1, 1] = 0.01**2
+    branches = branched(model, belief, batch, Resolution.of(model, [batch]))
+    jumps = branches.hypotheses[branches.shocked[:, 0]]
+    assert not jumps.variances[:, model.layout.slope].any()
+    assert np.exp(jumps.log_weights).sum() == pytest.approx(0.0035, rel=0.2)
+
+
+def test_the_best_fit_is_least_squares_on_the_simulator_and_its_discrepancy():
+    model, x = model_with(noise=0.01), np.linspace(0, 1, 50)[:, None]
+    layout, batch = model.layout, batch_of(0, x, 0 * x)
+    state = np.zeros(layout.size)
+    state[layout.value] = 0.4
+    state[layout.discrepancy] = np.random.default_rng(0).normal(0, 0.1, model.functions)
+    readings = 0.4 * (1 + x) + model.error_design(batch) @ state
+
+    batch = replace(batch, projection=model.projection(batch))
+    best = model.best_fit(batch.projection) @ state
+    assert best[layout.value] == pytest.approx(np.linalg.lstsq(1 + x, readings)[0][0], abs=1e-5)
+    left = model.orthogonal(batch, model.error_design(batch), batch.linear.jacobian[None])[0]
+    np.testing.assert_allclose(best[layout.value] * (1 + x) + left @ best, readings)
+
+
+@pytest.mark.parametrize(("creep", "least", "most"), [(0.0, 0.05, 0.06), (1.0, 0.9, 1.0)])
+def test_the_last_batch_stands_for_the_next_as_far_as_the_inputs_creep(creep, least, most):
+    rng = np.random.default_rng(0)
+    inputs = [creep * t / 20 + 0.02 * rng.random((30, 1)) for t in range(20)]
+    weights = likely_rows([batch_of(t, x, x) for t, x in enumerate(inputs)]).size ** -2
+    assert least - 1e-6 < weights[-30:].sum() / weights.sum() < most
 
 
 def test_learning_finds_the_variances_that_made_the_readings():

@@ -192,7 +192,6 @@ def test_two_outputs_with_gaps_and_two_parameters():
     assert twin.estimate == pytest.approx({"a": 2, "b": 0.6}, abs=0.02)
 
 
-@lenient
 @pytest.mark.parametrize("noise", [0.0, 0.02])
 def test_one_reading_at_a_time_with_no_inputs(noise):
     twin, rng = (
@@ -205,6 +204,7 @@ def test_one_reading_at_a_time_with_no_inputs(noise):
     assert alarms(steps) == [pytest.approx(19, abs=1)]
     assert twin.history["runs"].iloc[-1] == pytest.approx(1.5, abs=0.01)
     assert np.isinf(steps[1].forecast["y_upper"][0])
+    assert len(twin.runs) < 45
 
 
 @lenient

@@ -89,14 +89,20 @@ class Traced(TwinModel):
         return replace(found, variance=settings.CURVATURE**2 * distances[:, None, None] * effects)
 
     def learn(self, rows: Sequence[Batch], theta: Array) -> bool:
-        """Run some batches again at the last of some parameters, unless they were run there."""
-        assert rows[-1].memory is not None
-        there = np.allclose(theta[-1], rows[-1].memory.at, rtol=0, atol=1e-6)
-        if there or self.allowance <= self._space.dim:
+        """Run some batches again at the last of some parameters, unless they were run there.
+
+        The first keeps its tangent, since the old values held for some of its rows. It is run only
+        for the state that it leaves.
+        """
+        own, first = self.trajectories, rows[0]
+        there = np.allclose(theta[-1], self._bundles[-1].at, rtol=0, atol=1e-6)
+        if there or self.allowance <= self._space.dim or (len(rows) == 1 and not own.stateful):
             return False
-        if (bundle := self.trajectories.bundle(theta[-1], rows[0].origin)) is not None:
-            self._keep(bundle)
-        return bundle is not None
+        if (bundle := own.bundle(theta[-1], first.origin)) is None:
+            return False
+        later = bundle.positions >= first.origin + first.positions[-1] - 1e-6
+        self._keep(Bundle(bundle.at, bundle.terms[later], bundle.positions[later]))
+        return True
 
     def follow(self, tracker: Tracker, posterior: MixturePosterior, since: int | None) -> bool:
         """Run the batches since a change again, if their tangents are too far from the estimate."""
@@ -110,7 +116,7 @@ class Traced(TwinModel):
     def brought_up_to_date(self, batches: Sequence[Batch]) -> list[Batch]:
         """Give each of some batches the latest of this step's tangents that covers its rows.
 
-        A run may cover the whole record, so a batch keeps a tangent that is nearer its own estimate.
+        A run may cover the whole record, so a batch keeps its own if that is nearer its estimate.
         """
         found: list[Batch] = []
         for batch in batches:
