@@ -116,12 +116,12 @@ class Forecaster:
             intervals.update(column)
         return scores
 
-    def forget(self, batches: list[Batch]) -> None:
-        """Drop the scores of the batches since a change, which say nothing of later ones.
-
-        The stack drops only the last, which raised the alarm.
-        """
+    def unstack(self) -> None:
+        """Take the latest batch out of the stack, since it is part of a change."""
         self.stack = self._unscored or self.stack
+
+    def forget(self, batches: list[Batch]) -> None:
+        """Drop the scores of the batches since a change, which say nothing of later ones."""
         for j, intervals in enumerate(self.intervals):
             intervals.discard(sum(int(each.seen[:, j].sum()) for each in batches))
 

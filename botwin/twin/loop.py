@@ -61,6 +61,8 @@ class Loop:
         if detection.onset is not None:
             self._open(detection.onset, declared=False)
         self._search_if_unexplained()
+        if batch.step <= tracker.announced:
+            self.forecaster.unstack()
 
         with serial_blas():
             if tracker.due:
