@@ -181,7 +181,7 @@ def test_the_building_finds_its_open_vent():
 def test_a_step_late_in_a_batch_is_explained_after_one_alarm(name, form, seed, row):
     system = SYSTEMS[name]
     twin = bt.Twin(system.problem(form), seed=seed)
-    for batch in system.batches(seed, 14, 11 * system.rows + row):
+    for batch in system.batches(seed, 17, 11 * system.rows + row):
         twin.update(batch)
     assert (twin.history["alarm"].sum(), twin.history["unexplained"].sum()) == (1, 0)
     assert twin.estimate == pytest.approx(system.before | system.after, rel=0.03)

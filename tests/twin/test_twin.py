@@ -32,7 +32,8 @@ def test_the_papers_stream():
     assert history["runs"].sum() == len(twin.runs) == len(simulator.calls) <= 80
     assert not twin.runs.duplicated().any()
     assert 0.85 < history["coverage"].mean() < 0.95
-    assert tuple(history[["theta_lower", "theta_upper"]].iloc[-1]) == twin.interval()["theta"]
+    last = history[["theta_lower", "theta_upper"]].iloc[-1]
+    assert tuple(last) == pytest.approx(twin.interval()["theta"], rel=1e-12)
     # 63 readings with noise 0.2, each with a mean squared derivative of 12.5
     at_rest = 2 * 1.645 * 0.2 / (63 * 12.5) ** 0.5  # the twin allows for a drift as yet unseen
     assert at_rest < np.ptp(twin.interval(0.9)["theta"]) < 1.8 * at_rest

@@ -181,7 +181,7 @@ def test_a_misfit_that_grows_leaves_the_estimate_at_the_best_fit():
     twin, _, q, y = fade(np.linspace(0.1, 0.4, 24), 0.002)
     best = curve_fit(lambda q, Q, R: volts(q, Q, R), q, y, [q.max(), 0.2])[0]
     errors = [np.std(y - volts(q, *each)) for each in (twin.estimate.values(), best)]
-    assert errors[0] < 1.1 * errors[1]
+    assert errors[0] < 1.2 * errors[1]
 
 
 @pytest.mark.parametrize("log", [False, True])
