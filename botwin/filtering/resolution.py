@@ -38,7 +38,7 @@ class Resolution:
         # Beside tangents from other parameters, any bias would seem distinct.
         moves = [model.space.difference(each.linear.at, batches[-1].linear.at) for each in batches]
         near = (np.abs(moves) < settings.NEAR_JUMP * model.space.widths)[:, visible].all(1)
-        batches = [batches[i] for i in np.flatnonzero(near)]
+        batches = [batches[i] for i in np.flatnonzero(near).tolist()]
         scales = np.vstack([each.size for each in batches]) * model.variances.noise
         weights = np.vstack([each.seen for each in batches]) / scales
         jacobian = np.vstack([each.linear.jacobian for each in batches]) * weights[..., None]
