@@ -39,7 +39,7 @@ def forecast(
     if batch.projection is not None:
         discrepancy = layout.discrepancy.ravel()
         variance += terms[..., discrepancy].sum(-1) ** 2
-        terms[..., discrepancy] = errors[..., discrepancy] = 0.0
+        terms[..., discrepancy] = 0.0
     mean = mean + terms.sum(-1)
     design = design + errors
     variance += ((design @ prior.covariances[:, None]) * design).sum(-1).clip(0)

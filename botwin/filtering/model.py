@@ -2,7 +2,7 @@
 
 The readings of batch ``t`` at inputs ``x`` are
 
-    y = f(x, value + effect) + discrepancy(x) + lasting + bias + noise.
+    y = f(x, value) + Jacobian · effect + discrepancy(x) + lasting + bias + noise.
 
 - Each parameter's ``value`` is a local linear trend: a random walk, plus a ``slope`` that is a
   random walk too. Its ``effect`` is a random effect, drawn afresh for each batch.
@@ -14,7 +14,7 @@ The readings of batch ``t`` at inputs ``x`` are
 - A dynamic simulator's ``output`` at the last row fades into the next batch, so a change in the
   parameters takes effect gradually. It has a fast mode and a ``slow`` one.
 
-All of it is linear and Gaussian, apart from ``f``, the noise's tails and the `events`.
+All of it is linear and Gaussian, apart from ``f``, the noise's level and tails, and the `events`.
 
 Readings cannot tell the parameters from the part of the discrepancy that those could mimic. So
 unless the discrepancy is to be forecast, the mixture holds the values that fit best without it:

@@ -246,7 +246,8 @@ class Tracker:
         last = self.window[-1]  # the best fit also moves with the inputs
         moved = belief.means @ (model.best_fit(last.projection) - model.best_fit(last.previous)).T
         speeds = means[:, p:] + moved[:, model.layout.value]
-        within = known.effect + (speeds**2 + diagonals(covariances)[:, p:]) / 12 + walk / 6
+        squared_speeds = speeds**2 + diagonals(covariances)[:, p:]
+        within = model.moving * (known.effect + squared_speeds / 12 + walk / 6)
         covariances[:, :p, :p] += added + diagonal_matrices(within)
         found = MixturePosterior(valid, belief.weights, means, covariances, walk, slope_walk)
         return found.centred(model.space)

@@ -53,13 +53,12 @@ class Loop:
             self._read_posterior()
         if batch.declared:
             self._open(batch.step, declared=True)
-        detection = self._own_verdict(before)
-        if verdict is not None:
-            detection = verdict
-            if verdict.onset is not None:
-                self._recalibrate(verdict.onset, before)
-        if detection.onset is not None:
-            self._open(detection.onset, declared=False)
+        own = self._own_verdict(before)
+        if verdict is not None and verdict.onset is not None:
+            self._recalibrate(verdict.onset, before)
+            self._open(verdict.onset, declared=False)
+        elif own.onset is not None:  # a fault is named even if the user's monitor is silent
+            self._open(own.onset, declared=False)
         self._search_if_unexplained()
         if batch.step <= tracker.announced:
             self.forecaster.unstack()
@@ -69,7 +68,7 @@ class Loop:
                 tracker.relearn()
                 self._read_posterior()
             self.forecaster.plain.add(tracker, self.posterior.theta)
-        return detection
+        return own if verdict is None else verdict
 
     def follow(self, since: int | None = None) -> None:
         """Make the runs that the belief needs, until filtering again leaves it where they are."""

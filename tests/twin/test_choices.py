@@ -51,6 +51,13 @@ def test_a_move_in_what_was_held_constant_is_unexplained():
     assert (twin.state, twin.estimate["a"]) == ("unexplained", pytest.approx(1, abs=0.03))
 
 
+def test_a_constants_interval_shrinks_though_its_batches_scatter():
+    twin, slopes = bt.Twin(LINE, moving=[], seed=0), np.random.default_rng(0).normal(1, 0.05, 30)
+    for t, slope in enumerate(slopes):
+        twin.update(line(t, b=slope))
+    assert np.ptp(twin.interval()["b"]) == pytest.approx(3.3 * 0.05 / 30**0.5, rel=0.5)
+
+
 @pytest.mark.parametrize(
     ("options", "cause"),
     [
@@ -82,6 +89,13 @@ def test_a_monitor_gets_standardised_errors_and_its_alarms_replace_the_default(t
     assert len(bt.Twin(LINE, path=tmp_path, read_only=True).history) == 9
     bt.Twin(LINE, path=tmp_path, monitor=second).close()
     np.testing.assert_array_equal(second.seen, first.seen)
+
+
+def test_a_fault_is_named_though_the_monitor_is_silent():
+    twin = bt.Twin(LINE, monitor=Recording(), seed=0)
+    for t in range(11):
+        twin.update(line(t) | {"y": line(t)["y"] + (t >= 6) * 0.4 * np.sin(20 * X)})
+    assert (twin.state, twin.history["alarm"].any()) == ("unexplained", False)
 
 
 def test_a_monitor_that_returns_no_verdict_loses_nothing():
