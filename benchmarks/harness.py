@@ -39,11 +39,11 @@ def quiet():
     warnings.simplefilter("ignore", bt.BotwinWarning)
 
 
-def across(function, jobs):
-    """Call ``function`` on each tuple of arguments, with one single-threaded process a core."""
-    os.environ["OMP_NUM_THREADS"] = "1"
-    context = multiprocessing.get_context("spawn")
-    with ProcessPoolExecutor(mp_context=context, initializer=quiet) as pool:
+def across(function, jobs, threads=1):
+    """Call ``function`` on each tuple of arguments, in as many processes as fill the cores."""
+    os.environ["OMP_NUM_THREADS"] = str(threads)
+    context, processes = multiprocessing.get_context("spawn"), max(os.cpu_count() // threads, 1)
+    with ProcessPoolExecutor(processes, mp_context=context, initializer=quiet) as pool:
         futures = [pool.submit(function, *job) for job in jobs]
         return pd.DataFrame([future.result() for future in futures])
 

@@ -45,6 +45,7 @@ if __name__ == "__main__":
     args = arguments(__doc__, 10, ["1", "2"], files=["data"])
     for name in ["wake of R80711 on R80790", *(["well"] if args.data else [])]:
         for threads in map(int, args.only):
-            table = across(story, [(name, [args.data], seed, threads) for seed in args.seeds])
+            jobs = [(name, [args.data], seed, threads) for seed in args.seeds]
+            table = across(story, jobs, threads)
             show(f"The {name}", table.set_index("seed"))
             print(f"{agreeing(list(table['alarms']))} of {len(table)} seeds agree")
