@@ -159,6 +159,8 @@ def described(
         kind = UNKNOWN
     elif names:
         kind = CHANGED
+        began, ended = _span_of_jump(tracker, change, jumped, last)
+        ends = min(ends[0], began - 1), max(ends[1], ended)
     else:
         ends = first - 1, len(window) - 1
         (start, end), deviations = smoothed[[*ends]].swapaxes(0, 1)
@@ -173,6 +175,24 @@ def described(
         "declared": change.declared,
         "symptom": symptom if kind == UNEXPLAINED else "",
     }
+
+
+def _span_of_jump(tracker: Tracker, change: Change, jumped: Array, stop: int) -> tuple[int, int]:
+    """Return the first and last of the window's batches over which a jump's timing is in doubt.
+
+    Args:
+        tracker: The filter.
+        change: The change.
+        jumped: The indices of the parameters that jumped.
+        stop: The index of the first batch that is too late to be part of it.
+    """
+    before = tracker.window[: tracker.index(change.onset)]
+    earlier = [i + 1 for i, each in enumerate(before) if each.alarmed]
+    first = min(max(1, len(before) - OPEN, *earlier), stop - 1)
+    fits = [each.fit for each in tracker.window[first:stop]]
+    squares = np.cumsum([each.shocks[jumped].sum() if each else 0.0 for each in fits])
+    began, ended = first + squares.searchsorted(squares[-1] * np.array([0.05, 0.95]))
+    return int(began), int(ended)
 
 
 def state(change: dict[str, Any] | None, *, faulty: bool, doubtful: bool, drifting: bool) -> str:

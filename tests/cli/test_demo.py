@@ -33,6 +33,8 @@ def test_the_wind_demos_estimate_holds_a_level_on_each_side_of_the_change():
     assert offset["2014-04":"2014-09"].between(21, 39).all()
     assert offset["2014-12-09":].between(7, 23).all()
     assert offset.iloc[-1] == pytest.approx(17, abs=3)
+    moves = re.findall(r"offset went from ([\d.]*\d) to ([\d.]*\d)", str(twin))
+    assert any(float(before) - float(after) > 8 for before, after in moves)
 
 
 def test_the_sine_demo(tmp_path):
