@@ -54,7 +54,7 @@ class _Unknown:
 
 def _unknowns(model: StateSpace, batches: Sequence[Batch]) -> list[_Unknown]:
     """List the unknowns, with their priors."""
-    known, tick = model.variances, model.pace
+    known, pace = model.variances, model.pace
     size = np.median(np.vstack([each.size for each in batches]), axis=0)
     noise, spread = size * known.noise, model.spread / size
     rows = float(np.median([len(each) for each in batches]))
@@ -85,18 +85,18 @@ def _unknowns(model: StateSpace, batches: Sequence[Batch]) -> list[_Unknown]:
     sizes = lognormal("noise", usual, 3.0, settings.LEAST_NOISE * spread, 1e6 * spread)
     # A variance that starts too small has no gradient, and another takes its place for good. So
     # each kind of motion starts as large as the largest has been.
-    motion = np.max([errors, known.effect, known.walk * tick, known.slope_walk * tick**3], axis=0)
+    motion = np.max([errors, known.effect, known.walk * pace, known.slope_walk * pace**3], axis=0)
     mean_error = noise**2 * model.inflation / rows
     found = [
         replace(sizes, curvature=readings),
         variance("lasting", 0.1 * mean_error, np.maximum(known.lasting, mean_error)),
-        lognormal("fading", settings.FADING / tick, 1.0, 0.01 / tick, 2 / tick),
+        lognormal("fading", settings.FADING / pace, 1.0, 0.01 / pace, 2 / pace),
         variance("effect", 0.3 * errors, motion),
-        variance("walk", 0.02 * errors / tick, motion / tick),
-        variance("slope_walk", 1e-3 * errors / tick**3, motion / tick**3),
+        variance("walk", 0.02 * errors / pace, motion / pace),
+        variance("slope_walk", 1e-3 * errors / pace**3, motion / pace**3),
     ]
     if model.functions:
-        fastest = settings.RENEWAL * noise**2 / tick
+        fastest = settings.RENEWAL * noise**2 / pace
         found.append(variance("discrepancy", 0.02 * noise**2, known.discrepancy.clip(noise**2)))
         found.append(variance("renewal", 0.01 * fastest, 0.1 * fastest, fastest))
     if not model.robust:
@@ -146,7 +146,7 @@ def learned(model: StateSpace, batches: Sequence[Batch], held: Collection[str] =
     if not any(each.seen.any() for each in batches):
         return model.variances
     model = replace(model, variances=replace(model.variances, ends=_ends(model, batches)))
-    smoother = Smoother(model, batches, _excused(model, batches))
+    smoother = Smoother(model, batches, _trimmed_shocks(model, batches))
     unknowns = [each for each in _unknowns(model, batches) if each.name not in held]
     variances = _likeliest(smoother, model.variances, unknowns)
     walk, effect = _level_variances(batches, model.inflation)
@@ -243,7 +243,7 @@ def _without_onset(batch: Batch) -> Batch:
     return replace(batch, Y=np.full(batch.Y.shape, np.nan))
 
 
-def _excused(model: StateSpace, batches: Sequence[Batch]) -> Array:
+def _trimmed_shocks(model: StateSpace, batches: Sequence[Batch]) -> Array:
     """Return the ``T x 2p`` shocks that are allowed for. Any other must pass as a random walk.
 
     They are the declared jumps, and the largest of the others. Jumps that come more often than

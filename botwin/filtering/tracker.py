@@ -132,7 +132,7 @@ class Tracker:
         marked as a change's, and the variances of the parameters' motion are held.
         """
         self._centre_levels()
-        self._retrace()
+        self._relinearise()
         old, layout = self.model.variances, self.model.layout
         window, held = self.window, []
         if (onset := self.suspected()) is None:
@@ -274,7 +274,7 @@ class Tracker:
         dropped, self.window = self.smoothed_steps()[:-kept], self.window[-kept:]
         return dropped
 
-    def _retrace(self) -> None:
+    def _relinearise(self) -> None:
         """Take the latest batches' tangents again, along the likeliest hypothesis's path.
 
         Each was taken where the belief then was, which may since have proved to be the wrong mode.

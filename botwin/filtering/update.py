@@ -78,7 +78,11 @@ class _Likelihood:
     def expanded(
         self, which: Array, mean: Array, root: Array, z: Array, *, warming: bool
     ) -> _Expansion:
-        """Expand the log posterior about ``h x d`` values of ``z``, for some hypotheses."""
+        """Expand the log posterior about ``h x d`` values of ``z``, for some hypotheses.
+
+        While ``warming``, the level is left alone and the residuals are scaled by their median.
+        That is the robust start of an M-estimate, from which a distant fit can still be found.
+        """
         model, layout, noise, rows = self._model, self._model.layout, self._noise, self._noise.rows
         state = _state(model, mean, root, z)
         prediction = self._forward(model.space.confine(state[:, layout.value]), which)

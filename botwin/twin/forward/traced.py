@@ -168,6 +168,7 @@ class Traced(TwinModel):
             self._read_from = len(own)
 
     def _is_nearer(self, bundle: Bundle, batch: Batch) -> bool:
+        """Say whether a bundle was run nearer a batch's estimate than the batch's own tangent."""
         if batch.memory is None or batch.fit is None:
             return True
         moves = self._space.difference(np.array([bundle.at, batch.memory.at]), batch.linear.at)
