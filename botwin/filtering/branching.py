@@ -75,7 +75,7 @@ def branched(model: StateSpace, belief: Mixture, batch: Batch, resolution: Resol
         batch: The new batch.
         resolution: That of a usual batch.
     """
-    belief = _aged(model, belief)
+    belief = _aged(belief)
     parent = _parent(belief)
     free = np.flatnonzero(model.moving & resolution.visible)
     jumping = np.array(batch.declared, dtype=int) if batch.declared else free
@@ -137,17 +137,8 @@ def _clusters(model: StateSpace, belief: Mixture) -> Iterator[Array]:
         yield members
 
 
-def _aged(model: StateSpace, belief: Mixture) -> Mixture:
-    """Move each hypothesis's past one batch back.
-
-    A dynamic simulator's jump is first measured on a tangent from before it, and through a rough
-    model of its transient. So its size is held in some doubt for the next batches.
-    """
-    if model.dynamic:
-        doubts = np.zeros_like(belief.means)
-        jumps = belief.shocks[:, : settings.SAME_CHANGE, : model.space.dim].sum(1)
-        doubts[:, model.layout.value] = settings.REVISION**2 * jumps
-        belief = replace(belief, covariances=belief.covariances + diagonal_matrices(doubts))
+def _aged(belief: Mixture) -> Mixture:
+    """Move each hypothesis's past one batch back."""
     past = {name: np.roll(getattr(belief, name), 1, 1) for name in ("onsets", "shocks", "paths")}
     for values in past.values():
         values[:, 0] = 0.0

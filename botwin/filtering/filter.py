@@ -50,12 +50,15 @@ def filter_step(
         return _delayed(batch, forward(theta), jumps, branches.delays[which])
 
     prior = predicted(model, branches.hypotheses, batch)
+    if batch.memory is not None:
+        shocks = _shocks(model, prior, branches.shocked, expected)
+        covariances = prior.covariances.copy()
+        covariances[:, layout.effect, layout.effect] += model.transient(batch.memory, shocks)
+        prior = replace(prior, covariances=covariances)
     posterior, kept, simulated = updated(model, prior, batch, predict)
 
     # Where each hypothesis went, and how large its new event was, are kept for the smoother.
-    squares = (posterior.means[:, layout.motion] - expected) ** 2
-    shocks = posterior.shocks.copy()
-    shocks[:, 0] = branches.shocked[kept] * (squares + posterior.variances[:, layout.motion])
+    shocks = _shocks(model, posterior, branches.shocked[kept], expected)
     paths = posterior.paths.copy()
     paths[:, 0] = posterior.means[:, layout.value]
     posterior = _on_one_turn(model, replace(posterior, shocks=shocks, paths=paths))
@@ -68,6 +71,21 @@ def predicted(model: StateSpace, belief: Mixture, batch: Batch) -> Mixture:
     moves = np.arange(len(belief)) > 0
     means, covariances = model.advance(belief.means, belief.covariances, batch, moves)
     return replace(belief, means=means, covariances=covariances)
+
+
+def _shocks(model: StateSpace, belief: Mixture, shocked: Array, expected: Array) -> Array:
+    """Return a belief's ``shocks``, with those of its newest events.
+
+    Args:
+        model: The model.
+        belief: ``h`` hypotheses.
+        shocked: The ``h x 2p`` mask of the values and the slopes that those events have changed.
+        expected: The ``2p`` values and slopes that were expected without them.
+    """
+    motion, shocks = model.layout.motion, belief.shocks.copy()
+    squares = (belief.means[:, motion] - expected) ** 2
+    shocks[:, 0] = shocked * (squares + belief.variances[:, motion])
+    return shocks
 
 
 def _delayed(batch: Batch, prediction: Prediction, jumps: Array, delays: Array) -> Prediction:

@@ -34,8 +34,7 @@ SLOPES = {
 }  # a batch
 RISE = 1.9, 0.5  # the mean and the deviation of a change in the noise's log: seven times, or so
 DELAYS = 6  # points in a batch at which a dynamic simulator's jump may come
-REVISION = 0.3  # of its size: the doubt about it in the next batches
-TRANSIENT = 0.5  # of a jump's effect: the doubt about how much of it shows at once
+TRANSIENT = 0.5  # of its size: the doubt about its transient, and the least that a batch keeps
 
 # The noise.
 TAIL = 0.2  # 1 / ν of Student's t: spikes lose their pull, and Gaussian noise pays 7%

@@ -74,7 +74,12 @@ def rises(tracker: Tracker, change: Change, *, known: bool = False) -> Array:
     # A dynamic simulator's first batch has the change for only some of its rows.
     batches = tracker.window[tracker.index(change.onset) + tracker.model.dynamic :][-count:]
     last = tracker.window[-1]
-    code_variance = (last.linear.variance / last.size**2).mean(0)
+    variance = last.linear.variance
+    if last.memory is not None:  # as much of a transient as was left in the middle one
+        shocks = np.tensordot(tracker.current.weights, tracker.current.shocks, 1)
+        doubt = tracker.model.transient(last.memory, shocks[len(batches) // 2 :])
+        variance = variance + last.linear.jacobian**2 @ doubt
+    code_variance = (variance / last.size**2).mean(0)
     expected = np.sqrt(change.usual**2 + code_variance + tracker.model.least_noise(last) ** 2)
     ratios = np.nan_to_num(typical_error(batches, len(change.usual)) / expected)
     readings = sum(each.measured.sum(0) for each in batches) / tracker.model.inflation

@@ -7,6 +7,7 @@ import pytest
 import botwin as bt
 from benchmarks.dynamic.systems import SYSTEMS
 from botwin.examples import building
+from botwin.twin.forward.forgetting import modes
 from tests.dynamic import room
 from tests.helpers import autoregressive, lenient
 
@@ -36,7 +37,7 @@ def test_a_step_raises_one_alarm_and_quiet_batches_cost_p_plus_1_runs(simulator,
     assert alarm in (7, 8)
     assert holds(twin, leak=0.13, gain=1.2)
     assert history["runs"].drop([0, alarm]).max() == 3
-    assert history["inside_rmse"][-3:].mean() < 1.5 * room.NOISE
+    assert history["inside_rmse"][-2:].max() < 1.5 * room.NOISE
     assert twin.runs["rows"][-15:].min() == rows
 
 
@@ -185,6 +186,29 @@ def test_a_step_late_in_a_batch_is_explained_after_one_alarm(name, form, seed, r
         twin.update(batch)
     assert (twin.history["alarm"].sum(), twin.history["unexplained"].sum()) == (1, 0)
     assert twin.estimate == pytest.approx(system.before | system.after, rel=0.03)
+
+
+@pytest.mark.parametrize(
+    ("name", "form", "seed", "count", "row"),
+    [("tank", "whole", 2, 14, 12), ("tank", "state", 4, 17, 10), ("spring", "state", 4, 17, 21)],
+)
+def test_a_transient_that_the_modes_miss_does_not_mislead(name, form, seed, count, row):
+    """A tank's time constant varies with its level, and a spring rings."""
+    system = SYSTEMS[name]
+    twin, held = bt.Twin(system.problem(form), seed=seed), []
+    for batch in system.batches(seed, count, 11 * system.rows + row):
+        twin.update(batch)
+        held.append(holds(twin, **system.after))
+    assert np.mean(held[11:]) > 0.8
+
+
+def test_a_time_constant_that_varies_with_the_level_is_not_read_as_two():
+    tank, t = SYSTEMS["tank"], np.arange(45.0)
+    u = tank.forcing(t, np.random.default_rng(4))
+    level, _ = tank.simulate(t, u, None, {"outlet": 0.68, "area": 5.0})
+    constants, shares = modes(t, u[:, None], level[:, None])[:, 0]
+    assert shares.tolist() == [1, 0]
+    assert constants[0] == pytest.approx(2 * 5.0 * level.mean() ** 0.5 / 0.68, rel=0.2)
 
 
 def test_a_mode_that_the_readings_contradict_is_not_taken_up():

@@ -1,7 +1,8 @@
 """How fast a simulator forgets, read from a run that has been made anyway.
 
 Each output is fitted as a first-order lag of the forcing, with a free start and a direct part. If
-two lags fit far better, both are taken, each with its share of the steady gain.
+two lags fit far better, both are taken, each with its share of the steady gain. The output's own
+square drives the lags too, or a time constant that varies with the level would pass for two.
 """
 
 from itertools import combinations
@@ -50,13 +51,17 @@ def one_lag(constants: Array) -> Array:
 
 def _fitted(inputs: Array, output: Array) -> Array:
     """Return the two time constants and shares that fit ``n`` outputs to ``f x n`` even inputs."""
+    centred = output - output.mean()
+    centred /= centred.std() + 1e-300
+    square = centred**2 - np.mean(centred**3) * centred  # without its linear part
 
     def regression(*log_constants: float) -> tuple[float, Array]:
         """Return the variance that some lags leave, and each one's ``f`` gains."""
         kept = np.exp(-np.exp(-np.array(log_constants)))
         lagged = np.vstack([lfilter([0, 1 - each], [1, -each], inputs) for each in kept])
+        curved = np.vstack([lfilter([0, 1 - each], [1, -each], square) for each in kept])
         starts = kept[:, None] ** np.arange(len(output))
-        design = np.vstack([lagged, starts, inputs, np.ones(len(output))]).T
+        design = np.vstack([lagged, curved, starts, inputs, np.ones(len(output))]).T
         weights = np.linalg.lstsq(design, output)[0]
         left = np.var(output - design @ weights) + _EXACT * np.var(output) + 1e-300
         return float(left), weights[: len(lagged)].reshape(len(kept), len(inputs))
