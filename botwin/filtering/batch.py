@@ -141,6 +141,12 @@ class Batch:
         """The mask of those that are values, and not limits."""
         return self.seen & (self.side == 0)
 
+    @cached_property
+    def centred_positions(self) -> Array:
+        """The ``n`` positions about the batch's middle, scaled to a variance of about 1."""
+        shares = (self.positions - 0.5) / self.positions[-1]
+        return np.sqrt(12) * (shares - 0.5)
+
     @property
     def linear(self) -> Linearisation:
         """Its linearisation, which it must have."""

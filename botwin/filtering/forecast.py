@@ -27,6 +27,8 @@ def forecast(
     state[:, layout.value] = model.space.confine(state[:, layout.value])
     prediction = forward(state[:, layout.value])
     mean, design = model.simulated(batch, state, prediction)
+    if layout.slope_effect.size:  # as on average, so that the order of the rows does not count
+        design[..., layout.slope_effect] = prediction.jacobian
 
     fading = np.exp(-batch.positions[:, None] / known.length) * model.dynamic
     errors = model.orthogonal(batch, model.error_design(batch), prediction.jacobian)

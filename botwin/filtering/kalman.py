@@ -182,6 +182,7 @@ class Smoother:
             "walk": of_motion[layout.value] * self._model.moving,
             "slope_walk": of_motion[layout.slope] * self._model.moving,
             "effect": smoothed.of_renewal[:, layout.effect].sum(0),
+            "slope_effect": smoothed.of_renewal[:, layout.slope_effect].sum(0),
             "lasting": lasting[0],
             "fading": lasting[1],
             "discrepancy": discrepancy[0] - 2 * variances.forgetting * of_renewal,

@@ -95,6 +95,8 @@ def _unknowns(model: StateSpace, batches: Sequence[Batch]) -> list[_Unknown]:
         variance("walk", 0.02 * errors / pace, motion / pace),
         variance("slope_walk", 1e-3 * errors / pace**3, motion / pace**3),
     ]
+    if model.layout.slope_effect.size:
+        found.append(variance("slope_effect", 0.3 * errors, known.slope_effect.clip(errors)))
     if model.functions:
         fastest = settings.RENEWAL * noise**2 / pace
         found.append(variance("discrepancy", 0.02 * noise**2, known.discrepancy.clip(noise**2)))

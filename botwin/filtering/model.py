@@ -5,7 +5,8 @@ The readings of batch ``t`` at inputs ``x`` are
     y = f(x, value) + Jacobian · effect + discrepancy(x) + lasting + bias + noise.
 
 - Each parameter's ``value`` is a local linear trend: a random walk, plus a ``slope`` that is a
-  random walk too. Its ``effect`` is a random effect, drawn afresh for each batch.
+  random walk too. Its ``effect`` is a random effect, drawn afresh for each batch. So is its
+  ``slope_effect``, a trend along the batch's rows, which could otherwise pass for a discrepancy.
 - The ``discrepancy`` is a smooth function of the inputs, whose coefficients change slowly.
 - The ``lasting`` error is an Ornstein-Uhlenbeck process in time.
 - A sensor's ``bias`` is zero until an event gives it one.
@@ -43,6 +44,7 @@ class Layout:
     """The indices of each part of the state, for ``p`` parameters and ``m`` outputs.
 
     Attributes:
+        slope_effect: Empty for a curve, whose rows are of one time, and for a dynamic simulator.
         discrepancy: ``m x f``, for ``f`` basis functions.
         lasting: The lasting error at the end of the batch.
         lasting_before: That at its start. Only a dynamic simulator has it, and the next two.
@@ -51,11 +53,12 @@ class Layout:
         size: The length ``d`` of the state.
     """
 
-    def __init__(self, p: int, m: int, f: int, *, dynamic: bool) -> None:
+    def __init__(self, p: int, m: int, f: int, *, dynamic: bool, simultaneous: bool) -> None:
         self.size = 0
         self.value = self._next(p)
         self.slope = self._next(p)
         self.effect = self._next(p)
+        self.slope_effect = self._next(0 if dynamic or simultaneous else p)
         self.bias = self._next(m)
         self.level = self._next(m)
         self.level_effect = self._next(m)
@@ -94,6 +97,7 @@ class Variances:
         walk: The ``p`` variances that a unit of time adds to the values.
         slope_walk: Those that it adds to the slopes.
         effect: Those of the random effects.
+        slope_effect: Those that a trend along a batch's rows gives the values, on average.
         noise: The ``m`` standard deviations of the noise, over any stated ones.
         correlated: The shares of its variance that are correlated from row to row.
         length: The rows over which that correlation falls by a factor of e.
@@ -110,6 +114,7 @@ class Variances:
     walk: Array
     slope_walk: Array
     effect: Array
+    slope_effect: Array
     noise: Array
     correlated: Array
     length: Array
@@ -135,6 +140,7 @@ class Variances:
             walk=np.zeros(p),
             slope_walk=np.zeros(p),
             effect=np.zeros(p),
+            slope_effect=np.zeros(p),
             noise=ones,
             correlated=zeros,
             length=settings.LENGTH * ones,
@@ -224,7 +230,8 @@ class StateSpace:
     @cached_property
     def layout(self) -> Layout:
         """Where each part is in the state."""
-        return Layout(self.space.dim, len(self.spread), self.functions, dynamic=self.dynamic)
+        sizes = self.space.dim, len(self.spread), self.functions
+        return Layout(*sizes, dynamic=self.dynamic, simultaneous=self.simultaneous)
 
     def prior(self, batch: Batch, theta: Array) -> tuple[Array, Array]:
         """Return the ``d`` means and ``d x d`` covariance of the state before any reading.
@@ -256,6 +263,7 @@ class StateSpace:
         kept = np.ones((len(elapsed), layout.size))
         kept[:, layout.slope] = self.moving
         kept[:, layout.effect] = 0.0
+        kept[:, layout.slope_effect] = 0.0
         kept[:, layout.level_effect] = 0.0
         kept[:, layout.lasting_before] = 0.0
         kept[:, layout.lasting] = lasting
@@ -271,6 +279,8 @@ class StateSpace:
 
         renewal = np.zeros_like(kept)
         renewal[:, layout.effect] = known.effect
+        if layout.slope_effect.size:
+            renewal[:, layout.slope_effect] = known.slope_effect
         renewal[:, layout.level] = known.level_walk
         renewal[:, layout.level_effect] = known.level_effect
         renewal[:, layout.lasting] = known.lasting * (1 - lasting**2)
@@ -349,7 +359,8 @@ class StateSpace:
     def projection(self, batch: Batch) -> Array:
         """Return the ``p x mf`` least-squares fit of the Jacobian to each basis function."""
         jacobian = batch.linear.jacobian
-        weighted = jacobian * (batch.seen / (batch.size * self.variances.noise) ** 2)[..., None]
+        noise = self.noise_shape(batch) * self.variances.noise
+        weighted = jacobian * (batch.seen / noise**2)[..., None]
         precision = np.tensordot(weighted, jacobian, ((0, 1), (0, 1)))
         overlap = (weighted.T @ self.basis(batch)).reshape(self.space.dim, -1)
         return np.linalg.solve(precision + np.diag(self.space.prior_peak[1]), overlap)
@@ -374,7 +385,10 @@ class StateSpace:
             design[..., np.arange(len(self.spread)), layout.output] = memory.retention
         design[..., layout.value] = jacobian
         design[..., layout.effect] = jacobian
-        return mean + np.einsum("hnmp,hp->hnm", jacobian, state[:, layout.effect]), design
+        if layout.slope_effect.size:
+            design[..., layout.slope_effect] = jacobian * batch.centred_positions[:, None, None]
+        effects = np.append(layout.effect, layout.slope_effect)
+        return mean + np.einsum("hnme,he->hnm", design[..., effects], state[:, effects]), design
 
     def remembered(
         self, memory: Memory, state: Array, simulated: Array, design: Array

@@ -229,8 +229,8 @@ class Tracker:
     def posterior(self, valid: Array, added: Array | float = 0.0) -> MixturePosterior:
         """Return what is known of the parameters now.
 
-        An interval holds the values that a batch may show. So it includes their random effect, and
-        their spread about their mean through a tick, over which a batch's readings are taken.
+        An interval holds the values that a batch may show. So it includes their random effects,
+        and their spread about their mean through a tick, over which a batch's readings are taken.
 
         Args:
             valid: ``p`` parameters that obey any constraint.
@@ -247,7 +247,8 @@ class Tracker:
         moved = belief.means @ (model.best_fit(last.projection) - model.best_fit(last.previous)).T
         speeds = means[:, p:] + moved[:, model.layout.value]
         squared_speeds = speeds**2 + diagonals(covariances)[:, p:]
-        within = model.moving * (known.effect + squared_speeds / 12 + walk / 6)
+        effects = known.effect + known.slope_effect
+        within = model.moving * (effects + squared_speeds / 12 + walk / 6)
         covariances[:, :p, :p] += added + diagonal_matrices(within)
         found = MixturePosterior(valid, belief.weights, means, covariances, walk, slope_walk)
         return found.centred(model.space)

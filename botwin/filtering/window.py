@@ -34,7 +34,7 @@ def likely_rows(batches: Sequence[Batch]) -> Batch:
     """Return the rows of some batches as one, weighted to stand for the inputs that come next.
 
     Inputs that creep will be much like the last batch's, and others like any batch's. So the last
-    gets the share of their variance that the batch before explains. The weights are in the sizes.
+    gets a share that is their correlation from batch to batch. The weights are in the sizes.
     """
     names = "X", "Y", "side", "size", "positions"
     columns = {name: np.concatenate([getattr(each, name) for each in batches]) for name in names}
@@ -45,8 +45,8 @@ def likely_rows(batches: Sequence[Batch]) -> Batch:
         within = np.mean([each.X.var(0).sum() for each in batches])
         variogram = within + (np.diff(centres, axis=0) ** 2).sum(1).mean() / 2
         correlation = max(1 - variogram / (within + centres.var(0).sum() + 1e-300), 0.0)
-        weights *= 1 - correlation**2 + 1e-9
-        weights[-last:] += correlation**2 * len(X) / last
+        weights *= 1 - correlation + 1e-9
+        weights[-last:] += correlation * len(X) / last
     columns["size"] = columns["size"] / np.sqrt(weights)[:, None]
     return replace(batches[-1].unfitted(), **columns)  # type: ignore[arg-type]
 

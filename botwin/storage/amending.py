@@ -183,10 +183,11 @@ class Amendment:
         for belief in filter(
             None, [tracker["belief"], *(e["belief"] for e in tracker["checkpoints"])]
         ):
-            self._gaussians(belief, blocks=3)
+            self._gaussians(belief, blocks=3 if model["dynamic"] or model["simultaneous"] else 4)
             belief["shocks"] = belief["shocks"] * squares
             belief["paths"] = cube.points(belief["paths"])
-        variances |= {k: variances[k] * cube.scale**2 for k in ("walk", "slope_walk", "effect")}
+        for name in ("walk", "slope_walk", "effect", "slope_effect"):
+            variances[name] = variances[name] * cube.scale**2
         model["diffuse"] = model["diffuse"] * cube.scale**2
         model["box"] = self.inputs.points(model["box"])
         inputs = variances["ends"][..., :-1, :].mT  # a view, and the last driver is the output

@@ -76,8 +76,9 @@ def _filtering(old: Record, settings: Record, first: Array | None, *, curve: boo
             batch["projection"] = batch["previous"] = state.projection
     just_changed = old["change"] is not None and old["change"]["noticed"] >= old["step"] - 1
     biased = bool(old["track"] and _biases(old)[-1].any())  # which the next batch shows afresh
+    state.model["simultaneous"] = curve
     tracker = {
-        "model": state.model | {"simultaneous": curve, "variances": state.variances},
+        "model": state.model | {"variances": state.variances},
         "window": state.window,
         "belief": state.belief(),
         "checkpoints": [{"step": state.window[0]["step"], "belief": None}],
@@ -110,7 +111,8 @@ class _State:
         """Return two equal hypotheses, of which only the second, which may move, has weight."""
         (mean, covariance), m = self.motion, len(self.model["spread"])
         p, memory = len(mean) // 2, m * self.model["dynamic"]
-        sizes = {"effect": p, "bias": m, "level": m, "level_effect": m, "serial": m, "lasting": m}
+        sizes = {"effect": p, "slope_effect": 0 if memory or self.model["simultaneous"] else p}
+        sizes |= {"bias": m, "level": m, "level_effect": m, "serial": m, "lasting": m}
         sizes |= {"lasting_before": memory, "output": memory, "slow": memory}
         sizes["discrepancy"] = m * self.model["functions"]
         means = np.concatenate([mean, *(self.means.get(k, np.zeros(n)) for k, n in sizes.items())])
@@ -151,7 +153,7 @@ def _plain(window: list[Record], noise: Array, motion: tuple[Array, Array]) -> _
         "pace": 1.0,
         "inflation": np.ones(m),
     }
-    variances = {name: np.zeros(p) for name in ("walk", "slope_walk", "effect")}
+    variances = {name: np.zeros(p) for name in ("walk", "slope_walk", "effect", "slope_effect")}
     absent = "correlated lasting discrepancy renewal level_walk level_effect"
     variances |= {name: np.zeros(m) for name in absent.split()}
     variances |= {"length": np.full(m, 5.0), "fading": np.full(m, 0.2)}

@@ -48,8 +48,8 @@ _LAYOUTS = {
     "tracker": "model window belief checkpoints learned_at taken announced with_discrepancy",
     "state space": """diffuse spread stated functions box dynamic simultaneous tick pace
         inflation variances""",
-    "variances": """walk slope_walk effect noise correlated length growth ends lasting fading
-        discrepancy renewal level_walk level_effect""",
+    "variances": """walk slope_walk effect slope_effect noise correlated length growth ends
+        lasting fading discrepancy renewal level_walk level_effect""",
     "mixture": "log_weights means covariances onsets shocks paths biased",
     "saved belief": "step belief",
     "batch": """step elapsed X Y side size positions origin linearisation memory declared guesses

@@ -31,6 +31,7 @@ KNOWN = {
     "walk": 1e-4,
     "slope_walk": 1e-5,
     "effect": 4e-4,
+    "slope_effect": 3e-4,
     "noise": 0.05,
     "correlated": 0.6,
     "length": 3,
@@ -67,6 +68,9 @@ def dense_covariances(model, batches):
     serial = block_diag(*(np.exp(-each / KNOWN["length"]) for each in rows))
     share, effects = KNOWN["correlated"], KNOWN["effect"] * np.eye(len(t))
     readings = J @ (values + effects) @ J.T + KNOWN["lasting"] * np.exp(-apart * KNOWN["fading"])
+    places = np.hstack([np.arange(1 - len(e), len(e), 2) / len(e) for e in batches])
+    trends = np.sqrt(3) * places[:, None] * J
+    readings += KNOWN["slope_effect"] * trends @ trends.T
     readings += KNOWN["discrepancy"] * basis @ basis.T * np.exp(-apart * 0.05)
     readings += KNOWN["noise"] ** 2 * (share * serial + (1 - share) * np.eye(len(x)))
     return values, readings, values @ J.T

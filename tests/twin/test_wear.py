@@ -200,7 +200,9 @@ def test_a_parameter_that_swings_smoothly_with_its_inputs_is_followed(log):
     for before, after in pairwise(weeks):
         twin.update({"today": before, "y": after})
     own = np.log(weeks[1:] / weeks[:-1]).mean(1) / 7
-    assert np.corrcoef(twin.history["growth"][20:], own[20:])[0, 1] > 0.6
+    assert abs(twin.history["growth"] - own)[20:].mean() < 0.2 * own.std()
+    held = (twin.history["growth_lower"] <= own) & (own <= twin.history["growth_upper"])
+    assert held[10:].mean() >= 0.8
     table = twin.forecasts.query("step >= 20")
     errors = np.log(table["y"] / table["y_measured"]).std()
     assert errors < 7 * np.diff(own)[19:].std()  # which is that of last week's growth
