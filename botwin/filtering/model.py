@@ -359,8 +359,7 @@ class StateSpace:
     def projection(self, batch: Batch) -> Array:
         """Return the ``p x mf`` least-squares fit of the Jacobian to each basis function."""
         jacobian = batch.linear.jacobian
-        noise = self.noise_shape(batch) * self.variances.noise
-        weighted = jacobian * (batch.seen / noise**2)[..., None]
+        weighted = jacobian * (batch.seen / (batch.size * self.variances.noise) ** 2)[..., None]
         precision = np.tensordot(weighted, jacobian, ((0, 1), (0, 1)))
         overlap = (weighted.T @ self.basis(batch)).reshape(self.space.dim, -1)
         return np.linalg.solve(precision + np.diag(self.space.prior_peak[1]), overlap)

@@ -22,7 +22,14 @@ from botwin.filtering.observation import errors_at
 from botwin.filtering.posterior import MixturePosterior
 from botwin.filtering.resolution import Resolution
 from botwin.filtering.tempering import tempered
-from botwin.filtering.window import latest, likely_rows, thinned, usual_gaps, within_size
+from botwin.filtering.window import (
+    batch_means,
+    latest,
+    likely_rows,
+    thinned,
+    usual_gaps,
+    within_size,
+)
 from botwin.interfaces import ForwardModel
 from botwin.problem.ranges import Array
 
@@ -304,12 +311,18 @@ class Tracker:
         )
 
     def _project(self, index: int) -> None:
-        """Give one of the window's batches its projection, over the latest rows up to its own."""
+        """Give one of the window's batches its projection, over the latest rows up to its own.
+
+        Each batch is weighted by the noise's growth, but not each row, so that the best fit is
+        still that of least squares.
+        """
         if self.with_discrepancy or not self.model.functions:
             return
         batch = self.window[index]
-        rows = likely_rows(latest(self.window[: index + 1], settings.BEST_FIT))
-        projection = self.model.projection(self.linearised(rows, batch.linear.at))
+        batches = latest(self.window[: index + 1], settings.BEST_FIT)
+        rows = self.linearised(likely_rows(batches), batch.linear.at)
+        growth = batch_means(self.model.noise_shape(rows) / rows.size, batches)
+        projection = self.model.projection(replace(rows, size=growth * rows.size))
         previous = self.window[index - 1].projection if index else projection
         self.window[index] = replace(batch, projection=projection, previous=previous)
 

@@ -8,6 +8,7 @@ import numpy as np
 from botwin.data.forcing import APART
 from botwin.filtering import settings
 from botwin.filtering.batch import Batch
+from botwin.problem.ranges import Array
 from botwin.sampling.points import evenly
 
 _FEWEST_ROWS = 10  # that thinning leaves of a batch
@@ -49,6 +50,13 @@ def likely_rows(batches: Sequence[Batch]) -> Batch:
         weights[-last:] += correlation * len(X) / last
     columns["size"] = columns["size"] / np.sqrt(weights)[:, None]
     return replace(batches[-1].unfitted(), **columns)  # type: ignore[arg-type]
+
+
+def batch_means(values: Array, batches: Sequence[Batch]) -> Array:
+    """Replace each of the ``n x m`` values of some batches' rows by its own batch's mean."""
+    counts = np.array([len(each) for each in batches])
+    sums = np.add.reduceat(values, counts.cumsum() - counts)
+    return np.repeat(sums / counts[:, None], counts, axis=0)
 
 
 def usual_gaps(batches: Sequence[Batch]) -> tuple[float, float]:
