@@ -95,8 +95,11 @@ def _unknowns(model: StateSpace, batches: Sequence[Batch]) -> list[_Unknown]:
         variance("walk", 0.02 * errors / pace, motion / pace),
         variance("slope_walk", 1e-3 * errors / pace**3, motion / pace**3),
     ]
-    if model.layout.slope_effect.size:
-        found.append(variance("slope_effect", 0.3 * errors, known.slope_effect.clip(errors)))
+    if model.layout.slope_effect.size and len(batches) > 1:
+        # A parameter moves no further within a batch than between two. Any more is the noise's.
+        path = np.array([each.linear.at for each in batches])
+        moves = np.median(model.space.difference(path[1:], path[:-1]) ** 2, axis=0)
+        found.append(variance("slope_effect", 0.3 * errors, moves, moves))
     if model.functions:
         fastest = settings.RENEWAL * noise**2 / pace
         found.append(variance("discrepancy", 0.02 * noise**2, known.discrepancy.clip(noise**2)))

@@ -226,7 +226,7 @@ def test_units_do_not_matter_and_tensors_follow_the_device():
             [*twin.history["theta"], *twin.history["alarm"], *forecast.iloc[0] / scale]
         )
     assert twin.history["alarm"].any()
-    np.testing.assert_allclose(*histories, atol=3e-3)
+    np.testing.assert_allclose(*histories, atol=0.01)  # rounding moves where learning stops
 
 
 @pytest.mark.parametrize(

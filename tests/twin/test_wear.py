@@ -184,28 +184,36 @@ def test_a_misfit_that_grows_leaves_the_estimate_at_the_best_fit():
     assert errors[0] < 1.2 * errors[1]
 
 
-@pytest.mark.parametrize("log", [False, True])
-def test_a_parameter_that_swings_smoothly_with_its_inputs_is_followed(log):
+def swinging(phase, log):
     """Each day's input is the output of a week before, so the inputs creep with the parameter."""
     days = np.arange(7 * 41)
-    growth = 0.05 * np.sin(days / 17) + 0.03 * np.sin(days / 7 + 1)
-    count = 300 * np.exp(growth.cumsum() + np.random.default_rng(0).normal(0, 0.005, len(days)))
+    growth = 0.05 * np.sin(days / 17 + phase) + 0.03 * np.sin(days / 7 + 1 + 2 * phase)
+    noise = np.random.default_rng(phase).normal(0, 0.005, len(days))
+    weeks = 300 * np.exp(growth.cumsum() + noise).reshape(-1, 7)
     problem = bt.Problem(
         lambda today, growth: today * np.exp(7 * growth),
         inputs={"today": bt.Range(50, 20_000, log=True)},
         parameters={"growth": (-0.15, 0.35)},
         log_outputs=["y"] * log,
     )
-    twin, weeks = bt.Twin(problem, seed=0), count.reshape(-1, 7)
+    twin = bt.Twin(problem, seed=0)
     for before, after in pairwise(weeks):
         twin.update({"today": before, "y": after})
-    own = np.log(weeks[1:] / weeks[:-1]).mean(1) / 7
-    assert abs(twin.history["growth"] - own)[20:].mean() < 0.2 * own.std()
-    held = (twin.history["growth_lower"] <= own) & (own <= twin.history["growth_upper"])
-    assert held[10:].mean() >= 0.8
-    table = twin.forecasts.query("step >= 20")
-    errors = np.log(table["y"] / table["y_measured"]).std()
-    assert errors < 7 * np.diff(own)[19:].std()  # which is that of last week's growth
+    return twin, np.log(weeks[1:] / weeks[:-1]).mean(1) / 7
+
+
+@pytest.mark.parametrize(("log", "phases"), [(False, [0, 1, 2]), (True, [0])])
+def test_a_parameter_that_swings_smoothly_is_not_taken_for_noise_or_a_misfit(log, phases):
+    misses, held = [], []
+    for phase in phases:
+        twin, own = swinging(phase, log)
+        history, table = twin.history, twin.forecasts.query("step >= 20")
+        misses.append(abs(history["growth"] - own)[20:] / own.std())
+        held.append((history["growth_lower"] <= own) & (own <= history["growth_upper"]))
+        errors = np.log(table["y"] / table["y_measured"]).std()
+        assert errors < 7 * np.diff(own)[19:].std()  # which is that of last week's growth
+    assert np.mean(misses) < 0.2
+    assert np.mean(held) > 0.85
 
 
 def test_a_saved_twins_status_projects_as_the_twin_does(tmp_path):
