@@ -53,7 +53,7 @@ def filter_step(
     if batch.memory is not None:
         shocks = _shocks(model, prior, branches.shocked, expected)
         covariances = prior.covariances.copy()
-        covariances[:, layout.effect, layout.effect] += model.transient(batch.memory, shocks)
+        covariances[:, layout.effect, layout.effect] += model.transient(shocks)
         prior = replace(prior, covariances=covariances)
     posterior, kept, simulated = updated(model, prior, batch, predict)
 

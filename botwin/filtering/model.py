@@ -298,19 +298,16 @@ class StateSpace:
         covariance = covariance + diagonal_matrices(moves[:, None] * step.motion)
         return mean @ F.T, F @ covariance @ F.T + now * step.renewal @ now.T
 
-    def transient(self, memory: Memory, shocks: Array) -> Array:
+    def transient(self, shocks: Array) -> Array:
         """Return the ``... x p`` variances that a dynamic simulator's jumps add to the effects.
 
         The modes give only a rough idea of a jump's transient, and their error looks like a
         different size of jump. As a random effect, it cannot be taken for the parameter's value.
-        It fades with the slowest mode, but takes a few batches even if that is fast.
 
         Args:
-            memory: What the simulator carries into a batch.
-            shocks: The ``... x L x 2p`` expected squares of the events at it, and at those before.
+            shocks: The ``... x L x 2p`` expected squares of the events at a batch, and before it.
         """
-        kept = max(memory.decays[-1].max(), settings.TRANSIENT)
-        shares = settings.TRANSIENT * kept ** np.arange(shocks.shape[-2])
+        shares = settings.TRANSIENT ** np.arange(1, shocks.shape[-2] + 1)
         return shares**2 @ shocks[..., : self.space.dim]
 
     def best_fit(self, projection: Array | None) -> Array:

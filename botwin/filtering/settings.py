@@ -34,7 +34,7 @@ SLOPES = {
 }  # a batch
 RISE = 1.9, 0.5  # the mean and the deviation of a change in the noise's log: seven times, or so
 DELAYS = 6  # points in a batch at which a dynamic simulator's jump may come
-TRANSIENT = 0.5  # of its size: the doubt about its transient, and the least that a batch keeps
+TRANSIENT = 0.5  # of its size: the doubt about its transient, and what each batch keeps of that
 
 # The noise.
 TAIL = 0.2  # 1 / ν of Student's t: spikes lose their pull, and Gaussian noise pays 7%

@@ -77,7 +77,7 @@ def rises(tracker: Tracker, change: Change, *, known: bool = False) -> Array:
     variance = last.linear.variance
     if last.memory is not None:  # as much of a transient as was left in the middle one
         shocks = np.tensordot(tracker.current.weights, tracker.current.shocks, 1)
-        doubt = tracker.model.transient(last.memory, shocks[len(batches) // 2 :])
+        doubt = tracker.model.transient(shocks[len(batches) // 2 :])
         variance = variance + last.linear.jacobian**2 @ doubt
     code_variance = (variance / last.size**2).mean(0)
     expected = np.sqrt(change.usual**2 + code_variance + tracker.model.least_noise(last) ** 2)
