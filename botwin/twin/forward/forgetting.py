@@ -16,7 +16,7 @@ from botwin.problem.ranges import Array
 
 _FEWEST, _MOST = 12, 600  # rows that it is read from
 _TRIED = 12  # time constants, before the best is polished
-_BETTER = 3.0  # how much less of an output two lags must leave than one
+_BETTER = 10.0  # how much less of an output two lags must leave than one
 _EXACT = 1e-6  # of its variance: a fit that leaves less cannot be bettered
 
 
