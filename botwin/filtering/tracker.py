@@ -236,8 +236,9 @@ class Tracker:
     def posterior(self, valid: Array, added: Array | float = 0.0) -> MixturePosterior:
         """Return what is known of the parameters now.
 
-        An interval holds the values that a batch may show. So it includes their random effects,
-        and their spread about their mean through a tick, over which a batch's readings are taken.
+        An estimate is for the middle of its batch, and is in use until the next batch comes. So
+        the distribution is that of the values from then until half a tick after the last reading,
+        which is the mean time of use. It includes the random effects.
 
         Args:
             valid: ``p`` parameters that obey any constraint.
@@ -253,10 +254,11 @@ class Tracker:
         last = self.window[-1]  # the best fit also moves with the inputs
         moved = belief.means @ (model.best_fit(last.projection) - model.best_fit(last.previous)).T
         speeds = means[:, p:] + moved[:, model.layout.value]
-        squared_speeds = speeds**2 + diagonals(covariances)[:, p:]
-        effects = known.effect + known.slope_effect
-        within = model.moving * (effects + squared_speeds / 12 + walk / 6)
-        covariances[:, :p, :p] += added + diagonal_matrices(within)
+        squared_speeds = speeds**2 + diagonals(covariances)[:, p:] + slope_walk
+        span = 0.5 if model.simultaneous else 1.0  # in ticks; a curve's readings take no time
+        squared_moves = squared_speeds * span**2 / 3 + walk * span / 2
+        spread = model.moving * (known.effect + known.slope_effect + squared_moves)
+        covariances[:, :p, :p] += added + diagonal_matrices(spread)
         found = MixturePosterior(valid, belief.weights, means, covariances, walk, slope_walk)
         return found.centred(model.space)
 
