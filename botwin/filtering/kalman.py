@@ -18,6 +18,7 @@ from botwin.filtering import settings
 from botwin.filtering.batch import Batch
 from botwin.filtering.model import StateSpace, Variances, diagonal_matrices, diagonals
 from botwin.filtering.observation import gross_errors
+from botwin.filtering.rounding import without_repeats
 from botwin.noise.series import Filter
 from botwin.problem.ranges import Array
 
@@ -46,8 +47,9 @@ class Smoothed:
 
 
 def gaussian(model: StateSpace, batch: Batch) -> Batch:
-    """Return a batch as Gaussian noise can take it: with no limit, gross error or bias."""
-    Y = np.where(batch.measured & ~gross_errors(model, batch), batch.Y, np.nan)
+    """Return a batch as Gaussian noise can take it: with no limit, gross error, repeat or bias."""
+    usable = without_repeats(model, batch).measured & ~gross_errors(model, batch)
+    Y = np.where(usable, batch.Y, np.nan)
     return replace(batch, Y=Y if batch.fit is None else Y - batch.fit.bias)
 
 

@@ -82,7 +82,7 @@ def _unknowns(model: StateSpace, batches: Sequence[Batch]) -> list[_Unknown]:
         )
 
     usual = np.where(model.stated, 1.0, settings.ASSUMED_NOISE * spread)
-    sizes = lognormal("noise", usual, 3.0, settings.LEAST_NOISE * spread, 1e6 * spread)
+    sizes = lognormal("noise", usual, 3.0, model.least_noise(batches[-1]), 1e6 * spread)
     # A variance that starts too small has no gradient, and another takes its place for good. So
     # each kind of motion starts as large as the largest has been.
     motion = np.max([errors, known.effect, known.walk * pace, known.slope_walk * pace**3], axis=0)

@@ -180,6 +180,7 @@ class StateSpace:
         diffuse: Their ``p`` prior variances.
         spread: The ``m`` sizes of the outputs' changes over the ranges.
         stated: The mask of the outputs whose noise is known to be as stated.
+        rounding: The steps to which their readings are rounded, or zero.
         functions: How many basis functions each output's discrepancy has.
         box: The ``2 x q`` corners of the inputs that those span.
         dynamic: Whether the simulator has a memory.
@@ -196,6 +197,7 @@ class StateSpace:
     diffuse: Array
     spread: Array
     stated: Array
+    rounding: Array
     functions: int
     box: Array
     dynamic: bool
@@ -216,6 +218,7 @@ class StateSpace:
             diffuse=1 / space.prior_peak[1],
             spread=spread,
             stated=np.zeros(m, dtype=bool),
+            rounding=np.zeros(m),
             functions=basis_size(inputs, m),
             box=np.outer([0.0, 1.0], np.ones(inputs)),
             dynamic=False,
@@ -424,7 +427,8 @@ class StateSpace:
 
     def least_noise(self, batch: Batch) -> Array:
         """Return the ``m`` sizes below which the noise is not followed, over any stated ones."""
-        return settings.LEAST_NOISE * self.spread / np.median(batch.size, axis=0)
+        least = np.maximum(settings.LEAST_NOISE * self.spread, self.rounding / np.sqrt(12))
+        return least / np.median(batch.size, axis=0)
 
     @property
     def tail(self) -> float:

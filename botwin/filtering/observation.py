@@ -187,6 +187,7 @@ def errors_at(
     design = model.orthogonal(batch, model.error_design(batch), batch.linear.jacobian[None])[0]
     residuals = (batch.Y - simulated - design @ state) / batch.size
     sizes = Observation(model, batch, apart).sizes(residuals, state[layout.serial])
+    sizes = np.maximum(sizes, model.least_noise(batch))
     own_level = np.log((sizes / model.variances.noise).clip(1e-3))
     errors = (batch.Y - simulated - state[layout.bias]) / batch.size
     return np.nan_to_num(own_level), np.where(batch.measured & ~apart, errors, np.nan)

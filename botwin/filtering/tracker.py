@@ -21,6 +21,7 @@ from botwin.filtering.model import StateSpace, diagonal_matrices, diagonals
 from botwin.filtering.observation import errors_at
 from botwin.filtering.posterior import MixturePosterior
 from botwin.filtering.resolution import Resolution
+from botwin.filtering.rounding import rounded
 from botwin.filtering.tempering import tempered
 from botwin.filtering.window import (
     batch_means,
@@ -148,7 +149,7 @@ class Tracker:
             held = ["walk", "slope_walk"]
             onset -= self.model.dynamic  # it may have come in the last rows of the batch before
             window = [replace(each, alarmed=each.alarmed or each.step >= onset) for each in window]
-        self.model = tempered(self.model, window)
+        self.model = tempered(rounded(self.model, window), window)
         new = learned(self.model, window, held)
         self.model, contradicted = against_stated(replace(self.model, variances=new), window)
         self.contradicted |= contradicted

@@ -18,6 +18,7 @@ from botwin.filtering.batch import Batch
 from botwin.filtering.mixture import Mixture
 from botwin.filtering.model import StateSpace, diagonal_matrices
 from botwin.filtering.observation import Observation, gross_errors
+from botwin.filtering.rounding import without_repeats
 from botwin.interfaces import Prediction
 from botwin.noise.model import Noise
 from botwin.problem.ranges import Array
@@ -66,7 +67,8 @@ class _Likelihood:
         self, model: StateSpace, batch: Batch, forward: Callable[[Array, Array], Prediction]
     ) -> None:
         self._model, self._forward = model, forward
-        self.observation = Observation(model, batch, gross_errors(model, batch))
+        apart = gross_errors(model, batch)
+        self.observation = Observation(model, without_repeats(model, batch), apart)
         side = self.observation.side
         tails = {"tail": model.tail} if model.tail else {}
         self._noise = Noise(np.ones(len(side), dtype=bool), side, np.ones(len(side)), tails)
@@ -74,6 +76,7 @@ class _Likelihood:
         self._outputs = self.observation.outputs[self._noise.rows]
         self._powers = self.observation.powers[self._noise.rows]
         self._measured = side[self._noise.rows] == 0
+        self._least = np.minimum(model.least_noise(batch), model.variances.noise)
 
     def expanded(
         self, which: Array, mean: Array, root: Array, z: Array, *, warming: bool
@@ -113,8 +116,9 @@ class _Likelihood:
         shares = (own / scale**2)[..., None] * np.eye(len(model.spread))[self._outputs]
         squares = np.einsum("hn,hnm->hm", influence * errors / bulk, shares)
         counts = (self._measured * self._powers) @ shares
+        squares = np.maximum(squares, counts * (self._least / deviation) ** 2)
         of_level = root[:, layout.level] + root[:, layout.level_effect]
-        precision = (counts + squares.clip(0)) / (1 + 3 * model.tail)
+        precision = (counts + squares) / (1 + 3 * model.tail)
         rest = np.eye(layout.size) + of_level.mT @ (of_level * precision[..., None])
         inverse = np.linalg.inv(curvature + rest)
         if not warming:

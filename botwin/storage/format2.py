@@ -146,6 +146,7 @@ def _plain(window: list[Record], noise: Array, motion: tuple[Array, Array]) -> _
         "diffuse": np.full(p, 1 / 12),
         "spread": spread,
         "stated": np.zeros(m, dtype=bool),
+        "rounding": np.zeros(m),
         "functions": basis_size(q, m),
         "box": np.outer([0.0, 1.0], np.ones(q)),
         "dynamic": False,

@@ -46,7 +46,7 @@ _LAYOUTS = {
     "change": "onset noticed declared usual searched",
     # Its filter.
     "tracker": "model window belief checkpoints learned_at taken announced with_discrepancy",
-    "state space": """diffuse spread stated functions box dynamic simultaneous tick pace
+    "state space": """diffuse spread stated rounding functions box dynamic simultaneous tick pace
         inflation variances""",
     "variances": """walk slope_walk effect slope_effect noise correlated length growth ends
         lasting fading discrepancy renewal level_walk level_effect""",
