@@ -19,6 +19,7 @@ from botwin.filtering.batch import Batch
 from botwin.filtering.kalman import Smoother, gaussian
 from botwin.filtering.model import StateSpace, Variances, drivers
 from botwin.filtering.resolution import standard_errors
+from botwin.filtering.rounding import lasting_rounding
 from botwin.problem.ranges import Array
 
 _DIFFERENCE = 1e-6  # the step of the finite differences
@@ -61,12 +62,15 @@ def _unknowns(model: StateSpace, batches: Sequence[Batch]) -> list[_Unknown]:
     readings = 1 + sum(each.seen.sum(0) for each in batches) / model.inflation
     errors = standard_errors(model, batches) ** 2
 
-    def variance(name: str, least: Array, start: Array, most: Array | None = None) -> _Unknown:
+    def variance(
+        name: str, least: Array, start: Array, high: Array | None = None, low: Array | float = 0.0
+    ) -> _Unknown:
+        lowest = np.log1p(low / least)
         return _Unknown(
             name,
             np.log1p(start / least),
             decode=lambda u: least * np.expm1(u),
-            bounds=(0.0, 20.0 if most is None else np.log1p(most / least)),
+            bounds=(lowest, lowest + 20.0 if high is None else np.log1p(high / least)),
             penalty=lambda u: _PARETO * u - _PARETO * np.expm1(-u),
         )
 
@@ -87,9 +91,10 @@ def _unknowns(model: StateSpace, batches: Sequence[Batch]) -> list[_Unknown]:
     # each kind of motion starts as large as the largest has been.
     motion = np.max([errors, known.effect, known.walk * pace, known.slope_walk * pace**3], axis=0)
     mean_error = noise**2 * model.inflation / rows
+    lasting = np.maximum(known.lasting, mean_error)
     found = [
         replace(sizes, curvature=readings),
-        variance("lasting", 0.1 * mean_error, np.maximum(known.lasting, mean_error)),
+        variance("lasting", 0.1 * mean_error, lasting, low=lasting_rounding(model, batches)),
         lognormal("fading", settings.FADING / pace, 1.0, 0.01 / pace, 2 / pace),
         variance("effect", 0.3 * errors, motion),
         variance("walk", 0.02 * errors / pace, motion / pace),

@@ -1,38 +1,47 @@
-"""The step to which a sensor rounds its readings.
+"""Readings that a sensor has rounded to a step.
 
-A slow signal can stay on one step for a whole batch. Its readings then fit exactly, and the next
-step would seem a change. But each is still in doubt by ``step / √12``, as in Sheppard's correction,
-so the noise is never taken to be less.
+A slow signal can stay on one step for a long time. Its readings then fit exactly, and the next step
+would seem a change. But rounding has the variance ``step² / 12`` of Sheppard's correction, and a
+run of equal readings shares one such error. So the noise is never taken to be less, a run counts as
+one reading, and runs that outlast a batch are a lasting error.
 """
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
 from botwin.filtering.batch import Batch
 from botwin.filtering.model import StateSpace
+from botwin.problem.ranges import Array
 
 _EVEN = 0.1  # how far steps may differ, since they are rounded again when they are printed
+_EXACT = 0.005  # of a step, within which the simulator matches a reading
 
 
 def rounded(model: StateSpace, batches: Sequence[Batch]) -> StateSpace:
     """Return a model with the steps that some batches' readings show.
 
-    An output is rounded if most of its distinct values are evenly spaced, and a reading repeats
-    while the simulator moves. One with fewer than three values keeps the step that it had.
+    An output is rounded if most of its distinct values are evenly spaced, and it has repeats that
+    the simulator does not match, as it would match exact data. Its step is kept until its values
+    are no longer even.
     """
     readings = np.vstack([np.where(each.measured, each.Y, np.nan) for each in batches])
-    simulated = np.vstack([each.linear.mean for each in batches])
-    repeats = (np.diff(readings, axis=0) == 0) & (np.diff(simulated, axis=0) != 0)
+    residuals = np.vstack([each.residuals for each in batches])
+    repeats = np.diff(readings, axis=0, prepend=np.nan) == 0
     steps = model.rounding.copy()
     for j, own in enumerate(readings.T):
         gaps = np.diff(np.unique(own[np.isfinite(own)]))
-        if len(gaps) < 2:
+        if not len(gaps):
             continue
         step = np.quantile(gaps, 0.5, method="lower")
-        even = np.mean(abs(gaps / step - 1) < _EVEN) > 0.5
-        steps[j] = step if even and repeats[:, j].any() else 0.0
+        even = abs(gaps - step) < _EVEN * step
+        unmatched = abs(residuals[repeats[:, j], j]) > _EXACT * step
+        if even.mean() <= 0.5:
+            steps[j] = 0.0
+        elif unmatched.sum() > len(unmatched) / 2:
+            steps[j] = step
     return replace(model, rounding=steps)
 
 
@@ -50,3 +59,13 @@ def without_repeats(model: StateSpace, batch: Batch) -> Batch:
         for run in np.split(rows, np.flatnonzero(ends) + 1):
             Y[run[np.arange(len(run)) != len(run) // 2], j] = np.nan
     return replace(batch, Y=Y)
+
+
+def lasting_rounding(model: StateSpace, batches: Sequence[Batch]) -> Array:
+    """Return the ``m`` variances of rounding, times the share of batches that a run outlasts."""
+    shares = np.zeros(len(model.rounding))
+    for j in np.flatnonzero(model.rounding):
+        readings = [each.Y[each.measured[:, j], j] for each in batches if each.measured[:, j].any()]
+        lasted = [before[-1] == after[0] for before, after in pairwise(readings)]
+        shares[j] = sum(lasted) / len(batches)
+    return shares * model.rounding**2 / 12

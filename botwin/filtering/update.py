@@ -116,7 +116,7 @@ class _Likelihood:
         shares = (own / scale**2)[..., None] * np.eye(len(model.spread))[self._outputs]
         squares = np.einsum("hn,hnm->hm", influence * errors / bulk, shares)
         counts = (self._measured * self._powers) @ shares
-        squares = np.maximum(squares, counts * (self._least / deviation) ** 2)
+        squares = np.maximum(squares, counts * (self._least / deviation) ** 2)  # of exact readings
         of_level = root[:, layout.level] + root[:, layout.level_effect]
         precision = (counts + squares) / (1 + 3 * model.tail)
         rest = np.eye(layout.size) + of_level.mT @ (of_level * precision[..., None])
