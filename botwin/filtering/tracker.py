@@ -104,6 +104,7 @@ class Tracker:
     def add(self, batch: Batch) -> None:
         """Take one more linearised batch."""
         if batch.step >= self.checkpoints[-1].step + settings.CHECKPOINT:
+            self._relinearise()  # while the earlier checkpoint's batches are still in reach
             self.checkpoints = [self.checkpoints[-1], Checkpoint(batch.step, self.belief)]
         batch = replace(batch, alarmed=batch.step <= self.announced)
         if batch.declared:

@@ -19,7 +19,7 @@ def test_the_wind_demo_finds_the_vanes_change(tmp_path):
     assert len(alarms) <= 5
     assert any("2014-10" <= day < "2014-12-20" for day in alarms)
     assert len(out.splitlines()) <= 18
-    assert float(re.search(r"Before: .* offset ([\d.]*\d)", out)[1]) > 25
+    assert float(re.search(r"2014-1.*ALARM.*Before: .* offset ([\d.]*\d)", out)[1]) > 25
     assert int(re.search(r"alarms? and (\d+) simulator runs", out)[1]) <= 150
     assert imread(tmp_path / "botwin-wind.png").std() > 0
     assert '<th scope="row">2014-1' in (tmp_path / "botwin-wind.html").read_text()
@@ -33,6 +33,8 @@ def test_the_wind_demos_estimate_holds_a_level_on_each_side_of_the_change():
     assert offset["2014-04":"2014-09"].between(21, 39).all()
     assert offset["2014-12-09":].between(7, 23).all()
     assert offset.iloc[-1] == pytest.approx(17, abs=3)
+    hindsight = twin.smoothed().set_index("time")["offset"]
+    assert hindsight["2014-11-24":].between(7, 23).all()
     moves = re.findall(r"offset went from ([\d.]*\d) to ([\d.]*\d)", str(twin))
     assert any(float(before) - float(after) > 8 for before, after in moves)
 
