@@ -47,7 +47,10 @@ def filter_step(
         if batch.memory is None:
             return forward(theta)
         jumps = model.space.difference(theta, expected[layout.value])
-        return _delayed(batch, forward(theta), jumps, branches.delays[which])
+        prediction = _delayed(batch, forward(theta), jumps, branches.delays[which])
+        # A tangent's error is smooth, and is left to the transient's effect. As noise that grew
+        # with the distance, it would favour the smallest jump.
+        return replace(prediction, variance=np.zeros_like(prediction.variance))
 
     prior = predicted(model, branches.hypotheses, batch)
     if batch.memory is not None:
