@@ -76,7 +76,7 @@ class _Likelihood:
         self._outputs = self.observation.outputs[self._noise.rows]
         self._powers = self.observation.powers[self._noise.rows]
         self._measured = side[self._noise.rows] == 0
-        self._least = np.minimum(model.least_noise(batch), model.variances.noise)
+        self.least_noise = np.minimum(model.least_noise(batch), model.variances.noise)
 
     def expanded(
         self, which: Array, mean: Array, root: Array, z: Array, *, warming: bool
@@ -116,7 +116,8 @@ class _Likelihood:
         shares = (own / scale**2)[..., None] * np.eye(len(model.spread))[self._outputs]
         squares = np.einsum("hn,hnm->hm", influence * errors / bulk, shares)
         counts = (self._measured * self._powers) @ shares
-        squares = np.maximum(squares, counts * (self._least / deviation) ** 2)  # of exact readings
+        # Readings that fit exactly still count as having the least noise.
+        squares = np.maximum(squares, counts * (self.least_noise / deviation) ** 2)
         of_level = root[:, layout.level] + root[:, layout.level_effect]
         precision = (counts + squares) / (1 + 3 * model.tail)
         rest = np.eye(layout.size) + of_level.mT @ (of_level * precision[..., None])
@@ -182,7 +183,7 @@ def updated(
     valid = space.allows(space.confine(state[:, model.layout.value]))
     evidence -= settings.NEGLIGIBLE * ~valid
 
-    lowest = np.log(model.least_noise(batch) / model.variances.noise).clip(max=0)
+    lowest = np.log(likelihood.least_noise / model.variances.noise)
     state[:, model.layout.level] = state[:, model.layout.level].clip(lowest)
 
     design = found.carried_design[kept]
