@@ -23,6 +23,7 @@ from botwin.data.tables import Table, read_table
 from botwin.errors import BotwinWarning, DataError, SettingError, listing, warn
 from botwin.problem.problem import Problem
 from botwin.problem.settings import check_count, check_method, check_noise_model
+from botwin.simulation.blanks import check_blanks
 from botwin.simulation.runs import Run, record, runs_table
 from botwin.simulation.session import Session
 from botwin.simulation.workers.dispatch import Workers
@@ -108,6 +109,7 @@ class Calibration:
             self._open(*found, None)
             return
         self._catch_up()
+        self._problem.forcing = problem.forcing  # whose rows may have other readings
         self._measure(data)
 
     @property
@@ -206,6 +208,7 @@ class Calibration:
         problem, runs = self._problem, self._runs
         table = problem_table(problem, data, self._declared)
         given = read_observations(problem, table, self._declared)
+        check_blanks(problem, self._log.runs)
         self._session.note_labels(table)
         self._missing, self._rows = given.missing, given.usable()
         job = self._log.job("calibration", self._rows.X, self._rows.Y)

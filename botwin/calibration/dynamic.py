@@ -1,7 +1,6 @@
 """Calibrating a simulator that has memory: as curves over its record, and beyond that record."""
 
 from collections.abc import Mapping
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,19 +8,22 @@ import pandas as pd
 
 from botwin.calibration.inference.posterior import Posterior
 from botwin.data.declared import Declared
+from botwin.data.digits import last_place
 from botwin.data.forcing import Forcing, experiment_labels, read_forcing
 from botwin.data.observations import prediction_table, problem_table, read_inputs, stated_noise
 from botwin.data.tables import Table, read_table
-from botwin.errors import BotwinWarning, DataError, warn
-from botwin.problem.dynamics import Dynamics
+from botwin.errors import BotwinWarning, warn
+from botwin.problem.grid import interpolate
 from botwin.problem.problem import Problem
-from botwin.problem.ranges import Array
+from botwin.problem.ranges import Array, Space
+from botwin.simulation.blanks import blank_in, filled
 from botwin.simulation.loop import require_successes
-from botwin.simulation.replay import over
+from botwin.simulation.replay import grouped, over, record_in
 from botwin.simulation.runner import Runner
-from botwin.storage.records import unpack
+from botwin.simulation.runs import Run, cautions
+from botwin.storage.records import forcing_from
 from botwin.surrogate.slices import Slices
-from botwin.surrogate.tangent import Tangent, valid_steps
+from botwin.surrogate.tangent import Tangent, above_rounding, valid_steps
 
 _BEYOND = 10.0  # in the cube, for rows that are not of the record
 _STEP = 0.5, 1e-4  # for a derivative: in posterior standard deviations, and at least in widths
@@ -31,26 +33,17 @@ def bound(
     problem: Problem, data: Table, declared: Declared
 ) -> tuple[Problem, Table, list[BotwinWarning]]:
     """Return the curves of a dynamic problem over some data, that data for them, and warnings."""
-    dynamics = problem.dynamics
-    assert dynamics is not None
     table = problem_table(problem, data, declared)
-    table = table.iloc[_grouped(dynamics, table)]
-    forcing, warnings = read_forcing(dynamics, table)
-    measured, kept = table[list(problem.outputs)].notna().any(axis=1).to_numpy(), []
-    for rows in np.split(np.arange(len(table)), forcing.starts[1:]):
-        first = rows[measured[rows].argmax()]
-        kept += [rows[rows >= forcing.first_needed(dynamics, first)]]
-    if len(rows := np.concatenate(kept)) < 2:
-        raise DataError("A record needs at least two rows.")
-    curves = over(problem, forcing[rows])
-    return curves, table.iloc[rows].assign(**_coordinates(curves)), warnings
+    record = record_in(problem, table)
+    coordinates = {name: each[record.points] for name, each in _coordinates(record.curves).items()}
+    return record.curves, table.iloc[record.rows].assign(**coordinates), record.warnings
 
 
 def as_saved(problem: Problem, saved: Mapping[str, Any] | None) -> Problem:
     """Return a problem as a saved calibration had it: a dynamic one, over that one's record."""
     if not (problem.dynamics and saved and saved["forcing"]):
         return problem
-    return over(problem, Forcing(**unpack("forcing", saved["forcing"])))
+    return over(problem, forcing_from(saved["forcing"], len(problem.outputs)))
 
 
 def predict(
@@ -70,70 +63,99 @@ def predict(
     if names and not read_table(inputs, names, optional=names, text=names).shape[1]:
         return None
     table = problem_table(problem, inputs, declared, outputs=False)
-    order = _grouped(dynamics, table)
+    order = grouped(dynamics, table)
     groups = table.iloc[order].groupby(experiment_labels(dynamics, table)[order], sort=False)
     sd, parts = stated_noise(problem, table, declared)[order], []
     for label, rows in groups:
         own = record[record.experiments == label]
-        first = read_forcing(dynamics, rows[:1].fillna(dict.fromkeys(names, 0.0)), record[:0])[0]
+        first = read_forcing(problem, rows[:1].fillna(dict.fromkeys(names, 0.0)), record[:0])[0]
         past = own[own.instants < first.instants[0]]
-        new, warnings = read_forcing(dynamics, rows, past)
-        whole, (stated, sd) = Forcing.joined(past, new), np.split(sd, [len(new)])
+        new, warnings = read_forcing(problem, rows, past)
+        new, places = new.once_each()
+        whole, (stated, sd) = Forcing.joined(past, new), np.split(sd, [len(rows)])
         same = own[: len(whole)]
         if all(np.array_equal(getattr(whole, k), getattr(same, k)) for k in ("instants", "values")):
-            places = np.flatnonzero(record.experiments == label)[len(past) : len(whole)]
-            X = read_inputs(
-                curves,
-                problem_table(
-                    curves, pd.DataFrame(_coordinates(curves)).iloc[places], outputs=False
-                ),
-            )
-            parts.append(posterior.predict(X, stated, level, noise=noise))
+            places = np.flatnonzero(record.experiments == label)[len(past) + places]
+            at = pd.DataFrame(_coordinates(curves)).iloc[places]
+            X = read_inputs(curves, problem_table(curves, at, outputs=False))
+            parts.append(at_times(posterior, X, stated, level=level, noise=noise))
             continue
         warn(*warnings)
-        tangent = _simulated(posterior, problem, whole[whole.first_needed(dynamics, len(past)) :])
-        X, terms = np.full((len(new), curves.inputs.dim), _BEYOND), tangent.terms[-len(new) :]
-        model = partial(_Linear, problem, tangent.at, terms)
-        parts.append(posterior.predict(X, stated, level, noise=noise, model=model))
+        needed = whole[whole.first_needed(dynamics, len(past)) :]
+        linear = _simulated(posterior, problem, needed).at_rows(places - len(new))
+        X = np.full((len(rows), curves.inputs.dim), _BEYOND)
+        bounds = posterior.predict(X, stated, level, noise=noise, model=linear.at_rows)
+        parts.append(np.where(linear.blank, np.nan, bounds))
     return prediction_table(problem, table.index, np.concatenate(parts, axis=1)[:, order.argsort()])
 
 
+def at_times(posterior: Posterior, X: Array, stated: Array, *, level: float, noise: bool) -> Array:
+    """Do `Posterior.predict` within the record, with NaN where most runs give no output."""
+    curves, runs = posterior.surrogate.problem, posterior.surrogate.successes
+    assert curves.curve is not None
+    blank = interpolate(blank_in(curves, runs).mean(0), curves.curve.match(X)) > 0.5
+    return np.where(blank, np.nan, posterior.predict(X, stated, level, noise=noise))
+
+
 class _Linear(Slices):
-    def __init__(self, problem: Problem, at: Array, terms: Array, rows: Any) -> None:
-        self._space, self._at, self._terms = problem.parameters, at, terms[rows]
-        self.spread = abs(self._terms[..., 0]).max(0) + 1e-300
+    """The tangent of ``n`` rows.
+
+    Attributes:
+        rounding: The ``n x m`` variances of the simulator's own rounding.
+        blank: The ``n x m`` mask of the outputs that it does not give.
+    """
+
+    def __init__(self, space: Space, tangent: Tangent, rounding: Array, blank: Array) -> None:
+        self._space, self._tangent, self.rounding, self.blank = space, tangent, rounding, blank
+        self.spread = abs(tangent.terms[..., 0]).max(0) + 1e-300
+
+    def at_rows(self, rows: Array) -> "_Linear":
+        tangent = Tangent(self._tangent.at, self._tangent.terms[rows])
+        return _Linear(self._space, tangent, self.rounding[rows], self.blank[rows])
 
     def mean(self, theta: Array) -> Array:
-        gaps = self._space.difference(theta, self._at)
-        return self._terms[..., 0] + np.einsum("nmp,gp->gnm", self._terms[..., 1:], gaps)
+        gaps, terms = self._space.difference(theta, self._tangent.at), self._tangent.terms
+        return terms[..., 0] + np.einsum("nmp,gp->gnm", terms[..., 1:], gaps)
 
     def variance(self, theta: Array) -> Array:
-        return np.zeros((len(theta), *self._terms.shape[:2]))
+        return np.broadcast_to(self.rounding, (len(theta), *self.rounding.shape))
 
 
-def _simulated(posterior: Posterior, problem: Problem, forcing: Forcing) -> Tangent:
-    """Run the estimate, and a step from it along each axis of the posterior."""
-    space, theta, count = problem.parameters, posterior.fit.theta, len(forcing)
-    if count < 2:
-        raise DataError("A record needs at least two rows.")
+def _simulated(posterior: Posterior, problem: Problem, forcing: Forcing) -> _Linear:
+    """Run the estimate, and a step from it along each axis of the posterior.
+
+    A step that is lost in the simulator's rounding is made again, and longer.
+    """
+    space, theta, curves = problem.parameters, posterior.fit.theta, over(problem, forcing)
     gaps = space.difference(posterior.theta(posterior.draws(1000, None)), theta)
     spread = _STEP[0] ** 2 * gaps.T @ gaps / len(gaps) + np.diag((_STEP[1] * space.widths) ** 2)
     steps = valid_steps(space, theta, np.linalg.cholesky(spread).T)
-    points = [space.point(each) for each in np.vstack([theta, theta + steps])]
-    runner = Runner(over(problem, forcing))
+    runner, made = Runner(curves), dict[bytes, Run]()
+
+    def outputs_along(steps: Array) -> Array:
+        """Return the ``(1 + p) x n x m`` outputs at the estimate and at some steps from it."""
+        points = np.vstack([theta, theta + steps])
+        for point in (each for each in points if each.tobytes() not in made):
+            # Each has the number of the first, so that a stochastic simulator's draws are shared.
+            [(_, made[point.tobytes()])] = runner.run({0: space.point(point)}, 0)
+        runs = [made[each.tobytes()] for each in points]
+        require_successes(runs, len(runs))
+        outputs = [run.outputs or () for run in runs]
+        return np.reshape(outputs, (len(runs), -1, len(forcing))).swapaxes(1, 2)
+
     try:
-        # Each has the number of the first, so that a stochastic simulator's draws are shared.
-        runs = [run for point in points for _, run in runner.run({0: point}, 0)]
+        outputs = outputs_along(steps)
+        while (longer := above_rounding(space, theta, steps, outputs)) is not None:
+            steps, outputs = longer, outputs_along(longer)
     finally:
         runner.close()
-    require_successes(runs, len(runs))
-    outputs = np.reshape([run.outputs or () for run in runs], (len(runs), -1, count))
-    return Tangent.of(theta, steps, problem.warp(outputs.swapaxes(1, 2)))
+    warn(*cautions([*made.values()]))
 
-
-def _grouped(dynamics: Dynamics, table: pd.DataFrame) -> Array:
-    """Return the order that brings the rows of each experiment together."""
-    return pd.factorize(experiment_labels(dynamics, table))[0].argsort(kind="stable")
+    units = np.array([last_place(each) for each in outputs.T])
+    warped = problem.warp(outputs)
+    rounding = (problem.warp(outputs[0] + units) - warped[0]) ** 2 / 12  # that of a uniform error
+    tangent = Tangent.of(theta, steps, np.array([filled(each) for each in warped]))
+    return _Linear(space, tangent, np.nan_to_num(rounding), np.isnan(outputs.sum(0)))
 
 
 def _coordinates(curves: Problem) -> dict[str, Any]:

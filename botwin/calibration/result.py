@@ -126,16 +126,13 @@ class CalibrationResult(Readable):
             noise: False for an interval on the system's mean instead of on a new measurement.
         """
         level = check_probability("level", level)
+        predict = partial(self._posterior.predict, level=level, noise=noise)
         if self.problem.source is not None:
             found = dynamic.predict(self._posterior, inputs, self._declared, level, noise=noise)
             if found is not None:
                 return found
-        return predict_rows(
-            self.problem,
-            inputs,
-            partial(self._posterior.predict, level=level, noise=noise),
-            self._declared,
-        )
+            predict = partial(dynamic.at_times, self._posterior, level=level, noise=noise)
+        return predict_rows(self.problem, inputs, predict, self._declared)
 
     def to_arviz(self) -> Any:
         """Return the chains as ArviZ's ``InferenceData``, with the noise if it was learned.

@@ -95,10 +95,13 @@ def init(
 def check(
     file: File,
     data: Annotated[Path | None, Argument(metavar="[DATA]", help="Measurements to check.")] = None,
+    plot: Annotated[
+        Path | None, Option(help="Where to draw the run. By default, check.png.")
+    ] = None,
     scheduler: Scheduler = None,
     json: Json = False,
 ) -> None:
-    """Check the twin file and the data, and try one run."""
+    """Check the twin file and the data, and draw one run over the measurements."""
     with command(json) as output:
         from botwin.cli.project import Project
 
@@ -106,7 +109,7 @@ def check(
         from botwin.cli.check import check
 
         with project.workers(None, scheduler) as workers:
-            check(project, data, workers, output)
+            check(project, data, workers, output, plot)
 
 
 @app.command()

@@ -8,21 +8,29 @@ import numpy as np
 import pandas as pd
 
 from botwin import limits
-from botwin.calibration.dynamic import bound
 from botwin.cli.output import Output
 from botwin.cli.project import Project
-from botwin.data.observations import read_observations
+from botwin.data.labels import Labels
+from botwin.data.observations import read_inputs, read_observations
 from botwin.data.places import first_few
 from botwin.display import values
-from botwin.errors import DataError, SimulatorError, listing, warn
+from botwin.errors import BotwinWarning, DataError, listing, warn
+from botwin.problem.problem import Problem
 from botwin.sampling.points import made_valid
-from botwin.simulation.runner import Runner
+from botwin.simulation.preview import checked_runs, preview
+from botwin.simulation.programs.results import LINES_USED
+from botwin.simulation.runs import Run
 
-_SCREEN = 15  # lines of a log, after which the cause would have scrolled away
+_PLOT = "check.png"
 
 
-def check(project: Project, data: Path | None, workers: Any, output: Output) -> None:
-    """Check the settings and the data, and try one run: at the start, or mid-range."""
+def check(
+    project: Project, data: Path | None, workers: Any, output: Output, plot: Path | None
+) -> None:
+    """Check the settings and the data, and try one run: at the start, or mid-range.
+
+    With data, that run is drawn over the measurements: at ``plot``, or else beside the twin file.
+    """
     problem = project.problem
     with project.twin(None, 1) as twin:  # which checks the settings, and reads any runs to import
         known = len(twin.runs)
@@ -31,39 +39,83 @@ def check(project: Project, data: Path | None, workers: Any, output: Output) -> 
         f"{listing(problem.outputs)}."
     )
     summary: dict[str, Any] = {"imported_runs": known}
+    table = None
     if data is not None:
-        summary |= check_data(project, table := project.table(data, timed=True), data, output)
-    if problem.dynamics:
-        if data is None:
-            output.say("Name a data file too, and a run is tried over its forcing.")
-            output.result(summary)
-            return
-        problem, _, filled = bound(problem, table, project.declared)
-        warn(*filled)
+        table = project.table(data, timed=True)
+        summary |= check_data(project, table, data, output)
+    elif problem.dynamics:
+        output.say("Name a data file too, and a run is tried over its forcing.")
+        output.result(summary)
+        return
 
+    start = time.perf_counter()
+    run, simulated = _trial(project, table, workers)
+    seconds = time.perf_counter() - start
+    summary["trial"] = _describe(problem, run, seconds, output)
+    if table is not None and simulated is not None:
+        if problem.curve or problem.dynamics:
+            measured = {name: summary["columns"][name]["mean"] for name in problem.outputs}
+            output.say(f"The readings have the means {values(measured)}.")
+        path = plot or project.folder / _PLOT
+        if _draw(project, table, simulated, run, path):
+            output.say(f"The run is drawn over the measurements in {path}.")
+            summary["trial"]["plot"] = str(path)
+    output.result(summary)
+
+
+def _trial(
+    project: Project, table: pd.DataFrame | None, workers: Any
+) -> tuple[Run, pd.DataFrame | None]:
+    """Make one run. Return it, and its outputs at the rows of the table that it answers for."""
+    problem = project.problem
     middle = np.full((1, problem.space.dim), 0.5)
     point = problem.space.point(made_valid(problem.space, middle, np.random.default_rng(0))[0])
     point |= project.file.calibration.start or {}
-    runner, start = Runner(problem, workers), time.perf_counter()
-    try:
-        [(_, run)] = runner.run({0: point}, seed=0)
-        seconds = time.perf_counter() - start
-    finally:
-        runner.close()
-    if run.outputs is None:
-        failure = f"The trial run at {values(point)} failed. {run.error}"
-        again = [failure] * (run.log.count("\n") > _SCREEN)
-        raise SimulatorError("\n".join([failure, run.log.rstrip(), *again]).rstrip())
-    means = np.reshape(run.outputs, (len(problem.outputs), -1)).mean(1)
-    outputs = dict(zip(problem.outputs, means.tolist(), strict=True))
-    gave = "curves with the means" if problem.curve else "the outputs"
+    if table is not None and not (problem.curve or problem.dynamics):
+        # A run answers only for its own inputs, so it is made at those of the most central row.
+        X = read_inputs(problem, table)
+        distances = np.nan_to_num(np.linalg.norm(X - 0.5, axis=1), nan=np.inf)
+        table = table[(X[distances.argmin()] == X).all(1)]
+    if table is None or table.empty:
+        [run] = checked_runs(problem, [point], 0, workers)
+        return run, None
+    parameters = {name: point[name] for name in problem.parameters}
+    found = preview(problem, table, parameters, workers=workers)
+    return found.runs[0], found.table
+
+
+def _describe(problem: Problem, run: Run, seconds: float, output: Output) -> dict[str, Any]:
+    """Say what a run gave, and from which lines of any listing."""
+    curves = pd.DataFrame(np.reshape(run.outputs or (), (len(problem.outputs), -1)).T)
+    outputs = dict(zip(problem.outputs, curves.mean().tolist(), strict=True))
+    gave = "curves with the means" if problem.curve or problem.dynamics else "the outputs"
     output.say(
-        f"A trial run at {values(point)} took {seconds:.2g} s, and gave {gave} {values(outputs)}."
+        f"A trial run at {values(run.point)} took {seconds:.2g} s, and gave {gave} "
+        f"{values(outputs)}."
     )
-    if data is not None and problem.curve:
-        measured = {name: summary["columns"][name]["mean"] for name in problem.outputs}
-        output.say(f"The readings have the means {values(measured)}.")
-    output.result(summary | {"trial": {"point": point, "outputs": outputs, "seconds": seconds}})
+    lines = [each for each in run.log.splitlines() if each.startswith(LINES_USED)]
+    for each in lines:
+        output.say(each)
+    return {"point": dict(run.point), "outputs": outputs, "seconds": seconds, "listings": lines}
+
+
+def _draw(
+    project: Project, table: pd.DataFrame, simulated: pd.DataFrame, run: Run, path: Path
+) -> bool:
+    """Save the figure, and say whether that could be done."""
+    from botwin.report.overview import with_units
+    from botwin.report.trial import trial
+
+    figure = trial(project.problem, table, simulated)
+    at = values({name: run.point[name] for name in project.problem.parameters.free})
+    figure.suptitle(f"Before calibration, at {at}", parse_math=False, wrap=True)
+    labels = Labels(project.units).updated(table.attrs)
+    try:
+        with_units(figure, labels).savefig(path, dpi=110)
+    except (OSError, ValueError) as error:  # the folder may be read-only, and all else is well
+        warn(BotwinWarning(f"Cannot write the figure {path}: {error}. Name another with --plot."))
+        return False
+    return True
 
 
 def check_data(project: Project, table: pd.DataFrame, data: Path, output: Output) -> dict[str, Any]:

@@ -18,7 +18,8 @@ from botwin.data.declared import Declared
 from botwin.data.files.source import DataFile
 from botwin.data.observations import outside, problem_table
 from botwin.data.times import read_times
-from botwin.errors import SettingError, SimulatorError, listing, require, suggestion
+from botwin.data.units import unit_warnings
+from botwin.errors import SettingError, SimulatorError, listing, require, suggestion, warn
 from botwin.problem.problem import Problem
 from botwin.problem.ranges import Range
 from botwin.simulation.programs.command import Command
@@ -26,7 +27,7 @@ from botwin.simulation.programs.function import FileFunction
 
 _OWN_KEYS = {
     "python": (),
-    "command": ("templates", "copy", "link", "forcing_file", "results", "columns"),
+    "command": ("templates", "stdin", "copy", "link", "forcing_file", "results", "columns"),
     "fmu": ("names", "interpolate", "step", "kind"),
 }
 
@@ -49,6 +50,7 @@ class Project:
             constraint = FileFunction(reference, self.folder).resolve() if reference else None
             problem = self._problem(simulator, constraint)
             self._declared(problem)
+        warn(*unit_warnings(self.units, getattr(problem.simulator, "units", {})))
         return problem
 
     @cached_property
@@ -226,7 +228,8 @@ class Project:
     def _dynamics(self) -> dict[str, Any]:
         """Return the arguments of a problem with memory. For any other, time only cuts batches."""
         data, simulator = self.file.data, self.file.simulator
-        given = data.model_dump(include={"forcing", "experiment", "max_gap"}, exclude_none=True)
+        keys = {"forcing", "impulses", "origin", "experiment", "max_gap"}
+        given = data.model_dump(include=keys, exclude_none=True)
         given |= simulator.model_dump(include={"warmup"}, exclude_none=True)
         if not given and simulator.fmu is None:
             return {}

@@ -69,6 +69,7 @@ class Simulator(Section):
     templates: dict[str, str] | None = None
     copies: list[str] | None = Field(None, alias="copy")
     link: list[str] | None = None
+    stdin: str | None = None
     forcing_file: str | None = None
     results: str | dict[str, str] | None = None
     columns: dict[str, str | int] | None = None
@@ -93,6 +94,8 @@ class Data(Section):
     log_outputs: list[str] | dict[str, float] = []
     time: str | None = None
     forcing: Names | None = None
+    impulses: Names | None = None
+    origin: Date | str | None = None
     experiment: str | None = None
     max_gap: str | float | None = None
     batch: str | float | None = None

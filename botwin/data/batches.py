@@ -51,7 +51,8 @@ class Batching:
         """Return each row's time."""
         if self.time is not None:
             settings: dict[str, Any] = {"dayfirst": self.dayfirst, "timezone": self.timezone}
-            return read_times(table[self.time], **settings, dates=isinstance(self.batch, str))
+            times = read_times(table[self.time], **settings, dates=isinstance(self.batch, str))
+            return times.dt.total_seconds() if times.dtype.kind == "m" else times
         if self.batch is None or isinstance(self.batch, str):
             raise SettingError(
                 'To follow a file, name its column of times with time = "..." under [data], or '

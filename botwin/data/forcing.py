@@ -1,6 +1,6 @@
 """The record that drives a dynamic simulator: its times and its forcing, checked and filled."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any, Self
@@ -10,13 +10,15 @@ import pandas as pd
 
 from botwin.data.places import place, row_name
 from botwin.data.times import unaided_times
-from botwin.errors import BotwinWarning, DataError, ForcingWarning
+from botwin.data.units import unit_warnings
+from botwin.errors import BotwinWarning, DataError, ForcingWarning, SettingError
 from botwin.problem.dynamics import Dynamics
+from botwin.problem.problem import Problem
 from botwin.problem.ranges import Array
 
 APART = 1e6  # steps that are put between experiments, so that nothing carries over
 _NUMBERS, _DURATIONS, _NAIVE = "numbers", "durations", "dates"
-_BY_ROW = "instants", "origins", "positions", "experiments", "values", "measured"
+_BY_ROW = "instants", "origins", "positions", "experiments", "values", "measured", "needed"
 _RECENT = 200  # earlier steps that show the usual one
 _LONGEST = 10  # usual steps, for a gap
 _EVEN = 1.5  # the ratio within which steps count as all alike
@@ -24,15 +26,17 @@ _EVEN = 1.5  # the ratio within which steps count as all alike
 
 @dataclass(frozen=True)
 class Forcing:
-    """``n`` rows in order.
+    """``n`` rows in order. Those of one time are replicates, and have the same forcing.
 
     Attributes:
         instants: Their times: as given, or in seconds for dates and durations.
-        origins: Those from which the simulator counts: an experiment's first date, or else 0.
+        origins: Those from which the simulator counts: for dates the problem's origin or an
+            experiment's first date, and otherwise 0.
         positions: Their places on one line through all the experiments, in steps.
         experiments: Their experiments' labels, as text.
         values: The ``n x f`` forcing, with its gaps filled.
         measured: The ``n x f`` times at which each of those was measured.
+        needed: The ``n x m`` mask of the outputs that a run must give, since they have readings.
         step: The length of a step, or NaN until there are two rows.
         calendar: What the times are: numbers, durations, dates, or dates in a named zone.
     """
@@ -43,6 +47,7 @@ class Forcing:
     experiments: Array
     values: Array
     measured: Array
+    needed: Array
     step: float
     calendar: str
 
@@ -57,6 +62,13 @@ class Forcing:
         """Return some that follow on from each other as one."""
         whole: dict[str, Any] = {k: np.concatenate([getattr(e, k) for e in parts]) for k in _BY_ROW}
         return replace(parts[-1], **whole)
+
+    def once_each(self) -> tuple[Self, Array]:
+        """Return a row for each time, and the place among those of each of its own rows."""
+        fresh = np.append(True, np.diff(self.positions) > 0)
+        fresh[self.starts] = True
+        needed = np.logical_or.reduceat(self.needed, np.flatnonzero(fresh))
+        return replace(self[fresh], needed=needed), fresh.cumsum() - 1
 
     @property
     def dated(self) -> bool:
@@ -112,33 +124,52 @@ class Forcing:
 
 
 def read_forcing(
-    dynamics: Dynamics, table: pd.DataFrame, before: Forcing | None = None
+    problem: Problem, table: pd.DataFrame, before: Forcing | None = None
 ) -> tuple[Forcing, list[BotwinWarning]]:
-    """Check the rows that come after some others, and say what had to be filled."""
+    """Check the rows that come after some others, and say what had to be filled.
+
+    Args:
+        problem: One with a time.
+        table: The rows, as `problem_table` read them. They need not have the outputs.
+        before: The rows that they go on from.
+    """
+    dynamics = problem.dynamics
+    assert dynamics is not None
     if table.empty:
         raise DataError("The data has no rows.")
     instants, calendar = _instants(table[dynamics.time], before)
     labels = experiment_labels(dynamics, table)
     values = table[list(dynamics.forcing)].to_numpy(float)
-    measured = np.where(np.isnan(values), np.nan, instants[:, None])
-    new = Forcing(instants, 0 * instants, 0 * instants, labels, values, measured, np.nan, calendar)
+    readings = table.reindex(columns=list(problem.outputs)).to_numpy(float)
+    origins = _origins(dynamics, instants, calendar)
+    measured, needed = np.where(np.isnan(values), np.nan, instants[:, None]), ~np.isnan(readings)
+    new = Forcing(
+        instants, origins, 0 * instants, labels, values, measured, needed, np.nan, calendar
+    )
     old = new[:0] if before is None else before[-_RECENT:]
     whole, k = Forcing.joined(old, new), len(old)
     dynamics.span("warmup", dated=whole.dated)
     begins = np.isin(np.arange(len(whole)), whole.starts)
     steps = np.where(begins, np.nan, np.diff(whole.instants, prepend=np.nan))
     _check_order(dynamics, table, whole, steps)
+    _check_copies(dynamics, table, readings, steps[k:] == 0)
+    _share_among_replicates(dynamics, table, whole[k:], steps[k:] == 0)
 
-    within = steps[~begins]
+    within = steps[steps > 0]
     step = old.step if old.step > 0 or not len(within) else float(np.median(within))
-    advances = np.where(begins, APART, steps / step)[k:]
+    advances = np.where(begins, APART, np.where(steps == 0, 0.0, steps / step))[k:]
     positions = advances.cumsum() + (old.positions[-1] if k else -APART)
     firsts = np.maximum.accumulate(np.where(begins, np.arange(len(whole)), 0))
-    origins = np.append(old.origins, instants * (calendar not in (_NUMBERS, _DURATIONS)))[firsts]
     whole = replace(
-        whole, origins=origins, positions=np.append(old.positions, positions), step=step
+        whole,
+        origins=whole.origins[firsts],
+        positions=np.append(old.positions, positions),
+        step=step,
     )
     warnings = [*_filled(dynamics, table, whole, steps, firsts)]
+    warnings += unit_warnings(
+        _units(dynamics, table, whole), getattr(problem.simulator, "units", {})
+    )
     return whole[k:], warnings
 
 
@@ -174,6 +205,31 @@ def _instants(column: pd.Series, before: Forcing | None) -> tuple[Array, str]:
     return instants, before.calendar
 
 
+def _origins(dynamics: Dynamics, instants: Array, calendar: str) -> Array:
+    """Return the instant from which each row's experiment would count, if it began at that row."""
+    dates, origin = calendar not in (_NUMBERS, _DURATIONS), dynamics.origin
+    if origin is None:
+        return instants if dates else np.zeros_like(instants)
+    if not dates:
+        raise SettingError(
+            f"origin is for dates, and the times of {dynamics.time!r} are {calendar}, which reach "
+            "the simulator as they are. Leave it out."
+        )
+    if origin.tz is not None and calendar == _NAIVE:
+        raise SettingError(f"origin has a time zone, and the dates of {dynamics.time!r} have none.")
+    if origin.tz is None and calendar != _NAIVE:
+        origin = origin.tz_localize(calendar, ambiguous=True, nonexistent="shift_forward")
+    return np.full_like(instants, origin.timestamp())
+
+
+def _units(dynamics: Dynamics, table: pd.DataFrame, forcing: Forcing) -> Mapping[str, str]:
+    """Return those of the table's headings. Dates reach the simulator as seconds."""
+    units = dict(table.attrs.get("units", {}))
+    if forcing.dated:
+        units[dynamics.time] = "s"
+    return units
+
+
 def _zone(zone: Any) -> str:
     if zone is None:
         return _NAIVE
@@ -188,23 +244,56 @@ def _check_order(dynamics: Dynamics, table: pd.DataFrame, whole: Forcing, steps:
             f"{str(whole.experiments[again[0]])!r}. Keep the rows of each one together. "
             "`botwin run` takes rows in order of time, so there their times must not overlap."
         )
-    if (bad := steps <= 0).any():
+    bad = steps < 0
+    bad[k] |= steps[k] == 0
+    if bad.any():
         i = int(bad.argmax())
         earlier, later = whole.times(whole.instants[i - 1 : i + 1])
         fault = (
             f"repeats the time {later}" if not steps[i] else f"goes back from {earlier} to {later}"
         )
-        cure = "Sort the rows and drop any repeats, or label separate records with experiment."
+        cure = "Sort the rows, or label separate records with experiment."
         if i == k:
             cure = "A batch must begin after the last row that has been taken."
         raise DataError(f"{place(table, dynamics.time, i - k)} {fault}. {cure}")
+
+
+def _check_copies(dynamics: Dynamics, table: pd.DataFrame, readings: Array, again: Array) -> None:
+    """Refuse rows that repeat a time if every one repeats its readings too, as no replicates do."""
+    rows = np.flatnonzero(again & ~np.isnan(readings).all(1))
+    if len(rows) and np.array_equal(readings[rows], readings[rows - 1], equal_nan=True):
+        raise DataError(
+            f"{place(table, dynamics.time, rows[0])} repeats the time "
+            f"{table[dynamics.time].iloc[rows[0]]} and its readings, so it seems to be a copy and "
+            "no replicate. Drop it."
+        )
+
+
+def _share_among_replicates(
+    dynamics: Dynamics, table: pd.DataFrame, rows: Forcing, again: Array
+) -> None:
+    """Give the rows of a time the forcing that any of them has, in place. No impulse is 0."""
+    starts, group = np.flatnonzero(~again), np.cumsum(~again) - 1
+    for name, values, times in zip(dynamics.forcing, rows.values.T, rows.measured.T, strict=True):
+        if name in dynamics.impulses:
+            values[values == 0] = np.nan
+        shared = np.fmax.reduceat(values, starts)[group]
+        if (bad := values < shared).any():
+            i = int(bad.argmax())
+            raise DataError(
+                f"{place(table, dynamics.time, max(i, starts[group[i]] + 1))} repeats the time "
+                f"{rows.times()[i]} with another value of {name!r}. Replicates share their "
+                "forcing: give it once, or label separate records with experiment."
+            )
+        values[:] = np.nan_to_num(shared) if name in dynamics.impulses else shared
+        times[:] = np.where(np.isnan(values), np.nan, rows.instants)
 
 
 def _filled(
     dynamics: Dynamics, table: pd.DataFrame, whole: Forcing, steps: Array, firsts: Array
 ) -> Iterator[BotwinWarning]:
     """Hold each value over a gap, in place. A gap is of empty cells, or of rows that are absent."""
-    k, rows, within = len(whole) - len(table), np.arange(len(whole)), steps[~np.isnan(steps)]
+    k, rows, within = len(whole) - len(table), np.arange(len(whole)), steps[steps > 0]
     low, usual = np.quantile(within, [0.1, 0.9], method="lower") if len(within) > 2 else (0, np.inf)
     longest = dynamics.span("max_gap", dated=whole.dated)
     longest = _LONGEST * usual if longest is None else longest
@@ -218,7 +307,8 @@ def _filled(
             "filled. Give the values that are missing, or raise max_gap to hold the last ones."
         )
 
-    if dynamics.forcing and (bad := steps[k:] > max(longest, _EVEN * low) * (1 + 1e-9)).any():
+    held = set(dynamics.forcing) - set(dynamics.impulses)
+    if held and (bad := steps[k:] > max(longest, _EVEN * low) * (1 + 1e-9)).any():
         i = int(bad.argmax())
         raise refusal(f"{place(table, dynamics.time, i)} comes after", steps[k + i])
     for name, values, times in zip(dynamics.forcing, whole.values.T, whole.measured.T, strict=True):
@@ -236,7 +326,8 @@ def _filled(
             raise refusal(f"{place(table, name, i - k)} is in", whole.instants[i] - times[i])
         yield ForcingWarning(
             f"The forcing {name!r} is missing in {gaps.sum()} of {len(table)} rows, first at "
-            f"{row_name(table.index, int(gaps.argmax()) - k)}. Its last value was held there."
+            f"{row_name(table.index, int(gaps.argmax()) - k)}. Its last value was held there. "
+            f"If an empty cell means none, as for a dose, give impulses=[{name!r}]."
         )
     if usual < _EVEN * low and (absent := steps[k:] > _EVEN * usual).any():
         i = int(absent.argmax())

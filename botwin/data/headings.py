@@ -9,7 +9,17 @@ from functools import lru_cache
 from botwin.errors import DataError, listing
 
 UNIT = re.compile(r"(?<=\S)\s*(\[[^\]]*\]|\(.*\))$")
-TIMES = "timestamp", "datetime", "date/time", "time", "date", "ts", "zeit", "zeitstempel"
+TIMES = (
+    "timestamp",
+    "datetime",
+    "date/time",
+    "date&time",
+    "time",
+    "date",
+    "ts",
+    "zeit",
+    "zeitstempel",
+)
 _TAGS = "tag", "tagname", "variable", "signal", "channel", "point", "sensor", "parameter", "name"
 _VALUES = "value", "val", "reading", "result", "wert", "valeur"
 

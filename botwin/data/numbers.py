@@ -1,7 +1,7 @@
 """Numbers as people and spreadsheets write them."""
 
 import re
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -17,18 +17,19 @@ _FORTRAN = re.compile(
     r"(?<=[\d.,])[dD](?=[+-]?\d+$)|(?<=\.\d)(\d*)(?=[-+]\d{3}$)"
 )  # 1.0D+03, 1.0-100
 
-_SPACES = re.compile(r"(?<=\d)[ \u00a0\u202f'’](?=\d{3}(?!\d))")
+_SPACES = re.compile(r"(?<=\d)[ \u00a0\u202f'’](?=\d{3}(?!\d))|(?<=^[-+]) +(?=[.,]?\d)")
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ",."}
 _LIMIT = re.compile(r"\s*(?:([<≤⩽＜])|[>≥⩾＞])=?\s*(?=[-+−.,\d])")
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf(inity)?)", re.IGNORECASE)
 
 
-def decimal_mark(cells: Iterable[str], usual: str | None) -> str:
+def decimal_mark(cells: Iterable[str], usual: str | None, *, settled: bool = False) -> str:
     """Tell from some cells whether the decimal mark is a point or a comma.
 
     Args:
         cells: Text from the number columns.
         usual: What to assume if every comma could also mark thousands. None to refuse.
+        settled: Whether other columns have shown that mark, so that it holds for points too.
     """
     votes, doubtful = {",": 0, ".": 0}, None
     for cell in (_tidy(each.rstrip("% ")) for each in cells):
@@ -41,6 +42,8 @@ def decimal_mark(cells: Iterable[str], usual: str | None) -> str:
             votes[",."[last == ","]] += 1
         elif last == ",":
             doubtful = cell
+    if usual and settled and not any(votes.values()):
+        return usual
     if any(votes.values()) or doubtful is None:
         return "," if votes[","] > votes["."] else "."
     if usual is None:
@@ -49,6 +52,40 @@ def decimal_mark(cells: Iterable[str], usual: str | None) -> str:
             'Say which with the setting decimal = "," or decimal = ".".'
         )
     return usual
+
+
+def shows_decimals(cells: Iterable[str], mark: str) -> bool:
+    """Say whether any number has a mark where it could not stand between thousands."""
+    marked = (each for each in cells if mark in each and each[-1].isdigit())
+    return not all(map(_GROUPED[mark].fullmatch, marked))
+
+
+def check_thousands(columns: Mapping[str, Sequence[str]], mark: str, *, foreign: bool) -> None:
+    """Refuse columns in which the mark that is taken for decimals seems to mark thousands.
+
+    It does if three digits always follow it, and whole numbers are written without it. No program
+    writes ``980`` beside ``1.250`` for decimals: it would write ``980.000``, or ``1.25``.
+
+    Args:
+        columns: The cells of the number columns, by heading.
+        mark: The decimal mark.
+        foreign: Whether the file is of a kind that usually has the other mark. A last zero is then
+            not needed as evidence.
+    """
+    if any(shows_decimals(cells, mark) for cells in columns.values()):
+        return
+    whole = re.compile(r"(?!9+$)[1-9]\d\d?")  # but not 0, or a code for no data
+    for heading, cells in columns.items():
+        small = [each for each in cells if whole.fullmatch(each)]
+        grouped = [each for each in cells if _GROUPED[mark].fullmatch(each)]
+        if not (foreign and any(len(each) == 3 for each in small)):
+            grouped = [each for each in grouped if each.endswith("0")]
+        if small and grouped:
+            raise DataError(
+                f"{heading!r} has {grouped[0]!r} beside {max(small, key=len)!r}, so {mark!r} could "
+                'mark thousands. Give the decimal mark with the setting decimal = "," or '
+                'decimal = ".".'
+            )
 
 
 def parse_numbers(column: pd.Series, decimal: str) -> tuple[Array, int | None]:
@@ -60,7 +97,7 @@ def parse_numbers(column: pd.Series, decimal: str) -> tuple[Array, int | None]:
     values = np.full(len(cells) + 1, np.nan)  # code −1, for a gap, takes the last
     for i, cell in enumerate(cells):
         try:
-            values[i] = _number(cell, decimal)
+            values[i] = parse_number(cell, decimal)
         except (TypeError, ValueError):
             return values[codes], int(np.argmax(codes == i))
     return values[codes], None
@@ -97,16 +134,13 @@ def without_percent(column: pd.Series) -> tuple[pd.Series, Array]:
     return column, marked
 
 
-def plain_exponent(cell: str) -> str:
-    """Rewrite Fortran's exponents."""
-    return _FORTRAN.sub(r"\1e", cell)
-
-
 def _tidy(cell: str) -> str:
-    return plain_exponent(_SPACES.sub("", cell.strip().replace("\u2212", "-")))
+    text = _SPACES.sub("", cell.strip().replace("\u2212", "-"))
+    return _FORTRAN.sub(r"\1e", text)
 
 
-def _number(cell: object, decimal: str) -> float:
+def parse_number(cell: object, decimal: str) -> float:
+    """Read one cell, or raise a ValueError or a TypeError if it is no number."""
     if not isinstance(cell, str):
         if isinstance(cell, complex):
             raise TypeError

@@ -1,6 +1,6 @@
 """Measurements, checked against a problem and mapped to its cube."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -9,10 +9,10 @@ import pandas as pd
 
 from botwin.data.dated import dated, with_dates, without_dates
 from botwin.data.declared import Declared
-from botwin.data.headings import locate
+from botwin.data.headings import bare, fold, locate
 from botwin.data.places import place
 from botwin.data.tables import Table, read_table, side_column
-from botwin.errors import DataError
+from botwin.errors import DataError, DataWarning, listing, warn
 from botwin.problem.grid import ABSENT
 from botwin.problem.problem import Problem
 from botwin.problem.ranges import Array, Range, Space
@@ -72,15 +72,19 @@ def problem_table(
     declared: Declared | None = None,
     *,
     outputs: bool = True,
+    partly: bool = False,
     time: str | None = None,
     growing: bool = False,
 ) -> pd.DataFrame:
     """Return a table's columns for a problem's inputs, its outputs, and a time as it stands.
 
     With ``declared``, its columns of standard deviations are read too, and so are limits. Those
-    columns may be absent from a table that has no outputs.
+    columns may be absent from a table that has no outputs. If it is read ``partly``, so may the
+    outputs.
     """
     optional = [name for name, each in problem.inputs.items() if each.fixed]
+    if partly:
+        optional += problem.outputs
     deviations = declared.columns if declared else []
     names = [*problem.recorded, *problem.inputs, *(problem.outputs if outputs else ()), *deviations]
     text = [time] if time is not None and time not in names else []
@@ -97,7 +101,21 @@ def problem_table(
         no_data=declared.no_data if declared else None,
         growing=growing,
     )
+    if partly or not outputs:
+        _warn_of_parameters(problem, table.attrs["unused"])
     return without_dates(problem, table)
+
+
+def _warn_of_parameters(problem: Problem, unused: Sequence[str]) -> None:
+    """Warn of a column that seems to ask for outputs under another value of a parameter."""
+    names = {fold(name) for name in problem.parameters}
+    if ignored := [each for each in unused if names & {fold(each), bare(each)}]:
+        warn(
+            DataWarning(
+                f"The column {listing(ignored)} names a parameter, and is ignored. To simulate at "
+                "values of your own, give them by name to problem.run."
+            )
+        )
 
 
 def _with_time(table: pd.DataFrame, name: str) -> pd.DataFrame:

@@ -14,6 +14,7 @@ from botwin.errors import DataError, DataWarning, SettingError, warn
 COUNTS = "excel", "unix"
 _SHORT = r"^(\d{1,2})([/.-])\s?(\d{1,2})[/.-]\s?(\d{4}|\d\d)(?!\d)"
 _DAYS, _SECONDS = (29_221, 55_153), (3.2e8, 2.6e9)  # from 1980 to 2050
+_COMPACT = 19_000_101, 21_001_231
 _SMOOTHER = 5.0  # times, for a column to run plainly by one of its fields
 _MONTHS = 12  # more dates than these, a day apart, are not years
 
@@ -112,6 +113,25 @@ def formatted(column: pd.Series, form: str) -> pd.Series:
             f"match the date_format {form!r}."
         )
     return (stamps + ends).rename(str(column.name))
+
+
+def compact(numbers: pd.Series) -> pd.Series | None:
+    """Read dates like 20250301 or 202503011230, down to any of the clock's fields, if all are."""
+    known = numbers.dropna()
+    fields = (len(f"{known.iloc[0]:.0f}") - 8) / 2 if len(known) else -1  # after the day
+    if fields not in (0, 1, 2, 3):
+        return None
+    days, clock = divmod(numbers * 100 ** (3 - fields), 1_000_000)
+    hours, minutes, seconds = clock // 10_000, clock // 100 % 100, clock % 100
+    valid = days.between(*_COMPACT) & (clock <= 240_000) & (minutes < 60) & (seconds < 60)
+    if not (valid & (numbers % 1 == 0))[numbers.notna()].all():
+        return None
+    parts = {"year": days // 10_000, "month": days // 100 % 100, "day": days % 100}
+    stamps = pd.to_datetime(pd.DataFrame(parts), errors="coerce")
+    if stamps.count() < len(known):
+        return None
+    time = pd.to_timedelta(3600 * hours + 60 * minutes + seconds, unit="s")
+    return (stamps + time).rename(str(numbers.name))
 
 
 def counted(numbers: pd.Series, kind: str | None) -> pd.Series | None:

@@ -9,6 +9,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
+from botwin.data.files.cells import mostly_numbers
 from botwin.data.files.ledger import Contents, Ledger
 from botwin.data.files.reading import read_file
 from botwin.data.files.source import DataFile, time_settings
@@ -36,8 +37,9 @@ def read_table(
     """Return the columns ``names`` of any table, as floats with NaN for a missing reading.
 
     A file's rows are labelled by their lines, so that an error can point at one, and its blank rows
-    are dropped. The table's ``attrs`` have the ``units`` of its headings; and for a file, its
-    name as ``source``, its ``ledger``, and whether an ``unfinished`` end was left out.
+    are dropped. The table's ``attrs`` have the ``units`` of its headings, and the headings that
+    are ``unused``; and for a file, its name as ``source``, its ``ledger``, and whether an
+    ``unfinished`` end was left out.
 
     Args:
         data: The table.
@@ -80,7 +82,7 @@ def read_table(
         numeric[name], sides[name] = without_marks(each, words, limits=name in limited)
     written = [each for each in numeric.values() if each.dtype.kind not in "fiub"]
     cells = (cell for each in written for cell in each if isinstance(cell, str))
-    decimal = file.decimal or decimal_mark(cells, contents.decimal)
+    decimal = file.decimal or decimal_mark(cells, contents.decimal, settled=contents.settled)
     values: dict[str, Any] = {}
     for name, each in columns.items():
         if name in numeric:
@@ -104,8 +106,13 @@ def read_table(
         result.attrs["source"] = os.path.basename(file.path)
     else:
         result.attrs["source"] = table.attrs.get("source", "")
-        ledger.units = {n: u for n in numeric if (u := unit_of(str(table.columns[found[n]])))}
+        for name, column in columns.items():
+            unit = unit_of(str(table.columns[found[name]]))
+            if unit and (name in numeric or mostly_numbers(column)):
+                ledger.units[name] = unit
     result.attrs["units"] = ledger.units | table.attrs.get("units", {})
+    unused = table.columns.delete([*found.values()])
+    result.attrs["unused"] = [str(each) for each in unused]
     warn(*ledger.warnings)
     return result
 

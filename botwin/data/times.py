@@ -10,9 +10,10 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 import numpy as np
 import pandas as pd
 
+from botwin.data.durations import elapsed
 from botwin.data.numbers import MISSING, parse_numbers
 from botwin.data.places import place
-from botwin.data.spellings import COUNTS, counted, formatted, spelled, without_24
+from botwin.data.spellings import COUNTS, compact, counted, formatted, spelled, without_24
 from botwin.errors import DataError, SettingError
 from botwin.problem.ranges import Array
 
@@ -28,7 +29,7 @@ def read_times(
     date_format: str | None = None,
     dates: bool = False,
 ) -> pd.Series:
-    """Return a column as numbers or as time stamps, with a gap where a cell is empty.
+    """Return a column as numbers, durations or time stamps, with a gap where a cell is empty.
 
     Stamps that have an offset are put in ``timezone``, or else in UTC. Those without one are taken
     to be in ``timezone``, and are left as they are if it is not given.
@@ -43,22 +44,23 @@ def read_times(
     zone = _zone(timezone)
     if column.dtype.kind == "M":
         return _in_zone(column, zone)
+    if column.dtype.kind == "m":
+        return column
     if date_format not in (None, *COUNTS):
         return _in_zone(formatted(column, str(date_format)), zone)
     if column.dtype.kind not in "fiu":
         first = column.iloc[:100].dropna().iloc[:1]
         if len(first) and all(parse_numbers(first, mark)[1] is not None for mark in ".,"):
-            return _stamps(column, dayfirst, zone)
+            durations = elapsed(column)
+            return _stamps(column, dayfirst, zone) if durations is None else durations
     values, bad = parse_numbers(column, ".")
     if bad is not None:
         values, bad = parse_numbers(column, ",")
     if bad is not None:
         return _stamps(column, dayfirst, zone)
     numbers = pd.Series(values, column.index, name=column.name)
-    if numbers.dropna().between(19_000_101, 21_001_231).all() and numbers.notna().any():
-        days = pd.to_datetime(numbers.map("{:.0f}".format), format="%Y%m%d", errors="coerce")
-        if days.count() == numbers.count():
-            return _in_zone(days, zone)
+    if date_format is None and (stamps := compact(numbers)) is not None:
+        return _in_zone(stamps, zone)
     stamps = counted(numbers, date_format) if dates or date_format else None
     return numbers if stamps is None else _in_zone(stamps, zone)
 

@@ -15,6 +15,7 @@ from botwin.errors import SettingError
 if TYPE_CHECKING:
     from botwin.problem.problem import Problem
 
+Date: TypeAlias = str | datetime.date | np.datetime64
 Span: TypeAlias = float | str | datetime.timedelta | np.timedelta64
 STATE = "state"
 
@@ -32,25 +33,36 @@ class Dynamics:
     experiment: str | None
     warmup: float | pd.Timedelta | None
     max_gap: float | pd.Timedelta | None
+    impulses: tuple[str, ...] = ()
+    origin: pd.Timestamp | None = None
     stateful: bool = False
 
     @classmethod
-    def of(cls, time: Any, forcing: Any, experiment: Any, warmup: Any, max_gap: Any) -> Self | None:
+    def of(
+        cls,
+        time: Any,
+        forcing: Any,
+        experiment: Any,
+        warmup: Any,
+        max_gap: Any,
+        impulses: Any = (),
+        origin: Any = None,
+    ) -> Self | None:
         """Return None for a problem that has no time."""
-        try:
-            names = (forcing,) if isinstance(forcing, str) else tuple(forcing)
-        except TypeError:
-            names = (forcing,)
+        names, impulses = _names(forcing), _names(impulses)
+        names += tuple(each for each in impulses if each not in names)
         if time is None:
-            if names or any(each is not None for each in (experiment, warmup, max_gap)):
+            if names or any(each is not None for each in (experiment, warmup, max_gap, origin)):
                 raise SettingError(
-                    'forcing, experiment, warmup and max_gap need a column of times, like time="t".'
+                    "forcing, impulses, experiment, origin, warmup and max_gap need a column of "
+                    'times, like time="t".'
                 )
             return None
         for each in (time, *names, *[experiment] * (experiment is not None)):
             if not isinstance(each, str) or not each:
                 raise SettingError(f"time, forcing and experiment name columns, not {each!r:.80}.")
-        return cls(time, names, experiment, _span("warmup", warmup), _span("max_gap", max_gap))
+        spans = _span("warmup", warmup), _span("max_gap", max_gap)
+        return cls(time, names, experiment, *spans, impulses, _origin(origin))
 
     @property
     def series(self) -> list[str]:
@@ -77,6 +89,23 @@ class Adaptable(ABC):
     @abstractmethod
     def adapted(self, problem: "Problem") -> Callable[..., Any]:
         """Check those names, and return what to call."""
+
+
+def _names(given: Any) -> tuple[Any, ...]:
+    try:
+        return (given,) if isinstance(given, str) else tuple(given)
+    except TypeError:
+        return (given,)
+
+
+def _origin(value: Any) -> pd.Timestamp | None:
+    if value is None:
+        return None
+    if isinstance(value, str | datetime.date | np.datetime64):
+        stamp = pd.to_datetime(value, format="ISO8601", errors="coerce")
+        if not pd.isna(stamp):
+            return stamp
+    raise SettingError(f'origin must be a date, like "2025-01-01", not {value!r:.80}.')
 
 
 def _span(name: str, value: Any) -> float | pd.Timedelta | None:

@@ -18,6 +18,8 @@ def identity(problem: Problem) -> dict[str, Any]:
     problem, dynamic = problem.source or problem, dict[str, Any]()
     if problem.dynamics:
         dynamic["series"] = problem.recorded + ["state"] * problem.dynamics.stateful
+        if problem.dynamics.origin is not None:
+            dynamic["origin"] = problem.dynamics.origin.isoformat()
     return dynamic | {
         "inputs": [[name, describe(each)] for name, each in problem.inputs.items()],
         "parameters": [[name, describe(each)] for name, each in problem.parameters.items()],
@@ -37,6 +39,9 @@ def difference(saved: Mapping[str, Any], new: Mapping[str, Any]) -> str:
     if saved.get("series") != new.get("series"):
         old, now = (listing(each.get("series", ())) or "none" for each in (saved, new))
         return f"its time, forcing and state are {old}, not {now}"
+    if saved.get("origin") != new.get("origin"):
+        old, now = (each.get("origin", "the first row") for each in (saved, new))
+        return f"its origin of time is {old}, not {now}"
     for kind in ("inputs", "parameters", "outputs"):
         before, after = dict(saved[kind]), dict(new[kind])
         if list(before) != list(after):

@@ -5,17 +5,22 @@ from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from dataclasses import replace
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
 from botwin import limits
 from botwin.errors import SettingError, listing
 from botwin.problem.constraint import Constraint
-from botwin.problem.dynamics import STATE, Adaptable, Dynamics, Span
+from botwin.problem.dynamics import STATE, Adaptable, Date, Dynamics, Span
 from botwin.problem.grid import Curve
 from botwin.problem.ranges import Array, RangeLike, Space
 from botwin.problem.settings import check_timeout
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+    from botwin.data.tables import Table
 
 
 class Problem:
@@ -37,9 +42,13 @@ class Problem:
             The values may be dates, and a mapping from outputs to grids gives each its own.
         time: For a simulator with memory, in place of ``inputs``: the column of times. It is called
             with arrays of those and of the forcing, from the start of the record, and returns an
-            array for each output. Dates reach it as seconds from that start. If it has an argument
-            ``state``, it may get only the new rows, with what it returned as ``"state"`` before.
+            array for each output. Dates reach it as seconds from the ``origin``. If it has an
+            argument ``state``, it may get only the new rows, with what it returned as ``"state"``
+            before. Rows with one time are replicates, and it gets that time once.
         forcing: The measured columns that drive it. A value holds from its row until the next.
+        impulses: Forcing that does not hold, such as doses: an empty cell is 0.
+        origin: The date at which the simulator's clock is 0, if it has a calendar of its own. By
+            default that of each experiment's first row.
         experiment: A column that labels separate records, each simulated from its own start.
         warmup: How long before the readings a run begins, if it has no ``state``. By default, at
             the start of the record.
@@ -77,6 +86,8 @@ class Problem:
         grid: Mapping[str, Any] | None = None,
         time: str | None = None,
         forcing: Sequence[str] = (),
+        impulses: Sequence[str] = (),
+        origin: Date | None = None,
         experiment: str | None = None,
         warmup: Span | None = None,
         max_gap: Span | None = None,
@@ -88,7 +99,8 @@ class Problem:
     ) -> None:
         if inputs and grid is not None:
             raise SettingError("Give inputs or a grid, not both: a curve's inputs are its grid.")
-        self.dynamics = dynamics = Dynamics.of(time, forcing, experiment, warmup, max_gap)
+        dynamics = Dynamics.of(time, forcing, experiment, warmup, max_gap, impulses, origin)
+        self.dynamics = dynamics
         if dynamics and (inputs or grid is not None or vectorized):
             raise SettingError(
                 "A problem with a time has no inputs or grid, and is not vectorized. What is "
@@ -144,6 +156,30 @@ class Problem:
     def conditions(self) -> list[str]:
         """The measured numbers that the simulator is given: its free inputs, or its forcing."""
         return list(self.dynamics.forcing if self.dynamics else self.inputs.free)
+
+    def run(self, table: "Table | None" = None, /, **values: float) -> "DataFrame":
+        """Run the simulator at some parameters, and return what would be compared with the data.
+
+        Use it to see that a program's listing or an FMU is read as you mean it. No run is kept.
+
+        Args:
+            table: The rows to simulate: their inputs, or their times and forcing. It may be the
+                data itself. By default, the points of the grid.
+            values: Each parameter that is not fixed. ``seed`` sets a stochastic simulator's draws.
+
+        Returns:
+            A row for each of the table's, with its inputs and the simulator's outputs.
+
+        Examples:
+            >>> line = Problem(lambda x, k: k * x, inputs={"x": (0, 9)}, parameters={"k": (0, 5)})
+            >>> line.run({"x": [1, 4]}, k=2)
+                 x    y
+            0  1.0  2.0
+            1  4.0  8.0
+        """
+        from botwin.simulation.preview import run_beside
+
+        return run_beside(self, table, values)
 
     def as_curve(self, simulator: Callable[..., Any] | None, grid: Mapping[str, Any]) -> Self:
         """Return a problem with the same parameters and outputs, as curves over a grid."""

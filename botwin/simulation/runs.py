@@ -9,13 +9,14 @@ import pandas as pd
 
 from botwin.data.dated import with_dates
 from botwin.data.tables import beside, to_array
-from botwin.errors import BotwinWarning, FailedRunWarning, listing
+from botwin.errors import BotwinWarning, FailedRunWarning, ForcingWarning, listing
 from botwin.problem.problem import Problem
 from botwin.problem.ranges import Array
 from botwin.simulation.axes import aligned
 from botwin.simulation.workers.child import Fields
 
 Point: TypeAlias = Mapping[str, float]
+CAUTION = "botwin warns: "  # begins a line of a run's log that the user must hear
 
 
 @dataclass(frozen=True)
@@ -24,7 +25,8 @@ class Run:
 
     Attributes:
         point: The inputs and parameters by name, in the user's units.
-        outputs: The outputs in the problem's order, each curve in turn, or None if it failed.
+        outputs: The outputs in the problem's order, each curve in turn, or None if it failed. A
+            dynamic simulator's may be NaN where there is no reading.
         error: Why the run failed, in one line.
         log: Its traceback, or the end of its standard error.
         fatal: Whether the failure shows that the problem is described wrongly.
@@ -90,6 +92,13 @@ def failures(runs: Sequence[Run]) -> list[BotwinWarning]:
     ]
 
 
+def cautions(runs: Sequence[Run]) -> list[BotwinWarning]:
+    """Return a warning for each doubt in the log of the last run that has any."""
+    doubted = [run for run in runs if run.outputs and CAUTION in run.log]
+    lines = doubted[-1].log.splitlines() if doubted else []
+    return [ForcingWarning(e.removeprefix(CAUTION)) for e in lines if e.startswith(CAUTION)]
+
+
 def long_form(problem: Problem, table: pd.DataFrame) -> pd.DataFrame:
     """Spread a `runs_table` of curves over a row for each point. Other tables are left alone."""
     if problem.curve is None:
@@ -138,7 +147,7 @@ def _outputs(problem: Problem, returned: Any) -> tuple[float, ...]:
         values = output_rows(returned, names, len(problem.curve or [0])).T
     else:
         values = _padded(returned, names, problem.curve.lengths)
-    check_values(problem, values)
+    check_values(problem, values, problem.forcing.needed.T if problem.forcing else None)
     return tuple(values.ravel().tolist())
 
 
@@ -157,12 +166,17 @@ def _aligned(problem: Problem, point: Point, returned: Any) -> Any:
     return {name: found[name] for name, found in each.items() if name in found}
 
 
-def check_values(problem: Problem, values: Array) -> None:
-    """Raise a ValueError that describes any of ``m x n`` outputs that cannot be used."""
-    for name, row in zip(problem.outputs, values, strict=True):
+def check_values(problem: Problem, values: Array, needed: Array | None = None) -> None:
+    """Raise a ValueError that describes any of ``m x n`` outputs that cannot be used.
+
+    Those that a mask says are not ``needed`` may be NaN.
+    """
+    given = np.ones(values.shape, bool) if needed is None else needed | ~np.isnan(values)
+    for name, every, mask in zip(problem.outputs, values, given, strict=True):
+        row = every[mask]
         if not np.isfinite(row).all():
             raise ValueError(f"{row[~np.isfinite(row)][0]} for {name!r}")
-        if name in problem.log_outputs and row.min() + problem.log_outputs[name] <= 0:
+        if name in problem.log_outputs and (row + problem.log_outputs[name] <= 0).any():
             raise ValueError(f"{row.min():g} for {name!r}, which has no log")
 
 

@@ -22,6 +22,16 @@ def thawed(content: bytes) -> Any:
     return _untagged(encoding.loads(content))
 
 
+def has_nan(state: Any) -> bool:
+    """Say whether any number in a state is NaN or infinite."""
+    if isinstance(state, dict):
+        return has_nan([*state.values()])
+    if isinstance(state, list | tuple):
+        return any(map(has_nan, state))
+    numbers = isinstance(state, float | np.ndarray | np.generic)
+    return numbers and np.asarray(state).dtype.kind in "fc" and not np.isfinite(state).all()
+
+
 def _tagged(value: Any, path: str) -> Any:
     if isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "biufcmMU":
         return np.asarray(value) if isinstance(value, np.ndarray) else ["scalar", np.asarray(value)]

@@ -15,6 +15,7 @@ from botwin.errors import SimulatorError
 from botwin.problem.identity import digest, identity
 from botwin.problem.problem import Problem
 from botwin.problem.ranges import Array
+from botwin.simulation.blanks import filled
 from botwin.simulation.log import RunLog
 from botwin.simulation.programs.command import Layout
 from botwin.simulation.replay import STRETCH, Replay
@@ -41,9 +42,16 @@ class Stretch:
 
 @dataclass(frozen=True)
 class Trace:
-    """A run's ``n x m`` outputs on the scale on which they are modelled, and its last state."""
+    """What a run has left.
+
+    Attributes:
+        outputs: ``n x m``, on the scale on which they are modelled.
+        blank: The mask of those that the simulator left as NaN, and that have been filled.
+        state: Its last.
+    """
 
     outputs: Array
+    blank: Array
     state: bytes
 
 
@@ -72,7 +80,7 @@ class StretchTask(Task):
         """Check what `Replay` returned."""
         values = np.array([returned[name] for name in self.problem.outputs])
         try:
-            check_values(self.problem, values)
+            check_values(self.problem, values, self._stretches[point[_KEY]].forcing.needed.T)
         except ValueError as error:
             return Run(point, None, f"The simulator returned {error}.", log)
         trace = encoding.dumps([values.T, returned.get(STRETCH, b"")])
@@ -131,7 +139,11 @@ class StretchTask(Task):
     def trace(self, run: Run) -> Trace:
         """Return what a run that succeeded has left."""
         outputs, state = encoding.loads(run.trace)
-        return Trace(self.problem.warp(outputs), state)
+        return Trace(filled(self.problem.warp(outputs)), np.isnan(outputs), state)
+
+    def as_given(self, run: Run) -> Array:
+        """Return the ``n x m`` outputs of such a run, as the simulator gave them."""
+        return np.asarray(encoding.loads(run.trace)[0])
 
     def begin(self) -> None:
         """Drop the runs of the last step. Those of the latest forecast may serve the next."""

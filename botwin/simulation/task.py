@@ -119,4 +119,5 @@ def layout_of(problem: Problem) -> Layout:
     series = problem.dynamics.series if problem.dynamics else []
     ranges = {name: (each.low, each.high) for name, each in problem.space.items()}
     axes = series[:1] or list(problem.inputs.free)
-    return Layout(list(problem.space), ranges, problem.outputs, axes, series)
+    logs = [name for name, each in problem.space.items() if each.log]
+    return Layout(list(problem.space), ranges, problem.outputs, axes, series, logs)

@@ -9,6 +9,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from botwin.data.forcing import Forcing
 from botwin.errors import BotwinError, StateError, listing
 
 Record: TypeAlias = dict[str, Any]
@@ -58,7 +59,7 @@ _LAYOUTS = {
     "memory": "at output jacobian decays shares",
     "batch fit": "level own_level errors bias shocks",
     # A simulator with memory.
-    "forcing": "instants origins positions experiments values measured step calendar",
+    "forcing": "instants origins positions experiments values measured needed step calendar",
     "traced": "trajectories modes rows",
     "trajectories": "forcing front checkpoints",
     "front": "position at terms steps states",
@@ -84,6 +85,12 @@ def unpack(layout: str, record: Mapping[str, Any]) -> Record:
     """Return a record's values, if it has just the names that it should."""
     check_layout(layout, record, set(LAYOUTS[layout]))
     return dict(record)
+
+
+def forcing_from(record: Mapping[str, Any], outputs: int) -> Forcing:
+    """Return the rows of a record. Under formats 1 and 2, each needed all of so many outputs."""
+    needed = np.ones((len(record["instants"]), outputs), bool)
+    return Forcing(**unpack("forcing", {"needed": needed, **record}))
 
 
 def _plain(value: Any) -> Any:

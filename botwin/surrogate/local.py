@@ -9,9 +9,9 @@ import torch
 from botwin.models import Emulator, EmulatorDiagnostics
 from botwin.models.gp.local import LocalEmulator
 from botwin.problem.grid import interpolate
-from botwin.problem.problem import Problem
 from botwin.problem.ranges import Array
 from botwin.sampling.points import evenly
+from botwin.simulation.blanks import by_point
 from botwin.simulation.runs import Run
 from botwin.storage.records import pack, unpack
 from botwin.surrogate.curves import surrogate_for
@@ -22,11 +22,6 @@ _NEIGHBOURS = 8, 40, 320  # runs in a patch: for each parameter and one more; at
 _FIRST_FIT, _REFIT = 30, 8  # evaluations of the evidence, from the prior and from the last fit
 _APART = 0.05  # of a range, beyond which an earlier patch is of another place
 _SHOWN = 200  # points of a curve that are cross-validated
-
-
-def by_point(problem: Problem, outputs: Sequence[float]) -> Array:
-    """Return a run's outputs as ``points x m``, on the scale on which they are modelled."""
-    return problem.warp(np.reshape(outputs, (len(problem.outputs), -1)).T)
 
 
 class Patch:

@@ -5,9 +5,12 @@ from typing import Self
 
 import numpy as np
 
+from botwin.data.digits import last_place
 from botwin.problem.ranges import Array, Space
 
 _HALVINGS = 30
+_CLEAR = 5.0  # units of the outputs' last digit, by which a step should move one of them
+_LONGEST = 0.1  # of a range, for a step that has to rise above rounding
 
 
 @dataclass(frozen=True)
@@ -35,3 +38,30 @@ def valid_steps(space: Space, theta: Array, steps: Array) -> Array:
     tries = (theta + sizes[:, None, None] * steps).reshape(-1, space.dim)
     valid = space.contains(tries) & space.allows(space.confine(tries))
     return steps * sizes[valid.reshape(len(sizes), -1).argmax(0), None]
+
+
+def above_rounding(space: Space, theta: Array, steps: Array, outputs: Array) -> Array | None:
+    """Lengthen the steps whose effect is lost in a simulator's rounding.
+
+    Args:
+        space: The parameters' ranges.
+        theta: The ``p`` parameters of the central run.
+        steps: ``p x p``.
+        outputs: The ``(1 + p) x n x m`` outputs as the simulator gave them.
+
+    Returns:
+        The new steps, or None if none would be twice as long.
+    """
+    changes = abs(outputs[1:] - outputs[0])
+    units = np.array([last_place(each) for each in outputs.T])
+    if not np.nan_to_num(changes).any():  # whatever the digits, it shows nothing of the steps
+        effects = np.zeros(len(steps))
+    elif units.all():
+        effects = np.nan_to_num(changes / units).max(axis=(1, 2))
+    else:
+        return None
+    room = _LONGEST / abs(steps / space.widths).max(1)
+    factors = np.minimum(2 * _CLEAR / np.maximum(effects, 0.5), room)
+    factors = np.where((effects < _CLEAR) & (factors >= 2), factors, 1.0)
+    longer = valid_steps(space, theta, factors[:, None] * steps)
+    return longer if (abs(longer).max(1) >= 2 * abs(steps).max(1)).any() else None

@@ -191,7 +191,7 @@ class BaseTwin(Readable):
         """Check the rows of a problem with a time against those before."""
         if self.problem.dynamics is None or table.empty:
             return None, []
-        return read_forcing(self.problem.dynamics, table, self._procedure.forcing)
+        return read_forcing(self.problem, table, self._procedure.forcing)
 
     def _update(
         self,

@@ -152,7 +152,12 @@ class DefaultProcedure(Procedure):
         assert self._loop is not None
         blank, numbers = np.full((len(X), len(self._intervals)), np.nan), np.arange(len(X))
         rows = Observations(X, blank, np.zeros_like(blank), sd, pd.Index(numbers), numbers)
-        return self._loop.forecaster.forecast(self._loop.tracker, self._batch(rows, instant))
+        bounds = self._loop.forecaster.forecast(self._loop.tracker, self._batch(rows, instant))
+        if not isinstance(self._forward, Traced):
+            return bounds
+        absent = self._forward.trajectories.blank[-len(X) :]  # which the simulator does not give
+        mean, lower, upper = np.where(absent, np.nan, bounds)
+        return mean, lower, upper
 
     def take(self, given: Observations, arrival: Arrival) -> Outcome:
         """Take the rows that have a reading. A batch with none changes nothing."""

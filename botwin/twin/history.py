@@ -15,7 +15,7 @@ from botwin.data.tables import beside
 from botwin.problem.problem import Problem
 from botwin.problem.ranges import Array
 from botwin.storage import encoding
-from botwin.storage.records import pack, unpack
+from botwin.storage.records import forcing_from, pack
 from botwin.storage.store import Store
 from botwin.twin.projection import Projection, beliefs_table, in_doubt, sided
 from botwin.twin.step import UNKNOWN, Step
@@ -249,7 +249,11 @@ class History:
 
 
 def _forcing(batches: list[dict[str, Any]]) -> Forcing | None:
-    parts = [Forcing(**unpack("forcing", each["forcing"])) for each in batches if "forcing" in each]
+    parts = [
+        forcing_from(each["forcing"], each["outputs"].shape[1])
+        for each in batches
+        if "forcing" in each
+    ]
     return Forcing.joined(*parts) if parts else None
 
 

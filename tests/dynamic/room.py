@@ -65,46 +65,57 @@ _VARIABLES = [
     ("wall.leak", 'causality="parameter" variability="tunable"', 'start=".1" min=".02" max=".5"'),
     ("gain", 'causality="parameter" variability="tunable"', 'start="1" unit="K/h"'),
     ("first", 'causality="parameter" variability="fixed"', 'start="15"'),
+    ("felt", 'initial="calculated"', 'unit="degC"'),
     ("limit", 'causality="parameter" variability="fixed"', 'start="1e9"'),
     ("off", 'causality="parameter" variability="fixed"', 'start="1e9"'),
 ]
 
 
-def fmu(folder, version, *, events=False, platform=None, varying=True):
-    """Build ``room.c``. The description has its events only if they are asked for."""
+def fmu(folder, version, *, events=False, platform=None, varying=True, quirk="PLAIN", more=()):
+    """Build ``room.c``. The description has its events only if they are asked for.
+
+    ``more`` are further variables, each as its name, its reference, its role and its values.
+    """
     import fmpy
     from fmpy import fmi2, fmi3
 
-    library, second = folder / f"room{version}.so", version == 2
+    library, second = folder / f"room{version}{quirk.replace('PLAIN', '')}.so", version == 2
     if not library.exists():
         kinds = fmi2.FMU2Slave, fmi2.FMU2Model, fmi3.FMU3Slave, fmi3.FMU3Model
         names = {name for kind in kinds for name in dir(kind) if name.startswith(f"fmi{version}")}
         refusals = (f"__attribute__((weak)) int {name}() {{ return 3; }}" for name in names)
         (folder / "rest.c").write_text("\n".join(refusals))  # the standard wants every function
         sources = Path(__file__).with_name("room.c"), folder / "rest.c"
-        flags = "-shared", "-fPIC", f"-DFMI={version}"
+        flags = "-std=gnu11", "-shared", "-fPIC", f"-DFMI={version}", f"-DQUIRK={quirk}"
         subprocess.run(["gcc", *flags, *sources, "-o", library, "-lm"], check=True)
-    lines = []
-    for i, (name, role, values) in enumerate(_VARIABLES[: 10 if events else 8]):
+    lines, listed = [], _VARIABLES[: 9 if quirk == "PLAIN" and not events else None]
+    for name, i, role, values in [*((e[0], i, *e[1:]) for i, e in enumerate(listed)), *more]:
         own, values = f'name="{name}" valueReference="{i}" {role}', values.format(T=1 + second)
         two = f"<ScalarVariable {own}><Real {values}/></ScalarVariable>"
-        lines.append(two if second else f"<Float64 {own} {values}/>")
+        shape = '<Dimension start="2"/>' if quirk == "ARRAY" and name == "gain" else ""
+        lines.append(two if second else f"<Float64 {own} {values}>{shape}</Float64>")
     state = "FMUstate" if second else "FMUState"
     interface = f'modelIdentifier="room" canGetAndSet{state}="true" canSerialize{state}="true"'
+    if quirk == "ONCE":
+        interface += ' canBeInstantiatedOnlyOncePerProcess="true"'
+    steps = f'canHandleVariableCommunicationStepSize="{str(varying).lower()}"'
+    if quirk == "INTERNAL" and not second:
+        steps += ' fixedInternalStepSize="0.25"'
     head = 'instantiationToken="r"'
-    structure = '<Output valueReference="1"/><ContinuousStateDerivative valueReference="2"/>'
+    structure = '<Output valueReference="1" dependencies="1"/>'
+    structure += '<ContinuousStateDerivative valueReference="2"/>'
     structure += '<EventIndicator valueReference="1"/>' * events
     if second:
         head = f'guid="r" numberOfEventIndicators="{int(events)}"'
-        structure = '<Outputs><Unknown index="2"/></Outputs>'
+        structure = '<Outputs><Unknown index="2" dependencies="2"/></Outputs>'
         structure += '<Derivatives><Unknown index="3"/></Derivatives>'
     description = f"""<fmiModelDescription fmiVersion="{version}.0" modelName="room" {head}>
         <ModelExchange {interface}/>
-        <CoSimulation {interface} canHandleVariableCommunicationStepSize="{str(varying).lower()}"/>
+        <CoSimulation {interface} {steps}/>
         <ModelVariables>{"".join(lines)}</ModelVariables>
         <ModelStructure>{structure}</ModelStructure></fmiModelDescription>"""
     platform = platform or (fmpy.platform if second else fmpy.platform_tuple)
-    path = folder / f"room-{version}-{events}-{platform}-{varying}.fmu"
+    path = folder / f"room-{version}-{events}-{platform}-{varying}-{quirk}-{len(more)}.fmu"
     with zipfile.ZipFile(path, "w") as file:
         file.writestr("modelDescription.xml", description)
         file.write(library, f"binaries/{platform}/room.so")

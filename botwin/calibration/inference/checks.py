@@ -17,7 +17,7 @@ from botwin.errors import (
 )
 from botwin.problem.ranges import Array, Space
 from botwin.sampling.points import matrix_root
-from botwin.simulation.runs import failures
+from botwin.simulation.runs import cautions, failures
 from botwin.surrogate.domain import Domain
 from botwin.surrogate.surrogate import Surrogate
 
@@ -41,6 +41,7 @@ def check_calibration(
 ) -> list[BotwinWarning]:
     """Return the warnings that any finished calibration may get. Its runs began at this place."""
     space, found = surrogate.problem.parameters, failures(surrogate.runs[first_run:])
+    found += cautions(surrogate.runs)
     if len(surrogate.runs) >= limits.RUNS:
         found.append(
             BudgetWarning(f"The emulator is full, at {limits.RUNS} runs, and no more will be made.")

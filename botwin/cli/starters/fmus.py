@@ -1,13 +1,12 @@
 """A twin file drafted from an FMU's own description."""
 
 import json
-import math
 import os
 from pathlib import Path
-from typing import Any
 
 from botwin.errors import SettingError
 from botwin.simulation.fmu.archive import Archive
+from botwin.simulation.fmu.variables import Variable
 
 _UNKNOWNS = 8  # beyond which parameters are listed as comments
 
@@ -38,11 +37,8 @@ def files(path: Path, folder: Path) -> dict[str, str]:
     """Return the text of a twin file that will stand in a folder."""
     archive = Archive(path)
     archive.check_binary(archive.kinds[0])
-    real = {
-        name: archive.variables[name]
-        for name in archive.named("parameter")
-        if archive.variables[name].type in ("Real", "Float32", "Float64")
-    }
+    parameters = {name: archive.variables[name] for name in archive.named("parameter")}
+    real = {name: each for name, each in parameters.items() if each.real and not _of_solver(name)}
     if not real:
         raise SettingError(f"{path} has no real parameter, so there is nothing to calibrate.")
     unknown = sorted(real, key=lambda name: _declared(real[name]) is None)[:_UNKNOWNS]
@@ -58,37 +54,34 @@ def files(path: Path, folder: Path) -> dict[str, str]:
     return {"twin.toml": text}
 
 
+def _of_solver(name: str) -> bool:
+    """Say whether a name is of a kind that tools give their settings, like ``_cs_rel_tol``."""
+    return name.startswith(("_", "$"))
+
+
 def _from(folder: Path, path: Path) -> Path:
     """Return a relative path, unless the two are on different drives."""
     same = path.absolute().drive == folder.absolute().drive
     return Path(os.path.relpath(path, folder)) if same else path.absolute()
 
 
-def _entry(name: str, variable: Any) -> str:
+def _entry(name: str, variable: Variable) -> str:
     """Return a parameter's line. Without a range of its own, it has half to twice its value."""
-    start = float(variable.start or 0)
+    start = variable.start or 0.0
     low, high = sorted([start / 2, 2 * start]) if start else (-1.0, 1.0)
-    least, most = _bounds(variable)
+    least, most = variable.bounds
     low, high = _declared(variable) or (max(low, least), min(high, most))
-    unit = variable.unit or getattr(variable.declaredType, "unit", None)
+    unit = variable.unit
     about = filter(None, [variable.description, f"{start:g} {unit or ''} in the FMU"])
     about_text = " ".join("; ".join(about).split())
     ends = f"low = {low!r}, high = {high!r}" + (f", unit = {_quoted(unit)}" if unit else "")
     return f"{_quoted(name)} = {{ {ends} }}  # {about_text}"
 
 
-def _bounds(variable: Any) -> tuple[float, float]:
-    low, high = (
-        getattr(variable, end) or getattr(variable.declaredType, end, None)
-        for end in ("min", "max")
-    )
-    return float(low or -math.inf), float(high or math.inf)
-
-
-def _declared(variable: Any) -> tuple[float, float] | None:
+def _declared(variable: Variable) -> tuple[float, float] | None:
     """Return its own range, unless that is only the largest numbers that a tool could write."""
-    low, high = _bounds(variable)
-    return (low, high) if 0 < high - low < 1e4 * (abs(float(variable.start or 0)) or 1) else None
+    low, high = variable.bounds
+    return (low, high) if 0 < high - low < 1e4 * (abs(variable.start or 0) or 1) else None
 
 
 def _quoted(value: str | list[str]) -> str:

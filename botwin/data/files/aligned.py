@@ -24,6 +24,11 @@ def words(line: str) -> list[str]:
     return _split(_WORD, line)
 
 
+def stamped(line: str) -> list[str]:
+    """Do `words`, but keep a date and its clock together."""
+    return _split(_STAMPED, line)
+
+
 def headings(line: str) -> list[list[str]]:
     """Return the ways to split a header: at wide gaps, or at each space but one before a unit."""
     return [_split(_PHRASE, line), _split(_HEADING, line)]
@@ -41,15 +46,15 @@ def as_cells(
     rows = [each for each in lines if each]
     sample = rows[:: len(rows) // _SAMPLE + 1]
     best = max(map(wanted.score, headings(header)))
-    if edges := _edges(header, [each for each in sample if _is_row(each)]):
-        names = [header[a:b].strip() for a, b in edges]
+    if extents := edges(header, [each for each in sample if _is_row(each)]):
+        names = [header[a:b].strip() for a, b in extents]
         if wanted.score(names) >= best:
-            return names, [_cut(each, edges) for each in lines]
+            return names, [_whole(each, _cut(each, extents), names) for each in lines]
     for names in (each for each in headings(header) if wanted.score(each) == best):
         for pattern in (_WORD, _STAMPED, _PHRASE)[splits_a_time(names, map(words, sample[:5])) :]:
             counts = Counter(len(pattern.findall(each)) for each in sample)
             if not sample or counts.most_common(1)[0][0] == len(names):
-                return names, [_split(pattern, each) for each in lines]
+                return names, [_whole(each, _split(pattern, each), names) for each in lines]
     raise DataError(
         f"The headings {listing(words(header))} do not line up with the cells of the rows, such as "
         f"{listing(words(sample[0]))}. Put commas or tabs between the columns."
@@ -69,12 +74,17 @@ def _split(pattern: re.Pattern[str], line: str) -> list[str]:
     return [each.strip().strip('"') for each in pattern.findall(line)]
 
 
+def _whole(line: str, cells: list[str], names: Sequence[str]) -> list[str]:
+    """Return a line's cells, or just one if it is a sentence with more words than columns."""
+    return [line.strip()] if len(cells) > len(names) and not _is_row(line) else cells
+
+
 def _is_row(line: str) -> bool:
     """Tell it from a rule or a sentence at the foot, which may run across the columns."""
     return 3 * sum(map(is_figure, cells := line.split())) >= len(cells)
 
 
-def _edges(header: str, rows: Sequence[str]) -> list[tuple[int, int | None]]:
+def edges(header: str, rows: Sequence[str]) -> list[tuple[int, int | None]]:
     """Return where each column begins and ends, or nothing if they do not line up."""
     if not rows or not any("  " in each for each in (header.strip(), *rows)):
         return []
@@ -84,7 +94,10 @@ def _edges(header: str, rows: Sequence[str]) -> list[tuple[int, int | None]]:
     for a, b in np.flatnonzero(np.diff(ink.any(0), prepend=False)).reshape(-1, 2).tolist():
         # What has only a heading or only cells is part of a neighbour that is one space away.
         whole = all(ink[0, i:j].any() and ink[1:, i:j].any() for i, j in ([a, b], *blocks[-1:]))
-        if blocks and a - blocks[-1][1] == 1 and not whole:
+        after_index = (
+            len(blocks) == 1 and rows[0][:a].strip().isdecimal() and DATE.match(rows[0][a:b])
+        )
+        if blocks and a - blocks[-1][1] == 1 and not whole and not after_index:
             blocks[-1][1] = b
         else:
             blocks.append([a, b])
@@ -102,6 +115,6 @@ def _edges(header: str, rows: Sequence[str]) -> list[tuple[int, int | None]]:
 def _cut(line: str, edges: Sequence[tuple[int, int | None]]) -> list[str]:
     """Cut a line at the columns' edges. One that has a word across an edge is split by count."""
     if any(a and len(line[a - 1 : a + 1].strip()) == 2 for a, _ in edges):
-        return _split(_STAMPED, line)
+        return stamped(line)
     # Two numbers in one cell must not pass for one with a space between its thousands.
     return [re.sub(r"(?<=\d) +(?=\d{3}\b(?![-/:]))", "  ", line[a:b].strip()) for a, b in edges]

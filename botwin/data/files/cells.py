@@ -3,6 +3,7 @@
 import datetime
 import re
 from collections.abc import Iterable, Sequence
+from itertools import pairwise
 from numbers import Real
 from typing import Any
 
@@ -12,7 +13,7 @@ from botwin.data.numbers import MISSING
 
 DATE = re.compile(r"\d+[-/.] ?\d\d?[-/.] ?\d|\d[ -][^\W\d]{3,}\.?[ -]\d\d|\d, \d{4}|^\d{8}T")
 CLOCK = re.compile(r"\d\d?:\d\d(:\d\d)?([.,]\d+)?\s*([AaPp][Mm])?\s*(Z|[-+]\d\d:?(\d\d)?)?")
-_FIGURE = re.compile(r"(?!1/[^\W\d]|10\^)([<>≤≥]=? ?)?[-+−]?[.,]?\d")  # but not a unit
+_FIGURE = re.compile(r"(?!1/[^\W\d]|10\^)([<>≤≥]=? ?)?([-+−] *)?[.,]?\d")  # but not a unit
 
 
 def is_blank(cell: Any) -> bool:
@@ -38,6 +39,24 @@ def mostly(test: Any, cells: Iterable[Any]) -> bool:
     """Say whether a test holds for over half of the cells that are not blank."""
     found = [bool(test(each)) for each in cells if not is_blank(each)]
     return 2 * sum(found) > len(found)
+
+
+def mostly_numbers(column: pd.Series) -> bool:
+    """Say whether a column begins with numbers, and not with dates or words."""
+    return mostly(lambda cell: is_figure(cell) and not is_time(cell), column.iloc[:20])
+
+
+def has_row_names(width: int, rows: Sequence[Sequence[str]]) -> bool:
+    """Say whether rows could have a name before their ``width`` cells, as R and pandas write.
+
+    The names must differ, and be words or rising whole numbers.
+    """
+    if not rows or any(len(row) != width + 1 for row in rows) or not any(row[-1] for row in rows):
+        return False
+    names = [row[0] for row in rows]
+    if all(map(str.isdecimal, names)):
+        return all(int(a) < int(b) for a, b in pairwise(names))
+    return len(set(names)) == len(names) and not any(map(is_figure, names))
 
 
 def subheadings(rows: Sequence[Sequence[Any]]) -> int:

@@ -3,16 +3,17 @@
 import csv
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 
 from botwin.data.files import aligned
-from botwin.data.files.cells import is_figure, subheadings
+from botwin.data.files.cells import has_row_names, is_figure, subheadings
 from botwin.data.files.encodings import HEAD
 from botwin.data.headings import Wanted
 from botwin.errors import DataError
 
 HEADER_ROWS = 200  # how far down the header may be
+_ROW_NAMES = "rownames"
 _SAMPLE = 100  # rows
 
 
@@ -29,6 +30,8 @@ class Layout:
         header: Its headings.
         below: The cells of the lines between it and the first figures.
         sample: Those of the first rows.
+        unnamed: Whether those are taken to begin with a name that has no heading, and no quotes
+            to show it.
     """
 
     found: int
@@ -39,6 +42,7 @@ class Layout:
     header: list[str]
     below: list[list[str]]
     sample: list[list[str]]
+    unnamed: bool = False
 
     @property
     def merit(self) -> tuple[int, bool, int, int]:
@@ -62,6 +66,7 @@ def find_layout(raw: bytes, encodings: Sequence[str], wanted: Wanted) -> Layout:
                 if header and (best is None or found >= best.found):
                     under = _under(lines[above + 1 :], delimiter, wanted, _SAMPLE if found else 1)
                     layout = Layout(found, encoding, delimiter, above, line, header, *under)
+                    layout = _with_row_names(layout, lines[above + 1 + len(layout.below) :])
                     best = layout if best is None or layout.merit > best.merit else best
             if best is not None and best.found == len(wanted.names) and best.merit[1]:
                 return best
@@ -79,6 +84,19 @@ def cells(line: str, delimiter: str) -> list[str]:
     except csv.Error:
         return []
     return [cell.strip() for cell in row]
+
+
+def _with_row_names(layout: Layout, lines: Sequence[str]) -> Layout:
+    """Give a heading to a first column that has none, as R writes the rows' names."""
+    quoted = next((each for each in lines[:5] if each.strip()), "").lstrip().startswith('"')
+    if not has_row_names(len(layout.header), layout.sample):
+        return layout
+    if layout.delimiter == "," and not quoted:  # more likely, a number has a decimal comma
+        return layout
+    if layout.delimiter == " " and aligned.edges(layout.line, lines[:5]):  # which allows for them
+        return layout
+    header, line = [_ROW_NAMES, *layout.header], f"{_ROW_NAMES} {layout.line}"
+    return replace(layout, header=header, line=line, unnamed=not quoted)
 
 
 def _headings(line: str, delimiter: str, wanted: Wanted) -> list[str]:

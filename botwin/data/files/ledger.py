@@ -71,8 +71,10 @@ class Contents:
         table: Its cells. The index is named for what it counts, such as lines.
         decimal: The mark to assume where the numbers do not show one, if there is a usual one.
         ledger: Its other lines.
+        settled: Whether that mark is not just usual, but was shown by some of the numbers.
     """
 
     table: pd.DataFrame
     decimal: str | None = None
     ledger: Ledger = field(default_factory=Ledger)
+    settled: bool = False

@@ -15,7 +15,7 @@ from botwin.data.headings import fold
 DITTO = "〃"
 _MARKED = re.compile(rb"\n#(?![A-Z/]+[!?/0A])(.*)")  # but not #N/A or #REF!
 _LONGEST = 200  # lines in a quoted cell
-_REMARKS = re.compile("note|comment|remark|flag|status|bemerkung|kommentar")
+REMARKS = re.compile("note|comment|remark|flag|status|bemerkung|kommentar")
 
 
 def without_comments(
@@ -148,5 +148,5 @@ def without_short(table: pd.DataFrame, counts: pd.Series, ledger: Ledger) -> pd.
 
 def _is_remarks(heading: str, cells: pd.Series) -> bool:
     if all(map(is_blank, cells)):
-        return bool(_REMARKS.search(fold(heading)))
+        return bool(REMARKS.search(fold(heading)))
     return not mostly(is_figure, cells)

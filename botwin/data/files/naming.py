@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from botwin.data.files.cells import CLOCK, DATE, is_blank, mostly
+from botwin.data.files.cells import CLOCK, DATE, is_blank, mostly, mostly_numbers
 from botwin.data.files.ledger import Contents
 from botwin.data.headings import Wanted, bare, unit_of
 from botwin.errors import DataError, listing, suggestion
@@ -27,7 +27,11 @@ def named(contents: Contents, wanted: Wanted) -> Contents:
                     f"{listing(headings)}.{suggestion(heading, headings)}"
                 )
     units = {n: unit_of(headings[i]) or ledger.units.get(headings[i]) for n, i in found.items()}
-    ledger.units = {name: unit for name, unit in units.items() if unit and name not in wanted.text}
+    ledger.units = {
+        name: unit
+        for name, unit in units.items()
+        if unit and (name not in wanted.text or mostly_numbers(table.iloc[:, found[name]]))
+    }
     names = _distinct(headings, {i: name for name, i in found.items()})
     table = table.set_axis(names, axis=1)
     for name in (each for each in wanted.times if each in found):

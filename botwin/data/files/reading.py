@@ -13,9 +13,11 @@ from botwin.data.files.delimited import read_text
 from botwin.data.files.ledger import Contents, Ledger
 from botwin.data.files.naming import named
 from botwin.data.files.rows import Rows
+from botwin.data.files.sections import sheet_sections
 from botwin.data.files.sheets import read_parquet, read_workbook
 from botwin.data.files.source import DataFile, paths_of
 from botwin.data.headings import Wanted
+from botwin.data.units import same_unit
 from botwin.errors import DataError, DataWarning, listing
 
 
@@ -66,7 +68,7 @@ def _sources(file: DataFile) -> Iterator[tuple[str, bytes]]:
 
 def _read(raw: bytes, file: DataFile, wanted: Wanted, *, growing: bool) -> Contents:
     if raw.startswith(b"PK\x03\x04"):
-        return read_workbook(raw, file, wanted)
+        return sheet_sections(read_workbook(raw, file, wanted), wanted)
     if raw.startswith(b"PAR1"):
         return read_parquet(raw, file)
     return read_text(raw, file, wanted, growing=growing)
@@ -90,11 +92,12 @@ def _joined(parts: dict[str, Contents], wanted: Wanted) -> Contents:
         if lacking and len(each.table):
             raise DataError(f"{path} has no column {listing(sorted(lacking))}, unlike the others.")
         for column, unit in each.ledger.units.items():
-            if ledger.units.get(column, unit) != unit:
+            if not same_unit(ledger.units.get(column, unit), unit):
                 before = ledger.units[column]
                 raise DataError(f"{column!r} is in {unit} in {path}, and was in {before} before.")
         ledger.add(each.ledger, name)
         tables.append(each.table.set_axis(f"{name}:" + each.table.index.astype(str)))
     marks = {each.decimal for each in parts.values()} - {None}
     table = pd.concat([each for each in tables if len(each)] or tables).rename_axis("line")
-    return Contents(table, marks.pop() if len(marks) == 1 else None, ledger)
+    settled = len(marks) == 1 and any(each.settled for each in parts.values())
+    return Contents(table, marks.pop() if len(marks) == 1 else None, ledger, settled)

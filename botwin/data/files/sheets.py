@@ -111,5 +111,8 @@ def read_parquet(raw: bytes, file: DataFile) -> Contents:
         raise DataError(f"It is not a whole Parquet file: {error}") from None
     named = [name for name in table.index.names if name is not None and name not in table.columns]
     table = table.reset_index(named) if named else table
+    for i, dtype in enumerate(table.dtypes):
+        if isinstance(dtype, pd.ArrowDtype):  # as pandas notes of a table that was held so
+            table.isetitem(i, table.iloc[:, i].array.__arrow_array__().to_pandas().array)
     table = table.set_axis(pd.RangeIndex(1, len(table) + 1, name="row"))
     return Contents(table, file.decimal, Ledger("row", len(table)))

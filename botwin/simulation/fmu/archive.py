@@ -4,14 +4,15 @@ import atexit
 import shutil
 import tempfile
 import zipfile
+from collections.abc import Collection
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
 from botwin.errors import SettingError, listing, require
+from botwin.simulation.fmu.variables import variables_in
 
 KINDS = {"co-simulation": "coSimulation", "model exchange": "modelExchange"}
-_NOT_NUMBERS = "String", "Binary", "Clock"
 
 
 class Archive:
@@ -19,7 +20,7 @@ class Archive:
 
     Attributes:
         description: FMPy's reading of it.
-        variables: Those that are single numbers, by their names and aliases.
+        variables: Its numbers, by their names and aliases.
         kinds: The interfaces that it has, the better first.
     """
 
@@ -37,20 +38,39 @@ class Archive:
             raise SettingError(
                 f"{path} is not for co-simulation or model exchange under FMI 2 or 3. Export it so."
             )
-        self.variables: dict[str, Any] = {
-            alias.name: each
-            for each in self.description.modelVariables
-            if each.type not in _NOT_NUMBERS and not each.dimensions
-            for alias in (each, *getattr(each, "aliases", ()))
-        }
+        self.variables = {each.name: each for each in variables_in(self.description)}
 
     def interface(self, kind: str) -> Any:
         """Return what the description says of one of its `kinds`."""
         return getattr(self.description, KINDS[kind])
 
+    def experiment(self, name: str) -> float | None:
+        """Return a value of its default experiment, if it has that."""
+        value = getattr(self.description.defaultExperiment, name, None)
+        return float(value) if value else None
+
     def named(self, causality: str) -> list[str]:
-        """Return the names of the variables that have this role."""
-        return [n for n, e in self.variables.items() if e.causality == causality and n == e.name]
+        """Return a name for each number that has this role: of several aliases, the shallowest."""
+        names: dict[tuple[str, int, int], list[str]] = {}
+        for name, each in self.variables.items():
+            if each.causality == causality:
+                names.setdefault((*each.storage, each.index), []).append(name)
+        return [min(aliases, key=lambda name: name.count(".")) for aliases in names.values()]
+
+    def may_follow(self, output: str, inputs: Collection[str]) -> bool:
+        """Say whether an output may have direct feedthrough from any of some inputs.
+
+        The description may list what the output depends on. Where it does not, that is everything
+        by the standard, which is believed here of a continuous output in double precision.
+        """
+        variable = self.variables[output]
+        stores = {self.variables[name].storage for name in inputs}
+        for each in self.description.outputs:
+            own = each.variable.type, each.variable.valueReference
+            if own == variable.storage and each.dependencies is not None:
+                return any((e.type, e.valueReference) in stores for e in each.dependencies)
+        smooth = variable.variability == "continuous" and variable.type != "Float32"
+        return bool(stores) and smooth
 
     def check_binary(self, kind: str) -> None:
         """Refuse an FMU that was not built for this platform."""

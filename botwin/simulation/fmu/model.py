@@ -16,9 +16,10 @@ from botwin.errors import SettingError, listing, suggestion
 from botwin.problem.dynamics import STATE, Adaptable
 from botwin.problem.problem import Problem
 from botwin.problem.settings import check_choice, check_number
-from botwin.simulation.fmu.archive import Archive, folder_of, opened
-from botwin.simulation.fmu.instance import instantiated
-from botwin.simulation.fmu.stepping import STEPPERS, Inputs
+from botwin.simulation.fmu.archive import Archive, opened
+from botwin.simulation.fmu.runs import STEPPERS, Job, run
+from botwin.simulation.fmu.variables import Variable
+from botwin.simulation.workers.child import CAUTIONS
 
 
 class FMU(Adaptable):
@@ -31,8 +32,8 @@ class FMU(Adaptable):
         path: The file.
         names: The FMU's variable, for each of the problem's names that differs from it.
         interpolate: Move the forcing in a straight line between rows, and do not hold it.
-        step: The longest step. For co-simulation it is by default that of the FMU's default
-            experiment, or else a whole row.
+        step: The longest step. By default it is that of the FMU's default experiment, or else a
+            whole row. Model exchange with events in its state takes at most a twentieth of a row.
         kind: ``"co-simulation"`` or ``"model exchange"``. By default the first that it has.
     """
 
@@ -117,64 +118,51 @@ class Matched:
         arguments = [kinds(STATE, kinds.KEYWORD_ONLY)] * self.stateful
         return inspect.Signature([*arguments, kinds("values", kinds.VAR_KEYWORD)])
 
+    @property
+    def units(self) -> dict[str, str | None]:
+        """The unit in which the FMU has each of the problem's names."""
+        variables = opened(self.source._path, self.source._stamp).variables
+        units = {name: variables[own].unit for name, own in self.variables.items()}
+        clocks = [each.unit for each in variables.values() if each.causality == "independent"]
+        return units | {self.series[0]: next(iter(clocks), None) or "s"}
+
     def __call__(self, /, **values: Any) -> dict[str, Any]:
         """Simulate some rows, after the last row of any state."""
-        source, own, state = (
-            self.source,
-            self.variables,
-            values.get(STATE) if self.stateful else None,
+        source, own = self.source, self.variables
+        job = Job(
+            file=(source._path, source._stamp),
+            folder=self.folder,
+            kind=source._kind,
+            step=source._step,
+            interpolate=source._interpolate,
+            rows=np.column_stack([values[name] for name in self.series]).astype(float),
+            inputs=[own[name] for name in self.series[1:]],
+            outputs=[own[name] for name in self.outputs],
+            parameters={own[name]: values[name] for name in self.parameters},
+            free=self.free,
+            state=values.get(STATE) if self.stateful else None,
+            carried=self.stateful,
         )
-        rows = np.column_stack([values[name] for name in self.series]).tolist()
-        rows = [state["row"], *rows] if state else rows
-        inputs, outputs = ([own[n] for n in names] for names in (self.series[1:], self.outputs))
-        parameters = {own[name]: values[name] for name in self.parameters}
-        archive, found = opened(source._path, source._stamp), []
-        with instantiated(archive, folder_of(archive, self.folder), source._kind) as instance:
-            instance.initialise(
-                rows[0][0], parameters | dict(zip(inputs, rows[0][1:], strict=True))
-            )
-            stepper = STEPPERS[source._kind](instance, source._step)
-            if state:
-                stepper.load(state["own"], {name: parameters[name] for name in self.free})
-            for i, (time, *forcing) in enumerate(rows):
-                if i:
-                    moving = (
-                        _between(archive, inputs, rows[i - 1], rows[i])
-                        if source._interpolate
-                        else None
-                    )
-                    stepper.advance(rows[i - 1][0], time, moving)
-                stepper.apply(dict(zip(inputs, forcing, strict=True)))
-                found.append(instance.get(outputs))
-            last = {STATE: {"row": rows[-1], "own": stepper.save()}} if self.stateful else {}
-        return dict(zip(self.outputs, np.array(found[bool(state) :]).T, strict=True)) | last
-
-
-def _between(archive: Archive, names: list[str], first: list[float], second: list[float]) -> Inputs:
-    """Return the continuous inputs as straight lines between two rows. The rest are held."""
-    ends = {
-        name: (a, b)
-        for name, a, b in zip(names, first[1:], second[1:], strict=True)
-        if archive.variables[name].variability == "continuous"
-    }
-
-    def inputs(time: float) -> dict[str, float]:
-        share = (time - first[0]) / (second[0] - first[0])
-        return {name: a + share * (b - a) for name, (a, b) in ends.items()}
-
-    return inputs
+        outcome = run(job)
+        returned: dict[str, Any] = dict(zip(self.outputs, outcome.outputs.T, strict=True))
+        if self.stateful:
+            returned[STATE] = outcome.state
+        if outcome.cautions:
+            returned[CAUTIONS] = outcome.cautions
+        return returned
 
 
 def _variable(archive: Archive, name: str, role: str) -> str:
     """Return the variable that a name stands for, whatever its case and its separators."""
 
-    def suits(each: Any) -> bool:
+    def suits(each: Variable) -> bool:
         if role != "parameter":
             return role == "output" or each.causality == role
         settable = each.causality == role or (
             each.start is not None and each.initial in ("exact", "approx")
         )
-        return settable and each.variability != "constant" and each.causality != "input"
+        excluded = "input", "structuralParameter"
+        return settable and each.variability != "constant" and each.causality not in excluded
 
     def plain(text: str) -> str:
         return fold(text).replace(".", "")

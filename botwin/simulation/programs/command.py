@@ -20,6 +20,7 @@ from botwin.simulation.workers.child import Reply
 from botwin.simulation.workers.processes import run_process, tail
 
 File: TypeAlias = str | os.PathLike[str]
+STDIN = "stdin.txt"
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,7 @@ class Layout:
         outputs: What it returns.
         axes: The coordinates that a table of those may have.
         series: The time and the forcing, if it has any.
+        logs: The names whose ranges are on a log scale.
     """
 
     names: Sequence[str]
@@ -39,6 +41,7 @@ class Layout:
     outputs: Sequence[str] = ()
     axes: Sequence[str] = ()
     series: Sequence[str] = ()
+    logs: Sequence[str] = ()
 
 
 class Command:
@@ -58,6 +61,8 @@ class Command:
             names a file there is made absolute.
         templates: For each deck that the program reads, a file with the same placeholders. A line
             that names the time or a forcing is written once for each row.
+        stdin: What the program reads as its standard input: one of those decks by its name, or
+            another file of the run, or else a template of its own.
         copy: Files or folders to copy into each run's directory.
         link: Large ones to link there, which the program must not change.
         forcing_file: Where the time and the forcing are written. It has a heading if its
@@ -75,6 +80,7 @@ class Command:
         *,
         base: File = ".",
         templates: Mapping[str, File] | None = None,
+        stdin: File | None = None,
         copy: Sequence[File] = (),
         link: Sequence[File] = (),
         forcing_file: str | None = None,
@@ -103,6 +109,10 @@ class Command:
                 "results must name one file, or one for each output like {'y': 'y.csv'}, not "
                 f"{results!r}."
             )
+        self._stdin = None if stdin is None else str(stdin)
+        present = [*self._decks, forcing_file, *(e.name for e in (*self._copies, *self._links))]
+        if stdin is not None and self._stdin not in present:
+            self._decks[STDIN], self._stdin = _deck(_found(folder, stdin)), STDIN
         files = results.values() if isinstance(results, Mapping) else [results]
         self._written = [*self._decks, *filter(None, [forcing_file, *dict.fromkeys(files)])]
         own = self._written + [each.name for each in (*self._copies, *self._links)]
@@ -187,7 +197,7 @@ class Launch:
         command, layout, templates = self._command, self._layout, [*self._decks.values()]
         used = {name for each in (*self._argv, *templates) for name, _ in each.fields}
         for each in (*self._argv, *templates):
-            each.check(layout.ranges, used, strict=each not in templates)
+            each.check(layout.ranges, used, layout.logs, strict=each not in templates)
         free = [name for name, (low, high) in layout.ranges.items() if low < high]
         if templates and "input" not in used:
             for name in (each for each in free if each not in (*used, *layout.axes)):
@@ -228,11 +238,14 @@ class Launch:
             argv = self._prepare(directory, values)
         except SettingError as error:
             return Reply(error=str(error), fatal=True)
+        stdin = self._command._stdin
         with (
             (directory / STDOUT).open("w+b") as out,
             (directory / "stderr.txt").open("w+b") as err,
+            open(directory / stdin if stdin else os.devnull, "rb") as given,
         ):
-            failure, log = run_process(argv, directory, out, err, self._timeout), tail(err)
+            failure = run_process(argv, directory, out, err, self._timeout, given)
+            log = tail(err)
         return Reply(error=failure, log=log) if failure else self._results.read(directory, log)
 
     def _prepare(self, directory: Path, values: Mapping[str, Any]) -> list[str]:

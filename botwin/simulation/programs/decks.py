@@ -1,19 +1,20 @@
 """Placeholders in a program's arguments and input decks, and the table of its forcing."""
 
 import csv
-import math
 import re
 from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from botwin.errors import SettingError, listing, suggestion
+from botwin.simulation.programs.formats import TooWideError, read_back, written
 
 _WORD = re.compile(r"\{([^{}\s\"':,]+)\}")
 _PHRASE = re.compile(r"(?<!\$)\{(\w[\w .\[\]:/-]*)\}")
-_FORTRAN = re.compile(r"(F|ES|E|D|I)(\d+)(?:\.(\d+))?")
-_PYTHON = re.compile(r"(?:.?[<>=^])?[-+ ]?#?0?(\d*)(?:\.\d+)?[defgEFG]?")
 _COARSEST = 0.005  # of a range: the rounding beyond which a format would hide a parameter
+_SHARES = np.array([0, 0.0131, 0.1307, 0.4142, 0.7549, 1])  # of a range, where that is tried
 
 
 class Template:
@@ -39,12 +40,17 @@ class Template:
         return self._field.findall(self._text)
 
     def check(
-        self, ranges: Mapping[str, tuple[float, float]], used: Collection[str] = (), *, strict: bool
+        self,
+        ranges: Mapping[str, tuple[float, float]],
+        used: Collection[str] = (),
+        logs: Collection[str] = (),
+        *,
+        strict: bool,
     ) -> None:
         """Refuse a misspelt name, and a format that cannot hold a range.
 
         If it is ``strict``, any single word in braces must be a name. Otherwise one that is like
-        a name already ``used`` is the solver's own.
+        a name already ``used`` is the solver's own. The ranges of the ``logs`` are on a log scale.
         """
         rest = self._field.sub("", self._text)
         words = _WORD.findall(rest) if strict else []
@@ -57,8 +63,10 @@ class Template:
                 )
         for name, form in self.fields:
             low, high = ranges.get(name, (0, 0))
-            shares = 0, 0.1307, 0.4142, 0.7549, 1
-            self._check_digits(name, form, [low + (high - low) * each for each in shares])
+            if name in logs:
+                self._check_digits(name, form, [*low * (high / low) ** _SHARES], log=True)
+            else:
+                self._check_digits(name, form, [*low + (high - low) * _SHARES])
 
     def filled(self, values: Mapping[str, Any]) -> str:
         """Return the text with the values in it."""
@@ -79,34 +87,36 @@ class Template:
     def _substituted(self, text: str, values: Mapping[str, Any]) -> str:
         return self._field.sub(lambda m: self._written(m[1], m[2], values[m[1]]), text)
 
-    def _check_digits(self, name: str, form: str, values: Sequence[float]) -> None:
+    def _check_digits(
+        self, name: str, form: str, values: Sequence[float], *, log: bool = False
+    ) -> None:
+        if not form:
+            return
         low, high = min(values), max(values)
-        written = [float(self._written(name, form, e).replace("D", "E")) for e in values]
-        error = max(abs(a - b) for a, b in zip(values, written, strict=True))
-        if error > _COARSEST * ((high - low) or abs(high)):
+        read = np.array([read_back(self._written(name, form, each), form) for each in values])
+        if log and low < high:
+            errors, span = np.log(read.clip(1e-300) / values), np.log(high / low)
+        else:
+            errors, span = read - values, (high - low) or abs(high)
+        if abs(errors).max() > _COARSEST * span:
+            cure = "Give it an exponent, as in E12.5." if log else "Give it more digits."
             raise SettingError(
                 f"{self._where} has {{{name}:{form}}}, which is too coarse for values from "
-                f"{low:g} to {high:g}. Give it more digits."
+                f"{low:g} to {high:g}. {cure}"
             )
 
     def _written(self, name: str, form: str | None, value: Any) -> str:
         if not form:
             return str(value)
-        spec, field = form, f"{self._where} has {{{name}:{form}}}"
-        if fortran := _FORTRAN.fullmatch(form):
-            kind, width, digits = fortran.groups("0")
-            spec = f"{width}d" if kind == "I" else f"#{width}.{digits}{'f' if kind == 'F' else 'E'}"
+        field = f"{self._where} has {{{name}:{form}}}"
         try:
-            if not (python := _PYTHON.fullmatch(spec)):
-                raise ValueError
-            text = format(round(value) if spec.endswith("d") else float(value), spec)
+            return written(value, form)
+        except TooWideError as error:
+            raise SettingError(f"{field}, but {error}.") from None
         except (TypeError, ValueError):
             raise SettingError(
                 f"{field}, which is no format for a number. Write it like 10.4f, F10.4 or I5."
             ) from None
-        if len(text) > (int(python[1]) if python[1] else math.inf):
-            raise SettingError(f"{field}, but {text} does not fit in {python[1]} characters.")
-        return text.replace("E", "D") if form.startswith("D") else text
 
 
 def write_forcing(path: Path, columns: Mapping[str, Any]) -> None:

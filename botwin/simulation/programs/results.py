@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -13,6 +13,8 @@ from botwin.simulation.workers.child import Reply
 from botwin.simulation.workers.processes import tail
 
 STDOUT = "stdout.txt"
+LINES_USED = "The outputs were read from "  # begins a line of a run's log
+_SPANS = 6  # of lines, that are named
 
 
 @dataclass(frozen=True)
@@ -62,21 +64,25 @@ class Results:
     def read(self, directory: Path, log: str) -> Reply:
         """Return what a run left in its directory, or why that cannot be used."""
         found: dict[str, Any] = {}
+        account = ""
         for name, outputs in self._by_file().items():
             if not (directory / name).is_file():
                 where = name if self.listed else "{output}"
                 return Reply(error=f"The run wrote no file at {where}.", log=log)
+            raw, used = (directory / name).read_bytes(), set[int]()
             try:
-                part = self._parsed(name, (directory / name).read_bytes(), outputs)
+                part = self._parsed(name, raw, outputs, used)
+                if used:
+                    account += f"{LINES_USED}{name}, {_spans(used)}.\n"
                 if isinstance(self.files, str):
-                    return Reply(part, log=log)
+                    return Reply(part, log=account + log)
                 found |= self._beside(found, part, outputs)
             except ValueError as error:
                 if name != STDOUT:  # whose end is shown for any failure
                     with (directory / name).open("rb") as file:
                         log = f"{name} ended:\n{tail(file)}\n{log}"
                 return Reply(error=f"The run's {name} {error}.", log=log)
-        return Reply(found, log=log)
+        return Reply(found, log=account + log)
 
     def _by_file(self) -> dict[str, list[str]]:
         if isinstance(self.files, str):
@@ -84,9 +90,9 @@ class Results:
         pairs = self.files.items()
         return {file: [name for name, own in pairs if own == file] for file in self.files.values()}
 
-    def _parsed(self, name: str, raw: bytes, outputs: Sequence[str]) -> Any:
+    def _parsed(self, name: str, raw: bytes, outputs: Sequence[str], used: set[int]) -> Any:
         if self.listed and not name.endswith(".json"):
-            return read_listing(raw, outputs, self.axes, self.columns)
+            return read_listing(raw, outputs, self.axes, self.columns, used)
         try:
             return _with_gaps(json.loads(raw))
         except ValueError as failure:
@@ -103,6 +109,16 @@ class Results:
             if found.get(name) != part.get(name):
                 raise ValueError(f"has other values of {name!r} than the file before it")
         return {name: part[name] for name in (*outputs, *self.axes) if name in part}
+
+
+def _spans(lines: Collection[int]) -> str:
+    """Spell out some lines' numbers, like ``5 lines: 3 to 6, 9``."""
+    firsts = sorted(each for each in lines if each - 1 not in lines)
+    lasts = sorted(each for each in lines if each + 1 not in lines)
+    spans = [f"{a} to {b}" if a < b else str(a) for a, b in zip(firsts, lasts, strict=True)]
+    if len(spans) > _SPANS:
+        spans[_SPANS - 1 : -1] = ["..."]
+    return f"{len(lines)} lines: {', '.join(spans)}" if len(lines) > 1 else f"line {spans[0]}"
 
 
 def _with_gaps(value: Any) -> Any:

@@ -18,6 +18,8 @@ import psutil
 
 from botwin.simulation.workers.processes import Tree
 
+CAUTIONS = " cautions"  # a key beside the outputs, for doubts about them that the user must hear
+
 
 class Fields(dict[str, Any]):
     """A named tuple, in a form that can leave the process whatever its class."""

@@ -63,7 +63,12 @@ class Tree:
 
 
 def run_process(
-    argv: Sequence[str], folder: Path | None, out: IO[bytes], err: IO[bytes], timeout: float | None
+    argv: Sequence[str],
+    folder: Path | None,
+    out: IO[bytes],
+    err: IO[bytes],
+    timeout: float | None,
+    given: IO[bytes],
 ) -> str:
     """Run a program with no shell, leave none of its processes behind, and say why it failed."""
     tree, expired = Tree(), threading.Event()
@@ -72,7 +77,7 @@ def run_process(
             argv,
             cwd=folder,
             env=os.environ | tree.environment,
-            stdin=subprocess.DEVNULL,
+            stdin=given,
             stdout=out,
             stderr=err,
             # Either keeps the terminal's Ctrl-C from it, which would pass for a failed run.

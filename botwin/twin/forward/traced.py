@@ -134,12 +134,13 @@ class Traced(TwinModel):
         batches = [each for each in batches if each.origin >= own.reach]
         since = own.start(batches[0].origin)
         positions = since.positions[since.positions >= batches[0].origin]
-        problem = self._problem.as_curve(None, {" position": positions})
+        distinct, firsts = np.unique(positions, return_index=True)  # replicates share a position
+        problem = self._problem.as_curve(None, {" position": distinct})
         rows = np.concatenate([each.origin + each.positions for each in batches])
         X, every = (problem.inputs.to_cube({" position": e}, len(e)) for e in (rows, positions))
 
         local = LocalSurrogate(problem, device=self._context.surrogate.device)
-        log: Any = _Curves(own, since, len(positions))
+        log: Any = _Curves(own, since, firsts - len(positions))
         options = replace(self._context.options, budget=self.allowance, aim=settings.ROUGH_AIM)
         context = replace(self._context, surrogate=local, log=log, options=options, robust=False)
         planner = calibration_planner(context, batches, X, start, stated=stated)
@@ -200,7 +201,7 @@ class Traced(TwinModel):
         expected = batch.linear.predict(self._space, np.array([bundle.at, batch.memory.at])).mean
         gaps = abs(bundle.terms[0, :, 0] - expected[0, -1])
         allowed = settings.SEAM * tracker.noise(batch)[-1] + np.ptp(expected[:, -1], axis=0) / 2
-        if (bad := gaps > allowed).any():
+        if (bad := (gaps > allowed) & ~self.trajectories.blank.any(0)).any():
             names = listing(np.array(self._problem.outputs)[bad].tolist())
             yield ForcingWarning(
                 f"The warm-up is too short: where a run begins still moves "
@@ -213,7 +214,8 @@ class Traced(TwinModel):
         own, forcing = self.trajectories, since.stretch.forcing
         [whole] = map(own.task.trace, own.run([(point, since.stretch)]))
         own.mark(whole.outputs[-1], whole.state)
-        half = (forcing.starts[-1] + len(forcing)) // 2
+        middle = forcing.positions[(forcing.starts[-1] + len(forcing)) // 2]
+        half = int(forcing.positions.searchsorted(middle))  # which parts no replicates
         if not whole.state or half == forcing.starts[-1]:
             return
         [run] = own.run([(point, Stretch(forcing[:half], since.stretch.state))])
@@ -223,7 +225,8 @@ class Traced(TwinModel):
             raise SimulatorError(
                 f"The simulator could not go on from its state: {run.error}\n{run.log}".rstrip()
             )
-        gaps = abs(own.task.trace(run).outputs - whole.outputs[half:]).max(0)
+        gaps = abs(own.task.trace(run).outputs - whole.outputs[half:])
+        gaps = np.where(whole.blank[half:], 0.0, gaps).max(0)
         if (bad := gaps > settings.SEAM * np.median(fit.scale, axis=0)).any():
             names = listing(np.array(self._problem.outputs)[bad].tolist())
             yield ForcingWarning(
@@ -235,11 +238,14 @@ class Traced(TwinModel):
 
 @dataclass(frozen=True)
 class _Curves:
-    """Stands in for the log of runs, so that a design loop sees each run as its last rows."""
+    """Stands in for the log of runs, so that a design loop sees each run as some of its rows.
+
+    Those are counted back from its last.
+    """
 
     trajectories: Trajectories
     since: Start
-    count: int
+    rows: Array
 
     def make(
         self, points: Sequence[Point], seed: int, on_run: Callable[[Run], object]
@@ -250,5 +256,5 @@ class _Curves:
             if run.outputs is None:
                 yield replace(run, point=point)
                 continue
-            outputs = self.since.answers(task.trace(run).outputs)[-self.count :]
-            yield Run(point, tuple(task.problem.unwarp(outputs).T.ravel().tolist()))
+            outputs = self.since.answers(task.trace(run).outputs)[self.rows]
+            yield Run(point, tuple(task.problem.unwarp(outputs).T.ravel().tolist()), log=run.log)

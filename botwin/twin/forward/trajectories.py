@@ -11,10 +11,10 @@ from botwin.errors import BotwinWarning
 from botwin.problem.ranges import Array
 from botwin.simulation.log import RunLog
 from botwin.simulation.loop import require_successes
-from botwin.simulation.runs import Point, Run, failures
+from botwin.simulation.runs import Point, Run, cautions, failures
 from botwin.simulation.stretches import Stretch, StretchTask
-from botwin.storage.records import Record, pack, unpack
-from botwin.surrogate.tangent import Tangent, valid_steps
+from botwin.storage.records import Record, forcing_from, pack, unpack
+from botwin.surrogate.tangent import Tangent, above_rounding, valid_steps
 from botwin.twin.forward import settings
 
 _KEPT = 200  # rows, at least, which show the usual step
@@ -81,6 +81,7 @@ class Trajectories:
     Attributes:
         forcing: The rows that a run may still need.
         front: The latest bundle's end.
+        blank: The ``n x m`` mask of the outputs that its runs left as NaN, in their last rows.
         logged: Whether the runs are the twin's, and not only a forecast's.
         warnings: Those of this step's runs.
     """
@@ -92,6 +93,7 @@ class Trajectories:
         self.forcing: Forcing | None = None
         self.front: Front | None = None
         self._checkpoints = [Checkpoint(-np.inf, None, b"")]
+        self.blank = np.zeros((0, len(task.problem.outputs)), bool)
         self.logged = True
         self.warnings: list[BotwinWarning] = []
 
@@ -113,7 +115,8 @@ class Trajectories:
     def resume(self, record: Record) -> None:
         """Take up a `record`."""
         values = unpack("trajectories", record)
-        self.forcing = values["forcing"] and Forcing(**unpack("forcing", values["forcing"]))
+        outputs = len(self.task.problem.outputs)
+        self.forcing = values["forcing"] and forcing_from(values["forcing"], outputs)
         self.front = values["front"] and Front(**unpack("front", values["front"]))
         self._checkpoints = [Checkpoint(**unpack("checkpoint", e)) for e in values["checkpoints"]]
 
@@ -179,16 +182,32 @@ class Trajectories:
             self._checkpoints = [*self._checkpoints, Checkpoint(position, outputs, state)]
 
     def _steps(self, theta: Array, size: float) -> Array:
-        """Return a valid step along each parameter: inwards, if its ``size`` is positive."""
-        steps = np.diag(np.where(theta > 0.5, -size, size) * self._space.widths)
+        """Return a valid step along each parameter: inwards, if its ``size`` is positive.
+
+        One that has had to be longer, to rise above the simulator's rounding, stays so.
+        """
+        lengths = abs(size) * self._space.widths
+        if self.front:
+            lengths = np.maximum(lengths, abs(self.front.steps.diagonal()))
+        steps = np.diag(np.sign(size) * np.where(theta > 0.5, -lengths, lengths))
         return valid_steps(self._space, theta, steps)
 
     def _afresh(self, theta: Array, steps: Array, edge: float | None) -> Bundle | None:
-        """Make all a bundle's runs from one start: at a position, or else at the front's."""
+        """Make all a bundle's runs from one start: at a position, or else at the front's.
+
+        A twin's first bundle is made again with longer steps, if its own are lost in rounding.
+        """
         if edge is None:
             edge = self.front.position if self.front else -np.inf
-        start = self.start(edge)
-        return self._made(theta, steps, [start.stretch] * (1 + self._space.dim), start)
+        start, first = self.start(edge), self.front is None
+        stretches = [start.stretch] * (1 + self._space.dim)
+        bundle = self._made(theta, steps, stretches, start)
+        if bundle is None or not first:
+            return bundle
+        outputs = np.array([self.task.as_given(each) for each in self._latest])
+        if (longer := above_rounding(self._space, theta, steps, outputs)) is None:
+            return bundle
+        return self._made(theta, longer, stretches, start) or bundle
 
     def _after(self, position: float, state: bytes) -> Stretch:
         assert self.forcing is not None
@@ -203,7 +222,9 @@ class Trajectories:
         if failed := failures(self._latest):
             self.warnings += failed
             return None
+        self.warnings += cautions(self._latest)
         traces = [self.task.trace(each) for each in self._latest]
+        self.blank = np.any([each.blank for each in traces], axis=0)
         if isinstance(since, Start):
             outputs, positions = [since.answers(each.outputs) for each in traces], since.positions
             terms = Tangent.of(theta, steps, np.array(outputs)).terms

@@ -259,7 +259,8 @@ class CurvePlanner(AutoPlanner):
         if self._now.stuck is None:
             [outputs] = self.surrogate.at([int(self._misfit.costs.argmin())], self._misfit.matched)
             first = [run.outputs or () for run in self.surrogate.successes[: self._space.dim + 1]]
-            sizes = abs(np.reshape(first, (len(first), outputs.shape[1], -1))).mean((0, 2))
+            curves = np.reshape(first, (len(first), outputs.shape[1], -1))
+            sizes = abs(np.nan_to_num(curves)).mean((0, 2))
             patterned = self._pattern.patterned(self.observed.residuals(outputs), sizes)
             self._now.stuck = bool(patterned.any()) and not self.options.discrepancy
         return self._now.stuck

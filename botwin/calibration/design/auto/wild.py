@@ -9,8 +9,8 @@ from botwin.calibration.design import settings
 from botwin.problem.grid import interpolate
 from botwin.problem.problem import Problem
 from botwin.problem.ranges import Array
+from botwin.simulation.blanks import by_point
 from botwin.simulation.runs import Run
-from botwin.surrogate.local import by_point
 
 _ORDINARY = 12  # first runs, whose lower quartile says how far from the data an ordinary one is
 

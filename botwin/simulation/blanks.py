@@ -1,0 +1,51 @@
+"""Outputs that a dynamic simulator leaves as NaN on rows with no reading, as between two bills.
+
+A run keeps its blanks. An emulator needs whole curves, so it is given them filled in. No reading
+is compared with a value that was filled, and no prediction is made of one.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from botwin.errors import DataError
+from botwin.problem.problem import Problem
+from botwin.problem.ranges import Array
+from botwin.simulation.runs import Run
+
+
+def by_point(problem: Problem, outputs: Sequence[float]) -> Array:
+    """Return a run's outputs as whole ``points x m`` curves, on the scale of their model."""
+    return filled(problem.warp(np.reshape(outputs, (len(problem.outputs), -1)).T))
+
+
+def filled(outputs: Array) -> Array:
+    """Return ``n x m`` outputs with each blank interpolated, or 0 where all of one's are blank."""
+    blank = np.isnan(outputs)
+    if not blank.any():
+        return outputs
+    outputs, rows = np.nan_to_num(outputs), np.arange(len(outputs))
+    for column, gaps in zip(outputs.T, blank.T, strict=True):
+        if not gaps.all():
+            column[gaps] = np.interp(rows[gaps], rows[~gaps], column[~gaps])
+    return outputs
+
+
+def blank_in(problem: Problem, runs: Sequence[Run]) -> Array:
+    """Return the ``runs x points x m`` mask of the blanks of some runs that succeeded."""
+    shape = len(runs), len(problem.outputs), len(problem.curve or [0])
+    return np.isnan(np.reshape([run.outputs or () for run in runs], shape)).swapaxes(1, 2)
+
+
+def check_blanks(problem: Problem, runs: Sequence[Run]) -> None:
+    """Refuse runs that are blank where a reading has come since they were made."""
+    if problem.forcing is None:
+        return
+    lacking = blank_in(problem, [run for run in runs if run.outputs]) & problem.forcing.needed
+    if lacking.any():
+        _, row, output = np.argwhere(lacking)[0]
+        raise DataError(
+            f"An earlier run gave NaN for {problem.outputs[output]!r} at the time "
+            f"{problem.forcing.times()[row]}, which now has a reading. Have the simulator give a "
+            "value there, and change the problem's version."
+        )
