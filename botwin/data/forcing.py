@@ -141,7 +141,7 @@ def read_forcing(
     labels = experiment_labels(dynamics, table)
     values = table[list(dynamics.forcing)].to_numpy(float)
     readings = table.reindex(columns=list(problem.outputs)).to_numpy(float)
-    origins = _origins(dynamics, instants, calendar)
+    origins = _origins(dynamics, table[dynamics.time], instants, calendar)
     measured, needed = np.where(np.isnan(values), np.nan, instants[:, None]), ~np.isnan(readings)
     new = Forcing(
         instants, origins, 0 * instants, labels, values, measured, needed, np.nan, calendar
@@ -205,7 +205,7 @@ def _instants(column: pd.Series, before: Forcing | None) -> tuple[Array, str]:
     return instants, before.calendar
 
 
-def _origins(dynamics: Dynamics, instants: Array, calendar: str) -> Array:
+def _origins(dynamics: Dynamics, column: pd.Series, instants: Array, calendar: str) -> Array:
     """Return the instant from which each row's experiment would count, if it began at that row."""
     dates, origin = calendar not in (_NUMBERS, _DURATIONS), dynamics.origin
     if origin is None:
@@ -218,7 +218,8 @@ def _origins(dynamics: Dynamics, instants: Array, calendar: str) -> Array:
     if origin.tz is not None and calendar == _NAIVE:
         raise SettingError(f"origin has a time zone, and the dates of {dynamics.time!r} have none.")
     if origin.tz is None and calendar != _NAIVE:
-        origin = origin.tz_localize(calendar, ambiguous=True, nonexistent="shift_forward")
+        zone = getattr(column.dtype, "tz", None) or calendar
+        origin = origin.tz_localize(zone, ambiguous=True, nonexistent="shift_forward")
     return np.full_like(instants, origin.timestamp())
 
 
@@ -329,7 +330,9 @@ def _filled(
             f"{row_name(table.index, int(gaps.argmax()) - k)}. Its last value was held there. "
             f"If an empty cell means none, as for a dose, give impulses=[{name!r}]."
         )
-    if usual < _EVEN * low and (absent := steps[k:] > _EVEN * usual).any():
+    only_impulses = dynamics.impulses and not held  # whose rows come when they come
+    even = usual < _EVEN * low and not only_impulses
+    if even and (absent := steps[k:] > _EVEN * usual).any():
         i = int(absent.argmax())
         yield ForcingWarning(
             f"Rows seem to be missing in {absent.sum()} place{'s' * int(absent.sum() > 1)}, first "

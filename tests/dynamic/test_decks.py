@@ -282,3 +282,51 @@ def test_a_twin_file_takes_a_date_and_a_clock(tmp_path):
     data.write_text(data.read_text().replace(" ", ",").replace("time,", "Day,time,"))
     file.write_text(file.read_text().replace('time = "time"', 'time = ["Day", "time"]'))
     assert botwin("check twin.toml data.csv", tmp_path)["batches"] == 12
+
+
+@pytest.mark.parametrize(
+    ("form", "value", "text"),
+    [
+        ("f8.2", 12.3456, "   12.35"),
+        ("G10.4", 12.3456, "     12.35"),
+        ("g11.3", 12345.6, "   1.23E+04"),
+        ("EN12.2", 12345.6, "   12.35E+03"),
+        ("1PE11.3", 12.3456, "  1.235E+01"),
+        ("1p,g11.3", 12.3456, "  1.235E+01"),  # with no exponent, it would be read as 1.235
+        ("1PF8.2", 12.3456, "  123.46"),
+        ("ES12.3E3", 12.3456, "  1.235E+001"),
+        ("8.0f", 120.0, "    120."),
+        ("<8g", 120.0, "120.    "),
+        ("08.0f", -120.0, "-000120."),
+        ("8", 1e-5, "  1.e-05"),
+        (".0f", 120.0, "120"),
+        ("5.0f", 24, "   24"),  # a count of rows
+    ],
+)
+def test_a_number_is_written_as_its_format_would_read_it(form, value, text):
+    assert Template(f"{{k:{form}}}", ["k"], "").filled({"k": value}) == text
+
+
+def test_a_format_must_resolve_the_low_end_of_a_log_range():
+    def run(form, log):
+        command = bt.Command([*PYTHON, "import sys; print(float(sys.argv[1]))", f"{{k:{form}}}"])
+        return bt.Problem(command, parameters={"k": bt.Range(1e-6, 1, log=log)}).run(k=0.5)
+
+    assert run("F8.4", False)["y"][0] == run("E10.3", True)["y"][0] == 0.5
+    with pytest.raises(bt.SettingError, match=r"too coarse .* an exponent"):
+        run("F8.4", True)
+
+
+@pytest.mark.parametrize("files", [{"stdin": "deck"}, {"stdin": "in", "templates": {"in": "deck"}}])
+def test_a_deck_may_go_to_standard_input(files, tmp_path):
+    (tmp_path / "deck").write_text("{k:F6.2}\n")
+    command = bt.Command([*PYTHON, "print(2 * float(input()))"], base=tmp_path, **files)
+    assert bt.Problem(command, parameters={"k": (0, 9)}).run(k=1.25)["y"][0] == 2.5
+
+
+@pytest.mark.journey
+def test_check_draws_its_run_and_names_the_lines_that_it_read(tmp_path):
+    botwin("init --deck", tmp_path)
+    trial = botwin("check twin.toml data.csv", tmp_path)["trial"]
+    assert re.search(r"read from tank\.out, \d+ lines: \d+ to \d+", trial["listings"][0])
+    assert Path(trial["plot"]).read_bytes().startswith(b"\x89PNG")

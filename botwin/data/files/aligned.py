@@ -7,7 +7,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from botwin.data.files.cells import CLOCK, DATE, is_figure
+from botwin.data.files.cells import CLOCK, DATE, ROW_COUNT, is_figure
 from botwin.data.headings import Wanted
 from botwin.errors import DataError, listing
 
@@ -76,12 +76,14 @@ def _split(pattern: re.Pattern[str], line: str) -> list[str]:
 
 def _whole(line: str, cells: list[str], names: Sequence[str]) -> list[str]:
     """Return a line's cells, or just one if it is a sentence with more words than columns."""
-    return [line.strip()] if len(cells) > len(names) and not _is_row(line) else cells
+    is_long = len(cells) > len(names) and not _is_row(line)
+    return [line.strip()] if is_long or ROW_COUNT.match(line) else cells
 
 
 def _is_row(line: str) -> bool:
     """Tell it from a rule or a sentence at the foot, which may run across the columns."""
-    return 3 * sum(map(is_figure, cells := line.split())) >= len(cells)
+    cells = line.split()
+    return 3 * sum(map(is_figure, cells)) >= len(cells) and not ROW_COUNT.match(line)
 
 
 def edges(header: str, rows: Sequence[str]) -> list[tuple[int, int | None]]:
@@ -94,9 +96,7 @@ def edges(header: str, rows: Sequence[str]) -> list[tuple[int, int | None]]:
     for a, b in np.flatnonzero(np.diff(ink.any(0), prepend=False)).reshape(-1, 2).tolist():
         # What has only a heading or only cells is part of a neighbour that is one space away.
         whole = all(ink[0, i:j].any() and ink[1:, i:j].any() for i, j in ([a, b], *blocks[-1:]))
-        after_index = (
-            len(blocks) == 1 and rows[0][:a].strip().isdecimal() and DATE.match(rows[0][a:b])
-        )
+        after_index = len(blocks) == 1 and _is_index(header, rows, a)
         if blocks and a - blocks[-1][1] == 1 and not whole and not after_index:
             blocks[-1][1] = b
         else:
@@ -110,6 +110,17 @@ def edges(header: str, rows: Sequence[str]) -> list[tuple[int, int | None]]:
         return []
     cuts = [(left[1] + right[0]) // 2 for left, right in pairwise(blocks)]
     return [*zip([0, *cuts], [*cuts, None], strict=True)]
+
+
+def _is_index(header: str, rows: Sequence[str], end: int) -> bool:
+    """Say whether the rows are numbered, with no heading, before a column that begins at ``end``."""
+    numbers = [each[:end].strip() for each in rows[:5]]
+    if header[:end].strip() or not all(map(str.isdecimal, numbers)):
+        return False
+    following = "".join(rows[0][end:].split()[:1])
+    is_thousands = re.fullmatch(r"\d{3}([.,]\d*)?", following) and rows[0][end] != " "
+    rising = all(int(a) < int(b) for a, b in pairwise(numbers))
+    return rising and is_figure(following) and not is_thousands
 
 
 def _cut(line: str, edges: Sequence[tuple[int, int | None]]) -> list[str]:

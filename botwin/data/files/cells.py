@@ -13,6 +13,7 @@ from botwin.data.numbers import MISSING
 
 DATE = re.compile(r"\d+[-/.] ?\d\d?[-/.] ?\d|\d[ -][^\W\d]{3,}\.?[ -]\d\d|\d, \d{4}|^\d{8}T")
 CLOCK = re.compile(r"\d\d?:\d\d(:\d\d)?([.,]\d+)?\s*([AaPp][Mm])?\s*(Z|[-+]\d\d:?(\d\d)?)?")
+ROW_COUNT = re.compile(r"\W*\d+ (rows?|records?)\b")  # as a database's console ends
 _FIGURE = re.compile(r"(?!1/[^\W\d]|10\^)([<>≤≥]=? ?)?([-+−] *)?[.,]?\d")  # but not a unit
 
 
@@ -31,7 +32,7 @@ def is_time(cell: Any) -> bool:
 def is_figure(cell: Any) -> bool:
     """Say whether it is a number or a time, or begins like one."""
     if isinstance(cell, str):
-        return bool(_FIGURE.match(cell.strip())) or is_time(cell)
+        return bool(_FIGURE.match(cell.strip()) and not ROW_COUNT.match(cell)) or is_time(cell)
     return isinstance(cell, Real | datetime.date | datetime.time) and not is_blank(cell)
 
 

@@ -25,6 +25,7 @@ from botwin.simulation.programs.listings.lines import (
 )
 
 _UNITS = re.compile(r"(\s*[\[(][^\])]*[\])])+\s*")
+_LAST_ZERO = re.compile(r"\.\d*0(?!\d)")
 _WIDE_GAP = re.compile(r"\S(  |\t)\s*\S")
 _SAMPLE = 50  # rows, that show how the table's numbers are written and where they stand
 _STEPS = 3.0  # times the longest of their steps, by which the axis may go on from them
@@ -57,22 +58,26 @@ class Block:
 
         Args:
             first: That of its first row.
-            is_heading: Says whether a line heads a table with some of the wanted names.
+            is_heading: Says whether a line is this table's heading again, or has wanted names.
         """
         self.rows[first] = self._cells(first)
         kinds = [is_numeric(each) for each in self.rows[first]]  # which columns hold numbers
         strays: list[int] = []  # lines of other numbers, which are allowed after the last row
-        end = len(self.lines)
-        for i in range(first + 1, len(self.lines)):
+        i = first
+        while (i := i + 1) < len(self.lines):
             row, unbroken = self._cells(i), i - 1 in self.rows
             if unbroken and [*map(is_numeric, row)] == kinds and not is_comment(self.lines[i]):
                 self.rows[i] = row
                 continue
             if is_rule(self.lines[i]):
                 continue
-            if is_heading(i) or self._heads_another(i, row):
-                end = i
+            if is_heading(i):
                 break
+            if self._heads_another(i, row):
+                if (resumed := self._after_another(i, is_heading)) is None:
+                    break
+                i, self.rows[resumed] = resumed, self._cells(resumed)
+                continue
             if is_comment(self.lines[i]):
                 continue
             if row and not is_numeric(row[0]) and self._goes_on(row[1:]):  # a flag stands first
@@ -86,7 +91,7 @@ class Block:
             else:
                 self.rows[i] = row
         self._place_irregular(kinds)
-        return end
+        return i
 
     def column(self, name: str, decimal: str) -> list[float]:
         """Return the numbers of one of its names."""
@@ -125,11 +130,30 @@ class Block:
         line = self.lines[i].lstrip("#%! ")
         delimited = self.delimiter in ";|,"
         counts = [filled(row)] if delimited else [*map(len, aligned.headings(line))]
-        if filled(under) < 2 or filled(under) not in counts or self._goes_on(under):
+        if filled(under) < 2 or filled(under) not in counts:
             return False
-        if delimited or _WIDE_GAP.search(line):
+        if delimited or len(aligned.edges(self.lines[i], [self.lines[below]])) == filled(under):
+            return True
+        if self._goes_on(under):
+            return False
+        if _WIDE_GAP.search(line):
             return True
         return not self._is_written_alike(below, under) or self._step_to(under) < 0
+
+    def _after_another(self, heading: int, is_heading: Callable[[int], bool]) -> int | None:
+        """Return the line at which the rows go on after another table, with no heading of theirs."""
+        foreign = None  # the styles of that table's numbers
+        for i in range(heading + 1, len(self.lines)):
+            row = self._cells(i)
+            if not any(map(is_numeric, row)):
+                if is_heading(i):
+                    return None
+                continue
+            styles = [*map(style, row)]
+            foreign = foreign or styles
+            if styles != foreign and self._goes_on(row):
+                return i
+        return None
 
     def _is_subheading(self, i: int) -> bool:
         return is_rule(self.lines[i]) or _UNITS.fullmatch(self.lines[i]) is not None
@@ -140,7 +164,7 @@ class Block:
             placed = by_place(self.lines[i], self._edges(), self.places.values())
             return filled(row) > 1 and placed is not None
         alike = [style(row[k]) == own for k, own in self._fixed_styles().items()]
-        return len(self.rows) < 2 or 2 * sum(alike) >= len(alike)
+        return 2 * sum(alike) >= len(alike)
 
     def _goes_on(self, row: Sequence[str]) -> bool:
         """Say whether some cells are plainly the next row: in a fixed format, and a step on."""
@@ -150,17 +174,25 @@ class Block:
         if any(style(row[k]) != own for k, own in styles.items()):
             return False
         steps = [self._on_axis(a) - self._on_axis(b) for a, b in pairwise(self._latest())]
-        return 0 < self._step_to(row) <= _STEPS * max(steps, default=0.0)
+        return 0 < self._step_to(row) <= _STEPS * max(steps, default=float("inf"))
 
     def _latest(self) -> list[list[str]]:
         """Return the last rows, from the last up."""
         return [*islice(reversed(self.rows.values()), _SAMPLE)]
 
     def _fixed_styles(self) -> dict[int, str]:
-        """Return the style of each column that writes all its numbers in one."""
+        """Return the style of each column that writes all its numbers in one.
+
+        A single row shows that only by a last zero, which a free format would leave off.
+        """
         whole = [row for row in self._latest() if len(row) >= self.width]
-        styles = {k: {style(e[k]) for e in whole if is_numeric(e[k])} for k in range(self.width)}
-        return {k: each.pop() for k, each in styles.items() if len(each) == 1}
+        fixed = {}
+        for k in range(self.width):
+            numbers = [row[k] for row in whole if is_numeric(row[k])]
+            shown = len(numbers) > 1 or any(map(_LAST_ZERO.search, numbers))
+            if shown and len(styles := {style(each) for each in numbers}) == 1:
+                fixed[k] = styles.pop()
+        return fixed
 
     def _step_to(self, row: Sequence[str]) -> float:
         return self._on_axis(row) - self._on_axis(self._latest()[0])

@@ -65,7 +65,8 @@ def _check_suffixes(found: Mapping[int, re.Match[str]], form: str) -> None:
         touching = suffix[:1].isalpha() or usual[:1].isalpha()
         bases = {re.sub(rf"^ (?:{_PREFIX})(?=.)", " ", unit) for unit in (suffix, usual)}
         rescaled = suffix.rstrip() != usual.rstrip() and (touching or len(bases) == 1)
-        if rescaled or re.fullmatch(_PREFIX, suffix):
+        may_scale = re.fullmatch(_PREFIX, suffix) and "e" not in each["number"].casefold()
+        if rescaled or may_scale:
             raise ValueError(
                 f"has {each['number'] + suffix!r} in line {line}, which is not a plain number: its "
                 "letters may scale it. Have the solver print plain numbers. If they are a unit "

@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
 from itertools import islice, takewhile
 
 from botwin.data.files import aligned
@@ -118,7 +119,7 @@ class _Finder:
                 i += 1
                 continue
             key, block, first = start
-            i = block.read(first, lambda k: self._under_heading(k) is not None)
+            i = block.read(first, partial(self._is_heading, key))
             yield key, block
 
     def absent(self, outputs: Sequence[str]) -> ValueError:
@@ -134,6 +135,11 @@ class _Finder:
             f"has no table headed {listing(required)}.{near} If the solver ran well, give its own "
             f"heading or place for each output in the setting columns.{_FORMS}"
         )
+
+    def _is_heading(self, key: object, i: int) -> bool:
+        if self._headed:
+            return self._under_heading(i) is not None
+        return bool(key) and self._words(self._lines[i]) == key
 
     def _under_heading(self, i: int) -> tuple[object, Block, int] | None:
         """Return the key, the block and the first row of a table, if this line heads one."""
@@ -239,11 +245,17 @@ class _Finder:
         if (block := self._begun(i, "", width, self._places)) is None:
             return None
         above = (self._lines[k] for k in range(i - 1, -1, -1) if not is_rule(self._lines[k]))
-        words = split(_LEAD.sub("", next(above, ""), count=1), block.delimiter)
-        if len(words) == width:
-            found = locate(words, [*self._headings.values()])
-            block.places |= {n: found[e] for n, e in self._headings.items() if e in found}
-        return tuple(words) if len(words) == width else (), block, i
+        line = _LEAD.sub("", next(above, ""), count=1)
+        words = split(line, block.delimiter)
+        if len(words) != width or any(map(is_numeric, words)):
+            return (), block, i
+        found = locate(words, [*self._headings.values()])
+        block.places |= {name: found[e] for name, e in self._headings.items() if e in found}
+        return self._words(line), block, i
+
+    @staticmethod
+    def _words(line: str) -> tuple[str, ...]:
+        return tuple(_LEAD.sub("", line, count=1).split())
 
 
 def _can_begin(
