@@ -55,7 +55,7 @@ class BudgetWarning(BotwinWarning):
 
 
 class DataWarning(BotwinWarning):
-    """Some lines of a file were left out, or it does not show how they are to be read."""
+    """Some lines of a file were left out, or it is in doubt how some data is to be read."""
 
 
 class EmulatorWarning(BotwinWarning):
@@ -71,7 +71,7 @@ class FailedRunWarning(BotwinWarning):
 
 
 class ForcingWarning(BotwinWarning):
-    """A gap in the forcing was filled, or the simulator's past is not carried well enough."""
+    """A gap in the forcing was filled, or the simulator's past or its timing is in doubt."""
 
 
 class IdentifiabilityWarning(BotwinWarning):

@@ -5,7 +5,9 @@ has other tables and messages around its results, and that no row may be left ou
 the outputs would be interpolated across it.
 """
 
+import re
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 
 from botwin.data.files.encodings import as_bytes
 from botwin.errors import DataError
@@ -13,6 +15,7 @@ from botwin.simulation.programs.listings.forms import by_form, is_form
 from botwin.simulation.programs.listings.tables import by_table
 
 __all__ = ["is_form", "read_listing"]
+_CONTROLS = re.compile(r"[\0\f]|\x1b\[[\d;]*[A-Za-z]")  # and a terminal's colours
 
 
 def read_listing(
@@ -43,14 +46,12 @@ def read_listing(
 
 
 def _lines(raw: bytes) -> list[str]:
-    try:
+    with suppress(DataError):  # for stray bytes, which a solver's messages may have
         raw, _ = as_bytes(raw, None)
-    except DataError:
-        raise ValueError("is not text") from None
     try:
         text = raw.decode()
     except UnicodeDecodeError:
         text = raw.decode("latin-1")
     # A line that is written over, as a count of progress is, ends up as its last part.
-    lines = text.replace("\0", "").replace("\f", "").split("\n")
+    lines = _CONTROLS.sub("", text).split("\n")
     return [line.rstrip("\r").rpartition("\r")[2] for line in lines]

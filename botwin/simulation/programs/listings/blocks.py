@@ -93,6 +93,14 @@ class Block:
         self._place_irregular(kinds)
         return i
 
+    def check_above(self, between: range) -> None:
+        """Refuse a line between the heading and the first whole row that is mostly numbers."""
+        for i in between:
+            row = self._cells(i)
+            numbers = sum(is_numeric(cell) and "*" not in cell for cell in row)
+            if numbers and 2 * numbers >= filled(row) and not is_comment(self.lines[i]):
+                raise self._misfit(i)
+
     def column(self, name: str, decimal: str) -> list[float]:
         """Return the numbers of one of its names."""
         k = self.places[name]

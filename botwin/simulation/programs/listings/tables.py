@@ -149,6 +149,7 @@ class _Finder:
                 continue
             for names, places in options:
                 if block := self._begun(k, self._lines[i], len(names), places):
+                    block.check_above(range(i + 1 + self._continued(i), k))
                     return tuple(sorted(map(fold, names))), block, k
             nearer = self._as_headings(k) if k > i + self._continued(i) else []
             if nearer and len(nearer[0][1]) >= len(options[0][1]):  # so this was a title
