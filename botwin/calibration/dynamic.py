@@ -8,7 +8,7 @@ import pandas as pd
 
 from botwin.calibration.inference.posterior import Posterior
 from botwin.data.declared import Declared
-from botwin.data.digits import last_place
+from botwin.data.digits import rounding_step
 from botwin.data.forcing import Forcing, experiment_labels, read_forcing
 from botwin.data.observations import prediction_table, problem_table, read_inputs, stated_noise
 from botwin.data.tables import Table, read_table
@@ -16,7 +16,7 @@ from botwin.errors import BotwinWarning, warn
 from botwin.problem.grid import interpolate
 from botwin.problem.problem import Problem
 from botwin.problem.ranges import Array, Space
-from botwin.simulation.blanks import blank_in, filled
+from botwin.simulation.blanks import blank_in, breakdowns, filled
 from botwin.simulation.loop import require_successes
 from botwin.simulation.replay import grouped, over, record_in
 from botwin.simulation.runner import Runner
@@ -68,21 +68,20 @@ def predict(
     sd, parts = stated_noise(problem, table, declared)[order], []
     for label, rows in groups:
         own = record[record.experiments == label]
+        stated, sd = np.split(sd, [len(rows)])
+        if (places := own.places_of(dynamics, rows)) is not None:
+            at = pd.DataFrame(_coordinates(curves))[record.experiments == label].iloc[places]
+            X = read_inputs(curves, problem_table(curves, at, outputs=False))
+            parts.append(at_times(posterior, X, stated, level=level, noise=noise))
+            continue
         first = read_forcing(problem, rows[:1].fillna(dict.fromkeys(names, 0.0)), record[:0])[0]
         past = own[own.instants < first.instants[0]]
         new, warnings = read_forcing(problem, rows, past)
         new, places = new.once_each()
-        whole, (stated, sd) = Forcing.joined(past, new), np.split(sd, [len(rows)])
-        same = own[: len(whole)]
-        if all(np.array_equal(getattr(whole, k), getattr(same, k)) for k in ("instants", "values")):
-            places = np.flatnonzero(record.experiments == label)[len(past) + places]
-            at = pd.DataFrame(_coordinates(curves)).iloc[places]
-            X = read_inputs(curves, problem_table(curves, at, outputs=False))
-            parts.append(at_times(posterior, X, stated, level=level, noise=noise))
-            continue
-        warn(*warnings)
+        whole = Forcing.joined(past, new)
         needed = whole[whole.first_needed(dynamics, len(past)) :]
         linear = _simulated(posterior, problem, needed).at_rows(places - len(new))
+        warn(*warnings, *breakdowns(problem, record, linear.blank))
         X = np.full((len(rows), curves.inputs.dim), _BEYOND)
         bounds = posterior.predict(X, stated, level, noise=noise, model=linear.at_rows)
         parts.append(np.where(linear.blank, np.nan, bounds))
@@ -151,7 +150,7 @@ def _simulated(posterior: Posterior, problem: Problem, forcing: Forcing) -> _Lin
         runner.close()
     warn(*cautions([*made.values()]))
 
-    units = np.array([last_place(each) for each in outputs.T])
+    units = np.array([rounding_step(each) for each in outputs.T])
     warped = problem.warp(outputs)
     rounding = (problem.warp(outputs[0] + units) - warped[0]) ** 2 / 12  # that of a uniform error
     tangent = Tangent.of(theta, steps, np.array([filled(each) for each in warped]))

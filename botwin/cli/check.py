@@ -75,8 +75,8 @@ def _trial(
         # A run answers only for its own inputs, so it is made at those of the most central row.
         X = read_inputs(problem, table)
         distances = np.nan_to_num(np.linalg.norm(X - 0.5, axis=1), nan=np.inf)
-        table = table[(X[distances.argmin()] == X).all(1)]
-    if table is None or table.empty:
+        table = table.iloc[[distances.argmin()]] if np.isfinite(distances).any() else None
+    if table is None:
         [run] = checked_runs(problem, [point], 0, workers)
         return run, None
     parameters = {name: point[name] for name in problem.parameters}

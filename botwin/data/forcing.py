@@ -114,6 +114,21 @@ class Forcing:
         bounds = pairwise([*self.starts, len(self)])
         return [{name: each[a:b] for name, each in series.items()} for a, b in bounds]
 
+    def places_of(self, dynamics: Dynamics, table: pd.DataFrame) -> Array | None:
+        """Return where a table's rows are in one experiment, if it has each, forcing and all."""
+        instants, _ = _instants(table[dynamics.time], self)
+        if not np.isin(instants, self.instants).all():
+            return None
+        places = self.instants.searchsorted(instants)
+        forcing = table[list(dynamics.forcing)].reset_index(drop=True)
+        impulses = list(dynamics.impulses)
+        forcing[impulses] = forcing[impulses].replace(0, np.nan)
+        shared = forcing.groupby(places).transform("first")
+        given = shared.fillna(dict.fromkeys(impulses, 0.0)).to_numpy(float)
+        was_filled = self.measured[places] < instants[:, None]
+        same = np.where(np.isnan(given), was_filled, given == self.values[places])
+        return places if same.all() else None
+
     def first_needed(self, dynamics: Dynamics, row: int) -> int:
         """Return the row at which a run with no state must begin, to be right from this one."""
         start = int(self.starts[self.starts <= row][-1])
@@ -152,8 +167,9 @@ def read_forcing(
     begins = np.isin(np.arange(len(whole)), whole.starts)
     steps = np.where(begins, np.nan, np.diff(whole.instants, prepend=np.nan))
     _check_order(dynamics, table, whole, steps)
-    _check_copies(dynamics, table, readings, steps[k:] == 0)
-    _share_among_replicates(dynamics, table, whole[k:], steps[k:] == 0)
+    if not (steps[:k] == 0).any():  # or else the record is known to have replicates
+        _check_copies(dynamics, table, readings, steps[k:] == 0)
+    warnings = [*_shared_among_replicates(dynamics, table, whole[k:], steps[k:] == 0)]
 
     within = steps[steps > 0]
     step = old.step if old.step > 0 or not len(within) else float(np.median(within))
@@ -166,7 +182,7 @@ def read_forcing(
         positions=np.append(old.positions, positions),
         step=step,
     )
-    warnings = [*_filled(dynamics, table, whole, steps, firsts)]
+    warnings += _filled(dynamics, table, whole, steps, firsts)
     warnings += unit_warnings(
         _units(dynamics, table, whole), getattr(problem.simulator, "units", {})
     )
@@ -218,7 +234,12 @@ def _origins(dynamics: Dynamics, column: pd.Series, instants: Array, calendar: s
     if origin.tz is not None and calendar == _NAIVE:
         raise SettingError(f"origin has a time zone, and the dates of {dynamics.time!r} have none.")
     if origin.tz is None and calendar != _NAIVE:
-        zone = getattr(column.dtype, "tz", None) or calendar
+        zone = getattr(column.dtype, "tz", "UTC")
+        if str(zone) == "UTC":  # in which times with any offset are put
+            raise SettingError(
+                f"The dates of {dynamics.time!r} have offsets, so origin needs one too, like "
+                f"'{origin:%Y-%m-%d %H:%M}+01:00'."
+            )
         origin = origin.tz_localize(zone, ambiguous=True, nonexistent="shift_forward")
     return np.full_like(instants, origin.timestamp())
 
@@ -270,9 +291,9 @@ def _check_copies(dynamics: Dynamics, table: pd.DataFrame, readings: Array, agai
         )
 
 
-def _share_among_replicates(
+def _shared_among_replicates(
     dynamics: Dynamics, table: pd.DataFrame, rows: Forcing, again: Array
-) -> None:
+) -> Iterator[BotwinWarning]:
     """Give the rows of a time the forcing that any of them has, in place. No impulse is 0."""
     starts, group = np.flatnonzero(~again), np.cumsum(~again) - 1
     for name, values, times in zip(dynamics.forcing, rows.values.T, rows.measured.T, strict=True):
@@ -285,6 +306,13 @@ def _share_among_replicates(
                 f"{place(table, dynamics.time, max(i, starts[group[i]] + 1))} repeats the time "
                 f"{rows.times()[i]} with another value of {name!r}. Replicates share their "
                 "forcing: give it once, or label separate records with experiment."
+            )
+        counts = np.add.reduceat(~np.isnan(values), starts)
+        if name in dynamics.impulses and (counts > 1).any():
+            yield ForcingWarning(
+                f"The impulse {name!r} stands in several rows of one time, first at "
+                f"{row_name(table.index, starts[counts > 1][0])}, and counts once there. Give the "
+                "whole amount in one row."
             )
         values[:] = np.nan_to_num(shared) if name in dynamics.impulses else shared
         times[:] = np.where(np.isnan(values), np.nan, rows.instants)

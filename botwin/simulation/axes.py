@@ -37,7 +37,7 @@ def aligned(
         names: The outputs.
         time: Whether the one coordinate is the time of a dynamic problem.
         measured: The mask of its times that have readings. One of those that has to be
-            extrapolated to gets a caution.
+            extrapolated to gets a caution, as any row does if there are none.
 
     Raises:
         ValueError: If the solver's points do not reach those wanted, if it has several sets of
@@ -76,7 +76,7 @@ def aligned(
         )
     result: dict[str, Any] = dict(zip(names, found.T, strict=True))
     early = points[:, 0] < start - _PRINTED[0] * (distinct[1, 0] - start)
-    if measured is not None and (early & measured).any():
+    if measured is not None and (early & (measured | ~measured.any())).any():
         result[CAUTIONS] = [
             f"The simulator's results begin at {start:g}, and were extrapolated back to "
             f"{points.min():g}. Have it report its initial state, or leave out the first readings."
@@ -127,8 +127,9 @@ def _once_each(own: Array, values: Array, axis: str) -> tuple[Array, Array, Arra
     lost = np.flatnonzero((abs(values - values[kept]) > slack).any(1))
     if apart := [row for row in lost if (own[row : kept[row]] != own[row]).any()]:
         raise ValueError(f"several results where {axis!r} is {own[apart[0], 0]:g}, as if {_MIXED}")
-    events = len({*kept[lost]})
-    if events > max(len(points) / 2, 1) or _runs_through(values, lost, slack):
+    # Two sets would both begin at the first point, where a solver has no event.
+    paired = first[0] != last[0] and len({*kept[lost]}) > max(len(points) / 2, 1)
+    if paired or _runs_through(values, lost, slack):
         raise ValueError(
             f"several results where {axis!r} is {own[lost[0], 0]:g}, which make no event. Either "
             f"{axis!r} is printed with too few digits, so print more; or {_MIXED}"

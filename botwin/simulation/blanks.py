@@ -4,11 +4,12 @@ A run keeps its blanks. An emulator needs whole curves, so it is given them fill
 is compared with a value that was filled, and no prediction is made of one.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from botwin.errors import DataError
+from botwin.data.forcing import Forcing
+from botwin.errors import BotwinWarning, DataError, ForcingWarning
 from botwin.problem.problem import Problem
 from botwin.problem.ranges import Array
 from botwin.simulation.runs import Run
@@ -35,6 +36,24 @@ def blank_in(problem: Problem, runs: Sequence[Run]) -> Array:
     """Return the ``runs x points x m`` mask of the blanks of some runs that succeeded."""
     shape = len(runs), len(problem.outputs), len(problem.curve or [0])
     return np.isnan(np.reshape([run.outputs or () for run in runs], shape)).swapaxes(1, 2)
+
+
+def breakdowns(problem: Problem, record: Forcing, blank: Array) -> Iterator[BotwinWarning]:
+    """Warn of an output that ends in NaN for much longer than it has ever gone unmeasured.
+
+    Args:
+        problem: The dynamic problem.
+        record: The rows that have had readings, and maybe others.
+        blank: The ``n x m`` mask of a forecast's blanks.
+    """
+    for name, measured, gaps in zip(problem.outputs, record.needed.T, blank.T, strict=True):
+        last = int(np.append(~gaps[::-1], True).argmax())  # how many rows end it so
+        between = np.diff(np.flatnonzero(measured)) - 1
+        if len(between) and last > 2 * between.max():
+            yield ForcingWarning(
+                f"The simulator gave NaN for {name!r} in the last {last} rows, so they have no "
+                "forecast. It may have broken down under this forcing."
+            )
 
 
 def check_blanks(problem: Problem, runs: Sequence[Run]) -> None:

@@ -103,7 +103,8 @@ def require_successes(runs: Sequence[Run], least: int) -> None:
         raise SettingError(
             f"An estimate needs at least {least} runs, and {len(runs)} are finished."
         )
+    point = {k: v for k, v in failed[0].point.items() if not k.startswith(" ")}  # not botwin's own
     raise SimulatorError(
         f"{len(failed)} of {len(runs)} simulator runs failed. The first was at "
-        f"{dict(failed[0].point)}: {failed[0].error}\n{failed[0].log}".rstrip()
+        f"{point}: {failed[0].error}\n{failed[0].log}".rstrip()
     )

@@ -34,15 +34,18 @@ class Preview:
 def run_beside(problem: Problem, data: Table | None, given: Mapping[str, Any]) -> pd.DataFrame:
     """Do `Problem.run`."""
     values = dict(given)
+    if data is None and "table" not in problem.parameters:
+        data = values.pop("table", None)
     seed = 0 if "seed" in problem.parameters else check_count("seed", values.pop("seed", 0), 0)
-    parameters = _parameters(problem, values)
     if data is None and problem.dynamics:
         raise SettingError("Give a table of the times to simulate, with their forcing.")
     if data is None and problem.curve:
         grid = problem.inputs.to_cube(problem.curve.columns, sum(problem.curve.lengths))
-        data = pd.DataFrame(input_columns(problem, grid))
+        data = pd.DataFrame(input_columns(problem, grid)).drop_duplicates(ignore_index=True)
+    if data is None and problem.inputs.dim:
+        raise SettingError(f"Give a table with the inputs, {listing(problem.inputs.free)}.")
     table = problem_table(problem, pd.DataFrame(index=[0]) if data is None else data, partly=True)
-    return preview(problem, table, parameters, seed=seed).table
+    return preview(problem, table, _parameters(problem, values), seed=seed).table
 
 
 def preview(
@@ -113,13 +116,17 @@ def _on_curves(
 def _at_inputs(
     problem: Problem, table: pd.DataFrame, parameters: Point, seed: int, workers: Workers
 ) -> tuple[Array, list[Run]]:
-    """Make a run for each distinct row of inputs."""
+    """Make a run for each distinct row of inputs, or for every row if the simulator is random."""
     fixed = {name: each.low for name, each in problem.inputs.items()}
-    rows = [tuple(each) for each in table[[*problem.inputs.free]].to_numpy().tolist()]
-    numbers = {row: i for i, row in enumerate(dict.fromkeys(rows))}
-    inputs = [fixed | dict(zip(problem.inputs.free, row, strict=True)) for row in numbers]
-    runs = checked_runs(problem, [{**each, **parameters} for each in inputs], seed, workers)
-    outputs = [runs[numbers[row]].outputs or () for row in rows]
+    rows = table[[*problem.inputs.free]].to_numpy().tolist()
+    keys = range(len(rows)) if problem.stochastic else [*map(tuple, rows)]
+    inputs = {
+        key: fixed | dict(zip(problem.inputs.free, row, strict=True))
+        for key, row in zip(keys, rows, strict=True)
+    }
+    runs = checked_runs(problem, [{**e, **parameters} for e in inputs.values()], seed, workers)
+    made = dict(zip(inputs, runs, strict=True))
+    outputs = [made[key].outputs or () for key in keys]
     return np.reshape(outputs, (len(rows), len(problem.outputs))), runs
 
 

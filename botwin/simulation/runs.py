@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from botwin.data.dated import with_dates
+from botwin.data.forcing import Forcing
 from botwin.data.tables import beside, to_array
 from botwin.errors import BotwinWarning, FailedRunWarning, ForcingWarning, listing
 from botwin.problem.problem import Problem
@@ -147,7 +148,7 @@ def _outputs(problem: Problem, returned: Any) -> tuple[float, ...]:
         values = output_rows(returned, names, len(problem.curve or [0])).T
     else:
         values = _padded(returned, names, problem.curve.lengths)
-    check_values(problem, values, problem.forcing.needed.T if problem.forcing else None)
+    check_values(problem, values, problem.forcing)
     return tuple(values.ravel().tolist())
 
 
@@ -166,16 +167,17 @@ def _aligned(problem: Problem, point: Point, returned: Any) -> Any:
     return {name: found[name] for name, found in each.items() if name in found}
 
 
-def check_values(problem: Problem, values: Array, needed: Array | None = None) -> None:
+def check_values(problem: Problem, values: Array, forcing: Forcing | None = None) -> None:
     """Raise a ValueError that describes any of ``m x n`` outputs that cannot be used.
 
-    Those that a mask says are not ``needed`` may be NaN.
+    Over some ``forcing``, those that have no reading may be NaN.
     """
-    given = np.ones(values.shape, bool) if needed is None else needed | ~np.isnan(values)
+    given = np.ones(values.shape, bool) if forcing is None else forcing.needed.T | ~np.isnan(values)
     for name, every, mask in zip(problem.outputs, values, given, strict=True):
         row = every[mask]
-        if not np.isfinite(row).all():
-            raise ValueError(f"{row[~np.isfinite(row)][0]} for {name!r}")
+        if (bad := mask & ~np.isfinite(every)).any():
+            when = f" at the time {forcing.times()[bad.argmax()]}" if forcing else ""
+            raise ValueError(f"{every[bad][0]} for {name!r}{when}")
         if name in problem.log_outputs and (row + problem.log_outputs[name] <= 0).any():
             raise ValueError(f"{row.min():g} for {name!r}, which has no log")
 

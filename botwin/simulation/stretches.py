@@ -80,7 +80,7 @@ class StretchTask(Task):
         """Check what `Replay` returned."""
         values = np.array([returned[name] for name in self.problem.outputs])
         try:
-            check_values(self.problem, values, self._stretches[point[_KEY]].forcing.needed.T)
+            check_values(self.problem, values, self._stretches[point[_KEY]].forcing)
         except ValueError as error:
             return Run(point, None, f"The simulator returned {error}.", log)
         trace = encoding.dumps([values.T, returned.get(STRETCH, b"")])
@@ -124,7 +124,9 @@ class StretchTask(Task):
             return runs
         for key in (each for each in keys if each in self._unlogged):
             self._unlogged.remove(key)
-            if log.cursor < len(log):  # an interrupted attempt has it, at a place of its own
+            needed = self._stretches[key[-1]].forcing.needed
+            lacks = (self.trace(made[key]).blank & needed).any()  # a forecast needed no outputs
+            if lacks or log.cursor < len(log):  # or an interrupted attempt has it, at its own place
                 del made[key]
             else:
                 log.add(made[key])

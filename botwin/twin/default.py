@@ -11,7 +11,7 @@ from botwin.calibration.inference.checks import LocalFit, on_bounds
 from botwin.calibration.inference.estimate import prior_precision
 from botwin.data.forcing import Forcing
 from botwin.data.observations import Observations
-from botwin.errors import BotwinWarning, BoundWarning, FailedRunWarning
+from botwin.errors import BotwinWarning, BoundWarning, FailedRunWarning, warn
 from botwin.filtering.batch import Batch
 from botwin.filtering.model import StateSpace
 from botwin.filtering.posterior import MixturePosterior
@@ -21,6 +21,7 @@ from botwin.models.threads import serial_blas
 from botwin.monitoring import ConformalIntervals, Detection
 from botwin.monitoring.conformal import intervals_record, resume_intervals
 from botwin.problem.ranges import Array
+from botwin.simulation.blanks import breakdowns
 from botwin.storage.records import Record, pack, unpack
 from botwin.twin import changes, intake
 from botwin.twin.calibrating import CalibratingContext
@@ -156,6 +157,8 @@ class DefaultProcedure(Procedure):
         if not isinstance(self._forward, Traced):
             return bounds
         absent = self._forward.trajectories.blank[-len(X) :]  # which the simulator does not give
+        assert self.forcing is not None
+        warn(*breakdowns(self._problem, self.forcing, absent))
         mean, lower, upper = np.where(absent, np.nan, bounds)
         return mean, lower, upper
 

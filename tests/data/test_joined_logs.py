@@ -110,7 +110,7 @@ def test_a_decimal_comma_in_one_column_settles_the_points_of_another(read):
         "  flow head\n1  1.5   20\n2 -2.5   21\n",
         " FLOW  HEAD\n----- -----\n  1.5    20\n -2.5    21\n\n2 rows selected.\n",
         "Maker,Acme\nCH,Name,Range\nCH1,flow,10V\nData\nflow,head\n+  1.5,+ 20\n-  2.5,+ 21\n",
-        "flow       head\n---------- -----\n       1.5    20\n      -2.5    21\n\n(2 rows affected)\n",
+        "flow    head\n------- -----\n    1.5    20\n   -2.5    21\n\n(2 rows affected)\n",
         "                 time  flow  head\n0 2026-05-01 10:00:00   1.5    20\n"
         "1 2026-05-01 10:20:00  -2.5    21\n",
     ],

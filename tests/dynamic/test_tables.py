@@ -68,6 +68,8 @@ def test_an_impulse_is_not_held():
     table = {"t": [0, 1, 2, 2, 2, 90], "dose": [5, None, 0, 3, None, None]}
     own = bt.Problem(total, time="t", impulses="dose", parameters={"share": (0, 9)})
     assert own.run(table, share=2)["y"].tolist() == [10, 10, 16, 16, 16, 16]
+    with pytest.warns(bt.ForcingWarning, match="counts once there"):
+        assert own.run({"t": [0, 0, 1], "dose": [5, 5, 0]}, share=1)["y"].tolist() == [5, 5, 5]
     held = bt.Problem(total, time="t", forcing="dose", parameters={"share": (0, 9)})
     with pytest.warns(bt.ForcingWarning, match=r"give impulses=\['dose'\]"):
         held.run({"t": [0, 1], "dose": [5, None]}, share=2)
@@ -93,6 +95,10 @@ def test_dates_count_from_the_origin(zone, origin, hours):
 def test_an_origin_that_cannot_hold_is_refused(tmp_path):
     with pytest.raises(bt.SettingError, match="origin must be a date"):
         clock(origin="1 of May")
+    with pytest.raises(bt.SettingError, match="origin needs one too"):
+        clock(origin="2026-01-01").run(
+            {"t": ["2026-01-01T00:00-07:00", "2026-01-02T00:00-07:00"]}, k=1
+        )
     with pytest.raises(bt.SettingError, match="origin is for dates"):
         clock(origin="2026-01-01").run({"t": [0, 1]}, k=1)
     with bt.Twin(clock(origin="2026-01-01"), path=tmp_path) as twin:
@@ -126,6 +132,36 @@ def test_a_twin_forecasts_only_the_outputs_that_exist():
     assert ahead.to_numpy() == pytest.approx(SPARSE["inside"][60:], abs=0.2, nan_ok=True)
 
 
+def test_a_twin_with_no_state_is_not_misled_by_a_batch_that_ends_on_a_blank():
+    problem = room.problem(lambda **values: sampled(**values, state=None)["inside"])
+    twin = room.fed(problem, room.batches(SPARSE, 36, 7))
+    assert twin.history["inside_rmse"].max() < 0.2
+    assert not twin.history["alarm"].any()
+
+
+def test_a_forecasts_blank_is_not_compared_with_a_reading():
+    twin = room.fed(room.problem(sampled), [SPARSE[:48]])
+    twin.predict(DATA[48:])
+    with pytest.raises(bt.SimulatorError, match="nan for 'inside' at the time 48"):
+        twin.update(DATA[48:])
+
+
+def test_a_simulator_that_breaks_down_in_a_forecast_is_named():
+    def fragile(heat, **values):
+        return np.where(heat.cumsum() > 1e3, np.nan, room.whole(heat=heat, **values)["inside"])
+
+    own = room.problem(fragile)
+    for source in (bt.calibrate(own, DATA[:48], seed=0), room.fed(own, [DATA[:48]])):
+        with pytest.warns(bt.ForcingWarning, match="NaN for 'inside' in the last 22 rows"):
+            source.predict(DATA[48:].assign(heat=400.0))
+
+
+def test_some_rows_of_the_record_keep_the_forcing_between_them():
+    result = bt.calibrate(room.problem(), DATA, seed=0)
+    whole, some = (result.predict(each)["inside"] for each in (DATA, DATA.loc[[5, 60]]))
+    assert some.tolist() == pytest.approx(whole[[5, 60]].tolist(), abs=1e-3)
+
+
 def test_a_saved_blank_is_never_compared_with_a_later_reading(tmp_path):
     bt.calibrate(room.problem(sampled), SPARSE, path=tmp_path, seed=0)
     with pytest.raises(bt.DataError, match="earlier run gave NaN for 'inside' at the time 0"):
@@ -139,6 +175,7 @@ def moved(t, y, wanted, **options):
 def test_the_row_before_an_event_ends_its_step():
     found = moved([0, 1, 1, 2, 3, 3], [8, 4, 12, 6, 3, 14], [0.75, 1, 1.5, 3], time=True)
     assert found == [5, 12, 9, 14]
+    assert moved([0, 1, 1, 2, 2, 3, 3], [0, 0, 4, 4, 9, 9, 1], [0.5, 2.5], time=True) == [0, 9]
 
 
 @pytest.mark.parametrize("form", ["{:.1f}", "{:.3g}"])
@@ -165,10 +202,11 @@ def test_a_reading_before_the_first_report_is_named():
         own.run({"t": [0, 1, 2], "y": [0, 1, 2]}, k=1)
 
 
-@pytest.mark.filterwarnings("ignore::botwin.BudgetWarning")  # rounding limits the emulator too
-def test_rounded_outputs_leave_a_forecast_its_width():
+@pytest.mark.filterwarnings("ignore::botwin.BotwinWarning")  # rounding troubles the fit as well
+@pytest.mark.parametrize(("offset", "kind"), [(0, float), (273.15, np.float32)])
+def test_rounded_outputs_leave_a_forecast_its_width(offset, kind):
     def rounded(**values):
-        return room.whole(**values)["inside"].round(1)
+        return ((room.whole(**values)["inside"] + offset).round(1) - offset).astype(kind)
 
     widths, other = [], DATA.assign(heat=3 - DATA["heat"])
     for simulator in (room.whole, rounded):

@@ -113,7 +113,7 @@ def edges(header: str, rows: Sequence[str]) -> list[tuple[int, int | None]]:
 
 
 def _is_index(header: str, rows: Sequence[str], end: int) -> bool:
-    """Say whether the rows are numbered, with no heading, before a column that begins at ``end``."""
+    """Say whether the rows are numbered, with no heading, before a column at ``end``."""
     numbers = [each[:end].strip() for each in rows[:5]]
     if header[:end].strip() or not all(map(str.isdecimal, numbers)):
         return False

@@ -109,6 +109,8 @@ class Command:
                 "results must name one file, or one for each output like {'y': 'y.csv'}, not "
                 f"{results!r}."
             )
+        if not isinstance(stdin, str | os.PathLike | None):
+            raise SettingError(f"stdin must name a file, not {stdin!r:.80}.")
         self._stdin = None if stdin is None else str(stdin)
         present = [*self._decks, forcing_file, *(e.name for e in (*self._copies, *self._links))]
         if stdin is not None and self._stdin not in present:
@@ -285,8 +287,8 @@ def _copy(path: Path, directory: Path) -> None:
 
 
 def _found(folder: Path, name: File) -> Path:
-    if not (path := folder / name).exists():
-        raise SettingError(f"There is no file {path}.")
+    if not os.path.exists(path := folder / name):
+        raise SettingError(f"There is no file {path!s:.300}.")
     return path
 
 

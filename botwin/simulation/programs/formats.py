@@ -27,7 +27,10 @@ def written(value: float, form: str) -> str:
         ValueError: If that is no format for a number.
     """
     if found := _FORTRAN.fullmatch(form):
-        text = _in_fortran(value, found).rjust(int(found["width"]))
+        text = _in_fortran(value, found)
+        if len(text) > int(found["width"]):
+            text = _shortened(text, found)
+        text = text.rjust(int(found["width"]))
     elif found := _PYTHON.fullmatch(form):
         text = _in_python(value, found)
     else:
@@ -77,3 +80,11 @@ def _in_fortran(value: float, found: re.Match[str]) -> str:
         return text
     letter = "D" if kind == "D" else "E"
     return f"{mantissa}{letter}{int(exponent):+0{1 + int(found['exponent'] or 2)}d}"
+
+
+def _shortened(text: str, found: re.Match[str]) -> str:
+    """Save the place that Fortran does: the zero of ``0.5``, or the digit before the point in E."""
+    if found["kind"].upper() in ("E", "D") and not found["scale"] and int(found["digits"] or 0):
+        shorter = f"{float(text.replace('D', 'E')):#.{int(found['digits']) - 1}E}"
+        return shorter.replace("E", found["kind"].upper())
+    return re.sub(r"^(-?)0\.(?=\d)", r"\1.", text)

@@ -182,6 +182,8 @@ class Traced(TwinModel):
         line = Linearisation(bundle.at, terms[..., 0], terms[..., 1:], np.zeros(batch.Y.shape))
         constants, shares = self._modes
         decays = np.exp(-batch.positions[:, None, None] / constants)
+        blank = self.trajectories.blank.any(0)  # whose last value may only have been filled in
+        decays[:, blank] = 0
         if bundle.positions[0] <= batch.origin + 1e-6:
             edge = bundle.terms_at(np.array(batch.origin))
             memory = Memory(bundle.at, edge[:, 0], edge[:, 1:], decays, shares)

@@ -149,7 +149,7 @@ class Block:
         return not self._is_written_alike(below, under) or self._step_to(under) < 0
 
     def _after_another(self, heading: int, is_heading: Callable[[int], bool]) -> int | None:
-        """Return the line at which the rows go on after another table, with no heading of theirs."""
+        """Return the line at which the rows go on after another table, with no heading."""
         foreign = None  # the styles of that table's numbers
         for i in range(heading + 1, len(self.lines)):
             row = self._cells(i)
