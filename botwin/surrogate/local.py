@@ -22,6 +22,18 @@ _NEIGHBOURS = 8, 40, 320  # runs in a patch: for each parameter and one more; at
 _FIRST_FIT, _REFIT = 30, 8  # evaluations of the evidence, from the prior and from the last fit
 _APART = 0.05  # of a range, beyond which an earlier patch is of another place
 _SHOWN = 200  # points of a curve that are cross-validated
+_NONE = 1e-12  # of the largest change in the outputs: what arithmetic makes of no change
+
+
+def _squared_sizes(changes: Array) -> Array:
+    """Return those of ``n x k`` changes in the outputs, counting none as the least that is seen.
+
+    A simulator that rounds shows no change where the true one is merely small. Taken as exact,
+    such runs would need no nugget, and the evidence would favour an emulator that is flat.
+    """
+    sizes = (changes**2).sum(1)
+    seen = sizes[sizes > _NONE**2 * sizes.max(initial=0)]
+    return sizes.clip(seen.min()) if len(seen) else sizes
 
 
 class Patch:
@@ -76,7 +88,7 @@ class Patch:
         count = min(max(each * (space.dim + 1), least), most)
         others = others[:count] if local else others[evenly(len(others), most)]
         found = changes(others)
-        patch = cls(surrogate, theta, anchor, others, (found**2).sum(1), logs, local=local)
+        patch = cls(surrogate, theta, anchor, others, _squared_sizes(found), logs, local=local)
         patch.model.fit(surrogate.tensor(found), _FIRST_FIT if logs is None else _REFIT)
         return patch
 

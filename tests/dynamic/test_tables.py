@@ -202,18 +202,24 @@ def test_a_reading_before_the_first_report_is_named():
         own.run({"t": [0, 1, 2], "y": [0, 1, 2]}, k=1)
 
 
-@pytest.mark.filterwarnings("ignore::botwin.BotwinWarning")  # rounding troubles the fit as well
-@pytest.mark.parametrize(("offset", "kind"), [(0, float), (273.15, np.float32)])
-def test_rounded_outputs_leave_a_forecast_its_width(offset, kind):
+@pytest.mark.parametrize(
+    ("offset", "kind", "record"),
+    [(0, float, 0), (0, float, 1), (273.15, float, 0), (273.15, np.float32, 0)],
+)
+def test_rounded_outputs_are_named_and_leave_a_forecast_its_width(offset, kind, record):
     def rounded(**values):
         return ((room.whole(**values)["inside"] + offset).round(1) - offset).astype(kind)
 
-    widths, other = [], DATA.assign(heat=3 - DATA["heat"])
-    for simulator in (room.whole, rounded):
-        ahead = bt.calibrate(room.problem(simulator), DATA, seed=0).predict(other, noise=False)
-        widths.append((ahead["inside_upper"] - ahead["inside_lower"])[1:])
+    data, other = room.record(72, record), DATA.assign(heat=3 - DATA["heat"])
+    results = [bt.calibrate(room.problem(room.whole), data, seed=0)]
+    with pytest.warns(bt.BotwinWarning) as caught:
+        results += [bt.calibrate(room.problem(rounded), data, seed=0)]
+    assert any("rounds 'inside' to steps of 0.1," in str(each.message) for each in caught)
+    assert not any(each.category is bt.IdentifiabilityWarning for each in caught)
+    fine, coarse = (each.predict(other, noise=False)[1:] for each in results)
+    widths = [each["inside_upper"] - each["inside_lower"] for each in (fine, coarse)]
     assert (widths[1] > 0.9 * widths[0]).all()
-    assert widths[1].max() < 2 * widths[0].max() + 0.1
+    assert widths[1].max() < 0.5  # five steps; over the whole prior it is about 100
 
 
 def test_run_gives_what_is_compared_with_the_data():

@@ -7,6 +7,7 @@ import numpy as np
 
 from botwin import limits
 from botwin.calibration.inference.estimate import Estimate
+from botwin.data.digits import rounding_step
 from botwin.errors import (
     BotwinWarning,
     BoundWarning,
@@ -20,6 +21,9 @@ from botwin.sampling.points import matrix_root
 from botwin.simulation.runs import cautions, failures
 from botwin.surrogate.domain import Domain
 from botwin.surrogate.surrogate import Surrogate
+
+_COARSE = 0.5  # of the noise: a rounding step from which the emulator's error begins to tell
+_LATEST = 40  # runs whose outputs are searched for such a step
 
 
 @dataclass(frozen=True)
@@ -77,6 +81,23 @@ def cross_validation(surrogate: Surrogate) -> Iterator[BotwinWarning]:
                 f"{max(report.explained[i], 0):.0%} of the variance, with errors "
                 f"{report.z_rms[i]:.1f} times their stated size. Raise the budget, narrow the "
                 "ranges, or check the simulator for noise and jumps."
+            )
+
+
+def coarse_rounding(surrogate: Surrogate, fit: Estimate) -> Iterator[BotwinWarning]:
+    """Yield a warning for each output that the simulator rounds coarsely beside the noise."""
+    problem, m = surrogate.problem, len(surrogate.problem.outputs)
+    runs = np.array([run.outputs for run in surrogate.successes[-_LATEST:]])
+    outputs = runs.reshape(len(runs), m, -1).swapaxes(1, 2).reshape(-1, m)
+    varies = (outputs > np.fmin.reduce(outputs)).any(0)  # a constant shows no step
+    steps = varies * np.array([rounding_step(each) for each in outputs.T])
+    blur = problem.warp(outputs + steps) - problem.warp(outputs)  # on the scale of the noise
+    ratios = np.ma.median(np.ma.masked_invalid(blur), axis=0) / np.median(fit.scale, axis=0)
+    for name, step, ratio in zip(problem.outputs, steps, ratios.filled(0), strict=True):
+        if ratio > _COARSE:
+            yield EmulatorWarning(
+                f"The simulator rounds {name!r} to steps of {step:.2g}, which is {ratio:.2g} times "
+                "its noise. More digits would help more than more runs."
             )
 
 

@@ -103,7 +103,7 @@ class AutoPlanner(ABC):
         accurate = error <= self.options.acceptable and not self._unfinished()
         converged = accurate and checked and self._searched_enough()
         warnings = [
-            *self._shortfalls(error, checked=checked, converged=converged),
+            *self._shortfalls(fit, error, checked=checked, converged=converged),
             *checks.at_failures(self._space, fit, self._domain),
         ]
         if ratio is None:
@@ -260,7 +260,7 @@ class AutoPlanner(ABC):
         return theta
 
     def _shortfalls(
-        self, error: float, *, checked: bool, converged: bool
+        self, fit: Estimate, error: float, *, checked: bool, converged: bool
     ) -> Iterator[BotwinWarning]:
         if self._unfinished():
             yield BudgetWarning(
@@ -281,6 +281,7 @@ class AutoPlanner(ABC):
                     "it. Raise the budget."
                 )
             yield from checks.cross_validation(self.surrogate)
+            yield from checks.coarse_rounding(self.surrogate, fit)
         elif not converged:
             undone = "look for other modes" if checked else "verify the estimate on the simulator"
             yield BudgetWarning(f"Too few runs were left to {undone}. Raise the budget.")
