@@ -5,6 +5,7 @@ import numpy as np
 from botwin.problem.ranges import Array
 
 _MOST = 9  # significant digits, beyond which numbers are taken not to be rounded
+_ZEROS = 3  # final zeros that are no accident, at one chance in a thousand
 _NEIGHBOURS = 5, 20  # the fewest gaps between values that show a lattice, and their most steps
 _OFF = 0.01  # of a step: how far from the lattice single precision may have moved a value
 
@@ -18,20 +19,25 @@ def rounding_step(values: Array) -> float:
     Examples:
         >>> rounding_step(np.array([20.5, 21.0, 0.3])), rounding_step(np.array([1.25e-3, 4.51e2]))
         (0.1, 1.0)
+        >>> rounding_step(np.array([100.0, 90.5, 81.9]))
+        0.1
     """
     values = np.unique(values[np.isfinite(values)])
     return max(_last_digit(abs(values[values != 0])), _lattice(values))
 
 
 def _last_digit(sizes: Array) -> float:
-    if not len(sizes):
-        return 0.0
     powers = np.floor(np.log10(sizes.clip(1e-290)))
-    for digits in range(1, _MOST + 1):
+    needed = np.full(len(sizes), np.inf)
+    for digits in range(_MOST, 0, -1):
         scaled = sizes / 10.0 ** (powers - digits + 1)
-        if (abs(scaled - scaled.round()) < 1e-14 * scaled).all():
-            return float(10.0 ** (powers.max() - digits + 1))
-    return 0.0
+        needed[abs(scaled - scaled.round()) < 1e-14 * scaled] = digits
+    if not len(sizes) or np.isinf(needed).any():
+        return 0.0
+    by_decimals = (powers - needed + 1).min()
+    by_digits = powers - needed.max() + 1
+    zeros = (by_digits - by_decimals).clip(0).sum()  # which fixed decimals would owe to chance
+    return float(10.0 ** (by_digits.max() if zeros >= _ZEROS else by_decimals))
 
 
 def _lattice(distinct: Array) -> float:
