@@ -1,7 +1,9 @@
 import re
 import subprocess
 import sys
+from statistics import median
 
+import pandas as pd
 import pytest
 from matplotlib.image import imread
 
@@ -25,18 +27,23 @@ def test_the_wind_demo_finds_the_vanes_change(tmp_path):
     assert '<th scope="row">2014-1' in (tmp_path / "botwin-wind.html").read_text()
 
 
+@pytest.mark.filterwarnings("ignore::botwin.BotwinWarning")  # a fit to a few rows may have some
 def test_the_wind_demos_estimate_holds_a_level_on_each_side_of_the_change():
-    twin = Twin(wake.problem(), seed=0)
-    for day, batch in wake.stream():
-        twin.update(batch, time=day)
-    offset = twin.history.set_index("time")["offset"]
+    # One seed's path moves by a few degrees with the processor's rounding, so take a median.
+    twins = [Twin(wake.problem(), seed=seed) for seed in range(3)]
+    falls = []
+    for twin in twins:
+        for day, batch in wake.stream():
+            twin.update(batch, time=day)
+        moves = re.findall(r"offset went from ([\d.]*\d) to ([\d.]*\d)", str(twin))
+        falls.append(max((float(before) - float(after) for before, after in moves), default=0))
+    assert median(falls) > 8
+    offset = pd.concat(twin.history for twin in twins).groupby("time")["offset"].median()
     assert offset["2014-04":"2014-09"].between(21, 39).all()
     assert offset["2014-12-09":].between(7, 23).all()
     assert offset.iloc[-1] == pytest.approx(17, abs=3)
-    hindsight = twin.smoothed().set_index("time")["offset"]
+    hindsight = pd.concat(twin.smoothed() for twin in twins).groupby("time")["offset"].median()
     assert hindsight["2014-11-24":].between(7, 23).all()
-    moves = re.findall(r"offset went from ([\d.]*\d) to ([\d.]*\d)", str(twin))
-    assert any(float(before) - float(after) > 8 for before, after in moves)
 
 
 def test_the_sine_demo(tmp_path):
