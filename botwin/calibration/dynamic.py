@@ -8,7 +8,7 @@ import pandas as pd
 
 from botwin.calibration.inference.posterior import Posterior
 from botwin.data.declared import Declared
-from botwin.data.digits import rounding_step
+from botwin.data.digits import rounding_steps
 from botwin.data.forcing import Forcing, experiment_labels, read_forcing
 from botwin.data.observations import prediction_table, problem_table, read_inputs, stated_noise
 from botwin.data.tables import Table, read_table
@@ -150,7 +150,7 @@ def _simulated(posterior: Posterior, problem: Problem, forcing: Forcing) -> _Lin
         runner.close()
     warn(*cautions([*made.values()]))
 
-    units = np.array([rounding_step(each) for each in outputs.T])
+    units = rounding_steps(outputs)
     warped = problem.warp(outputs)
     rounding = (problem.warp(outputs[0] + units) - warped[0]) ** 2 / 12  # that of a uniform error
     tangent = Tangent.of(theta, steps, np.array([filled(each) for each in warped]))

@@ -26,6 +26,11 @@ def rounding_step(values: Array) -> float:
     return max(_last_digit(abs(values[values != 0])), _lattice(values))
 
 
+def rounding_steps(outputs: Array) -> Array:
+    """Return the `rounding_step` of each of ``... x m`` outputs."""
+    return np.array([rounding_step(each) for each in outputs.T])
+
+
 def _last_digit(sizes: Array) -> float:
     powers = np.floor(np.log10(sizes.clip(1e-290)))
     needed = np.full(len(sizes), np.inf)

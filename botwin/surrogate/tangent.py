@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from botwin.data.digits import rounding_step
+from botwin.data.digits import rounding_steps
 from botwin.problem.ranges import Array, Space
 
 _HALVINGS = 30
@@ -53,7 +53,7 @@ def above_rounding(space: Space, theta: Array, steps: Array, outputs: Array) -> 
         The new steps, or None if none would be twice as long.
     """
     changes = abs(outputs[1:] - outputs[0])
-    units = np.array([rounding_step(each) for each in outputs.T])
+    units = rounding_steps(outputs)
     if not np.nan_to_num(changes).any():  # whatever the digits, it shows nothing of the steps
         effects = np.zeros(len(steps))
     elif units.all():

@@ -7,7 +7,7 @@ import numpy as np
 
 from botwin import limits
 from botwin.calibration.inference.estimate import Estimate
-from botwin.data.digits import rounding_step
+from botwin.data.digits import rounding_steps
 from botwin.errors import (
     BotwinWarning,
     BoundWarning,
@@ -90,9 +90,10 @@ def coarse_rounding(surrogate: Surrogate, fit: Estimate) -> Iterator[BotwinWarni
     runs = np.array([run.outputs for run in surrogate.successes[-_LATEST:]])
     outputs = runs.reshape(len(runs), m, -1).swapaxes(1, 2).reshape(-1, m)
     varies = (outputs > np.fmin.reduce(outputs)).any(0)  # a constant shows no step
-    steps = varies * np.array([rounding_step(each) for each in outputs.T])
-    blur = problem.warp(outputs + steps) - problem.warp(outputs)  # on the scale of the noise
-    ratios = np.ma.median(np.ma.masked_invalid(blur), axis=0) / np.median(fit.scale, axis=0)
+    steps = varies * rounding_steps(outputs)
+    warped_steps = problem.warp(outputs + steps) - problem.warp(outputs)  # on the noise's scale
+    typical_steps = np.ma.median(np.ma.masked_invalid(warped_steps), axis=0)
+    ratios = typical_steps / np.median(fit.scale, axis=0)
     for name, step, ratio in zip(problem.outputs, steps, ratios.filled(0), strict=True):
         if ratio > _COARSE:
             yield EmulatorWarning(
