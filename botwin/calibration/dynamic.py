@@ -9,8 +9,10 @@ import pandas as pd
 from botwin.calibration.inference.posterior import Posterior
 from botwin.data.declared import Declared
 from botwin.data.digits import rounding_steps
-from botwin.data.forcing import Forcing, experiment_labels, read_forcing
+from botwin.data.forcing import Forcing
+from botwin.data.forcing_tables import experiment_labels, read_forcing
 from botwin.data.observations import prediction_table, problem_table, read_inputs, stated_noise
+from botwin.data.sentinels import check_sentinels, values_by_name
 from botwin.data.tables import Table, read_table
 from botwin.errors import BotwinWarning, warn
 from botwin.problem.grid import interpolate
@@ -34,6 +36,8 @@ def bound(
 ) -> tuple[Problem, Table, list[BotwinWarning]]:
     """Return the curves of a dynamic problem over some data, that data for them, and warnings."""
     table = problem_table(problem, data, declared)
+    assert problem.dynamics is not None
+    check_sentinels(table, values_by_name(problem.dynamics, None), declared.no_data)
     record = record_in(problem, table)
     coordinates = {name: each[record.points] for name, each in _coordinates(record.curves).items()}
     return record.curves, table.iloc[record.rows].assign(**coordinates), record.warnings

@@ -57,7 +57,8 @@ def _show_version(wanted: bool) -> None:
 
 @app.callback(
     epilog="Exit status: 0 done; 2 a mistake in the command, the file or the data; "
-    "3 the simulator keeps failing; 4 the saved state cannot be used; 130 interrupted."
+    "3 the simulator keeps failing; 4 the saved state cannot be used; 10 a new alarm, with "
+    "--fail-on-alarm; 11 the twin is not being fed; 130 interrupted."
 )
 def _root(
     version: Annotated[
@@ -183,7 +184,8 @@ def run(
     ] = False,
     json: Json = False,
 ) -> None:
-    """Update the twin with the rows that it has not seen."""
+    """Update the twin with the rows that it has not seen, and set aside any that it cannot use."""
+    atexit.register(gc.freeze)  # as for status
     with command(json) as output:
         if final and (follow or hold_last):
             raise SettingError(
@@ -194,23 +196,47 @@ def run(
 
         project = Project(file, output)
         from botwin.cli.run import Reader
-        from botwin.cli.saved import Saved
-        from botwin.cli.summaries import summarise_twin
 
         given = {"budget": budget, "seed": seed, "criterion": criterion, "batch_size": batch_size}
-        with (
-            project.workers(workers, scheduler) as pool,
-            project.twin(project.state(state), pool, **given) as twin,
-        ):
-            reader = Reader(project, twin, data, output)
-            if follow:
-                reader.follow(interval, hold_last=hold_last)
-            else:
-                reader.catch_up(final=final, hold_last=hold_last)
-            saved = Saved(project.problem, project.state(state))
-            output.result(summarise_twin(saved, project.units, output) | reader.counts)
+        reader = Reader(project, project.state(state), data, output, given)
+        if follow or not reader.finds_nothing(final=final, hold_last=hold_last):
+            with project.workers(workers, scheduler) as pool:
+                if follow:
+                    reader.follow(pool, interval, hold_last=hold_last)
+                else:
+                    reader.catch_up(pool, final=final, hold_last=hold_last)
         if fail_on_alarm and reader.counts["new_alarms"]:
             raise typer.Exit(Exit.ALARM)
+        if reader.unfed and not follow:
+            raise typer.Exit(Exit.NOT_FED)
+
+
+@app.command()
+def rewind(
+    file: File,
+    time: Annotated[
+        str | None,
+        Argument(
+            metavar="[TIME]", help="The first batch that reaches it is dropped, and the rest."
+        ),
+    ] = None,
+    steps: Annotated[
+        int | None, Option(min=0, help="In place of a time, how many batches to keep.")
+    ] = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    state: State = None,
+    json: Json = False,
+) -> None:
+    """Return the twin to an earlier time, so that run takes the rows since then again."""
+    with command(json) as output:
+        from botwin.cli.project import Project
+
+        project = Project(file, output)
+        from botwin.cli.rewind import rewind
+
+        with project.workers(workers, scheduler) as pool:
+            rewind(project, project.state(state), pool, time, steps, output)
 
 
 @app.command()

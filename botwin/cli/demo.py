@@ -18,8 +18,8 @@ from botwin.report import history as figures
 from botwin.report import write_report
 from botwin.simulation.progress import counter
 from botwin.twin import Step, Twin
-from botwin.twin.base import TwinView
 from botwin.twin.status import changes
+from botwin.twin.view import TwinView
 
 _TITLES = {
     "wind": "La Haute Borne, 2014 and 2015: the wake of turbine R80711 on R80790",

@@ -36,6 +36,8 @@ def saved_tables(project: Project, folder: Path) -> dict[str, Callable[[], pd.Da
         tables["history"] = lambda: _numbered(twin.steps.table())
         tables["forecasts"] = twin.steps.forecasts
         tables |= {"smoothed": lambda: _numbered(twin.smoothed())} if twin.looks_ahead else {}
+        if spans := twin.steps.set_aside():
+            tables["set_aside"] = lambda: pd.DataFrame(spans)
     return tables | ({"posterior": result.sample} if result else {})
 
 

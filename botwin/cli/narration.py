@@ -3,10 +3,9 @@
 from collections.abc import Iterator
 
 from botwin.display import label, runs, values
-from botwin.twin import Step
 from botwin.twin.history import History
 from botwin.twin.status import standing
-from botwin.twin.step import CHANGED, UNEXPLAINED, UNKNOWN
+from botwin.twin.step import CHANGED, UNEXPLAINED, UNKNOWN, Step
 
 _QUIET = 10  # steps for which a drift must have gone unmentioned, before it is news
 

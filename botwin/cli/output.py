@@ -21,6 +21,7 @@ class Exit(IntEnum):
     SIMULATOR = 3
     STATE = 4
     ALARM = 10
+    NOT_FED = 11
     INTERRUPTED = 130
 
 

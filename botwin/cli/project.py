@@ -11,25 +11,31 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from botwin import __version__
 from botwin.cli.output import Output
 from botwin.cli.schema import Axis, Variables, read_twin_file
 from botwin.data.batches import Batching
 from botwin.data.declared import Declared
 from botwin.data.files.source import DataFile
-from botwin.data.observations import outside, problem_table
+from botwin.data.observations import outside, problem_table, read_points
 from botwin.data.times import read_times
 from botwin.data.units import unit_warnings
+from botwin.data.unusable import Reasons, salvaged
 from botwin.errors import SettingError, SimulatorError, listing, require, suggestion, warn
+from botwin.problem.dynamics import check_span
+from botwin.problem.identity import digest_text
 from botwin.problem.problem import Problem
 from botwin.problem.ranges import Range
 from botwin.simulation.programs.command import Command
 from botwin.simulation.programs.function import FileFunction
+from botwin.simulation.session import fingerprint_of
 
 _OWN_KEYS = {
     "python": (),
     "command": ("templates", "stdin", "copy", "link", "forcing_file", "results", "columns"),
     "fmu": ("names", "interpolate", "step", "kind"),
 }
+_OF_THE_FEED = {"maintenance", "max_silence"}  # under [monitoring]
 
 
 class Project:
@@ -62,7 +68,8 @@ class Project:
     @cached_property
     def declared(self) -> Declared:
         """What the file says of the readings."""
-        return self._declared(self.problem)
+        with self._blamed():
+            return self._declared(self.outline)
 
     def _declared(self, problem: Problem) -> Declared:
         data = self.file.data
@@ -124,6 +131,19 @@ class Project:
             timezone=data.timezone,
         )
 
+    @property
+    def max_silence(self) -> pd.Timedelta | None:
+        """The longest time for which the twin may go without a row."""
+        with self._blamed():
+            span = check_span("max_silence", self.file.monitoring.max_silence)
+        return None if span is None else pd.Timedelta(span)
+
+    def digest(self, given: dict[str, Any]) -> str:
+        """Return one of the file, its simulator's files, and the command line's settings."""
+        with self._blamed():
+            files = fingerprint_of(self._simulator())
+        return digest_text(__version__, self.file.model_dump_json(), files, repr(given))
+
     def settings(self, **given: Any) -> dict[str, Any]:
         """Return the arguments of both `calibrate` and `Twin`. The command line's come first."""
         own = self.file.calibration.model_dump(exclude={"state", "workers"})
@@ -139,7 +159,7 @@ class Project:
 
         problem, file = self.problem, self.file
         if file.predictive is None:
-            settings = self.settings(**given) | file.monitoring.model_dump(exclude={"maintenance"})
+            settings = self.settings(**given) | file.monitoring.model_dump(exclude=_OF_THE_FEED)
             if settings.get("method") == "paper":  # a stated noise is then for ``calibrate`` alone
                 settings.pop("noise", None)
             return Twin(
@@ -159,29 +179,41 @@ class Project:
         )
 
     def table(
-        self, path: Path, *, outputs: bool = True, timed: bool = False, growing: bool = False
+        self,
+        path: Path,
+        *,
+        outputs: bool = True,
+        timed: bool = False,
+        growing: bool = False,
+        unusable: Reasons | None = None,
     ) -> pd.DataFrame:
-        """Read a data file. If the file says so, rows outside the inputs' ranges become gaps."""
-        data = self.file.data
+        """Read a data file, and skip or refuse the rows outside the inputs' ranges if it says so.
+
+        The other arguments are as for `problem_table`.
+        """
+        data, problem = self.file.data, self.outline
         file = DataFile(path, **data.model_dump(include={each.name for each in fields(DataFile)}))
         table = problem_table(
-            self.problem,
+            problem,
             file,
             self.declared,
             outputs=outputs,
             time=data.time if timed else None,
             growing=growing,
+            unusable=unusable,
         )
-        if self.problem.dynamics:
-            table[data.time] = self.batching.times(table)
-        for name, each in self.problem.inputs.items():
+        if problem.dynamics:
+            table[data.time] = salvaged(table, self.batching.times, unusable)
+        if data.outside == "refuse":
+            read_points(problem.inputs, table)
+        for name, each in problem.inputs.items():
             if (
                 data.outside == "skip"
                 and name in table
                 and (bad := outside(each, table[name].to_numpy())).any()
             ):
                 self._output.rows_left_out(table.index[bad], f"{name!r} is outside its range")
-                table.loc[bad, [name, *(self.problem.outputs if outputs else ())]] = np.nan
+                table.loc[bad, [name, *(problem.outputs if outputs else ())]] = np.nan
         return table
 
     @contextlib.contextmanager

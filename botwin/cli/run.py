@@ -2,17 +2,26 @@
 
 import contextlib
 import time
+from collections.abc import Iterator
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 from botwin.cli.narration import narrate
 from botwin.cli.output import Output
 from botwin.cli.project import Project
+from botwin.cli.saved import Saved, described_as_saved
+from botwin.cli.summaries import summarise_twin
 from botwin.data.files.source import paths_of
+from botwin.data.unusable import Reasons
 from botwin.errors import DataError
+from botwin.problem.problem import Problem
 from botwin.simulation.progress import counter
-from botwin.twin import PredictiveTwin
-from botwin.twin.base import BaseTwin, TwinView
-from botwin.twin.feed import Feed, Plan
+from botwin.storage.store import Store
+from botwin.twin.feed.feed import Feed
+from botwin.twin.feed.plan import EDITED, LATE, Plan
+
+if TYPE_CHECKING:
+    from botwin.twin.view import TwinView
 
 _AT_REST = 60.0  # seconds after which a last line with no line end is taken to be whole
 
@@ -20,56 +29,147 @@ _AT_REST = 60.0  # seconds after which a last line with no line end is taken to 
 class Reader:
     """Brings a twin up to date with a file, once or for as long as it grows.
 
+    Args:
+        project: The twin file.
+        folder: That of the saved state.
+        data: The file.
+        output: Where it reports.
+        given: The command line's settings for the twin.
+
     Attributes:
         counts: The steps and alarms that it has added, and the rows that it last left out.
+        unfed: Whether the file's latest rows are not being taken.
     """
 
-    def __init__(self, project: Project, twin: BaseTwin, data: Path, output: Output) -> None:
-        self._project, self._twin, self._data, self._output = project, twin, data, output
-        self._feed = Feed(
-            twin, project.batching, project.file.data.first_batches, project.maintenance
-        )
-        self.counts = {"new_steps": 0, "new_alarms": 0}
+    def __init__(
+        self, project: Project, folder: Path, data: Path, output: Output, given: dict[str, Any]
+    ) -> None:
+        self._project, self._folder, self._data, self._output = project, folder, data, output
+        self._given, self._set_up = given, project.digest(given)
+        self._read: tuple[Any, Any, Reasons] | None = None
+        self.counts, self.unfed = {"new_steps": 0, "new_alarms": 0}, False
 
-    def catch_up(self, *, final: bool, hold_last: bool) -> None:
+    def finds_nothing(self, *, final: bool, hold_last: bool) -> bool:
+        """Finish the call without torch or the user's code, if the twin need not be opened.
+
+        It must be if there is a step to take, or if its settings have changed and need checking.
+        """
+        if not (self._folder / "state.sqlite").is_file():
+            return False
+        with contextlib.closing(Store(self._folder, None, read_only=True)) as store:
+            if (store.read("feed") or {}).get("set_up") != self._set_up:
+                return False
+        problem = self._project.outline
+        with contextlib.closing(
+            Store(self._folder, described_as_saved(problem, self._folder))
+        ) as store:
+            feed = self._feed(problem, store)
+            plan = self._plan(feed, final=final, hold_last=hold_last)
+            if feed.upcoming(plan) is not None:
+                return False
+            self._conclude(feed, plan)
+            self._summarise(feed, store)
+        return True
+
+    def catch_up(self, workers: Any, *, final: bool, hold_last: bool) -> None:
         """Take every new batch that is ready."""
-        output, problem = self._output, self._project.problem
-        routine = problem.parameters.dim + 1 if problem.dynamics else 0
-        growing = not final and self._age() < _AT_REST
-        table = self._project.table(self._data, timed=True, growing=growing)
-        plan = self._feed.plan(table, final=final, hold_last=hold_last)
-        self._report(plan, bool(table.attrs.get("unfinished")))
-        with counter("Batches", len(plan.batches), show=output.progress) as count:
-            for step in self._feed.take(plan):
-                count(step)
-                self.counts["new_steps"] += 1
-                self.counts["new_alarms"] += step.alarm
-                if isinstance(self._twin, PredictiveTwin) and step.forecast is not None:
-                    continue  # it recalibrates at every step, which is no news
-                for line in narrate(step, TwinView(self._twin).steps, routine):
-                    (output.note if output.as_json else output.say)(line)
+        with self._opened(workers) as (feed, twin):
+            self._take(feed, twin, final=final, hold_last=hold_last)
 
-    def follow(self, interval: float, *, hold_last: bool) -> None:
+    def follow(self, workers: Any, interval: float, *, hold_last: bool) -> None:
         """Look at the file every ``interval`` seconds until interrupted.
 
         A file that cannot be read just now is tried again when it changes.
         """
-        with contextlib.suppress(KeyboardInterrupt):  # which is how it is meant to end
-            self._watch(interval, hold_last)
+        with self._opened(workers) as (feed, twin), contextlib.suppress(KeyboardInterrupt):
+            last = None
+            while True:
+                age = self._age()
+                # A batch may become ready with no change to the file, as the clock moves on.
+                now = self._stamp(), age < interval, time.time() // _AT_REST
+                if now != last:
+                    try:
+                        self._take(feed, twin, final=False, hold_last=hold_last or age < interval)
+                    except DataError as error:
+                        self._output.warn(f"{error} Waiting for the file to change.")
+                last = now
+                time.sleep(interval)
 
-    def _watch(self, interval: float, hold_last: bool) -> None:
-        last = None
-        while True:
-            age = self._age()
-            # A batch may become ready with no change to the file, as the clock moves on.
-            now = self._stamp(), age < interval, time.time() // _AT_REST
-            if now != last:
-                try:
-                    self.catch_up(final=False, hold_last=hold_last or age < interval)
-                except DataError as error:
-                    self._output.warn(f"{error} Waiting for the file to change.")
-            last = now
-            time.sleep(interval)
+    @contextlib.contextmanager
+    def _opened(self, workers: Any) -> Iterator[tuple[Feed, "TwinView"]]:
+        """Open the twin for a block, and then say where it stands."""
+        from botwin.twin.view import TwinView
+
+        with self._project.twin(self._folder, workers, **self._given) as twin:
+            view = TwinView(twin)
+            assert view.store is not None
+            feed = self._feed(twin.problem, view.store)
+            feed.record.set_up = self._set_up
+            yield feed, view
+            self._summarise(feed, view.store)
+
+    def _feed(self, problem: Problem, store: Store) -> Feed:
+        project = self._project
+        return Feed(
+            problem,
+            project.declared,
+            store,
+            project.batching,
+            project.file.data.first_batches,
+            project.maintenance,
+            project.max_silence,
+        )
+
+    def _plan(self, feed: Feed, *, final: bool, hold_last: bool) -> Plan:
+        """Sort out the file, which is read again only if it has changed."""
+        growing = not final and self._age() < _AT_REST
+        version = self._stamp(), growing
+        if self._read is None or self._read[0] != version:
+            reasons: Reasons = {}
+            table = self._project.table(self._data, timed=True, growing=growing, unusable=reasons)
+            self._read = version, table, reasons
+        return feed.plan(*self._read[1:], final=final, hold_last=hold_last)
+
+    def _take(self, feed: Feed, twin: "TwinView", *, final: bool, hold_last: bool) -> None:
+        output, problem = self._output, self._project.problem
+        routine = problem.parameters.dim + 1 if problem.dynamics else 0
+        plan = self._plan(feed, final=final, hold_last=hold_last)
+        with counter("Batches", len(plan.batches), show=output.progress) as count:
+            for step in feed.take(plan, twin):
+                count(step)
+                self.counts["new_steps"] += 1
+                if self._project.file.predictive is not None and step.forecast is not None:
+                    continue  # it recalibrates at every step, which is no news
+                for line in narrate(step, twin.steps, routine):
+                    (output.note if output.as_json else output.say)(line)
+        self._conclude(feed, plan)
+
+    def _conclude(self, feed: Feed, plan: Plan) -> None:
+        """Save and count what was left out, and say what is waiting."""
+        feed.conclude(plan)
+        if feed.record.unfed:
+            self._output.warn(f"The twin is not being fed: {feed.record.unfed}.")
+        unfinished = bool(plan.rows.table.attrs.get("unfinished"))
+        waiting = int(plan.waiting.sum()) + unfinished
+        if waiting and waiting != self.counts.get("waiting_rows"):
+            why = "the last line has no line end" if unfinished else "their batch looks unfinished"
+            self._output.note(f"{waiting} rows are waiting, as {why}. --final takes them now.")
+        self.unfed = bool(feed.record.unfed)
+        self.counts |= {
+            "late_rows": plan.count(LATE),
+            "edited_rows": plan.count(EDITED),
+            "undated_rows": len(plan.undated),
+            "waiting_rows": waiting,
+        }
+
+    def _summarise(self, feed: Feed, store: Store) -> None:
+        """Print the result. Its alarms count as reported only then, so that a kill loses none."""
+        self.counts["new_alarms"] = len(feed.unannounced())
+        saved = Saved(self._project.outline, self._folder)
+        summary = summarise_twin(saved, self._project.units, self._output)
+        self._output.result(summary | self.counts)
+        feed.record.announced = summary["steps"]
+        feed.record.save(store)
 
     def _stamp(self) -> tuple[float, int] | None:
         try:
@@ -81,19 +181,3 @@ class Reader:
     def _age(self) -> float:
         stamp = self._stamp()
         return 0.0 if stamp is None else abs(time.time() - stamp[0])
-
-    def _report(self, plan: Plan, unfinished: bool) -> None:
-        output = self._output
-        reasons = {
-            "late": "the twin has passed their batch",
-            "edited": "they were changed after the twin took them, or are now read differently",
-            "undated": "they have no time",
-        }
-        for kind, why in reasons.items():
-            output.rows_left_out(getattr(plan, kind), why)
-            self.counts[f"{kind}_rows"] = len(getattr(plan, kind))
-        waiting = len(plan.waiting) + unfinished
-        if waiting and waiting != self.counts.get("waiting_rows"):
-            why = "the last line has no line end" if unfinished else "their batch looks unfinished"
-            output.note(f"{waiting} rows are waiting, as {why}. --final takes them now.")
-        self.counts["waiting_rows"] = waiting

@@ -20,13 +20,8 @@ class Saved:
     """A folder's twin and its last finished calibration. It may have either, both or neither."""
 
     def __init__(self, problem: Problem, folder: Path) -> None:
-        self.problem, self.folder, described = problem, folder, identity(problem)
-        if problem.simulator is None:  # what only its signature shows is taken on trust
-            saved = Store(folder, None, read_only=True).read("problem") or {}
-            described["stochastic"] = saved.get("stochastic", False)
-            if saved.get("series", [])[:-1] == described.get("series"):
-                described["series"] = saved["series"]
-        self.store = Store(folder, described, read_only=True)
+        self.problem, self.folder = problem, folder
+        self.store = Store(folder, described_as_saved(problem, folder), read_only=True)
         begun = self.store.query("SELECT 1 FROM steps LIMIT 1")
         self.twin = SavedTwin(problem, self.store) if begun else None
 
@@ -65,6 +60,17 @@ class Saved:
                 "run first."
             )
         return result
+
+
+def described_as_saved(problem: Problem, folder: Path) -> dict[str, Any]:
+    """Return a problem's identity. With no simulator, what its signature shows is as saved."""
+    described = identity(problem)
+    if problem.simulator is None:
+        saved = Store(folder, None, read_only=True).read("problem") or {}
+        described["stochastic"] = saved.get("stochastic", False)
+        if saved.get("series", [])[:-1] == described.get("series"):
+            described["series"] = saved["series"]
+    return described
 
 
 def saved_shares(folder: Path) -> dict[str, Any]:

@@ -111,7 +111,7 @@ class Data(Section):
     date_format: str | None = None
     no_data: list[float | str] | dict[str, list[float | str]] | None = None
     detection_limits: dict[str, list[float]] | None = None
-    outside: Literal["refuse", "skip"] = "refuse"
+    outside: Literal["refuse", "skip"] | None = None
 
     @model_validator(mode="before")
     @classmethod
@@ -152,6 +152,7 @@ class Monitoring(Section):
     limits: dict[str, float | list[float]] | None = None
     moving: list[str] | None = None
     maintenance: list[Date | float | str] = []
+    max_silence: str | None = None
 
 
 class Predictive(Section):

@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from dataclasses import replace
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -14,7 +14,9 @@ from botwin.display import Readable, Summary, distinct, runs, summary_of
 from botwin.errors import StateError
 from botwin.problem.problem import Problem
 from botwin.storage.store import Store
+from botwin.twin.history import History
 from botwin.twin.projection import AHEAD
+from botwin.twin.status import latest_set_aside, status
 
 if TYPE_CHECKING:
     from botwin.calibration import CalibrationResult
@@ -23,7 +25,8 @@ if TYPE_CHECKING:
 def summarise_saved(project: Project, folder: Path, output: Output) -> dict[str, Any]:
     """Describe whatever a folder holds. A calibration's posterior is drawn only if it must be."""
     saved = Saved(project.outline, folder)
-    if saved.twin is not None:
+    refused = saved.store.read("feed") and not saved.store.read("calibration")
+    if saved.twin is not None or refused:
         return summarise_twin(saved, project.units, output)
     kept = saved.store.read("summary")
     if not kept or kept["of"] != _signature(saved.problem, saved.store):
@@ -77,17 +80,21 @@ def summarise_twin(saved: Saved, units: dict[str, str], output: Output) -> dict[
     """Describe a twin over its whole history, reading only its alarms and its last step."""
     twin, counts = saved.twin, saved.counts()
     alarms, steps = (twin.steps.alarms(), len(twin.steps)) if twin else ({}, 0)
-    output.say(str(_with_units(twin, units)) if twin else "The twin has had no batch yet.")
+    history = twin.steps if twin else History(saved.problem, saved.store)
+    unbegun = [status(history), *latest_set_aside(history)] if twin is None else []
+    output.say(str(_with_units(twin, units)) if twin else "\n".join(unbegun))
     kept = f"; {runs(counts['runs'])}, {counts['failed_runs']} failed" if counts["runs"] else ""
     output.say(f"Batches: {steps}; alarms: {len(alarms)}{kept}.")
     times = [index if each["time"] is None else each["time"] for index, each in alarms.items()]
     summary: dict[str, Any] = {"estimate": {}, "interval": {}, "alarms": times, "steps": steps}
+    summary |= {"state": history.state(), "not_fed": history.unfed() or None}
+    summary["set_aside"] = [asdict(each) for each in history.set_aside()]
     if twin is None:
         return summary | counts
     last = twin.steps.step(steps - 1)
     summary |= {"estimate": twin.estimate, "interval": twin.interval}
     summary |= {"last_time": last["time"], "unexplained": last["unexplained"]}
-    summary |= {"state": twin.steps.state(), "drift": last.get("drift", {})}
+    summary["drift"] = last.get("drift", {})
     summary["projection"] = ahead = twin.ahead(AHEAD)
     for name in (each for each in ahead if each in summary["drift"]):
         value, low, high = distinct(*ahead[name])

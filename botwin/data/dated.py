@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from botwin.data.places import place
 from botwin.data.times import unaided_times
+from botwin.data.unusable import blamed
 from botwin.errors import DataError
 from botwin.problem.grid import Clock
 from botwin.problem.problem import Problem
@@ -32,12 +32,15 @@ def without_dates(problem: Problem, table: pd.DataFrame) -> pd.DataFrame:
             slack = 1e-9 * (each.high - each.low)
             if (bad := (numbers < each.low - slack) | (numbers > each.high + slack)).any():
                 first, (low, high) = int(bad.argmax()), clock.times(np.array([each.low, each.high]))
-                raise DataError(
-                    f"{place(table, name, first)} is {table[name].iloc[first]}, outside the grid's "
-                    f"times of {low} to {high}. Drop those rows, or extend the grid, "
-                    "with a new folder for any saved state."
+                raise blamed(
+                    table,
+                    name,
+                    bad,
+                    f"is {table[name].iloc[first]}, outside the grid's times of {low} to {high}. "
+                    "Drop those rows, or extend the grid, with a new folder for any saved state.",
+                    f"{name!r} is outside the grid's times",
                 )
-            table[name] = numbers
+            table = table.assign(**{name: numbers})
     return table
 
 

@@ -74,6 +74,7 @@ class Wanted:
         times: Those of these that are times. A single one may have any usual heading for a time.
         columns: As for `DataFile`.
         tags: As for `DataFile`.
+        salvaging: Whether a few garbled lines are left out, and not refused.
     """
 
     names: Sequence[str]
@@ -81,6 +82,7 @@ class Wanted:
     times: Sequence[str] = ()
     columns: Mapping[str, str | Sequence[str]] = field(default_factory=dict)
     tags: Sequence[str] | None = None
+    salvaging: bool = False
 
     @property
     def numbers(self) -> list[str]:

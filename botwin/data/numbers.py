@@ -90,10 +90,7 @@ def check_thousands(columns: Mapping[str, Sequence[str]], mark: str, *, foreign:
 
 def parse_numbers(column: pd.Series, decimal: str) -> tuple[Array, int | None]:
     """Return a column of any cells as floats, and the position of the first that is no number."""
-    try:
-        codes, cells = pd.factorize(column)
-    except TypeError:  # cells that are lists or arrays
-        codes, cells = np.arange(len(column)), pd.Index(column, dtype=object, tupleize_cols=False)
+    codes, cells = _distinct(column)
     values = np.full(len(cells) + 1, np.nan)  # code −1, for a gap, takes the last
     for i, cell in enumerate(cells):
         try:
@@ -101,6 +98,26 @@ def parse_numbers(column: pd.Series, decimal: str) -> tuple[Array, int | None]:
         except (TypeError, ValueError):
             return values[codes], int(np.argmax(codes == i))
     return values[codes], None
+
+
+def no_numbers(column: pd.Series, decimal: str) -> Array:
+    """Return the mask of all the cells that `parse_numbers` would stop at."""
+    codes, cells = _distinct(column)
+    faulty = np.zeros(len(cells) + 1, dtype=bool)
+    for i, cell in enumerate(cells):
+        try:
+            parse_number(cell, decimal)
+        except (TypeError, ValueError):
+            faulty[i] = True
+    return faulty[codes]
+
+
+def _distinct(column: pd.Series) -> tuple[Array, pd.Index]:
+    """Return each cell's place among a column's distinct cells, and those."""
+    try:
+        return pd.factorize(column)
+    except TypeError:  # cells that are lists or arrays
+        return np.arange(len(column)), pd.Index(column, dtype=object, tupleize_cols=False)
 
 
 def without_marks(

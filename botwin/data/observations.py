@@ -1,7 +1,8 @@
 """Measurements, checked against a problem and mapped to its cube."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -10,9 +11,9 @@ import pandas as pd
 from botwin.data.dated import dated, with_dates, without_dates
 from botwin.data.declared import Declared
 from botwin.data.headings import bare, fold, locate
-from botwin.data.places import place
 from botwin.data.tables import Table, read_table, side_column
-from botwin.errors import DataError, DataWarning, listing, warn
+from botwin.data.unusable import Reasons, blamed, salvaged
+from botwin.errors import DataWarning, listing, warn
 from botwin.problem.grid import ABSENT
 from botwin.problem.problem import Problem
 from botwin.problem.ranges import Array, Range, Space
@@ -50,6 +51,11 @@ class Observations:
         """Return the rows that have a reading."""
         return self.rows(np.flatnonzero(~np.isnan(self.Y).all(axis=1)))
 
+    def without(self, rows: Array) -> Self:
+        """Return all the rows, with no reading in those of a mask."""
+        blank = rows[:, None]
+        return replace(self, Y=np.where(blank, np.nan, self.Y), side=np.where(blank, 0, self.side))
+
     def sorted(self) -> Self:
         """Return the rows in an order that does not depend on the table's."""
         order = np.lexsort([*self.Y.T, *self.X.T])
@@ -75,12 +81,13 @@ def problem_table(
     partly: bool = False,
     time: str | None = None,
     growing: bool = False,
+    unusable: Reasons | None = None,
 ) -> pd.DataFrame:
     """Return a table's columns for a problem's inputs, its outputs, and a time as it stands.
 
     With ``declared``, its columns of standard deviations are read too, and so are limits. Those
     columns may be absent from a table that has no outputs. If it is read ``partly``, so may the
-    outputs.
+    outputs. ``growing`` and ``unusable`` are as for `read_table`.
     """
     optional = [name for name, each in problem.inputs.items() if each.fixed]
     if partly:
@@ -100,10 +107,11 @@ def problem_table(
         limited=problem.outputs if declared else (),
         no_data=declared.no_data if declared else None,
         growing=growing,
+        unusable=unusable,
     )
     if partly or not outputs:
         _warn_of_parameters(problem, table.attrs["unused"])
-    return without_dates(problem, table)
+    return salvaged(table, partial(without_dates, problem), unusable)
 
 
 def _warn_of_parameters(problem: Problem, unused: Sequence[str]) -> None:
@@ -147,20 +155,27 @@ def read_observations(
     side[np.isnan(Y)] = 0
     for name, shift in problem.log_outputs.items():
         if (bad := Y[:, problem.outputs.index(name)] + shift <= 0).any():
-            raise DataError(
-                f"{place(table, name, int(bad.argmax()))} is not above {0 - shift:g}, so it has no "
-                "log. Drop the row, or add a constant with "
-                f"log_outputs={{{name!r}: {1 - np.floor(np.nanmin(table[name])):g}}}."
-            )
+            fault = f"is not above {0 - shift:g}, so it has no log"
+            constant = 1 - np.floor(np.nanmin(table[name]))
+            cure = f"Drop the row, or add a constant with log_outputs={{{name!r}: {constant:g}}}."
+            reason = f"{name!r} {fault}. If that is a true reading, add a constant in log_outputs"
+            raise blamed(table, name, bad, f"{fault}. {cure}", reason)
     sd = None
     if declared.noise:
         sd = stated_noise(problem, table, declared)
         for j, column in enumerate(declared.noise.values()):
             if (bad := ~np.isnan(Y[:, j]) & (side[:, j] == 0) & np.isnan(sd[:, j])).any():
-                raise DataError(
-                    f"{place(table, str(column), int(bad.argmax()))} must be a standard deviation "
-                    f"above 0, since the row has a reading of {problem.outputs[j]!r}."
+                output = problem.outputs[j]
+                error = blamed(
+                    table,
+                    str(column),
+                    bad,
+                    f"must be a standard deviation above 0, since the row has a reading of "
+                    f"{output!r}.",
+                    f"{output!r} has no standard deviation above 0 in {column!r}",
                 )
+                error.column = output  # which is the cell that cannot be used
+                raise error
             known = ~np.isnan(sd[:, j])
             sd[~known, j] = np.median(sd[known, j]) if known.any() else np.nan
     return Observations(X, problem.warp(Y), side, sd, table.index, np.arange(len(X)))
@@ -193,12 +208,11 @@ def read_inputs(problem: Problem, table: pd.DataFrame) -> Array:
 def _check_within(problem: Problem, table: pd.DataFrame, beyond: Array) -> None:
     """Refuse the first row of an ``n x grids`` mask."""
     if beyond.any():
-        row, j = np.argwhere(beyond)[0]
+        j = np.argwhere(beyond)[0, 1]
         whose = f" of {problem.outputs[j]!r}" * (beyond.shape[1] > 1)
-        raise DataError(
-            f"{place(table, problem.inputs.free[0], int(row))} lies outside the points of the "
-            f"grid{whose}. Drop it, or extend them, with a new folder for any saved state."
-        )
+        name, fault = problem.inputs.free[0], f"lies outside the points of the grid{whose}"
+        cure = "Drop it, or extend them, with a new folder for any saved state."
+        raise blamed(table, name, beyond[:, j], f"{fault}. {cure}", f"{name!r} {fault}")
 
 
 def read_points(space: Space, table: pd.DataFrame) -> Array:
@@ -211,10 +225,14 @@ def read_points(space: Space, table: pd.DataFrame) -> Array:
     for name, values in columns.items():
         if (bad := outside(space[name], values)).any():
             first, each = int(bad.argmax()), space[name]
-            raise DataError(
-                f"{place(table, name, first)} is {values[first]:.10g}, outside its range of "
-                f"{each.low:g} to {each.high:g} ({bad.sum()} of {len(table)} rows are). "
-                "Widen the range, or drop those rows."
+            fault = f"outside its range of {each.low:g} to {each.high:g}"
+            raise blamed(
+                table,
+                name,
+                bad,
+                f"is {values[first]:.10g}, {fault} ({bad.sum()} of {len(table)} rows are). "
+                "Widen the range, or drop those rows.",
+                f"{name!r} is {fault}. Widen the range if the values are true",
             )
     return space.to_cube(columns, len(table))
 

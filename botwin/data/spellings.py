@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from botwin.data.numbers import MISSING
-from botwin.data.places import place
+from botwin.data.unusable import blamed
 from botwin.errors import DataError, DataWarning, SettingError, warn
 
 COUNTS = "excel", "unix"
@@ -107,11 +107,10 @@ def formatted(column: pd.Series, form: str) -> pd.Series:
     except ValueError as error:
         raise SettingError(f"date_format cannot be used: {error}.") from None
     if (bad := stamps.isna() & ~text.str.casefold().isin(MISSING)).any():
-        row = int(np.argmax(bad))
-        raise DataError(
-            f"{place(column, str(column.name), row)} holds {column.iloc[row]!r}, which does not "
-            f"match the date_format {form!r}."
-        )
+        fault = f"does not match the date_format {form!r}"
+        first = column.iloc[int(np.argmax(bad))]
+        name = str(column.name)
+        raise blamed(column, name, bad, f"holds {first!r}, which {fault}.", f"{name!r} {fault}")
     return (stamps + ends).rename(str(column.name))
 
 

@@ -3,6 +3,7 @@
 import json
 import os
 from collections.abc import Collection, Mapping, Sequence
+from functools import partial
 from itertools import islice
 from typing import Any, TypeAlias
 
@@ -10,13 +11,20 @@ import numpy as np
 import pandas as pd
 
 from botwin.data.files.cells import mostly_numbers
-from botwin.data.files.ledger import Contents, Ledger
+from botwin.data.files.ledger import GARBLED, Contents, Ledger
 from botwin.data.files.reading import read_file
 from botwin.data.files.source import DataFile, time_settings
 from botwin.data.headings import Wanted, locate, unit_of
-from botwin.data.numbers import decimal_mark, parse_numbers, without_marks, without_percent
+from botwin.data.numbers import (
+    decimal_mark,
+    no_numbers,
+    parse_numbers,
+    without_marks,
+    without_percent,
+)
 from botwin.data.places import place
 from botwin.data.times import read_times
+from botwin.data.unusable import Reasons, blamed, salvaged
 from botwin.errors import DataError, DataWarning, listing, suggestion, warn
 from botwin.problem.ranges import Array
 
@@ -33,6 +41,7 @@ def read_table(
     limited: Sequence[str] = (),
     no_data: Mapping[str, Sequence[float | str]] | None = None,
     growing: bool = False,
+    unusable: Reasons | None = None,
 ) -> pd.DataFrame:
     """Return the columns ``names`` of any table, as floats with NaN for a missing reading.
 
@@ -51,11 +60,14 @@ def read_table(
             `side_column`.
         no_data: By column, the numbers and words that stand for a missing reading.
         growing: As for `read_file`.
+        unusable: If this is given, a cell or a line that cannot be read is left empty, and its
+            reason is put here.
     """
     if isinstance(data, str | os.PathLike):
         data = DataFile(data)
     if isinstance(data, DataFile):
-        file, contents = data, read_file(data, Wanted(names, text, times), growing=growing)
+        wanted = Wanted(names, text, times, salvaging=unusable is not None)
+        file, contents = data, read_file(data, wanted, growing=growing)
     elif isinstance(data, pd.DataFrame | Mapping):
         table = data if isinstance(data, pd.DataFrame) else _from_mapping(data)
         file, contents = DataFile(""), Contents(table)
@@ -65,6 +77,8 @@ def read_table(
             f"{type(data).__name__}."
         )
     table, ledger = contents.table, contents.ledger
+    if unusable is not None:
+        unusable |= dict.fromkeys(ledger.parts.get(GARBLED, ()), f"the line is {GARBLED}")
     found = locate(list(table.columns), names)
     for name in names:
         if name not in found and name not in optional:
@@ -86,9 +100,13 @@ def read_table(
     values: dict[str, Any] = {}
     for name, each in columns.items():
         if name in numeric:
-            values[name] = _numbers(numeric[name], decimal, codes[name], file.percent, ledger)
+            read = partial(
+                _numbers, decimal=decimal, codes=codes[name], percent=file.percent, ledger=ledger
+            )
+            values[name] = salvaged(numeric[name], read, unusable)
         else:
-            values[name] = _text(each, file if name in times else None).array
+            as_text = partial(_text, file=file if name in times else None)
+            values[name] = salvaged(each, as_text, unusable).array
     for name in limited:
         if isinstance(data, pd.DataFrame) and side_column(name) in table:  # it was read before
             values[side_column(name)] = table[side_column(name)].to_numpy(float)
@@ -165,10 +183,14 @@ def _numbers(
         plain, marked = without_percent(column)
         values, bad = parse_numbers(plain, decimal)
         if bad is not None:
-            raise DataError(
-                f"{place(column, name, bad)} holds {column.iloc[bad]!r}, which is not a number. "
+            raise blamed(
+                column,
+                name,
+                no_numbers(plain, decimal),
+                f"holds {column.iloc[bad]!r}, which is not a number. "
                 f"Write numbers like 1234{decimal}5, and leave the cell empty for a missing "
-                f"reading, or list its word in no_data.{_all_words(plain, decimal)}"
+                f"reading, or list its word in no_data.{_all_words(plain, decimal)}",
+                f"{name!r} is not a number. List any word for a missing value in no_data",
             )
         if marked.any() and percent is None:
             first, cure = int(marked.argmax()), 'percent = "fraction" or percent = "number"'
@@ -188,9 +210,9 @@ def _numbers(
         if not isinstance(code, str):  # it may have been through float32
             values = np.where(np.isclose(values, code, rtol=1e-7, atol=0), np.nan, values)
     if np.isinf(values).any():
-        raise DataError(
-            f"{place(column, name, int(np.isinf(values).argmax()))} is infinite. "
-            "Leave the cell empty for a missing reading, or list the number inf in no_data."
+        cure = "Leave the cell empty for a missing reading, or list the number inf in no_data."
+        raise blamed(
+            column, name, np.isinf(values), f"is infinite. {cure}", f"{name!r} is infinite"
         )
     return values
 

@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 
 from botwin.data.durations import elapsed
-from botwin.data.numbers import MISSING, parse_numbers
-from botwin.data.places import place
+from botwin.data.numbers import MISSING, no_numbers, parse_numbers
 from botwin.data.spellings import COUNTS, compact, counted, formatted, spelled, without_24
+from botwin.data.unusable import blamed
 from botwin.errors import DataError, SettingError
 from botwin.problem.ranges import Array
 
@@ -57,6 +57,7 @@ def read_times(
     if bad is not None:
         values, bad = parse_numbers(column, ",")
     if bad is not None:
+        _check_stray_words(column)
         return _stamps(column, dayfirst, zone)
     numbers = pd.Series(values, column.index, name=column.name)
     if date_format is None and (stamps := compact(numbers)) is not None:
@@ -81,6 +82,15 @@ def _zone(name: str | None) -> ZoneInfo | None:
         raise SettingError(f'timezone must be a name like "Europe/Paris", not {name!r}.') from None
 
 
+def _check_stray_words(column: pd.Series) -> None:
+    """Blame the cells that are no numbers, if most are. Otherwise the rest would be no dates."""
+    stray = no_numbers(column, ".") & no_numbers(column, ",")
+    if 0 < 2 * stray.sum() < column.count():
+        name, first = str(column.name), column.iloc[int(stray.argmax())]
+        fault = f"holds {first!r}, though the other times are numbers."
+        raise blamed(column, name, stray, fault, f"{name!r} is not a number")
+
+
 def _stamps(column: pd.Series, dayfirst: bool | None, zone: ZoneInfo | None) -> pd.Series:
     if (plain := _iso(column)) is not None:
         return _in_zone(plain, zone)
@@ -89,10 +99,9 @@ def _stamps(column: pd.Series, dayfirst: bool | None, zone: ZoneInfo | None) -> 
     gaps = text.str.len().le(4) & text.str.casefold().isin(MISSING)
 
     def fail(mask: pd.Series, why: str) -> DataError:
-        row = int(np.argmax(codes == np.argmax(mask)))
-        return DataError(
-            f"{place(column, str(column.name), row)} holds {column.iloc[row]!r}, {why}"
-        )
+        rows, name = np.isin(codes, np.flatnonzero(mask)), str(column.name)
+        fault = f"holds {column.iloc[int(rows.argmax())]!r}, which {why}."
+        return blamed(column, name, rows, fault, f"{name!r} {why}")
 
     text, ends = without_24(text)
     aware = text.str.contains(_OFFSET)
@@ -105,8 +114,8 @@ def _stamps(column: pd.Series, dayfirst: bool | None, zone: ZoneInfo | None) -> 
     if (bad := stamps.isna() & ~gaps).any():
         raise fail(
             bad,
-            "which is not a date. Write it like 2024-02-01 13:30, with any offset as +01:00, or "
-            "give the setting date_format.",
+            "is not a date. Write it like 2024-02-01 13:30, with any offset as +01:00, or "
+            "give the setting date_format",
         )
 
     stamps += ends
@@ -117,9 +126,7 @@ def _stamps(column: pd.Series, dayfirst: bool | None, zone: ZoneInfo | None) -> 
     if (aware | gaps).all():
         return _in_zone(spread(stamps), zone)
     if aware.any() and zone is None:
-        raise fail(
-            ~aware & ~gaps, "which has no offset though others do. Give the setting timezone."
-        )
+        raise fail(~aware & ~gaps, "has no offset though others do. Give the setting timezone")
     local = _in_zone(spread(stamps.dt.tz_localize(None).mask(aware)), zone)
     return local.fillna(spread(stamps.where(aware)).dt.tz_convert(zone)) if aware.any() else local
 
@@ -133,24 +140,56 @@ def _iso(column: pd.Series) -> pd.Series | None:
 
 
 def _in_zone(stamps: pd.Series, zone: ZoneInfo | None) -> pd.Series:
-    stamps = stamps.dt.as_unit("ns")
+    name = str(stamps.name)
+    try:
+        stamps = stamps.dt.as_unit("ns")
+    except pd.errors.OutOfBoundsDatetime:
+        years = pd.Timestamp.min.year + 1, pd.Timestamp.max.year - 1
+        fault = f"is not a date from {years[0]} to {years[1]}"
+        beyond = stamps.notna() & ~stamps.dt.year.between(*years)
+        raise blamed(stamps, name, beyond, f"{fault}.", f"{name!r} {fault}") from None
     if stamps.dt.tz is not None:
         return stamps.dt.tz_convert(zone or "UTC")
     if zone is None:
         return stamps
-    # In the hour that comes twice, a time is summer time until the column steps back.
-    second_time = (stamps < stamps.cummax()).groupby(stamps.dt.floor("D")).cummax()
-    local = stamps.dt.tz_localize(
-        zone, ambiguous=~second_time.fillna(False).to_numpy(bool), nonexistent="NaT"
-    )
+    local = stamps.dt.tz_localize(zone, ambiguous=~_second_time(stamps, zone), nonexistent="NaT")
     if (lost := local.isna() & stamps.notna()).any():
-        row = int(np.argmax(lost))
-        raise DataError(
-            f"{place(stamps, str(stamps.name), row)} holds {stamps.iloc[row]}, which the clocks "
-            f"skip in {zone.key}. If the logger ignores daylight saving, leave the setting "
-            "timezone out."
+        fault = (
+            f"which the clocks skip in {zone.key}. If the logger ignores daylight saving, leave "
+            "the setting timezone out"
         )
+        first = stamps.iloc[int(np.argmax(lost))]
+        raise blamed(stamps, name, lost, f"holds {first}, {fault}.", f"{name!r} is a time {fault}")
     return local
+
+
+def _second_time(stamps: pd.Series, zone: ZoneInfo) -> Array:
+    """Return the mask of the local times that come after the clocks have gone back.
+
+    In the hour that comes twice, they begin where the column steps back. With hourly rows, or
+    sorted ones, it never does. Each time then has as many rows in its first turn as the time
+    before that hour has.
+    """
+    stamps, second = stamps.reset_index(drop=True), np.zeros(len(stamps), dtype=bool)
+    twice = stamps.notna() & stamps.dt.tz_localize(zone, "NaT", "shift_forward").isna()
+    if not twice.any():
+        return second
+    steps = stamps.diff().dt.total_seconds()
+    newest_first = (steps < 0).sum() > (steps > 0).sum()
+    doubtful = stamps[twice][:: -1 if newest_first else 1]
+    for _, hour in doubtful.groupby(doubtful.dt.floor("D")):
+        later = (hour < hour.cummax()).cummax()
+        if not later.any():
+            before = stamps[stamps < hour.min()].max()
+            later = hour.groupby(hour).cumcount() >= max((stamps == before).sum(), 1)
+        second[hour.index] = later
+    return second
+
+
+def in_zone(times: pd.DatetimeIndex, zone: Any) -> pd.DatetimeIndex:
+    """Return some times that were taken before their zone was known, as local times there."""
+    first_turn = np.ones(len(times), dtype=bool)
+    return times.tz_localize(zone, ambiguous=first_turn, nonexistent="shift_forward")
 
 
 def instants(rows: Any, label: Any) -> Array:

@@ -61,7 +61,7 @@ class Dynamics:
         for each in (time, *names, *[experiment] * (experiment is not None)):
             if not isinstance(each, str) or not each:
                 raise SettingError(f"time, forcing and experiment name columns, not {each!r:.80}.")
-        spans = _span("warmup", warmup), _span("max_gap", max_gap)
+        spans = check_span("warmup", warmup), check_span("max_gap", max_gap)
         return cls(time, names, experiment, *spans, impulses, _origin(origin))
 
     @property
@@ -108,7 +108,8 @@ def _origin(value: Any) -> pd.Timestamp | None:
     raise SettingError(f'origin must be a date, like "2025-01-01", not {value!r:.80}.')
 
 
-def _span(name: str, value: Any) -> float | pd.Timedelta | None:
+def check_span(name: str, value: Any) -> float | pd.Timedelta | None:
+    """Return a setting that is a length of time, as a number or a duration."""
     if value is None:
         return None
     try:

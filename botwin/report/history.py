@@ -25,7 +25,8 @@ from botwin.report.style import (
     time_axis,
 )
 from botwin.twin import Twin
-from botwin.twin.base import BaseTwin, TwinView
+from botwin.twin.base import BaseTwin
+from botwin.twin.view import TwinView
 
 _MOST_PARAMETERS = 12
 _BINS = 1500  # of steps, beyond which a band is drawn by its envelope

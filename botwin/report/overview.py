@@ -10,7 +10,8 @@ from botwin.calibration.result import labels_of
 from botwin.data.labels import Labels
 from botwin.errors import SettingError
 from botwin.report import answers, fits, history
-from botwin.twin.base import BaseTwin, TwinView
+from botwin.twin.base import BaseTwin
+from botwin.twin.view import TwinView
 
 
 def plot(result: Any, *, title: str = "") -> Figure:

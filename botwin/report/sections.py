@@ -20,9 +20,10 @@ from botwin.report.style import own
 from botwin.surrogate.local import LocalSurrogate
 from botwin.surrogate.surrogate import Surrogate
 from botwin.twin import Twin
-from botwin.twin.base import BaseTwin, TwinView
+from botwin.twin.base import BaseTwin
 from botwin.twin.projection import AHEAD, last_beliefs
 from botwin.twin.status import changes, gains, limits_ahead, status
+from botwin.twin.view import TwinView
 
 _LISTED = 20  # changes, warnings and reasons for failure
 _PAIRS = (
@@ -97,9 +98,13 @@ def _twin(twin: BaseTwin) -> Iterator[Section]:
         alarms = sum(each.alarm for each in found)
         count += f" {alarms or 'No'} change{' was' if alarms < 2 else 's were'} found."
     alert = not twin.estimate or bool(own(table, "unexplained", space).iloc[-1])
+    alert = alert or bool(steps.unfed())
     limits, now = view.limits(), display.estimates(space.unknowns(twin.estimate), twin.interval())
     notes = [*limits_ahead(limits), *gains(steps), *display.held(twin.estimate, space.free)]
     yield Section(status(steps), count, notes, now, alert=alert)
+    if spans := steps.set_aside():
+        text = f"What the twin could not use. {_latest(spans)}".strip()
+        yield Section("Set aside", text, [str(each) for each in spans[-_LISTED:]])
     if not twin.estimate:
         return
     if said := standing_warnings(steps):

@@ -3,6 +3,7 @@
 import json
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
@@ -14,6 +15,7 @@ from botwin.simulation.runs import Point, Run
 from botwin.storage.store import Store
 
 _BITS = 2.0**36
+_REWOUND = "before a rewind"  # the job of the runs of steps that were dropped
 
 
 class RunLog:
@@ -40,6 +42,7 @@ class RunLog:
         self._handed: list[Run] = []
         self._traced: set[int] = set()
         self.cursor, self._end, self._job = 0, 0, ""
+        self._horizon: int | None = None
         for position, job, run in saved_runs(store, version) if store else ():
             if position is not None:
                 self._put(position, run, job)
@@ -73,14 +76,31 @@ class RunLog:
     def begin(self, job: str) -> list[Run]:
         """Start or resume a job, and hand out the runs past the cursor that it will not replay."""
         self._job = job
-        last = self._last_of_others()
+        last = self._last_of_others(self._visible)
         if all(position in self._entries for position in range(self.cursor, last)):
             return self._advance(max(last + 1, self.cursor))
         return self.drain()
 
+    @contextmanager
+    def as_it_was(self, runs: int | None) -> Iterator[None]:
+        """Hand out no run beyond so many unasked, so that a past job goes as it did."""
+        self._horizon = runs
+        try:
+            yield
+        finally:
+            self._horizon = None
+
+    def disown(self, ended: Callable[[str], bool]) -> None:
+        """Take the runs out of the jobs whose names pass a test, so that those can begin anew."""
+        for job in [each for each in self._positions if ended(each)]:
+            if self._store is not None:
+                self._store.query("UPDATE runs SET job = ? WHERE job = ?", [_REWOUND, job])
+            for position in self._positions.pop(job):
+                self._put(position, self._entries[position][0], _REWOUND)
+
     def drain(self) -> list[Run]:
         """Hand out every run past the cursor, closing the gaps that unfinished ones left."""
-        ahead = [i for i in range(self.cursor, self._end) if i in self._entries]
+        ahead = [i for i in range(self.cursor, self._visible) if i in self._entries]
         self._move({old: new for new, old in enumerate(ahead, self.cursor) if old != new})
         return self._advance(self.cursor + len(ahead))
 
@@ -118,9 +138,14 @@ class RunLog:
 
     def retire_failures(self) -> None:
         """Set the job's failed runs aside, to be made again once their cause has been put right."""
-        last = self._last_of_others()  # what a later job has built on must stay where it is
+        last = self._last_of_others(self._end)  # what a later job has built on must stay
         failed = [i for i, (run, _) in self._entries.items() if i > last and run.outputs is None]
         self._move(dict.fromkeys(failed))
+        if self._store is not None and failed:  # or each call would add more, while it is down
+            self._store.query(
+                """DELETE FROM runs WHERE position IS NULL AND id NOT IN (
+                SELECT max(id) FROM runs WHERE position IS NULL GROUP BY version, job, point)"""
+            )
 
     def forget_traces(self) -> None:
         """Drop the traces of the runs that have been handed out, which a saved step has used."""
@@ -132,11 +157,13 @@ class RunLog:
         del self._handed[min(self._traced, default=self._end) :]
         self._traced = set()
 
-    def _last_of_others(self) -> int:
+    @property
+    def _visible(self) -> int:
+        return self._end if self._horizon is None else min(self._horizon, self._end)
+
+    def _last_of_others(self, end: int) -> int:
         own = self._positions.get(self._job, ())
-        return next(
-            (i for i in reversed(range(self._end)) if i in self._entries and i not in own), -1
-        )
+        return next((i for i in reversed(range(end)) if i in self._entries and i not in own), -1)
 
     def _put(self, position: int, run: Run, job: str) -> None:
         self._entries[position], self._end = (run, job), max(self._end, position + 1)

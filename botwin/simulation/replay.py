@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from botwin.data.forcing import Forcing, experiment_labels, read_forcing
+from botwin.data.forcing import Forcing
+from botwin.data.forcing_tables import experiment_labels, read_forcing
 from botwin.errors import BotwinWarning, DataError
 from botwin.problem.dynamics import STATE, Dynamics
 from botwin.problem.identity import digest

@@ -1,7 +1,6 @@
 """The one path by which a simulator is run: from points to calls, and from replies to runs."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,6 +9,7 @@ import pandas as pd
 from botwin.data.tables import to_array
 from botwin.problem.problem import Problem
 from botwin.problem.ranges import Array
+from botwin.simulation.programs.folders import RunFolder
 from botwin.simulation.runs import Point, Run, output_rows
 from botwin.simulation.task import Task, as_task
 from botwin.simulation.workers.child import Fields, Reply
@@ -29,7 +29,7 @@ class Runner:
     """
 
     def __init__(
-        self, task: Problem | Task, workers: Workers = 1, folder: Path | None = None
+        self, task: Problem | Task, workers: Workers = 1, folder: RunFolder | None = None
     ) -> None:
         self._task = as_task(task)
         self._dispatcher = Dispatcher(self._task, workers, folder)

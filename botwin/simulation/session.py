@@ -17,11 +17,17 @@ from botwin.problem.settings import check_count, resolve_seed
 from botwin.simulation.imports import read_runs
 from botwin.simulation.log import RunLog
 from botwin.simulation.loop import PATIENCE, DesignLoop, Planner, require_successes
+from botwin.simulation.programs.folders import RunFolder
 from botwin.simulation.runner import Runner
 from botwin.simulation.runs import Run
 from botwin.simulation.task import Task, as_task
 from botwin.simulation.workers.dispatch import Workers
 from botwin.storage.store import Store
+
+
+def fingerprint_of(simulator: Any) -> str:
+    """Return a digest of a simulator's files, or nothing if it has none that botwin knows of."""
+    return str(getattr(simulator, "_fingerprint", ""))
 
 
 class Session:
@@ -56,7 +62,9 @@ class Session:
         )
         self.store = None if path is None else Store(path, task.identity(), read_only=read_only)
         with self.closed_on_error():
-            runner = Runner(task, workers, self.store.folder / "runs" if self.store else None)
+            prefix = "twin-" if document == "twin" else "run-"
+            self._folder = RunFolder(self.store.folder / "runs", prefix) if self.store else None
+            runner = Runner(task, workers, self._folder)
             with self.store.transaction(write=False) if self.store else nullcontext():
                 self.log = RunLog(task.version, runner, self.store)
                 self.saved: Any = self.store.read(document) if self.store else None
@@ -70,7 +78,7 @@ class Session:
 
     def _check_files(self, simulator: Any) -> None:
         """Warn, once for each edit, if the simulator's files are not those of the saved runs."""
-        if self.store is None or not (now := getattr(simulator, "_fingerprint", "")):
+        if self.store is None or not (now := fingerprint_of(simulator)):
             return
         saved, version = self.store.read("files") or {}, self.task.version
         if saved.get(version, now) != now and any(run.outputs for run in self.log.runs):
@@ -173,6 +181,11 @@ class Session:
         """Become the state's writer."""
         if self.store is not None:
             self.store.claim()
+
+    def tidy(self) -> None:
+        """Delete all but the latest directories of this kind of job, which may never end."""
+        if self._folder is not None:
+            self._folder.prune()
 
     def close(self) -> None:
         """Stop the workers and release the state."""

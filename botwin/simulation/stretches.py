@@ -138,6 +138,12 @@ class StretchTask(Task):
                     made[tuple(run.point.values())] = run
         return [made[key] for key in keys]
 
+    def succeeds(self, log: RunLog, point: Point, stretch: Stretch) -> bool:
+        """Make a run afresh, keep nothing of it, and say whether it succeeded."""
+        self._stretches = {stretch.key: stretch}
+        [(_, run)] = log.runner.run({0: {**point, _KEY: stretch.key}}, 0)
+        return run.outputs is not None
+
     def trace(self, run: Run) -> Trace:
         """Return what a run that succeeded has left."""
         outputs, state = encoding.loads(run.trace)

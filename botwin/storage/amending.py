@@ -127,9 +127,9 @@ class Amendment:
             readings |= {k: self._outputs(readings[k]) for k in ("outputs", "forecast")}
             row = [json.dumps(summary), encoding.dumps(readings), step]
             store.query("UPDATE steps SET summary = ?, readings = ? WHERE step = ?", row)
-        if (twin := store.read("twin")) is not None:
-            self._twin(twin)
-            store.write("twin", twin)
+        for (name,) in store.query("SELECT name FROM documents WHERE name GLOB 'twin*'"):
+            self._twin(twin := store.read(name))  # the present one, or a checkpoint
+            store.write(name, twin)
 
     def _outputs(self, Y: Array | None) -> Array | None:
         for j, (old, new) in self.constants.items() if Y is not None else ():

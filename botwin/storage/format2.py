@@ -390,7 +390,7 @@ def _modes(own: Record) -> Array:
 def _traced(own: Record) -> Record:
     trajectories = {name: own[name] for name in ("forcing", "front", "checkpoints")}
     rows = int(own["probed"][0])
-    return {"trajectories": trajectories, "modes": _modes(own), "rows": rows}
+    return {"trajectories": trajectories, "modes": _modes(own), "rows": rows, "spin_up": None}
 
 
 def _change(old: Record, m: int) -> Record | None:

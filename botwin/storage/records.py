@@ -18,6 +18,11 @@ _LAYOUTS = {
     "calibration": """version runs seed estimate noise converged verified widening notes rows
         noise_columns engine missing warnings emulator measurements fit forcing""",
     "twin": "settings version steps numbers runs engine emulator procedure",
+    "given": "side sd times instant maintenance version runs",
+    # Feeding a twin from a file.
+    "feed": "discards unfed steps announced set_up",
+    "discard": "span hashes taken failed",
+    "span": "start end rows reason",
     # Emulators.
     "global emulator": """hyperparameters squared_errors at_fit at_selection wild band warped box
         components""",
@@ -59,8 +64,10 @@ _LAYOUTS = {
     "memory": "at output jacobian decays shares",
     "batch fit": "level own_level errors bias shocks",
     # A simulator with memory.
-    "forcing": "instants origins positions experiments values measured needed step calendar",
-    "traced": "trajectories modes rows",
+    "forcing": """instants origins positions experiments values measured needed restarts step
+        calendar""",
+    "traced": "trajectories modes rows spin_up",
+    "spin-up": "positions errors since until usual level",
     "trajectories": "forcing front checkpoints",
     "front": "position at terms steps states",
     "checkpoint": "position outputs state",
@@ -90,7 +97,8 @@ def unpack(layout: str, record: Mapping[str, Any]) -> Record:
 def forcing_from(record: Mapping[str, Any], outputs: int) -> Forcing:
     """Return the rows of a record. Under formats 1 and 2, each needed all of so many outputs."""
     needed = np.ones((len(record["instants"]), outputs), bool)
-    return Forcing(**unpack("forcing", {"needed": needed, **record}))
+    restarts = np.zeros(len(needed), bool)
+    return Forcing(**unpack("forcing", {"needed": needed, "restarts": restarts, **record}))
 
 
 def _plain(value: Any) -> Any:

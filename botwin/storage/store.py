@@ -128,6 +128,22 @@ class Store:
         """Replace a document."""
         self.query("REPLACE INTO documents VALUES (?, ?)", [name, encoding.dumps(tree)])
 
+    def write_if_changed(self, name: str, tree: Any) -> None:
+        """Replace a document, but spare the disk if it is the same."""
+        content = encoding.dumps(tree)
+        if self.query("SELECT content FROM documents WHERE name = ?", [name]) != [(content,)]:
+            self.query("REPLACE INTO documents VALUES (?, ?)", [name, content])
+
+    def copy_to(self, file: Path) -> None:
+        """Write a copy of the state, whole or not at all."""
+        with self._explained():
+            partial = self.folder / "backup.partial"
+            partial.unlink(missing_ok=True)
+            with closing(sqlite3.connect(partial)) as copy:
+                self._connection.backup(copy)
+            file.parent.mkdir(parents=True, exist_ok=True)
+            partial.replace(file)
+
     def decode(self, content: bytes) -> Any:
         """Decode a blob that was read from this store."""
         with self._explained():
@@ -184,13 +200,8 @@ class Store:
         if found not in MIGRATIONS:
             raise StateError(f"The state in {self.folder} has the unknown format {found}.")
         self._own_copy()
-        with self._explained():
-            if not self._read_only:
-                partial = self.folder / "backup.partial"
-                partial.unlink(missing_ok=True)
-                with closing(sqlite3.connect(partial)) as copy:
-                    self._connection.backup(copy)
-                partial.replace(self.folder / f"state.format-{found}.sqlite")
+        if not self._read_only:
+            self.copy_to(self.folder / f"state.format-{found}.sqlite")
         with self.transaction(), restoring():
             for older in range(found, FORMAT):
                 MIGRATIONS[older](self)

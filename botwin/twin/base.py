@@ -1,7 +1,8 @@
 """What every twin does around its procedure: read a batch, step, and save or undo."""
 
 from abc import abstractmethod
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any, Self
 
 import numpy as np
@@ -9,7 +10,8 @@ import pandas as pd
 
 from botwin import limits
 from botwin.data.declared import Declared
-from botwin.data.forcing import Forcing, read_forcing
+from botwin.data.forcing import Forcing
+from botwin.data.forcing_tables import read_forcing
 from botwin.data.observations import (
     Observations,
     predict_rows,
@@ -18,17 +20,29 @@ from botwin.data.observations import (
     read_observations,
     within_grids,
 )
+from botwin.data.sentinels import check_sentinels, values_by_name
 from botwin.data.tables import Table, place
 from botwin.data.times import instants
 from botwin.display import Readable, Summary
-from botwin.errors import BotwinWarning, DataError, SettingError, listing, suggestion, warn
+from botwin.errors import (
+    BotwinWarning,
+    DataError,
+    SettingError,
+    SimulatorError,
+    listing,
+    suggestion,
+    warn,
+)
 from botwin.problem.ranges import Array
 from botwin.problem.settings import check_count, check_probability, resolve_seed
 from botwin.simulation.session import Session
-from botwin.storage.records import Record, pack, restoring, unpack
-from botwin.surrogate.surrogate import Surrogate
+from botwin.simulation.stretches import Stretch, StretchTask
+from botwin.storage.records import Record, forcing_from, pack, restoring, unpack
+from botwin.twin.checkpoints import Checkpoints
 from botwin.twin.history import History, numbering, renumbered
-from botwin.twin.procedure import Arrival, Context, Procedure
+from botwin.twin.procedure import Advance, Arrival, Context, Procedure
+from botwin.twin.rewinding import copy_path, past_steps, rewind_feed, step_of, steps_kept
+from botwin.twin.set_aside import spans_of
 from botwin.twin.status import summary
 from botwin.twin.step import Step
 
@@ -38,6 +52,8 @@ UNCALIBRATED = "The twin is not calibrated to this simulator yet. Give it a batc
 
 class BaseTwin(Readable):
     """The methods that `Twin` and `PredictiveTwin` share."""
+
+    _state: Record
 
     def __init__(
         self,
@@ -49,7 +65,9 @@ class BaseTwin(Readable):
         self.problem, self._declared = context.surrogate.problem, declared or Declared()
         self._session, self._context, self._settings = session, context, settings
         self._history = History(self.problem, session.store)
-        self._open(session.saved)
+        self._checkpoints, self._unfitted = Checkpoints(session.store), context.surrogate.state()
+        if not self._resume(session.saved) and session.writing:
+            session.save("twin", self._state)  # so that a seed which was drawn survives a kill
 
     @abstractmethod
     def _new_procedure(self) -> Procedure: ...
@@ -144,11 +162,33 @@ class BaseTwin(Readable):
         """
         return self._take(batch, time, False)
 
-    def _take(self, batch: Table, time: Any, maintenance: Any) -> Step:
+    def rewind(self, time: Any = None, *, steps: int | None = None) -> pd.DataFrame:
+        """Return to an earlier time, so that the batches since then can be given again.
+
+        Every simulator run is kept. A saved twin is first copied into ``before-rewind`` in its
+        folder. If it raises, the twin is as it was.
+
+        Args:
+            time: The first step that reaches this date or number is dropped, with all after it.
+            steps: In place of a time, how many steps to keep.
+
+        Returns:
+            The rows of `forecasts` that were dropped.
+        """
+        return self._rewind(steps_kept(self._history, time, steps))
+
+    def _take(self, batch: Table, time: Any, maintenance: Any, *, restart: bool = False) -> Step:
         table = problem_table(self.problem, batch, self._declared)
         if time is None and isinstance(table.index, pd.DatetimeIndex) and table.index.notna().any():
             time = table.index.max()
-        return self._update(table, time, {}, maintenance)
+        try:
+            return self._update(table, time, {}, maintenance, restart=restart)
+        except SimulatorError as error:
+            if self.estimate:
+                how = ", with restart=True" if self.problem.dynamics else ""
+                cure = f"Give this batch again once that is mended, or go on to the next{how}."
+                error.args = (f"{error}\n{cure}",)
+            raise
 
     def _maintained(self, given: Any) -> tuple[int, ...]:
         """Return the dimensions of the parameters that some maintenance may have moved."""
@@ -187,11 +227,15 @@ class BaseTwin(Readable):
             )
         return given
 
-    def _forcing(self, table: pd.DataFrame) -> tuple[Forcing | None, list[BotwinWarning]]:
+    def _forcing(
+        self, table: pd.DataFrame, *, restart: bool = False
+    ) -> tuple[Forcing | None, list[BotwinWarning]]:
         """Check the rows of a problem with a time against those before."""
-        if self.problem.dynamics is None or table.empty:
+        dynamics, before = self.problem.dynamics, self._procedure.forcing
+        if dynamics is None or table.empty:
             return None, []
-        return read_forcing(self.problem, table, self._procedure.forcing)
+        check_sentinels(table, values_by_name(dynamics, before), self._declared.no_data)
+        return read_forcing(self.problem, table, before, restart=restart)
 
     def _update(
         self,
@@ -199,11 +243,13 @@ class BaseTwin(Readable):
         time: Any,
         source: Mapping[str, Any],
         maintenance: Any = False,
+        *,
+        restart: bool = False,
     ) -> Step:
         """Take a table that has been read. ``source`` is committed with the step."""
         given, session = self._read(table), self._session
         limits.check_size(given.Y.size, limits.READINGS, "readings in the batch", "Split it.")
-        forcing, filled = self._forcing(table)
+        forcing, filled = self._forcing(table, restart=restart)
         if time is None and forcing is not None:
             time = forcing.label
         times = instants(source.get("times", table.index), time)
@@ -211,38 +257,58 @@ class BaseTwin(Readable):
         arrival = Arrival(times, instant, self._maintained(maintenance), forcing, tuple(filled))
         session.claim()
         session.note_labels(table)
+        with self._undone_on_error():
+            advance = self._advance(given, arrival, time)
+            warn(*advance.step.warnings)  # before the commit, in case warnings are errors
+            with session.committing("twin", advance.state):
+                self._checkpoints.add(self._state)
+                self._history.add(advance, self._context.level, source)
+            session.log.forget_traces()
+            self._go_on_from(advance.state)
+        return advance.step
+
+    @contextmanager
+    def _undone_on_error(self) -> Iterator[None]:
+        """Go back to the saved twin if the block raises, and tidy up after its runs."""
+        session = self._session
         try:
             with session.simulating():
-                return self._step(given, arrival, time, source)
+                yield
         except BaseException:
             # The store has the last word, since an interruption may come just after a commit.
-            self._restore(
-                (session.store and session.store.read("twin")) or self._state, emulator=True
-            )
+            saved = session.store and session.store.read("twin")
+            self._restore(saved or self._state, emulator=True)
             raise
+        finally:
+            session.tidy()
 
-    def _step(
-        self, given: Observations, arrival: Arrival, time: Any, source: Mapping[str, Any]
-    ) -> Step:
+    def _advance(self, given: Observations, arrival: Arrival, time: Any) -> Advance:
+        """Forecast a batch and take it, without saving anything but the runs."""
         procedure, before, log = self._procedure, self._state, self._session.log
         observed, runs, number = given.usable(), self._context.surrogate.runs, before["steps"]
         job, numbers = log.job(f"step {number}", observed.X, observed.Y), before["numbers"]
+        earlier = procedure.forcing
         if arrival.forcing is not None:  # whose forecast takes runs
             runs += log.begin(job)
             procedure.simulate(arrival.forcing, logged=True)
-        forecast, bounds = (
-            (None, None) if procedure.theta is None else self._forecast(given, arrival)
-        )
-        if len(observed):
+        bounds = None if procedure.theta is None else self._forecast(given, arrival)
+
+        used, spans = given, []
+        if arrival.forcing is not None:
+            unsettled = procedure.unsettled(given)
+            used = given.without(unsettled)
+            spans = spans_of(arrival.forcing, earlier, unsettled)
+            bounds = None if bounds is None else np.where(unsettled[:, None], np.nan, bounds)
+        if any_reading := bool(len(used.usable())):
             runs += log.begin(job)
             numbers = np.append(numbers, number)[-_ONSETS:]
-        outcome = procedure.take(given, arrival)
-        if len(observed) or arrival.forcing is not None:
+        outcome = procedure.take(used, arrival)
+        if any_reading or arrival.forcing is not None:
             runs += log.drain()
-        warn(*outcome.warnings)  # before the commit, in case warnings are errors
 
         numbered = numbering(numbers, procedure.step)
         onset = outcome.detection.onset if outcome.detection else None
+        any_run = len(runs) > before["runs"]
         step = Step(
             index=number,
             time=time,
@@ -250,54 +316,104 @@ class BaseTwin(Readable):
             alarm=onset is not None,
             onset=None if onset is None else numbered(onset),
             unexplained=procedure.unexplained,
-            runs=log.spent(job) if len(runs) > before["runs"] else outcome.unlogged,
+            runs=log.spent(job) if any_run else outcome.unlogged,
             missing=given.missing,
-            forecast=forecast,
+            forecast=None
+            if bounds is None
+            else prediction_table(self.problem, given.labels, bounds),
             warnings=tuple(outcome.warnings),
             _uncertainty=(self.problem.parameters, procedure.uncertainty),
             state=outcome.state,
         )
         details = renumbered(outcome.details, numbered) | {"maintenance": bool(arrival.maintenance)}
-        state = self._record(
-            procedure, number + 1, numbers, before if len(runs) == before["runs"] else None
+        if spans:
+            details["set_aside"] = [each.record() for each in spans]
+        state = self._record(procedure, number + 1, numbers, None if any_run else before)
+        return Advance(
+            step, given, used, arrival, bounds, outcome.detection, details, outcome.errors, state
         )
-        with self._session.committing("twin", state):
-            self._history.add(
-                step,
-                self._context.level,
-                outcome.detection,
-                given,
-                bounds,
-                source,
-                details,
-                arrival.forcing,
-                outcome.errors,
-            )
-        log.forget_traces()
-        # Going on from the saved form makes a restart change nothing, not even by rounding.
-        self._restore(state, emulator=len(runs) > before["runs"])
-        return step
+
+    def _go_on_from(self, state: Record) -> None:
+        """Take up a step's record, which makes a restart change nothing, not even by rounding."""
+        self._restore(state, emulator=state["runs"] > self._state["runs"])
+
+    def _rewind(self, kept: int) -> pd.DataFrame:
+        """Keep so many steps: go back to a checkpoint, and take the steps since that again."""
+        session, history, store = self._session, self._history, self._session.store
+        session.claim()
+        forecasts = history.forecasts()
+        dropped = forecasts[forecasts.iloc[:, 0] >= kept]
+        with self._undone_on_error():
+            if kept < len(history):
+                self._replay(kept)
+                if store is not None:
+                    store.copy_to(copy_path(store.folder))
+            with session.committing("twin", self._state):
+                history.drop_from(kept)
+                self._checkpoints.drop_from(kept)
+                session.log.disown(lambda job: step_of(job) >= kept)
+                if store is not None:
+                    rewind_feed(store, history)
+            session.log.forget_traces()
+        return dropped
+
+    def _replay(self, steps: int) -> None:
+        """Become what the twin was after so many steps, without saving that."""
+        present, log = self._state, self._session.log
+        moving = self._maintained(self._procedure.LOOKS_AHEAD)
+        try:
+            self._resume(self._checkpoints.latest(steps))
+            self._monitored_up_to(self._state["steps"])
+            again = range(self._state["steps"], steps)
+            for past in past_steps(self.problem, self._history, self._declared, moving, again):
+                with log.as_it_was(past.runs):
+                    self._go_on_from(self._advance(past.given, past.arrival, None).state)
+        except BaseException:
+            self._state = present
+            raise
+
+    def _monitored_up_to(self, steps: int) -> None:
+        """Give any fresh monitor of the user's the errors of so many steps."""
+
+    def _simulator_works(self) -> bool:
+        """Make a control run on what the twin last took, and say whether that succeeded."""
+        task, log, estimate = self._session.task, self._session.log, self.estimate
+        if not estimate:
+            return False
+        last = self._history.readings(int(self._state["numbers"][-1]))
+        if isinstance(task, StretchTask):
+            forcing = forcing_from(last["forcing"], len(self.problem.outputs))
+            return task.succeeds(log, estimate, Stretch(forcing))
+        point = next((run.point for run in reversed(log.runs) if run.outputs), None)
+        if point is None:  # a predictive twin keeps no runs
+            inputs = last["inputs"][~np.isnan(last["outputs"]).all(1)]
+            point = self.problem.inputs.point(inputs[-1]) | estimate
+        [(_, run)] = log.runner.run({0: point}, self._settings["seed"])
+        return run.outputs is not None
 
     @restoring()
-    def _open(self, saved: dict[str, Any] | None) -> None:
-        """Start from the saved twin. If the simulator has changed, keep only its measurements."""
+    def _resume(self, saved: dict[str, Any] | None) -> bool:
+        """Start from a saved twin, and say whether it could be taken up as it was.
+
+        If the simulator has changed, only its measurements are kept.
+        """
+        surrogate = self._context.surrogate
         if saved is not None:
             saved = unpack("twin", saved)
         if saved is not None and saved["steps"] and saved["version"] == self.problem.version:
-            if saved["engine"] != (surrogate := self._context.surrogate).engine:
-                saved |= {"engine": surrogate.engine, "emulator": surrogate.state()}
-            self._restore(saved, emulator=True)
-            return
+            if saved["engine"] != surrogate.engine:
+                saved |= {"engine": surrogate.engine, "emulator": self._unfitted}
+            self._restore(saved | {"settings": self._settings}, emulator=True)
+            return True
+        surrogate.restore(self._session.log.seek(0), self._unfitted)
         procedure = self._new_procedure()
         if saved is not None and saved["steps"]:
             procedure.carry_over(saved["procedure"])
-            if self.problem.dynamics and (forcing := self._history.forcing()) is not None:
+            if (forcing := self._history.forcing(saved["steps"])) is not None:
                 procedure.recall(forcing)
         state = self._record(procedure, *((saved["steps"], saved["numbers"]) if saved else (0, [])))
         self._restore(state, emulator=True)
-        if self._session.writing:  # so that a seed which was drawn survives a kill
-            with self._session.committing("twin", state):
-                pass
+        return False
 
     def _record(
         self,
@@ -328,44 +444,11 @@ class BaseTwin(Readable):
         self._procedure, self._state = self._new_procedure(), state
         self._procedure.resume(state["procedure"])
 
-    def _forecast(self, given: Observations, arrival: Arrival) -> tuple[pd.DataFrame, Array]:
+    def _forecast(self, given: Observations, arrival: Arrival) -> Array:
         complete, bounds = ~np.isnan(given.X).any(axis=1), np.full((3, *given.Y.shape), np.nan)
         if complete.any():
             sd = None if given.sd is None else given.sd[complete]
             bounds[:, complete] = self._procedure.forecast(
                 given.X[complete], given.Y[complete], sd, arrival.instant
             )
-        bounds = within_grids(self.problem, given.X, bounds)
-        return prediction_table(self.problem, given.labels, bounds), bounds
-
-
-class TwinView:
-    """What the report, the commands and the feed need of a twin, beyond its public methods.
-
-    Attributes:
-        steps: The record of its steps.
-        level: The coverage of its forecast intervals.
-        store: Where it is saved, if anywhere.
-        update: Takes a table that has been read, its time, and a record of where it came from.
-        read: Checks such a table.
-        forcing: Checks its times and forcing, if the problem has those.
-        declared: What the user has said of its readings.
-        limits: Gives the table of when its limits will be reached, or None.
-        labels: What its data has said of itself.
-        looks_ahead: Whether it has a model of how its parameters move.
-    """
-
-    def __init__(self, twin: BaseTwin) -> None:
-        self.steps, self.level = twin._history, twin._context.level
-        self.store, self.update = twin._session.store, twin._update
-        self.read, self.declared = twin._read, twin._declared
-        self.forcing = twin._forcing
-        self.limits, self.looks_ahead = twin._own_limits, twin._procedure.LOOKS_AHEAD
-        self._surrogate, self.labels = twin._context.surrogate, twin._session.labels
-
-    def surrogate(self) -> Surrogate:
-        """Return a copy of its surrogate. Fitting the twin's own would change its later steps."""
-        live = self._surrogate
-        copy = type(live)(live.problem, device=live.device)
-        copy.restore(live.runs, live.state())
-        return copy
+        return within_grids(self.problem, given.X, bounds)

@@ -65,6 +65,7 @@ class DefaultProcedure(Procedure):
         self._maintenance: list[int] = []  # declared with a batch that had no reading
         self._said: list[str] = []  # the regime's warnings so far
         self._rows: Forcing | None = None  # this step's
+        self._of_spin_up: list[BotwinWarning] = []  # likewise
 
     def record(self) -> Record:
         """Return the loop and all that goes with it."""
@@ -133,6 +134,16 @@ class DefaultProcedure(Procedure):
         self._forward.extend(forcing, logged=logged)
         if self._loop is not None:
             self._forward.simulate(self._loop.tracker, self._expected(self._loop, 1.0))
+        elif forcing.restarts[0]:  # the record that it calibrates to begins here
+            self._waiting = []
+
+    def unsettled(self, given: Observations) -> Array:
+        """Return the mask of the rows that a dynamic simulator spins up through."""
+        if self._loop is None or not isinstance(self._forward, Traced):
+            return super().unsettled(given)
+        errors = self._loop.forecaster.errors_in(np.where(given.side == 0, given.Y, np.nan))
+        unsettled, self._of_spin_up = self._forward.unsettled(errors)
+        return unsettled
 
     def projection(self) -> Projection:
         """Return where the parameters are heading."""
@@ -160,7 +171,10 @@ class DefaultProcedure(Procedure):
         assert self.forcing is not None
         warn(*breakdowns(self._problem, self.forcing, absent))
         mean, lower, upper = np.where(absent, np.nan, bounds)
-        return mean, lower, upper
+        widening = 1 + self._forward.doubt(len(X))
+        if widening.max() == 1:
+            return mean, lower, upper
+        return mean, mean - widening * (mean - lower), mean + widening * (upper - mean)
 
     def take(self, given: Observations, arrival: Arrival) -> Outcome:
         """Take the rows that have a reading. A batch with none changes nothing."""
@@ -175,7 +189,7 @@ class DefaultProcedure(Procedure):
                 outcome = self._update(self._loop, given, arrival.instant)
             self._maintenance = []
         news = self._news([*self._forward.warnings, *outcome.warnings])
-        return replace(outcome, warnings=[*arrival.filled, *news, *warnings])
+        return replace(outcome, warnings=[*arrival.filled, *self._of_spin_up, *news, *warnings])
 
     @property
     def _earlier(self) -> list[Batch]:

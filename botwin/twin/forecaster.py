@@ -94,6 +94,12 @@ class Forecaster:
         reach = spread * [each.radius for each in self.intervals]
         return mean, mean - reach, mean + reach
 
+    def errors_in(self, Y: Array) -> Array:
+        """Return the last forecast's errors in ``n x m`` readings, over their predicted sizes."""
+        assert self._last is not None
+        forecasts, spread, size = self._last
+        return (Y - self.stack.combined(forecasts, size)) / spread
+
     def score(self, given: Observations, seed: list[int]) -> Array:
         """Learn from the table whose complete rows were last forecast.
 

@@ -1,28 +1,29 @@
 """A twin's record of its steps, in memory or in its store."""
 
-import datetime
 import json
 from collections.abc import Callable, Iterator, Mapping
-from numbers import Integral, Real
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from botwin.data.forcing import Forcing
-from botwin.data.observations import Observations, input_columns, prediction_table
+from botwin.data.observations import input_columns, prediction_table
 from botwin.data.tables import beside
 from botwin.problem.problem import Problem
 from botwin.problem.ranges import Array
 from botwin.storage import encoding
 from botwin.storage.records import forcing_from, pack
 from botwin.storage.store import Store
+from botwin.twin.labels import last_row_time, loaded_time, localised, saved_time, zone_of
 from botwin.twin.projection import Projection, beliefs_table, in_doubt, sided
-from botwin.twin.step import UNKNOWN, Step
+from botwin.twin.set_aside import FeedRecord, Span, in_order, joined
+from botwin.twin.step import NOT_FED, UNKNOWN
 from botwin.twin.uncertainty import Uncertainty
 
 if TYPE_CHECKING:
-    from botwin.monitoring import Detection
+    from botwin.twin.procedure import Advance
 
 _COLUMNS: dict[str, Any] = {
     "rows": int,
@@ -49,56 +50,51 @@ class History:
         self._summaries: list[tuple[Any, str]] = []
         self._readings: list[bytes] = []
 
-    def add(
-        self,
-        step: Step,
-        level: float,
-        detection: "Detection | None",
-        given: Observations,
-        bounds: Array | None,
-        source: Mapping[str, Any],
-        details: Mapping[str, Any],
-        forcing: Forcing | None = None,
-        standardised: Array | None = None,
-    ) -> None:
+    def add(self, advance: "Advance", level: float, source: Mapping[str, Any]) -> None:
         """Record a step. With a store, call it inside the step's transaction.
 
         Args:
-            step: The step.
+            advance: The step, with what it was given.
             level: That of the intervals to record.
-            detection: The detector's verdict.
-            given: The batch.
-            bounds: Its ``3 x n x m`` forecast.
             source: What to remember of where the batch came from.
-            details: What the procedure has to say.
-            forcing: The batch's, if the problem has a time.
-            standardised: The errors that a monitor was given, or would have been.
         """
-        problem, Y = self._problem, given.Y
-        coverage, rmse, rows = np.nan, np.full(Y.shape[1], np.nan), len(given.usable())
+        step, text = advance.step, json.dumps(self._summary(advance, level, source))
+        readings = encoding.dumps(_readings(advance))
+        self.__dict__.pop("zone", None)
+        if self._store is None:
+            self._summaries.append((step.time, text))
+            self._readings.append(readings)
+            return
+        row = [step.index, step.alarm, text, readings, encoding.dumps(dict(source))]
+        self._store.query("INSERT INTO steps VALUES (?, ?, ?, ?, ?)", row)
+
+    def drop_from(self, step: int) -> None:
+        """Drop a step and all after it. With a store, call it inside a transaction."""
+        self.__dict__.pop("zone", None)
+        del self._summaries[step:], self._readings[step:]
+        if self._store is not None:
+            self._store.query("DELETE FROM steps WHERE step >= ?", [step])
+
+    def _summary(
+        self, advance: "Advance", level: float, source: Mapping[str, Any]
+    ) -> dict[str, Any]:
+        """Return what a step's row in the table is made from."""
+        problem, step, used, bounds = self._problem, advance.step, advance.used, advance.bounds
+        Y, detection = used.Y, advance.detection
+        coverage, rmse, rows = np.nan, np.full(Y.shape[1], np.nan), len(used.usable())
         if bounds is not None and rows:
             # A censored reading counts as the value beyond its limit that is nearest the forecast.
-            scored = np.where(given.side * (bounds[0] - Y) > 0, bounds[0], Y)
+            scored = np.where(used.side * (bounds[0] - Y) > 0, bounds[0], Y)
             errors = problem.unwarp(scored) - problem.unwarp(bounds[0])
             seen = ~np.isnan(errors)
             coverage = float(((bounds[1] <= scored) & (bounds[2] >= scored))[seen].mean())
             np.divide(np.nansum(errors**2, 0), seen.sum(0), out=rmse, where=seen.any(0))
-        summary = {
-            **{
-                name: getattr(step, name)
-                for name in (
-                    "estimate",
-                    "missing",
-                    "alarm",
-                    "onset",
-                    "unexplained",
-                    "runs",
-                    "state",
-                )
-            },
-            **details,
-            "time": _saved_time(step.time),
-            "end": _saved_time(_end(step.time, source)),
+        own = "estimate", "missing", "alarm", "onset", "unexplained", "runs", "state"
+        return {
+            **{name: getattr(step, name) for name in own},
+            **advance.details,
+            "time": saved_time(step.time),
+            "end": saved_time(last_row_time(step.time, source)),
             "interval": step.interval(level),
             "rows": rows,
             "statistic": detection.statistic if detection else np.nan,
@@ -107,35 +103,43 @@ class History:
             "rmse": np.sqrt(rmse).tolist(),
             "warnings": [[type(each).__name__, str(each)] for each in step.warnings],
         }
-        readings = encoding.dumps(
-            {"inputs": given.X, "outputs": Y, "forecast": bounds, "errors": standardised}
-            | ({"forcing": pack("forcing", forcing)} if forcing else {})
-        )
+
+    @cached_property
+    def zone(self) -> Any:
+        """The last step's time zone. Any earlier dates that had none are taken to be in it."""
+        return zone_of(self.as_labelled(len(self) - 1)) if len(self) else None
+
+    def as_labelled(self, index: int) -> Any:
+        """Return the time that a step was given."""
         if self._store is None:
-            self._summaries.append((step.time, json.dumps(summary)))
-            self._readings.append(readings)
-            return
-        row = [step.index, step.alarm, json.dumps(summary), readings, encoding.dumps(dict(source))]
-        self._store.query("INSERT INTO steps VALUES (?, ?, ?, ?, ?)", row)
+            return self._summaries[index][0]
+        [(text,)] = self._store.query("SELECT summary FROM steps WHERE step = ?", [index])
+        return loaded_time(json.loads(text)["time"])
 
     def summaries(self, condition: str = "1") -> Iterator[tuple[int, dict[str, Any]]]:
         """Yield each step's number and summary. With a store, an SQL condition may choose them."""
         if self._store is None:
-            for index, (time, text) in enumerate(self._summaries):
-                yield index, json.loads(text) | {"time": time}
+            yield from ((index, self.step(index)) for index in range(len(self)))
             return
         for index, text in self._store.query(
             f"SELECT step, summary FROM steps WHERE {condition} ORDER BY step"
         ):
             summary = json.loads(text)
-            yield index, summary | {"time": _loaded_time(summary["time"])}
+            yield index, summary | {"time": localised(loaded_time(summary["time"]), self.zone)}
 
     def step(self, index: int) -> dict[str, Any]:
         """Return one step's summary."""
         if self._store is not None:
             return dict(self.summaries(f"step = {index:d}"))[index]
         time, text = self._summaries[index]
-        return dict(json.loads(text), time=time)
+        return dict(json.loads(text), time=localised(time, self.zone))
+
+    def readings(self, index: int) -> dict[str, Any]:
+        """Return one step's readings, with their forecast and how they were given."""
+        if self._store is None:
+            return dict(encoding.loads(self._readings[index]))
+        [(blob,)] = self._store.query("SELECT readings FROM steps WHERE step = ?", [index])
+        return dict(self._store.decode(blob))
 
     def estimate_at(self, index: int) -> dict[str, float]:
         """Return a step's estimate of the parameters that are not fixed."""
@@ -156,8 +160,25 @@ class History:
         return last, self.step(last)["time"] if last >= 0 else None
 
     def state(self) -> str:
-        """Return the last step's state."""
+        """Return the last step's state, unless the twin is no longer being fed."""
+        if self.unfed():
+            return NOT_FED
         return str(self.step(len(self) - 1)["state"]) if len(self) else UNKNOWN
+
+    def unfed(self) -> str:
+        """Say why the latest rows of its file were not taken, if it has had no step since."""
+        record = FeedRecord.saved_in(self._store, None)
+        return record.unfed if record.steps == len(self) else ""
+
+    def set_aside(self) -> list[Span]:
+        """Return all that the twin and its feed have not used, in order of time."""
+        by_step = {
+            index: [Span.of(each, self.zone) for each in summary["set_aside"]]
+            for index, summary in self.summaries("""summary LIKE '%"set_aside"%'""")
+            if "set_aside" in summary
+        }
+        discards = FeedRecord.saved_in(self._store, self.zone).discards
+        return in_order([*joined(by_step), *(each.span for each in discards)])
 
     def until(self, projection: Projection, ends: Mapping[str, Any], level: float) -> pd.DataFrame:
         """Return when some limits will be reached. The first estimate shows each one's side.
@@ -233,19 +254,40 @@ class History:
         )
         return pd.concat([pd.DataFrame(columns), table], axis=1)
 
-    def forcing(self) -> Forcing | None:
-        """Return all the rows of a problem with a time."""
-        return _forcing(self._batches())
+    def forcing(self, steps: int) -> Forcing | None:
+        """Return the rows of the first so many steps, for a problem with a time."""
+        return _forcing(self._batches()[:steps])
 
-    def errors(self) -> Iterator[Array]:
-        """Yield the standardised errors of each step that had any."""
-        return (each["errors"] for each in self._batches() if each.get("errors") is not None)
+    def errors(self, steps: int) -> Iterator[Array]:
+        """Yield the standardised errors of each of the first so many steps that had any."""
+        batches = self._batches()[:steps]
+        return (each["errors"] for each in batches if each.get("errors") is not None)
 
     def _batches(self) -> list[dict[str, Any]]:
         if self._store is None:
             return [encoding.loads(blob) for blob in self._readings]
         rows = self._store.query("SELECT readings FROM steps ORDER BY step")
         return [self._store.decode(blob) for (blob,) in rows]
+
+
+def _readings(advance: "Advance") -> dict[str, Any]:
+    """Return a step's readings and forecast, with all else that is needed to take it again."""
+    given, arrival = advance.given, advance.arrival
+    readings = {
+        "inputs": given.X,
+        "outputs": given.Y,
+        "forecast": advance.bounds,
+        "errors": advance.errors,
+        "given": pack(
+            "given",
+            arrival,
+            side=given.side if given.side.any() else None,
+            sd=given.sd,
+            version=advance.state["version"],
+            runs=advance.state["runs"],
+        ),
+    }
+    return readings | ({"forcing": pack("forcing", arrival.forcing)} if arrival.forcing else {})
 
 
 def _forcing(batches: list[dict[str, Any]]) -> Forcing | None:
@@ -277,36 +319,3 @@ def renumbered(details: Any, number: Callable[[int], int]) -> Any:
         name: renumbered(details[name], number) for name in ("change", "past") if name in details
     }
     return details | inner | ({"step": number(details["step"])} if "step" in details else {})
-
-
-def _end(time: Any, source: Mapping[str, Any]) -> Any:
-    """Return the time of the last row of a batch from a file, which is labelled by its start."""
-    if not source:
-        return None
-    last = source["times"][-1]
-    if isinstance(time, pd.Timestamp):
-        return time + pd.Timedelta(int(last - source["key"]), "ns")
-    return int(last) if last % 1 == 0 else last
-
-
-def end_of(summary: Mapping[str, Any]) -> Any:
-    """Return the time up to which a step has seen readings, as far as that is known."""
-    end = summary.get("end")
-    return summary["time"] if end is None else _loaded_time(end)
-
-
-def _saved_time(time: Any) -> Any:
-    if isinstance(time, datetime.date | np.datetime64):
-        stamp = pd.Timestamp(time)
-        zone = getattr(stamp.tzinfo, "key", None) or getattr(stamp.tzinfo, "zone", None)  # or pytz
-        return {"stamp": stamp.isoformat(), "zone": zone}
-    if isinstance(time, Real):
-        return int(time) if isinstance(time, Integral) else float(time)
-    return None if time is None else str(time)
-
-
-def _loaded_time(saved: Any) -> Any:
-    if not isinstance(saved, dict):
-        return saved
-    stamp: Any = pd.Timestamp(saved["stamp"])
-    return stamp.tz_convert(saved["zone"]) if saved["zone"] else stamp

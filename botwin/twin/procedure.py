@@ -16,7 +16,7 @@ from botwin.simulation.log import RunLog
 from botwin.storage.records import Record, pack, unpack
 from botwin.surrogate.surrogate import Surrogate
 from botwin.twin.projection import Projection
-from botwin.twin.step import UNKNOWN
+from botwin.twin.step import UNKNOWN, Step
 from botwin.twin.uncertainty import Uncertainty
 from botwin.twin.window import Window
 
@@ -59,6 +59,33 @@ class Arrival:
     maintenance: tuple[int, ...] = ()
     forcing: Forcing | None = None
     filled: tuple[BotwinWarning, ...] = ()
+
+
+@dataclass(frozen=True)
+class Advance:
+    """A step that has been worked out, and has yet to be saved.
+
+    Attributes:
+        step: What the user is told.
+        given: The batch.
+        used: The same, without any readings of a spin-up.
+        arrival: What else was known of it.
+        bounds: Its ``3 x n x m`` forecast.
+        detection: The detector's verdict.
+        details: Plain values to keep in the history.
+        errors: As for `Outcome`.
+        state: The twin's record after it.
+    """
+
+    step: Step
+    given: Observations
+    used: Observations
+    arrival: Arrival
+    bounds: Array | None
+    detection: Detection | None
+    details: dict[str, Any]
+    errors: Array | None
+    state: Record
 
 
 @dataclass(frozen=True)
@@ -126,6 +153,10 @@ class Procedure(ABC):
     def simulate(self, forcing: Forcing, *, logged: bool) -> None:
         """Run on through some rows, which `forecast` and `take` are then about."""
         raise NotImplementedError
+
+    def unsettled(self, given: Observations) -> Array:
+        """Return the mask of the rows just forecast for which the simulator's state was wrong."""
+        return np.zeros(len(given), dtype=bool)
 
     def projection(self) -> Projection | None:
         """Return where the parameters are heading, if it has a model of how they move."""

@@ -8,13 +8,16 @@ import pandas as pd
 
 from botwin.display import Summary, estimates, held, label, values
 from botwin.twin.changes import OPEN
-from botwin.twin.history import History, end_of
+from botwin.twin.history import History
+from botwin.twin.labels import end_of
+from botwin.twin.set_aside import SPINNING_UP
 from botwin.twin.step import CHANGED, DRIFTING, STEADY, UNEXPLAINED, UNKNOWN
 
 _NO_STEP = {
     UNKNOWN: "what it is is not yet known",
     STEADY: "it passed, and no parameter moved",
 }
+_LISTED = 3  # of the latest changes, and of the latest stretches that were set aside
 _UNITS = {"a day": 86_400e9, "an hour": 3600e9, "a minute": 60e9, "a second": 1e9}
 
 
@@ -25,17 +28,33 @@ def summary(
     limits: pd.DataFrame | None,
 ) -> Summary:
     """Return what a twin prints."""
-    notes = [*held(estimate, history.space.free), *changes(history)[-3:], *limits_ahead(limits)]
-    notes += gains(history)
+    notes = [
+        *held(estimate, history.space.free),
+        *changes(history)[-_LISTED:],
+        *limits_ahead(limits),
+    ]
+    notes += gains(history) + latest_set_aside(history)
     return Summary(status(history), estimates(history.space.unknowns(estimate), interval), notes)
 
 
 def status(history: History) -> str:
     """Say what state the twin is in."""
+    unfed = history.unfed()
     if not len(history):
-        return "The twin has had no batch yet."
+        return "The twin has had no batch yet" + (f": {unfed}." if unfed else ".")
     last = history.step(index := len(history) - 1)
+    if unfed:
+        return f"The twin is not being fed: {unfed}. What follows is as of {when(last, index)}."
     return f"As of {when(last, index)}, {standing(last)}."
+
+
+def latest_set_aside(history: History) -> list[str]:
+    """Say what was last set aside, and how much was before that."""
+    spans = history.set_aside()
+    lines = [str(each) for each in spans[-_LISTED:]]
+    if len(spans) > _LISTED:
+        lines.append(f"Those are the latest of {len(spans):,} stretches. The report has more.")
+    return lines
 
 
 def when(summary: Mapping[str, Any], index: int, *, end: bool = True) -> str:
@@ -54,6 +73,9 @@ def standing(summary: Mapping[str, Any]) -> str:
         return "the twin is waiting for a batch to calibrate to"
     if state == UNEXPLAINED:
         return "the twin has met a change that no parameter value explains" + _symptom(summary)
+    spinning_up = any(each["reason"] == SPINNING_UP for each in summary.get("set_aside", ()))
+    if state == UNKNOWN and spinning_up and not summary["rows"]:
+        return "the twin is waiting for its simulator's state to settle, with its parameters kept"
     if state == UNKNOWN and math.isnan(summary["statistic"]):  # nothing was tested
         return "the twin is calibrated to its latest usable readings"
     if state == UNKNOWN:

@@ -11,7 +11,7 @@ from botwin.problem.ranges import Space
 from botwin.problem.settings import check_probability
 
 STEADY, DRIFTING, CHANGED = "steady", "drifting", "changed"
-UNKNOWN, UNEXPLAINED = "not yet known", "unexplained"
+UNKNOWN, UNEXPLAINED, NOT_FED = "not yet known", "unexplained", "not fed"
 
 
 @dataclass(frozen=True, eq=False)

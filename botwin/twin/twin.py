@@ -32,6 +32,7 @@ from botwin.twin.monitor import Monitor, Watch
 from botwin.twin.paper import PublishedProcedure
 from botwin.twin.procedure import Procedure
 from botwin.twin.projection import ParameterLimits, Projection, check_limits
+from botwin.twin.rewinding import steps_kept
 from botwin.twin.settings import check_dynamic, check_moving, resolve_settings
 from botwin.twin.step import Step
 
@@ -180,15 +181,23 @@ class Twin(BaseTwin):
             settings |= declared.settings() | {"criterion": options.criterion.name}
             super().__init__(session, context, settings, declared)
             if self._watch is not None and not read_only:
-                self._watch.replay(self._history.errors())
+                self._monitored_up_to(len(self._history))
 
     @property
     def state(self) -> str:
-        """``"steady"``, ``"drifting"``, ``"changed"``, ``"not yet known"`` or ``"unexplained"``."""
+        """``"steady"``, ``"drifting"``, ``"changed"``, ``"not yet known"`` or ``"unexplained"``.
+
+        It is ``"not fed"`` if ``botwin run`` has found that it cannot take a file's latest rows.
+        """
         return self._history.state()
 
     def update(
-        self, batch: Table, *, time: Any = None, maintenance: bool | str | Collection[str] = False
+        self,
+        batch: Table,
+        *,
+        time: Any = None,
+        maintenance: bool | str | Collection[str] = False,
+        restart: bool = False,
     ) -> Step:
         """Take the next batch of measurements. The first calibrates; later ones are checked.
 
@@ -200,8 +209,47 @@ class Twin(BaseTwin):
                 own times. With dates or numbers, a parameter moves further over a longer gap.
             maintenance: True if the system was worked on just before this batch, or the names of
                 the parameters that the work may have moved. Their jump raises no alarm.
+            restart: Start a simulator with memory afresh at this batch, as after an outage. What
+                is known of the parameters is kept. Readings are not used until the simulator has
+                forgotten its start.
         """
-        return self._take(batch, time, maintenance)
+        if restart and not self.problem.dynamics:
+            raise SettingError("Only a problem with a time takes restart. Give the batch as it is.")
+        return self._take(batch, time, maintenance, restart=bool(restart))
+
+    def rewind(
+        self, time: Any = None, *, steps: int | None = None, monitor: Monitor | None = None
+    ) -> pd.DataFrame:
+        """Return to an earlier time, so that the batches since then can be given again.
+
+        Every simulator run is kept. A saved twin is first copied into ``before-rewind`` in its
+        folder. If it raises, the twin is as it was.
+
+        Args:
+            time: The first step that reaches this date or number is dropped, with all after it.
+            steps: In place of a time, how many steps to keep.
+            monitor: A fresh one, if the twin has a monitor of your own, which cannot go back.
+
+        Returns:
+            The rows of `forecasts` that were dropped.
+        """
+        kept, watch = steps_kept(self._history, time, steps), self._watch
+        if (monitor is None) != (watch is None):
+            raise SettingError(
+                "Pass a fresh monitor to rewind if the twin has one of your own, and only then."
+            )
+        if monitor is not None and kept < len(self._history):
+            self._watch = Watch(monitor)
+        try:
+            return self._rewind(kept)
+        except BaseException:
+            self._watch = watch
+            self._restore(self._state, emulator=False)
+            raise
+
+    def _monitored_up_to(self, steps: int) -> None:
+        if self._watch is not None:
+            self._watch.replay(self._history.errors(steps))
 
     def project(self, steps: int, *, level: float | None = None) -> pd.DataFrame:
         """Return each parameter with its interval for the next steps, if nothing changes abruptly.

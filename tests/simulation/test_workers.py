@@ -12,6 +12,7 @@ import pytest
 import torch
 
 import botwin as bt
+from botwin.simulation.programs.folders import RunFolder
 from botwin.simulation.programs.function import FileFunction
 from botwin.simulation.runner import Runner
 from tests.helpers import bend_data, lenient, unit_problem, wait_until
@@ -20,7 +21,11 @@ SPAWN = multiprocessing.get_context("spawn")
 
 
 def run(simulator, ks, workers=1, folder=None, **options):
-    runner = Runner(bt.Problem(simulator, parameters={"k": (0, 9)}, **options), workers, folder)
+    runner = Runner(
+        bt.Problem(simulator, parameters={"k": (0, 9)}, **options),
+        workers,
+        folder and RunFolder(folder),
+    )
     try:
         return [
             each

@@ -49,6 +49,7 @@ columns = {{ time = "TIME", water = "TWATER" }}
 # With no table, give how each one's lines begin. A * is any word, and ... is any text.
 # columns = {{ time = "STEP * AT TIME {{}}", water = "... TWATER = {{}}" }}
 # copy = ["materials.lib"]  # into each run's directory; link = [...] for large files
+warmup = "10D"  # how long it takes to forget its start. Without this, each run is the whole record.
 timeout = 600  # seconds for one run
 version = 1    # raise it when the simulator changes, and its old runs are no longer used
 

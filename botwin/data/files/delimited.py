@@ -47,7 +47,10 @@ def read_text(raw: bytes, file: DataFile, wanted: Wanted, *, growing: bool) -> C
         )
     except DataError:
         if not (cuts := sections.text_sections(raw, layout, every=True)):
-            raise
+            if not wanted.salvaging:
+                raise
+            raw = lines.without_long_lines(raw, layout, ledger)
+            return _section(raw, 0, layout, file, wanted, ledger)
     else:
         is_plain = whole.ledger.total == len(whole.table) + layout.above + len(layout.below) + 1
         if is_plain and not sections.has_words(whole.table, wanted):

@@ -9,6 +9,8 @@ import pandas as pd
 from botwin.data.places import first_few
 from botwin.errors import DataWarning
 
+GARBLED = "longer than the header"  # a part of a ledger
+
 
 @dataclass(eq=False)
 class Ledger:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from botwin.data.files.cells import is_blank, is_figure, is_time, mostly
 from botwin.data.files.layout import Layout, cells
-from botwin.data.files.ledger import Ledger
+from botwin.data.files.ledger import GARBLED, Ledger
 from botwin.data.headings import fold
 
 DITTO = "〃"
@@ -51,6 +51,25 @@ def without_comments(
     result = _MARKED.sub(replaced, body)
     ledger.doubt(doubtful, "left out, as a comment. If # begins an id there, put it in quotes.")
     return result
+
+
+def without_long_lines(raw: bytes, layout: Layout, ledger: Ledger) -> bytes:
+    """Blank the rows that have more cells than the header, as when two lines have run together.
+
+    If half of them do, it is the layout that is wrong, and none is blanked.
+    """
+    lines, first = raw.split(b"\n"), layout.above + len(layout.below) + 1
+    long = []
+    for i in range(first, len(lines)):
+        row = cells(lines[i].decode(layout.encoding, "replace"), layout.delimiter)
+        if any(row[len(layout.header) :]):
+            long.append(i)
+    if 2 * len(long) >= sum(map(bool, lines[first:])):
+        return raw
+    for i in long:
+        lines[i] = b""
+    ledger.note([i + 1 for i in long], GARBLED)
+    return b"\n".join(lines)
 
 
 def _shape(cell: str) -> str:

@@ -15,6 +15,7 @@ from typing import Any, TypeAlias
 from botwin.errors import SettingError
 from botwin.problem.identity import digest_text
 from botwin.simulation.programs.decks import Template, write_forcing
+from botwin.simulation.programs.folders import FAILED, RunFolder
 from botwin.simulation.programs.results import STDOUT, Results
 from botwin.simulation.workers.child import Reply
 from botwin.simulation.workers.processes import run_process, tail
@@ -173,7 +174,7 @@ class Launch:
     """
 
     def __init__(
-        self, command: Command, layout: Layout, timeout: float | None, folder: Path | None
+        self, command: Command, layout: Layout, timeout: float | None, folder: RunFolder | None
     ) -> None:
         self._command, self._layout, self._timeout, self._folder = command, layout, timeout, folder
         names = ["input", "output", "seed", *["start", "stop", "rows"] * bool(layout.series)]
@@ -217,15 +218,15 @@ class Launch:
         """Make one run."""
         if self._command._uses("seed") and "rng" in values:
             values["seed"] = int(values.pop("rng").integers(2**31))
-        if self._folder is not None:
-            self._folder.mkdir(parents=True, exist_ok=True)
-        prefix, kept = "run-" if self._folder else "botwin-", self._folder is not None
-        directory = Path(tempfile.mkdtemp(prefix=prefix, dir=self._folder))
+        folder, kept = self._folder, self._folder is not None
+        directory = folder.new() if folder else Path(tempfile.mkdtemp(prefix="botwin-"))
         try:
             reply = self._run(directory, values)
             if reply.error or re.search(r"\b(NaN|Infinity)\b", json.dumps(reply.value)):
                 with (directory / STDOUT).open("rb") as out:
                     said, kept = tail(out), True
+                if reply.error:
+                    (directory / FAILED).write_text(reply.error, errors="replace")
                 reply = replace(
                     reply, log=f"Its standard output ended:\n{said}\n" * bool(said) + reply.log
                 )

@@ -33,7 +33,10 @@ class FileFunction:
     def _fingerprint(self) -> str:
         """A digest of the file's code, whatever its comments and layout."""
         text = self._path.read_bytes()
-        return digest_text(ast.unparse(ast.parse(text))) if self._path.suffix == ".py" else ""
+        try:
+            return digest_text(ast.unparse(ast.parse(text))) if self._path.suffix == ".py" else ""
+        except (SyntaxError, ValueError):  # which importing it will explain
+            return ""
 
     def __call__(self, /, **values: Any) -> Any:
         """Call the function."""

@@ -16,7 +16,6 @@ from concurrent.futures import (
 )
 from dataclasses import replace
 from numbers import Integral
-from pathlib import Path
 from typing import Any, TypeAlias
 
 import cloudpickle
@@ -24,6 +23,7 @@ import cloudpickle
 from botwin.errors import BotwinWarning, SettingError, SimulatorError, warn
 from botwin.problem.settings import check_count
 from botwin.simulation.programs.command import Command, Launch
+from botwin.simulation.programs.folders import RunFolder
 from botwin.simulation.replay import Replay
 from botwin.simulation.task import Task
 from botwin.simulation.workers import child, guest
@@ -47,7 +47,7 @@ class Dispatcher:
         size: How many calls can go at once.
     """
 
-    def __init__(self, task: Task, workers: Any, folder: Path | None) -> None:
+    def __init__(self, task: Task, workers: Any, folder: RunFolder | None) -> None:
         self._executor: Any = None
         self._pool: Pool | None = None
         self._simulator: Callable[..., Any] | None = task.simulator

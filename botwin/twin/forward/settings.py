@@ -16,3 +16,9 @@ CHECKPOINTS = 16  # batches back from which a run can start again
 CURVATURE = 1.5  # a tangent's feared error, over its effect times the move in ranges
 STALE = 0.5  # of the noise: the feared error after a change, at which a tangent is taken again
 SEAM = 1.0  # of the noise: a gap between two runs of one row that is worth a warning
+
+# Spin-up.
+SHOWING = 8.0, 100.0  # rows: the ends of the time in which an error in the state shows
+FADED = 0.3  # of the usual error: what may be left of it
+BY_CHANCE = 0.01  # the level of the test that errors are larger than usual
+ROUTINE = 0.1  # the share of the rows, beyond which lapses in the forcing are no accidents

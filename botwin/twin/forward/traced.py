@@ -27,6 +27,7 @@ from botwin.twin.calibrating import CalibratingContext
 from botwin.twin.forward import settings
 from botwin.twin.forward.base import TwinModel, calibration_planner
 from botwin.twin.forward.forgetting import modes, one_lag
+from botwin.twin.forward.spin_up import SpinUp
 from botwin.twin.forward.trajectories import Bundle, Start, Trajectories
 
 
@@ -41,17 +42,25 @@ class Traced(TwinModel):
         self._bundles: list[Bundle] = []  # this step's
         self._modes = one_lag(np.ones(len(task.problem.outputs)))
         self._read_from = 0  # how many rows those were read from
+        self._spin_up = SpinUp.none(len(task.problem.outputs))
 
     def record(self) -> Record:
         """Return its trajectories, and how fast the simulator forgets."""
-        own = self.trajectories.record()
-        return pack("traced", trajectories=own, modes=self._modes, rows=self._read_from)
+        return pack(
+            "traced",
+            trajectories=self.trajectories.record(),
+            modes=self._modes,
+            rows=self._read_from,
+            spin_up=pack("spin-up", self._spin_up),
+        )
 
     def resume(self, record: Record) -> None:
         """Take up a `record`."""
         values = unpack("traced", record)
         self.trajectories.resume(values["trajectories"])
         self._modes, self._read_from = values["modes"], values["rows"]
+        if values["spin_up"] is not None:
+            self._spin_up = SpinUp(**unpack("spin-up", values["spin_up"]))
 
     @property
     def allowance(self) -> int:
@@ -68,6 +77,41 @@ class Traced(TwinModel):
         own.forcing, own.logged = Forcing.joined(*filter(None, [own.forcing, forcing])), logged
         if logged:
             own.task.begin()
+            self._before = len(self._context.surrogate.runs)  # which has any of other jobs by now
+
+    def unsettled(self, errors: Array) -> tuple[Array, list[BotwinWarning]]:
+        """Return the mask of the latest ``n`` rows that are in a spin-up, and what to say of that.
+
+        Args:
+            errors: The ``n x m`` errors of their forecast, each over its predicted size.
+        """
+        forcing, spin_up, since = self.trajectories.forcing, self._spin_up, self._spin_up.since
+        assert forcing is not None
+        unsettled, lasting = spin_up.take(forcing, errors, self._modes[0, :, 0])
+        began = forcing[forcing.positions == spin_up.since]
+        warnings: list[BotwinWarning] = []
+        if spin_up.since > since and not began.restarts.any():
+            warnings.append(
+                ForcingWarning(
+                    f"The errors rose after the lapse in the forcing at {began.times()[0]}. The "
+                    "readings are not used until that has faded from the simulator's state."
+                )
+            )
+        if lasting:
+            warnings.append(
+                ForcingWarning(
+                    "The errors have stopped fading since the simulator's state was lost, and are "
+                    "larger than before. Either the system has changed, or the simulator never "
+                    "forgets its start, as with a store that only fills and empties. In that case, "
+                    "rewind the twin and give it the missing forcing."
+                )
+            )
+        return unsettled, warnings
+
+    def doubt(self, rows: int) -> Array:
+        """Return what `SpinUp.doubt` does, for so many of the latest rows."""
+        assert self.trajectories.forcing is not None
+        return self._spin_up.doubt(self.trajectories.forcing, rows, self._modes[0, :, 0])
 
     def simulate(self, tracker: Tracker, theta: Array) -> None:
         """Take the trajectories on to the latest row, at some parameters."""
@@ -131,7 +175,7 @@ class Traced(TwinModel):
     ) -> tuple[Estimate, Array]:
         """Calibrate to some batches as to curves, and keep the tangent at the estimate."""
         own = self.trajectories
-        batches = [each for each in batches if each.origin >= own.reach]
+        batches = [each for each in batches if each.origin + each.positions[0] > own.reach]
         since = own.start(batches[0].origin)
         positions = since.positions[since.positions >= batches[0].origin]
         distinct, firsts = np.unique(positions, return_index=True)  # replicates share a position

@@ -1,0 +1,38 @@
+"""``botwin rewind``: return a saved twin to an earlier time."""
+
+from pathlib import Path
+from typing import Any
+
+from botwin.cli.output import Output
+from botwin.cli.project import Project
+from botwin.cli.saved import Saved
+from botwin.cli.summaries import summarise_twin
+from botwin.errors import StateError
+from botwin.twin.rewinding import copy_path
+
+
+def rewind(
+    project: Project,
+    folder: Path,
+    workers: Any,
+    time: str | None,
+    steps: int | None,
+    output: Output,
+) -> None:
+    """Rewind the twin in a folder to a time or to so many steps, and say where it then stands."""
+    if (saved := Saved(project.outline, folder).twin) is None:
+        raise StateError(f"The twin in {folder} has had no batch, so there is none to drop.")
+    before, copy = len(saved.steps), copy_path(folder).parent
+    with project.twin(folder, workers) as twin:
+        twin.rewind(time, steps=steps)
+        dropped = before - len(twin.history)
+    if dropped:
+        output.say(
+            f"Dropped the last {dropped:,} of {before:,} batches, and kept every run. The twin as "
+            f"it was is in {copy}, which --state opens."
+        )
+    else:
+        output.say("No batch reaches that time, so none was dropped.")
+    output.say("The next run takes the rows from here on, with any that were set aside.")
+    summary = summarise_twin(Saved(project.outline, folder), project.units, output)
+    output.result(summary | {"dropped_steps": dropped, "copy": str(copy) if dropped else None})

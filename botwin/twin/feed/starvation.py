@@ -1,0 +1,72 @@
+"""Whether a twin is being fed: whether the latest rows of its file reach it."""
+
+from collections import Counter
+
+import numpy as np
+import pandas as pd
+
+from botwin.data.sentinels import sentinels
+from botwin.display import label
+from botwin.problem.problem import Problem
+from botwin.problem.ranges import Array
+from botwin.twin.feed.plan import LATE, Plan
+
+_FEWEST = 3  # rows that count as the latest, so that one bad row is not enough
+
+
+def why_unfed(problem: Problem, plan: Plan, first: float) -> str:
+    """Say why a file's latest rows are not being taken, or return nothing if they are.
+
+    The latest rows are a usual batch's worth, apart from any that wait. They are found twice: by
+    their times, and by where they stand in a file that is in order. The second shows a logger
+    whose clock has been reset or has stopped being read.
+
+    Args:
+        problem: The twin's.
+        plan: One that has been carried out.
+        first: The instant of the first row that the twin took.
+    """
+    rows, settled = plan.rows, np.flatnonzero(~plan.waiting)
+    sizes = np.unique(rows.keys, return_counts=True)[1]
+    count = max(int(np.median(sizes)) if len(sizes) else 0, _FEWEST)
+    refused = {place: reason for place, reason in plan.reasons.items() if not plan.taken[place]}
+
+    by_time = [refused.get(place) for place in settled[-count:].tolist()]
+    for latest in (by_time, _by_place(plan, refused, first)[-count:]):
+        reasons = [each for each in latest if each is not None]
+        if 2 * len(reasons) > len(latest):
+            return f"its latest rows are set aside, as {Counter(reasons).most_common(1)[0][0]}"
+
+    read = _has_reading(problem, rows.table)[settled]
+    if len(read) and not read[-count:].any() and 2 * read[:-count][-100 * count :].mean() > 1:
+        return "its latest rows have no reading"
+    return ""
+
+
+def silence(last: pd.Timestamp, longest: pd.Timedelta) -> str:
+    """Say that the last row which a twin took is too old, or return nothing if it is not."""
+    if pd.Timestamp.now(last.tz) - last <= longest:
+        return ""
+    return f"it has had no row since {label(last, 0)}, which is longer than max_silence"
+
+
+def _by_place(plan: Plan, refused: dict[int, str], first: float) -> list[str | None]:
+    """List the rows' reasons, or None, in the order in which a file seems to have grown.
+
+    Rows that fill a hole in the twin's past are left out, since they are no sign of a fault.
+    """
+    instants = plan.rows.instants
+    in_a_hole = (instants > first) & ~np.isin(instants, instants[plan.taken])
+    lines: dict[int, str | None] = {}
+    for place in np.flatnonzero(~plan.waiting).tolist():
+        if not (in_a_hole[place] and refused.get(place) == LATE):
+            lines[int(plan.places[place])] = refused.get(place)
+    unplaced = np.setdiff1d(np.arange(len(plan.rows) + len(plan.undated)), plan.places)
+    lines |= dict(zip(unplaced.tolist(), plan.undated.values(), strict=True))
+    newest_first = (np.diff(plan.places) < 0).sum() > len(plan.places) / 2
+    return [lines[each] for each in sorted(lines, reverse=bool(newest_first))]
+
+
+def _has_reading(problem: Problem, table: pd.DataFrame) -> Array:
+    Y = table[list(problem.outputs)].to_numpy(float)
+    return np.any([~np.isnan(each) & ~sentinels(each) for each in Y.T], axis=0)

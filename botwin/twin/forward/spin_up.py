@@ -1,0 +1,149 @@
+"""Spin-up: leaving the readings alone for as long as a simulator's state is wrong.
+
+A simulator that starts again has a state of its own, and not the system's. One that was given the
+wrong forcing for a few rows has an error in its state too. Either error fades, and until it has, it
+would pass for a change in the parameters. So the simulator runs on, and the readings are not used.
+
+A restart always begins a spin-up. A lapse in the forcing begins one only if the errors after it are
+larger than those before, which is an intervention test at a known time. The spin-up lasts until the
+first errors would have faded, by the simulator's slowest mode. That mode may be misjudged, so it
+goes on for as long as the errors are still too large and still shrinking.
+
+Reference: Box and Tiao, "Intervention analysis with applications to economic and environmental
+problems" (1975).
+"""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from scipy.special import chdtri
+
+from botwin.data.forcing import RECENT, Forcing
+from botwin.problem.ranges import Array
+from botwin.twin.forward import settings
+
+
+@dataclass
+class SpinUp:
+    """The forecasts' latest errors in ``m`` outputs, and what they say of the simulator's state.
+
+    Attributes:
+        positions: Those of the latest ``k`` rows.
+        errors: Their ``k x m`` errors, each over its predicted size, or NaN.
+        since: The position at which the latest spin-up began.
+        until: That up to which it lasts, or None once it is over.
+        usual: The ``m`` sizes of the errors before it.
+        level: The size, over the usual, of the latest errors that have prolonged it.
+    """
+
+    positions: Array
+    errors: Array
+    since: float
+    until: float | None
+    usual: Array
+    level: float
+
+    @classmethod
+    def none(cls, outputs: int) -> Self:
+        """Return that of a twin that has made no forecast."""
+        return cls(np.empty(0), np.empty((0, outputs)), -np.inf, None, np.ones(outputs), np.inf)
+
+    def take(self, forcing: Forcing, errors: Array, constants: Array) -> tuple[Array, bool]:
+        """Judge the last ``n`` rows of a record.
+
+        Args:
+            forcing: The record, up to those rows.
+            errors: Their ``n x m`` errors, each over its predicted size, or NaN.
+            constants: The ``m`` time constants of the outputs' slow modes, in steps.
+
+        Returns:
+            The mask of the rows whose readings are not to be used. And whether a spin-up has just
+            ended with errors that are too large, since they no longer shrink.
+        """
+        positions, kept = forcing.positions[-len(errors) :], len(errors) + RECENT
+        self.positions = np.append(self.positions, positions)[-kept:]
+        self.errors = np.vstack([self.errors, errors])[-kept:]
+        reach = float(np.clip(constants.max(), *settings.SHOWING))
+        unsettled = self._faded(positions, constants, reach)
+        for since in self._upsets(forcing[-kept:], reach):
+            if self.until is None:
+                self.usual = self._size_before(since, reach)
+            self.since, self.level = since, np.inf
+            self.until = max(self.until or -np.inf, since + reach)
+            unsettled |= self._faded(positions, constants, reach)
+        self.positions, self.errors = self.positions[-RECENT:], self.errors[-RECENT:]
+
+        if self.until is None:
+            return unsettled, False
+        later = positions > self.until
+        scores = errors[later] / self.usual
+        if np.isnan(scores).all():
+            return unsettled, False
+        level, large = float(_size(scores).max()), _too_large(scores)
+        if large and level < self.level:
+            self.until, self.level = float(positions[-1]), level
+            return unsettled | later, False
+        self.until = None
+        return unsettled, large
+
+    def doubt(self, forcing: Forcing, count: int, constants: Array) -> Array:
+        """Return the ``n x m`` errors that the state may add to the record's last ``n`` rows.
+
+        They are over the predicted sizes, and infinite if no reading has yet shown the state.
+        """
+        positions, doubt = forcing.positions[-count:], np.zeros((count, len(self.usual)))
+        if self.until is None:
+            return doubt
+        for j, errors in enumerate(self.errors.T):
+            shown = np.flatnonzero((self.positions >= self.since) & ~np.isnan(errors))
+            if not len(shown):
+                doubt[:, j] = np.inf
+                continue
+            ages = positions[:, None] - self.positions[shown]
+            doubt[:, j] = (abs(errors[shown]) * np.exp(-ages / constants[j])).max(1)
+        return doubt
+
+    def _upsets(self, forcing: Forcing, reach: float) -> list[float]:
+        """Return the new positions at which the state has gone wrong, in order.
+
+        Lapses count only while they are rare. Routine ones are part of the usual errors, and would
+        leave no reading to find a change with.
+        """
+        found, lapses = [*forcing.positions[forcing.restarts]], forcing.lapses
+        if lapses.sum() <= settings.ROUTINE * max(len(forcing), RECENT):
+            lapsed = forcing.positions[lapses]
+            recent = lapsed[lapsed >= self.positions[0]]
+            found += [each for each in recent if self._has_upset(each, reach)]
+        return sorted(float(each) for each in found if each > self.since)
+
+    def _has_upset(self, lapse: float, reach: float) -> bool:
+        """Say whether the errors just after a lapse are larger than those just before."""
+        after = (self.positions >= lapse) & (self.positions <= lapse + reach)
+        return _too_large(self.errors[after] / self._size_before(lapse, reach))
+
+    def _size_before(self, position: float, reach: float) -> Array:
+        """Return the ``m`` sizes of the last errors before a position, and at least 1."""
+        earlier = self.errors[self.positions < position]
+        return np.maximum(_size(earlier[-round(reach) :]), 1.0)
+
+    def _faded(self, positions: Array, constants: Array, reach: float) -> Array:
+        """Put the end off until the first errors have faded. Return the mask of the rows before."""
+        if self.until is None:
+            return np.zeros(len(positions), dtype=bool)
+        first = (self.positions >= self.since) & (self.positions <= self.since + reach)
+        sizes = np.nan_to_num(abs(self.errors[first]) / self.usual)
+        lives = constants * np.log(np.maximum(sizes / settings.FADED, 1.0))
+        self.until = float((self.positions[first, None] + lives).max(initial=self.until))
+        return (positions >= self.since) & (positions <= self.until)
+
+
+def _size(errors: Array) -> Array:
+    """Return the root mean square of each of ``n x m`` errors' columns, or 0 if it has none."""
+    return np.sqrt(np.nansum(errors**2, axis=0) / np.maximum(np.isfinite(errors).sum(0), 1))
+
+
+def _too_large(errors: Array) -> bool:
+    """Say whether any column of ``n x m`` errors fails the chi-squared test of a size of 1."""
+    counts = np.maximum(np.isfinite(errors).sum(0), 1)
+    return bool((np.nansum(errors**2, axis=0) > chdtri(counts, settings.BY_CHANCE)).any())

@@ -1,0 +1,34 @@
+"""The inside of a twin, for the parts of botwin that are above it."""
+
+from botwin.surrogate.surrogate import Surrogate
+from botwin.twin.base import BaseTwin
+
+
+class TwinView:
+    """What the report, the commands and the feed need of a twin, beyond its public methods.
+
+    Attributes:
+        steps: The record of its steps.
+        level: The coverage of its forecast intervals.
+        store: Where it is saved, if anywhere.
+        update: Takes a table that has been read, its time, and a record of where it came from.
+        simulator_works: Makes a control run, and says whether it succeeded.
+        declared: What the user has said of its readings.
+        limits: Gives the table of when its limits will be reached, or None.
+        labels: What its data has said of itself.
+        looks_ahead: Whether it has a model of how its parameters move.
+    """
+
+    def __init__(self, twin: BaseTwin) -> None:
+        self.steps, self.level = twin._history, twin._context.level
+        self.store, self.update = twin._session.store, twin._update
+        self.simulator_works, self.declared = twin._simulator_works, twin._declared
+        self.limits, self.looks_ahead = twin._own_limits, twin._procedure.LOOKS_AHEAD
+        self._surrogate, self.labels = twin._context.surrogate, twin._session.labels
+
+    def surrogate(self) -> Surrogate:
+        """Return a copy of its surrogate. Fitting the twin's own would change its later steps."""
+        live = self._surrogate
+        copy = type(live)(live.problem, device=live.device)
+        copy.restore(live.runs, live.state())
+        return copy
