@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from botwin.data.times import in_zone, unaided_times
+from botwin.data.times import in_zone, unaided_times, zone_name
 from botwin.data.unusable import blamed
 from botwin.errors import DataError
 from botwin.problem.dynamics import Dynamics
@@ -171,7 +171,7 @@ class Forcing:
 def instants_of(column: pd.Series, before: Forcing | None) -> tuple[Array, str]:
     """Return a column's instants and their calendar, which must suit those of any rows before."""
     name, kind = str(column.name), column.dtype.kind
-    if kind not in "fm" and not (kind in "iu" and before is not None and not before.dated):
+    if kind not in "fmM" and not (kind in "iu" and before is not None and not before.dated):
         column = unaided_times(column)
     if (gaps := (column.isna() | column.isin([np.inf, -np.inf])).to_numpy()).any():
         raise blamed(column, name, gaps, "has no time. Drop the row.", f"{name!r} has no time")
@@ -186,14 +186,13 @@ def instants_of(column: pd.Series, before: Forcing | None) -> tuple[Array, str]:
         each if each in (NUMBERS, DURATIONS, NAIVE) else _ZONED
         for each in (before.calendar, calendar)
     )
-    if (old, new) == (NAIVE, _ZONED):
+    if (old, new) == (NAIVE, _ZONED) and zone_name(column.dt.tz):
         return instants, calendar
     if old != new:
-        raise DataError(f"The times of {name!r} were {old}, and are now {new}.")
+        cure = " Give timezone, for the earlier ones." * ((old, new) == (NAIVE, _ZONED))
+        raise DataError(f"The times of {name!r} were {old}, and are now {new}.{cure}")
     return instants, before.calendar
 
 
 def _zone(zone: Any) -> str:
-    if zone is None:
-        return NAIVE
-    return str(getattr(zone, "key", None) or getattr(zone, "zone", None) or "UTC")
+    return NAIVE if zone is None else zone_name(zone) or "UTC"

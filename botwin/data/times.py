@@ -186,6 +186,11 @@ def _second_time(stamps: pd.Series, zone: ZoneInfo) -> Array:
     return second
 
 
+def zone_name(zone: Any) -> str | None:
+    """Return the name of a time zone, unless it is only an offset."""
+    return getattr(zone, "key", None) or getattr(zone, "zone", None)  # the second is pytz's
+
+
 def in_zone(times: pd.DatetimeIndex, zone: Any) -> pd.DatetimeIndex:
     """Return some times that were taken before their zone was known, as local times there."""
     first_turn = np.ones(len(times), dtype=bool)

@@ -8,15 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from botwin.data.times import in_zone
+from botwin.data.times import in_zone, zone_name
 
 
 def saved_time(time: Any) -> Any:
     """Return a label as a plain value."""
     if isinstance(time, datetime.date | np.datetime64):
         stamp = pd.Timestamp(time)
-        zone = getattr(stamp.tzinfo, "key", None) or getattr(stamp.tzinfo, "zone", None)  # or pytz
-        return {"stamp": stamp.isoformat(), "zone": zone}
+        return {"stamp": stamp.isoformat(), "zone": zone_name(stamp.tzinfo)}
     if isinstance(time, Real):
         return int(time) if isinstance(time, Integral) else float(time)
     return None if time is None else str(time)

@@ -319,11 +319,12 @@ def _where(plan: Plan, discard: Discard) -> str:
         labels = [k for k, reason in plan.undated.items() if reason == discard.span.reason]
     else:
         labels = plan.rows.table.index[plan.rows.known_by(discard.hashes)].tolist()
-    return f" In the file: {first_few(labels)}."
+    return f" (In the file: {first_few(labels)})"
 
 
 def _unrunnable(error: SimulatorError) -> str:
-    cause = str(error).splitlines()[0].removesuffix(".")
+    errors = [] if error.runs is None else [each for each in error.runs.iloc[:, -2] if each]
+    cause = (errors[-1] if errors else str(error)).splitlines()[0].removesuffix(".")
     return (
         f"the simulator fails there, though not on earlier rows ({cause}). To try again, rewind "
         "the twin to that time"

@@ -12,6 +12,7 @@ from botwin.data.observations import read_observations
 from botwin.data.sentinels import check_sentinels, values_by_name
 from botwin.data.unusable import GapError, Reasons, RowError, salvaged
 from botwin.problem.problem import Problem
+from botwin.problem.ranges import Array
 
 _CONTEXT = 1000  # earlier rows, which show what values a column has
 
@@ -49,10 +50,14 @@ def usable_cells(
 def without_readings(problem: Problem, table: pd.DataFrame, labels: Iterable[object]) -> pd.Index:
     """Return the labels of those among some rows that have no reading with all its inputs."""
     among = table[table.index.isin([*labels])]
-    unread = among[list(problem.outputs)].isna().all(axis=1)
-    if problem.curve is None:  # whose inputs are all needed
-        unread |= among[list(problem.inputs.free)].isna().any(axis=1)
-    return among.index[unread]
+    read = among[list(problem.outputs)].notna().any(axis=1).to_numpy()
+    return among.index[~(read & has_inputs(problem, among))]
+
+
+def has_inputs(problem: Problem, table: pd.DataFrame) -> Array:
+    """Return the mask of the rows with every input. A curve's outputs may each have their own."""
+    needed = [] if problem.curve else list(problem.inputs.free)
+    return table[needed].notna().all(axis=1).to_numpy(bool)
 
 
 def next_stretch(

@@ -10,6 +10,7 @@ from botwin.display import label
 from botwin.problem.problem import Problem
 from botwin.problem.ranges import Array
 from botwin.twin.feed.plan import LATE, Plan
+from botwin.twin.feed.screening import has_inputs
 
 _FEWEST = 3  # rows that count as the latest, so that one bad row is not enough
 
@@ -69,4 +70,5 @@ def _by_place(plan: Plan, refused: dict[int, str], first: float) -> list[str | N
 
 def _has_reading(problem: Problem, table: pd.DataFrame) -> Array:
     Y = table[list(problem.outputs)].to_numpy(float)
-    return np.any([~np.isnan(each) & ~sentinels(each) for each in Y.T], axis=0)
+    read = np.any([~np.isnan(each) & ~sentinels(each) for each in Y.T], axis=0)
+    return read & has_inputs(problem, table)

@@ -10,7 +10,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from botwin.data.times import in_zone
+from botwin.data.times import in_zone, zone_name
 from botwin.errors import DataError
 from botwin.problem.ranges import Array
 from botwin.storage.store import Store
@@ -95,6 +95,8 @@ class Taken:
         self._zone = zone_of_column(rows.times)
         if self._zone is None and self._unzoned < len(self.sources):
             raise DataError("The dates had a time zone, and now have none. Give timezone again.")
+        if self._zone is not None and self._unzoned and not zone_name(self._zone):
+            raise DataError("The dates now have offsets. Give timezone, for the earlier ones.")
 
     def add(self, source: dict[str, Any]) -> None:
         """Remember one more step's rows."""

@@ -15,7 +15,9 @@ from botwin.filtering.posterior import MixturePosterior
 from botwin.filtering.tracker import Tracker
 from botwin.interfaces import Prediction
 from botwin.problem.ranges import Array
-from botwin.simulation.runs import failures
+from botwin.sampling.points import evenly
+from botwin.simulation.loop import PATIENCE, require_successes
+from botwin.simulation.runs import Run, failures
 from botwin.storage.records import Record, pack, unpack
 from botwin.twin.calibrating import CalibratingContext
 from botwin.twin.forward import settings
@@ -82,9 +84,9 @@ class Emulated(TwinModel):
         surrogate, batch, first = self._surrogate, rows[-1], len(self._surrogate.runs)
         unsure = (self.predict(batch, theta[-1:]).variance[0] / batch.size**2).max(1).argmax()
         points = surrogate.points(batch.X[[unsure] * len(theta)], theta)
-        checker = Checker(surrogate, rows, points, self._trials)
-        self._context.drive(checker, surrogate.runs, self.allowance)
-        checker.finish()
+        made = self._checked(rows, points)
+        if len(made) > 1 and not any(each.outputs for each in made):
+            self._require_runnable(rows, theta[0], made)
         self.warnings += failures(surrogate.runs[first:])
         return len(surrogate.runs) > first
 
@@ -131,6 +133,33 @@ class Emulated(TwinModel):
             self.warnings.append(checks.unsettled(error.in_estimate))
         self.shift, self._looked = error.shift, now
         return len(surrogate.runs) > first
+
+    def _checked(self, rows: Sequence[Batch], points: Array) -> list[Run]:
+        """Run the points that are new, score the emulator on them, and return those runs."""
+        surrogate, first = self._surrogate, len(self._surrogate.runs)
+        checker = Checker(surrogate, rows, points, self._trials)
+        self._context.drive(checker, surrogate.runs, self.allowance)
+        checker.finish()
+        return surrogate.runs[first:]
+
+    def _require_runnable(self, rows: Sequence[Batch], theta: Array, failed: list[Run]) -> None:
+        """Refuse the last batch unless the simulator runs at one of its inputs.
+
+        Otherwise its alarm would rest on the emulator's guess alone.
+
+        Args:
+            rows: The batches.
+            theta: Parameters at which the simulator has run for earlier ones.
+            failed: The runs that have failed for it so far.
+        """
+        problem, X = self._surrogate.problem, np.unique(rows[-1].X, axis=0)
+        if problem.curve or not problem.inputs.dim:  # whose runs do not depend on the batch
+            return
+        for x in X[evenly(len(X), PATIENCE - len(failed))]:
+            failed = failed + self._checked(rows, self._surrogate.points(x[None], theta[None]))
+            if failed[-1].outputs:
+                return
+        require_successes(failed, 1)
 
     def _as_before(self, tracker: Tracker, now: Array) -> bool:
         """Say whether too little has changed for the emulator's error to be worth measuring."""

@@ -18,7 +18,8 @@ STALE = 0.5  # of the noise: the feared error after a change, at which a tangent
 SEAM = 1.0  # of the noise: a gap between two runs of one row that is worth a warning
 
 # Spin-up.
-SHOWING = 8.0, 100.0  # rows: the ends of the time in which an error in the state shows
+SHOWING = 8.0, 24.0  # rows: the ends of the time in which an error in the state shows
 FADED = 0.3  # of the usual error: what may be left of it
 BY_CHANCE = 0.01  # the level of the test that errors are larger than usual
+FAR_OUT = 3.0  # times the range of the forcing, as for Tukey's outer fences: a value beyond is odd
 ROUTINE = 0.1  # the share of the rows, beyond which lapses in the forcing are no accidents

@@ -4,10 +4,11 @@ A simulator that starts again has a state of its own, and not the system's. One 
 wrong forcing for a few rows has an error in its state too. Either error fades, and until it has, it
 would pass for a change in the parameters. So the simulator runs on, and the readings are not used.
 
-A restart always begins a spin-up. A lapse in the forcing begins one only if the errors after it are
-larger than those before, which is an intervention test at a known time. The spin-up lasts until the
-first errors would have faded, by the simulator's slowest mode. That mode may be misjudged, so it
-goes on for as long as the errors are still too large and still shrinking.
+A restart always begins a spin-up. A lapse in the forcing, or a value far outside the others, begins
+one only if the errors after it are larger than those before. That is an intervention test at a
+known time. The spin-up ends when the errors are as before. They never will be if the system has
+changed meanwhile, so it also ends once the first of them should have faded, by the simulator's
+slowest mode, and they no longer shrink.
 
 Reference: Box and Tiao, "Intervention analysis with applications to economic and environmental
 problems" (1975).
@@ -65,13 +66,13 @@ class SpinUp:
         self.positions = np.append(self.positions, positions)[-kept:]
         self.errors = np.vstack([self.errors, errors])[-kept:]
         reach = float(np.clip(constants.max(), *settings.SHOWING))
-        unsettled = self._faded(positions, constants, reach)
-        for since in self._upsets(forcing[-kept:], reach):
-            if self.until is None:
+        unsettled = np.zeros(len(positions), dtype=bool)
+        for since in self._upsets(forcing[-kept:], positions[0], reach):
+            unsettled |= self._rows_in(positions, constants, reach)
+            if self.until is None or since > self.until:
                 self.usual = self._size_before(since, reach)
-            self.since, self.level = since, np.inf
-            self.until = max(self.until or -np.inf, since + reach)
-            unsettled |= self._faded(positions, constants, reach)
+            self.since, self.until, self.level = since, since + reach, np.inf
+        unsettled |= self._rows_in(positions, constants, reach)
         self.positions, self.errors = self.positions[-RECENT:], self.errors[-RECENT:]
 
         if self.until is None:
@@ -104,17 +105,24 @@ class SpinUp:
             doubt[:, j] = (abs(errors[shown]) * np.exp(-ages / constants[j])).max(1)
         return doubt
 
-    def _upsets(self, forcing: Forcing, reach: float) -> list[float]:
+    def _upsets(self, forcing: Forcing, first: float, reach: float) -> list[float]:
         """Return the new positions at which the state has gone wrong, in order.
 
         Lapses count only while they are rare. Routine ones are part of the usual errors, and would
         leave no reading to find a change with.
+
+        Args:
+            forcing: The latest rows.
+            first: The position of the first that is new.
+            reach: The time in which an error in the state shows.
         """
-        found, lapses = [*forcing.positions[forcing.restarts]], forcing.lapses
-        if lapses.sum() <= settings.ROUTINE * max(len(forcing), RECENT):
-            lapsed = forcing.positions[lapses]
-            recent = lapsed[lapsed >= self.positions[0]]
-            found += [each for each in recent if self._has_upset(each, reach)]
+        lapses = forcing.lapses
+        rare = lapses.sum() <= settings.ROUTINE * max(len(forcing), RECENT)
+        suspects = forcing.positions[(rare & lapses) | _far_out(forcing.values)]
+        found = [
+            each for each in suspects[suspects >= first - reach] if self._has_upset(each, reach)
+        ]
+        found += [each for each in forcing.positions[forcing.restarts] if each >= first]
         return sorted(float(each) for each in found if each > self.since)
 
     def _has_upset(self, lapse: float, reach: float) -> bool:
@@ -127,15 +135,30 @@ class SpinUp:
         earlier = self.errors[self.positions < position]
         return np.maximum(_size(earlier[-round(reach) :]), 1.0)
 
-    def _faded(self, positions: Array, constants: Array, reach: float) -> Array:
-        """Put the end off until the first errors have faded. Return the mask of the rows before."""
+    def _rows_in(self, positions: Array, constants: Array, reach: float) -> Array:
+        """Bring the end up to date with the errors, and return the mask of the rows up to it."""
         if self.until is None:
             return np.zeros(len(positions), dtype=bool)
-        first = (self.positions >= self.since) & (self.positions <= self.since + reach)
-        sizes = np.nan_to_num(abs(self.errors[first]) / self.usual)
+        own = self.positions >= self.since
+        at, scores = self.positions[own], self.errors[own] / self.usual
+        first = at <= self.since + reach
+        sizes = np.nan_to_num(abs(scores[first]))
         lives = constants * np.log(np.maximum(sizes / settings.FADED, 1.0))
-        self.until = float((self.positions[first, None] + lives).max(initial=self.until))
+        self.until = float((at[first, None] + lives).max(initial=self.until))
+
+        for end in positions[(positions >= self.since + reach) & (positions < self.until)]:
+            latest = scores[(at > end - reach) & (at <= end)]
+            if np.isfinite(latest).any() and not _too_large(latest):
+                self.until = float(end)
+                break
         return (positions >= self.since) & (positions <= self.until)
+
+
+def _far_out(values: Array) -> Array:
+    """Return the mask of the rows of ``n x f`` forcing that are far outside all the earlier ones."""
+    low, high = np.minimum.accumulate(values)[:-1], np.maximum.accumulate(values)[:-1]
+    beyond = np.maximum(low - values[1:], values[1:] - high)
+    return np.append(False, ((beyond > settings.FAR_OUT * (high - low)) & (high > low)).any(1))
 
 
 def _size(errors: Array) -> Array:

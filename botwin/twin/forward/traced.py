@@ -93,8 +93,9 @@ class Traced(TwinModel):
         if spin_up.since > since and not began.restarts.any():
             warnings.append(
                 ForcingWarning(
-                    f"The errors rose after the lapse in the forcing at {began.times()[0]}. The "
-                    "readings are not used until that has faded from the simulator's state."
+                    f"The errors rose after a gap, a repeat or an odd value in the forcing, at "
+                    f"{began.times()[0]}. The readings are not used until that has faded from the "
+                    "simulator's state."
                 )
             )
         if lasting:

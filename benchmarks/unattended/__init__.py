@@ -1,0 +1,1 @@
+"""A twin that is left running: accidents, kills, growth and idle calls."""
