@@ -7,6 +7,8 @@ import pytest
 import torch
 
 import botwin as bt
+from botwin.twin.feed.feed import Feed
+from botwin.twin.view import TwinView
 
 lenient = pytest.mark.filterwarnings("ignore::botwin.BotwinWarning")
 
@@ -47,6 +49,16 @@ def bend_data(theta=0.6, n=20, noise=0.03, seed=0):
     rng = np.random.default_rng(seed)
     x = rng.random(n)
     return {"x": x, "y": bend(x, theta) + noise * rng.standard_normal(n)}
+
+
+def fed_from(twin, table, batching, first=1, **options):
+    """Do to a saved twin what ``botwin run`` would. Return the plan, and the steps."""
+    view = TwinView(twin)
+    feed = Feed(twin.problem, view.declared, view.store, batching, first)
+    plan = feed.plan(table, **options)
+    steps = list(feed.take(plan, view))
+    feed.conclude(plan)
+    return plan, steps
 
 
 def wait_until(condition, seconds=60):

@@ -11,7 +11,7 @@ from typer import Argument, Option
 
 from botwin import __version__
 from botwin.cli.output import Exit, command
-from botwin.errors import SettingError
+from botwin.errors import DataError, SettingError
 
 app = typer.Typer(
     add_completion=False,
@@ -108,9 +108,15 @@ def check(
 
         project = Project(file, output)
         from botwin.cli.check import check
+        from botwin.data.unusable import RowError
 
         with project.workers(None, scheduler) as workers:
-            check(project, data, workers, output, plot)
+            try:
+                check(project, data, workers, output, plot)
+            except RowError as error:
+                raise DataError(
+                    f"{error} (`botwin run` sets such rows aside, and goes on.)"
+                ) from None
 
 
 @app.command()

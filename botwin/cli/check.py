@@ -119,7 +119,7 @@ def _draw(
 
 
 def check_data(project: Project, table: pd.DataFrame, data: Path, output: Output) -> dict[str, Any]:
-    """Describe a table that has been read, and refuse what `run` would."""
+    """Describe a table that has been read, and refuse what `calibrate` would."""
     problem, batching = project.problem, project.batching
     given = read_observations(problem, table, project.declared)
     if not len(given.usable()):

@@ -22,8 +22,9 @@ def sentinels(values: Array) -> Array:
     positive code counts only if the others vary, since a heater may well be at either 0 or 999.
     """
     sizes = abs(values)
-    coded = np.isclose(sizes[:, None], _NINES + _WORD_ENDS, rtol=1e-7, atol=0).any(1)
-    coded |= sizes >= _LARGEST
+    coded = sizes >= _LARGEST
+    for code in _NINES + _WORD_ENDS:
+        coded |= abs(sizes - code) <= 1e-7 * code  # it may have been through float32
     others = values[~coded & ~np.isnan(values)]
     if not len(others):
         return coded & (values < 0)

@@ -18,6 +18,7 @@ from botwin.errors import DataError, SettingError
 from botwin.problem.ranges import Array
 
 _CLOCK = r"(?:\d:\d\d(?::\d\d)?|T\d{4,6})(?:[.,]\d+)?\s*(?:[AaPp][Mm])?"
+_YEARS = pd.Timestamp.min.year + 1, pd.Timestamp.max.year - 1  # which nanoseconds can count
 _OFFSET = _CLOCK + r"\s*(?:Z|UTC|GMT|(?:UTC|GMT)?[+-]\d\d:?(?:\d\d)?)$"
 
 
@@ -49,8 +50,11 @@ def read_times(
     if date_format not in (None, *COUNTS):
         return _in_zone(formatted(column, str(date_format)), zone)
     if column.dtype.kind not in "fiu":
-        first = column.iloc[:100].dropna().iloc[:1]
+        head = column.iloc[:100].dropna()
+        first = head.iloc[:1]
         if len(first) and all(parse_numbers(first, mark)[1] is not None for mark in ".,"):
+            if 2 * no_numbers(head, ".").sum() < len(head):
+                _check_stray_words(column)
             durations = elapsed(column)
             return _stamps(column, dayfirst, zone) if durations is None else durations
     values, bad = parse_numbers(column, ".")
@@ -109,7 +113,7 @@ def _stamps(column: pd.Series, dayfirst: bool | None, zone: ZoneInfo | None) -> 
         text.mask(text.str.match(r"\d\d?\D")), format="ISO8601", errors="coerce", utc=True
     )
     if (other := stamps.isna() & ~gaps).any():
-        stamps = stamps.astype("datetime64[ns, UTC]")
+        stamps = stamps.where(stamps.dt.year.between(*_YEARS)).astype("datetime64[ns, UTC]")
         stamps[other] = spelled(text[other], dayfirst).astype(stamps.dtype)
     if (bad := stamps.isna() & ~gaps).any():
         raise fail(
@@ -144,9 +148,8 @@ def _in_zone(stamps: pd.Series, zone: ZoneInfo | None) -> pd.Series:
     try:
         stamps = stamps.dt.as_unit("ns")
     except pd.errors.OutOfBoundsDatetime:
-        years = pd.Timestamp.min.year + 1, pd.Timestamp.max.year - 1
-        fault = f"is not a date from {years[0]} to {years[1]}"
-        beyond = stamps.notna() & ~stamps.dt.year.between(*years)
+        fault = f"is not a date from {_YEARS[0]} to {_YEARS[1]}"
+        beyond = stamps.notna() & ~stamps.dt.year.between(*_YEARS)
         raise blamed(stamps, name, beyond, f"{fault}.", f"{name!r} {fault}") from None
     if stamps.dt.tz is not None:
         return stamps.dt.tz_convert(zone or "UTC")

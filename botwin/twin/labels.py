@@ -29,6 +29,18 @@ def loaded_time(saved: Any) -> Any:
     return stamp.tz_convert(saved["zone"]) if saved["zone"] else stamp
 
 
+def as_label(time: Any) -> Any:
+    """Return a row's time as a date, a whole number or a float."""
+    if isinstance(time, pd.Timestamp):
+        return time
+    return int(time) if time % 1 == 0 else float(time)
+
+
+def as_number(time: Any) -> Any:
+    """Return a label that is a date as nanoseconds since 1970, and any other as it is."""
+    return time.value if isinstance(time, pd.Timestamp) else time
+
+
 def zone_of(time: Any) -> Any:
     """Return a label's time zone, if it has one."""
     return getattr(time, "tzinfo", None)
@@ -48,7 +60,7 @@ def last_row_time(time: Any, source: Mapping[str, Any]) -> Any:
     last = source["times"][-1]
     if isinstance(time, pd.Timestamp):
         return time + pd.Timedelta(int(last - source["key"]), "ns")
-    return int(last) if last % 1 == 0 else last
+    return as_label(last)
 
 
 def end_of(summary: Mapping[str, Any]) -> Any:

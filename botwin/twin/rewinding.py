@@ -20,7 +20,7 @@ from botwin.problem.problem import Problem
 from botwin.storage.records import forcing_from
 from botwin.storage.store import Store
 from botwin.twin.history import History
-from botwin.twin.labels import end_of, localised, zone_of
+from botwin.twin.labels import as_number, end_of, localised, zone_of
 from botwin.twin.procedure import Arrival
 from botwin.twin.set_aside import FeedRecord
 
@@ -108,7 +108,7 @@ def rewind_feed(store: Store, history: History) -> None:
         return
     end = end_of(history.step(steps - 1)) if steps else None
     dated = [each for each in record.discards if each.span.end is not None and end is not None]
-    record.discards = [each for each in dated if each.span.end <= end]
+    record.discards = [each for each in dated if as_number(each.span.end) <= as_number(end)]
     record.unfed, record.announced = "", min(record.announced or 0, steps)
     record.save(store)
 

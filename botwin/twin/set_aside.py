@@ -11,9 +11,9 @@ from botwin.display import label
 from botwin.problem.ranges import Array
 from botwin.storage.records import Record, pack, restoring, unpack
 from botwin.storage.store import Store
-from botwin.twin.labels import loaded_time, localised, saved_time
+from botwin.twin.labels import as_number, loaded_time, localised, saved_time
 
-RESTARTED = "the record breaks off there. The simulator started again after it"
+RESTARTED = "the simulator could not bridge it, and started again after it"
 SPINNING_UP = "the simulator's state was not known, and had yet to fade"
 
 
@@ -38,7 +38,7 @@ class Span:
         when = "" if self.start is None else f" at {start}"
         if self.start != self.end:
             when = f" from {start} to {end}"
-        what = f"{self.rows:,} row{'s' * (self.rows > 1)}" if self.rows else "the time"
+        what = f"{self.rows:,} row{'s' * (self.rows > 1)}" if self.rows else "a gap"
         return f"Set aside {what}{when}, as {self.reason.removesuffix('.')}."
 
     def record(self) -> Record:
@@ -131,7 +131,9 @@ def spans_of(rows: Forcing, before: Forcing | None, unsettled: Array) -> list[Sp
 def in_order(spans: Iterable[Span]) -> list[Span]:
     """Sort spans by their times, after those that have none."""
     spans = list(spans)
-    timed = sorted((each for each in spans if each.start is not None), key=lambda e: e.start)
+    timed = sorted(
+        (each for each in spans if each.start is not None), key=lambda e: as_number(e.start)
+    )
     return [*(each for each in spans if each.start is None), *timed]
 
 

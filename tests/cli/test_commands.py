@@ -298,10 +298,12 @@ def test_a_twin_s_folder_after_a_wider_range_and_a_calibration(folder):
     edit(file, "[data]", "depth = 1200\n[data]")
     first = botwin("run twin.toml data.csv --seed 0", folder)
     data.write_text(data.read_text() + "2025-06-05 00:00,4.5,33.6\n")
-    assert "Widen the range" in botwin("run twin.toml data.csv --final", folder, 2)["error"]
+    [span] = botwin("run twin.toml data.csv --final", folder)["set_aside"]
+    assert "Widen the range" in span["reason"]
     edit(file, "high = 4", "high = 5")
     assert botwin("status twin.toml", folder)["estimate"] == pytest.approx(first["estimate"])
-    assert botwin("run twin.toml data.csv --final", folder)["steps"] == 5
+    widened = botwin("run twin.toml data.csv --final", folder)
+    assert (widened["steps"], widened["set_aside"]) == (5, [])
     assert botwin("calibrate twin.toml data.csv", folder)["saved"]
     files = botwin("export twin.toml", folder)["files"]
     assert {"export/history.csv", "export/posterior.csv"} < set(files)

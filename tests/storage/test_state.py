@@ -171,7 +171,7 @@ def test_a_simulator_that_dies_makes_the_twin_refuse_the_batch_until_it_is_back(
 
 def test_the_manual_explains_every_name_in_every_record():
     rows = re.findall(
-        r"^\| ([a-z ]+) \| (.*) \|$",
+        r"^\| ([a-z -]+) \| (.*) \|$",
         (Path(__file__).parents[2] / "docs" / "state.md").read_text(),
         re.MULTILINE,
     )

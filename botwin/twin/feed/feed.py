@@ -9,7 +9,6 @@ taken.
 
 from collections import Counter
 from collections.abc import Iterator
-from itertools import groupby
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -20,18 +19,19 @@ from botwin.data.declared import Declared
 from botwin.data.forcing import Forcing
 from botwin.data.places import first_few
 from botwin.data.unusable import Reasons, salvaged
-from botwin.errors import DataError, DataWarning, SettingError, SimulatorError, warn
+from botwin.errors import DataError, SettingError, SimulatorError, warn
 from botwin.problem.problem import Problem
 from botwin.problem.ranges import Array
 from botwin.storage.records import forcing_from, restoring
 from botwin.storage.store import Store
 from botwin.twin.feed import leaps, screening
+from botwin.twin.feed.discards import discards_of, warning_of
 from botwin.twin.feed.plan import AHEAD, EDITED, LATE, UNDATED, Plan, batches_of, unfinished
 from botwin.twin.feed.starvation import silence, why_unfed
-from botwin.twin.feed.taken import Rows, Taken, as_numbers, hashes_of
+from botwin.twin.feed.taken import Rows, Taken, as_numbers
 from botwin.twin.history import History
-from botwin.twin.labels import end_of
-from botwin.twin.set_aside import Discard, FeedRecord, Span
+from botwin.twin.labels import as_label, as_number, end_of
+from botwin.twin.set_aside import Discard, FeedRecord
 from botwin.twin.step import Step
 
 if TYPE_CHECKING:
@@ -120,8 +120,8 @@ class Feed:
 
         plan = Plan(rows, places, cells, batches_of(rows, new), same | edited, waiting, {}, failed)
         plan.undated = {each: reasons.get(each, UNDATED) for each in undated}
-        judged = ~(same | waiting)
-        plan.set_aside({k: v for k, v in reasons.items() if k in rows.table.index[judged]})
+        judged = rows.table.index[~(same | waiting)]
+        plan.set_aside({label: each for label, each in reasons.items() if label in judged})
         for mask, reason in ((late, LATE), (edited, EDITED), (ahead, AHEAD)):
             plan.reasons |= dict.fromkeys(np.flatnonzero(mask).tolist(), reason)
         for discard in (each for each in self.record.discards if each.failed):
@@ -166,7 +166,7 @@ class Feed:
             plan.taken[batch] = True
             self._note(plan)  # first, since the reasons are not found again once the rows are taken
             try:
-                label, worked_on = _label(rows.starts.iloc[batch[-1]]), self._worked_on(source)
+                label, worked_on = as_label(rows.starts.iloc[batch[-1]]), self._worked_on(source)
                 step = twin.update(table, label, source, worked_on, restart=restart)
             except SimulatorError as error:
                 if not twin.simulator_works():
@@ -235,7 +235,7 @@ class Feed:
     def _after_a_failure(self, instant: float) -> bool:
         """Say whether the simulator has failed on rows between the last that it ran and a time."""
         ends = [each.span.end for each in self.record.discards if each.failed]
-        return any(self._taken.last[1] < _instant(each) < instant for each in ends)
+        return any(self._taken.last[1] < as_number(each) < instant for each in ends)
 
     def _worked_on(self, source: dict[str, Any]) -> bool:
         """Say whether there was maintenance between the last batch's end and this one's."""
@@ -247,25 +247,21 @@ class Feed:
 
         Those that the twin has passed stay as they were first found, even if the file loses them.
         """
-        kept = [each for each in self.record.discards if self._stands(each)]
-        self.record.discards = kept
-        listed = plan.rows.known_by(self.record.hashes())
-        pending = np.zeros(len(plan.rows), dtype=bool)
-        for batch in plan.batches:
-            pending[batch] = ~plan.taken[batch]
-        places = sorted(each for each in plan.reasons if not (listed[each] or pending[each]))
-        self.record.discards = [*kept, *_discards(plan, places), *_undated(plan)]
-        self.record.save(self._store)
-        for discard in self.record.discards[len(kept) :]:
+        record = self.record
+        record.discards = [each for each in record.discards if self._stands(each)]
+        found = discards_of(plan, record.hashes())
+        record.discards += found
+        record.save(self._store)
+        for discard in found:
             if not self._told.issuperset(hashes := discard.hashes.tolist()):
                 self._told.update(hashes)
-                warn(DataWarning(f"{discard.span}{_where(plan, discard)}"))
+                warn(warning_of(plan, discard))
 
     def _stands(self, discard: Discard) -> bool:
         """Say whether some rows are beyond being judged again."""
         if discard.span.end is None:
             return False
-        end = np.array(_instant(discard.span.end))
+        end = np.array(as_number(discard.span.end))
         return (
             discard.failed
             or bool(self._passed(end, end))
@@ -292,36 +288,6 @@ def _check_set_up(plan: Plan) -> None:
         )
 
 
-def _discards(plan: Plan, places: list[int]) -> Iterator[Discard]:
-    """Yield each run of neighbouring rows that have the same fate."""
-    rows = plan.rows
-
-    def fate(numbered: tuple[int, int]) -> tuple[int, str, bool, bool]:
-        count, place = numbered
-        taken = plan.taken[place] and plan.reasons[place] != EDITED
-        return place - count, plan.reasons[place], bool(taken), bool(plan.failed[place])
-
-    for (_, reason, taken, failed), members in groupby(enumerate(places), fate):
-        run = [place for _, place in members]
-        start, end = (_label(rows.times.iloc[each]) for each in (run[0], run[-1]))
-        yield Discard(Span(start, end, len(run), reason), rows.hashes[run], taken, failed)
-
-
-def _undated(plan: Plan) -> Iterator[Discard]:
-    """Yield the lines that have no time, by their reasons. They are known by how many they are."""
-    for reason, count in Counter(plan.undated.values()).items():
-        hashes = hashes_of(np.arange(count), np.full((count, 1), float(len(reason))))
-        yield Discard(Span(None, None, count, reason), hashes)
-
-
-def _where(plan: Plan, discard: Discard) -> str:
-    if discard.span.start is None:
-        labels = [k for k, reason in plan.undated.items() if reason == discard.span.reason]
-    else:
-        labels = plan.rows.table.index[plan.rows.known_by(discard.hashes)].tolist()
-    return f" (In the file: {first_few(labels)})"
-
-
 def _unrunnable(error: SimulatorError) -> str:
     errors = [] if error.runs is None else [each for each in error.runs.iloc[:, -2] if each]
     cause = (errors[-1] if errors else str(error)).splitlines()[0].removesuffix(".")
@@ -329,13 +295,3 @@ def _unrunnable(error: SimulatorError) -> str:
         f"the simulator fails there, though not on earlier rows ({cause}). To try again, rewind "
         "the twin to that time"
     )
-
-
-def _instant(time: Any) -> float:
-    return time.value if isinstance(time, pd.Timestamp) else time
-
-
-def _label(time: Any) -> Any:
-    if isinstance(time, pd.Timestamp):
-        return time
-    return int(time) if time % 1 == 0 else float(time)

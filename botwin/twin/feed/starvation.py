@@ -56,16 +56,17 @@ def _by_place(plan: Plan, refused: dict[int, str], first: float) -> list[str | N
 
     Rows that fill a hole in the twin's past are left out, since they are no sign of a fault.
     """
-    instants = plan.rows.instants
-    in_a_hole = (instants > first) & ~np.isin(instants, instants[plan.taken])
-    lines: dict[int, str | None] = {}
-    for place in np.flatnonzero(~plan.waiting).tolist():
-        if not (in_a_hole[place] and refused.get(place) == LATE):
-            lines[int(plan.places[place])] = refused.get(place)
-    unplaced = np.setdiff1d(np.arange(len(plan.rows) + len(plan.undated)), plan.places)
-    lines |= dict(zip(unplaced.tolist(), plan.undated.values(), strict=True))
+    instants, lines = plan.rows.instants, len(plan.rows) + len(plan.undated)
+    reasons = np.full(len(plan.rows), None, dtype=object)
+    reasons[[*refused]] = [*refused.values()]
+    in_a_hole = (reasons == LATE) & (instants > first) & ~np.isin(instants, instants[plan.taken])
+
+    by_line, counted = np.full(lines, None, dtype=object), np.ones(lines, dtype=bool)
+    by_line[plan.places] = reasons
+    by_line[~np.isin(np.arange(lines), plan.places)] = [*plan.undated.values()]
+    counted[plan.places] = ~(plan.waiting | in_a_hole)
     newest_first = (np.diff(plan.places) < 0).sum() > len(plan.places) / 2
-    return [lines[each] for each in sorted(lines, reverse=bool(newest_first))]
+    return [*by_line[counted][:: -1 if newest_first else 1]]
 
 
 def _has_reading(problem: Problem, table: pd.DataFrame) -> Array:

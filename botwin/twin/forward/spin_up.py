@@ -155,7 +155,7 @@ class SpinUp:
 
 
 def _far_out(values: Array) -> Array:
-    """Return the mask of the rows of ``n x f`` forcing that are far outside all the earlier ones."""
+    """Return the mask of the rows of ``n x f`` forcing that lie far outside all before them."""
     low, high = np.minimum.accumulate(values)[:-1], np.maximum.accumulate(values)[:-1]
     beyond = np.maximum(low - values[1:], values[1:] - high)
     return np.append(False, ((beyond > settings.FAR_OUT * (high - low)) & (high > low)).any(1))
