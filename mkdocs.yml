@@ -47,6 +47,7 @@ nav:
       - noise.md
       - twin.md
       - dynamics.md
+      - unattended.md
       - predictive.md
       - roots.md
       - selection.md
