@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+_ZLIB = b"x"  # how its streams begin, and no JSON does
+
 
 def dumps(tree: Any) -> bytes:
     """Encode lists, dicts with text keys, numbers, text, bytes, None and NumPy arrays."""
@@ -22,6 +24,15 @@ def dumps(tree: Any) -> bytes:
         return {"$array": [kind.str, list(value.shape)]}
 
     body = b"\n".join([json.dumps(tree, default=array).encode(), b"".join(chunks)])
+    return _checked(body)
+
+
+def compressed(data: bytes) -> bytes:
+    """Return what `dumps` gave in less space, for `loads` all the same."""
+    return _checked(zlib.compress(data[4:], level=1))
+
+
+def _checked(body: bytes) -> bytes:
     return zlib.crc32(body).to_bytes(4, "little") + body
 
 
@@ -29,7 +40,8 @@ def loads(data: bytes) -> Any:
     """Undo `dumps`. Raises ValueError if the bytes are damaged."""
     if zlib.crc32(data[4:]) != int.from_bytes(data[:4], "little"):
         raise ValueError("its checksum is wrong")
-    text, _, numbers = data[4:].partition(b"\n")
+    body = zlib.decompress(data[4:]) if data[4:5] == _ZLIB else data[4:]
+    text, _, numbers = body.partition(b"\n")
     start = 0
 
     def array(value: dict[str, Any]) -> Any:

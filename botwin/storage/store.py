@@ -134,6 +134,11 @@ class Store:
         if self.query("SELECT content FROM documents WHERE name = ?", [name]) != [(content,)]:
             self.query("REPLACE INTO documents VALUES (?, ?)", [name, content])
 
+    def archive(self, name: str, copy: str) -> None:
+        """Keep a compressed copy of a document under another name."""
+        [(content,)] = self.query("SELECT content FROM documents WHERE name = ?", [name])
+        self.query("REPLACE INTO documents VALUES (?, ?)", [copy, encoding.compressed(content)])
+
     def copy_to(self, file: Path) -> None:
         """Write a copy of the state, whole or not at all."""
         with self._explained():

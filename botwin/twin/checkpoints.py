@@ -26,8 +26,7 @@ class Checkpoints:
         if self._store is None:
             self._records[steps] = state
         else:
-            copy = "REPLACE INTO documents SELECT ?, content FROM documents WHERE name = 'twin'"
-            self._store.query(copy, [f"{PREFIX}{steps}"])
+            self._store.archive("twin", f"{PREFIX}{steps}")
         self._drop([each for each in self._counts() if steps - each >= _LIFE * (each & -each)])
 
     def latest(self, steps: int) -> Record | None:

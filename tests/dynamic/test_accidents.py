@@ -51,6 +51,14 @@ def test_after_a_restart_the_parameters_are_kept_and_the_state_fades(simulator):
     assert 0.3 / 20 < gap * np.exp(-0.1 * unused) / room.NOISE < 1
 
 
+def test_a_restart_during_a_spin_up_is_judged_by_the_errors_before_both():
+    twin = room.fed(room.problem(), [day(QUIET, k) for k in range(4)])
+    twin.update(day(QUIET, 5)[:6], restart=True)
+    for k in range(7, 13):
+        twin.update(day(QUIET, k), restart=k == 7)
+    assert_unmoved(twin)
+
+
 def test_a_change_during_an_outage_is_found_after_it():
     table = room.record(24 * 14, path=lambda row: {"leak": 0.13} if row > 24 * 5 else {})
     twin = room.fed(room.problem(), [day(table, k) for k in range(4)])

@@ -69,7 +69,7 @@ class SpinUp:
         unsettled = np.zeros(len(positions), dtype=bool)
         for since in self._upsets(forcing[-kept:], positions[0], reach):
             unsettled |= self._rows_in(positions, constants, reach)
-            if self.until is None or since > self.until:
+            if self.until is None:  # or else the latest errors are those of a wrong state
                 self.usual = self._size_before(since, reach)
             self.since, self.until, self.level = since, since + reach, np.inf
         unsettled |= self._rows_in(positions, constants, reach)
