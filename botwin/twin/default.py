@@ -142,7 +142,10 @@ class DefaultProcedure(Procedure):
         if self._loop is None or not isinstance(self._forward, Traced):
             return super().unsettled(given)
         errors = self._loop.forecaster.errors_in(np.where(given.side == 0, given.Y, np.nan))
-        unsettled, self._of_spin_up = self._forward.unsettled(errors)
+        # Not over the forecast's deviation, which a parameter for the start would swell with them.
+        tracker = self._loop.tracker
+        noise = tracker.error_size(self._batch(given, np.nan))
+        unsettled, self._of_spin_up = self._forward.unsettled(errors / noise)
         return unsettled
 
     def projection(self) -> Projection:

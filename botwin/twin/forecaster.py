@@ -95,10 +95,10 @@ class Forecaster:
         return mean, mean - reach, mean + reach
 
     def errors_in(self, Y: Array) -> Array:
-        """Return the last forecast's errors in ``n x m`` readings, over their predicted sizes."""
+        """Return the last forecast's errors in ``n x m`` readings."""
         assert self._last is not None
-        forecasts, spread, size = self._last
-        return (Y - self.stack.combined(forecasts, size)) / spread
+        forecasts, _, size = self._last
+        return Y - self.stack.combined(forecasts, size)
 
     def score(self, given: Observations, seed: list[int]) -> Array:
         """Learn from the table whose complete rows were last forecast.

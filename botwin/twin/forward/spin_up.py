@@ -24,6 +24,8 @@ from botwin.data.forcing import RECENT, Forcing
 from botwin.problem.ranges import Array
 from botwin.twin.forward import settings
 
+_MAD = 1.48  # standard deviations in a median absolute value
+
 
 @dataclass
 class SpinUp:
@@ -31,7 +33,7 @@ class SpinUp:
 
     Attributes:
         positions: Those of the latest ``k`` rows.
-        errors: Their ``k x m`` errors, each over its predicted size, or NaN.
+        errors: Their ``k x m`` errors, each over the size of its noise, or NaN.
         since: The position at which the latest spin-up began.
         until: That up to which it lasts, or None once it is over.
         usual: The ``m`` sizes of the errors before it.
@@ -55,7 +57,7 @@ class SpinUp:
 
         Args:
             forcing: The record, up to those rows.
-            errors: Their ``n x m`` errors, each over its predicted size, or NaN.
+            errors: Their ``n x m`` errors, each over the size of its noise, or NaN.
             constants: The ``m`` time constants of the outputs' slow modes, in steps.
 
         Returns:
@@ -91,7 +93,7 @@ class SpinUp:
     def doubt(self, forcing: Forcing, count: int, constants: Array) -> Array:
         """Return the ``n x m`` errors that the state may add to the record's last ``n`` rows.
 
-        They are over the predicted sizes, and infinite if no reading has yet shown the state.
+        They are over the noise's size, and infinite if no reading has yet shown the state.
         """
         positions, doubt = forcing.positions[-count:], np.zeros((count, len(self.usual)))
         if self.until is None:
@@ -131,9 +133,11 @@ class SpinUp:
         return _too_large(self.errors[after] / self._size_before(lapse, reach))
 
     def _size_before(self, position: float, reach: float) -> Array:
-        """Return the ``m`` sizes of the last errors before a position, and at least 1."""
+        """Return the ``m`` sizes of the errors before a position: the typical, or the latest."""
         earlier = self.errors[self.positions < position]
-        return np.maximum(_size(earlier[-round(reach) :]), 1.0)
+        typical = _MAD * np.ma.median(np.ma.masked_invalid(abs(earlier)), axis=0)
+        latest = _size(earlier[-round(reach) :])
+        return np.maximum(np.maximum(np.ma.filled(typical, 0.0), latest), 1.0)
 
     def _rows_in(self, positions: Array, constants: Array, reach: float) -> Array:
         """Bring the end up to date with the errors, and return the mask of the rows up to it."""
@@ -147,8 +151,7 @@ class SpinUp:
         self.until = float((at[first, None] + lives).max(initial=self.until))
 
         for end in positions[(positions >= self.since + reach) & (positions < self.until)]:
-            latest = scores[(at > end - reach) & (at <= end)]
-            if np.isfinite(latest).any() and not _too_large(latest):
+            if _as_usual(scores[(at > end - reach) & (at <= end)]):
                 self.until = float(end)
                 break
         return (positions >= self.since) & (positions <= self.until)
@@ -164,6 +167,13 @@ def _far_out(values: Array) -> Array:
 def _size(errors: Array) -> Array:
     """Return the root mean square of each of ``n x m`` errors' columns, or 0 if it has none."""
     return np.sqrt(np.nansum(errors**2, axis=0) / np.maximum(np.isfinite(errors).sum(0), 1))
+
+
+def _as_usual(errors: Array) -> bool:
+    """Say whether ``n x m`` errors show that nothing is left: in their size, or in their mean."""
+    counts = np.isfinite(errors).sum(0)
+    means = np.nansum(errors, axis=0) / np.maximum(counts, 1)
+    return bool(counts.any() and abs(means).max() < settings.FADED and not _too_large(errors))
 
 
 def _too_large(errors: Array) -> bool:

@@ -83,7 +83,7 @@ class Traced(TwinModel):
         """Return the mask of the latest ``n`` rows that are in a spin-up, and what to say of that.
 
         Args:
-            errors: The ``n x m`` errors of their forecast, each over its predicted size.
+            errors: The ``n x m`` errors of their forecast, each over the size of its noise.
         """
         forcing, spin_up, since = self.trajectories.forcing, self._spin_up, self._spin_up.since
         assert forcing is not None
