@@ -68,6 +68,7 @@ _LAYOUTS = {
         calendar""",
     "traced": "trajectories modes rows spin_up",
     "spin-up": "positions errors since until usual level",
+    "usual errors": "size correlation",
     "trajectories": "forcing front checkpoints",
     "front": "position at terms steps states",
     "checkpoint": "position outputs state",

@@ -22,4 +22,5 @@ SHOWING = 8.0, 24.0  # rows: the ends of the time in which an error in the state
 FADED = 0.3  # of the usual error: what may be left of it
 BY_CHANCE = 0.01  # the level of the test that errors are larger than usual
 FAR_OUT = 3.0  # times the range of the forcing, as for Tukey's outer fences: a value beyond is odd
+MOST_ALIKE = 0.99  # the correlation of errors, which keeps their effective number above 0
 ROUTINE = 0.1  # the share of the rows, beyond which lapses in the forcing are no accidents

@@ -18,13 +18,12 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from scipy.special import chdtri
 
 from botwin.data.forcing import RECENT, Forcing
 from botwin.problem.ranges import Array
+from botwin.storage.records import Record, pack, unpack
 from botwin.twin.forward import settings
-
-_MAD = 1.48  # standard deviations in a median absolute value
+from botwin.twin.forward.usual import UsualErrors
 
 
 @dataclass
@@ -36,7 +35,7 @@ class SpinUp:
         errors: Their ``k x m`` errors, each over the size of its noise, or NaN.
         since: The position at which the latest spin-up began.
         until: That up to which it lasts, or None once it is over.
-        usual: The ``m`` sizes of the errors before it.
+        usual: The errors before it.
         level: The size, over the usual, of the latest errors that have prolonged it.
     """
 
@@ -44,13 +43,25 @@ class SpinUp:
     errors: Array
     since: float
     until: float | None
-    usual: Array
+    usual: UsualErrors
     level: float
 
     @classmethod
     def none(cls, outputs: int) -> Self:
         """Return that of a twin that has made no forecast."""
-        return cls(np.empty(0), np.empty((0, outputs)), -np.inf, None, np.ones(outputs), np.inf)
+        errors = np.empty((0, outputs))
+        return cls(np.empty(0), errors, -np.inf, None, UsualErrors.of(errors, 1), np.inf)
+
+    @classmethod
+    def resumed(cls, record: Record) -> Self:
+        """Undo `record`."""
+        values = unpack("spin-up", record)
+        values["usual"] = UsualErrors(**unpack("usual errors", values["usual"]))
+        return cls(**values)
+
+    def record(self) -> Record:
+        """Return it as plain values."""
+        return pack("spin-up", self, usual=pack("usual errors", self.usual))
 
     def take(self, forcing: Forcing, errors: Array, constants: Array) -> tuple[Array, bool]:
         """Judge the last ``n`` rows of a record.
@@ -72,7 +83,7 @@ class SpinUp:
         for since in self._upsets(forcing[-kept:], positions[0], reach):
             unsettled |= self._rows_in(positions, constants, reach)
             if self.until is None:  # or else the latest errors are those of a wrong state
-                self.usual = self._size_before(since, reach)
+                self.usual = self._usual_before(since, reach)
             self.since, self.until, self.level = since, since + reach, np.inf
         unsettled |= self._rows_in(positions, constants, reach)
         self.positions, self.errors = self.positions[-RECENT:], self.errors[-RECENT:]
@@ -80,10 +91,9 @@ class SpinUp:
         if self.until is None:
             return unsettled, False
         later = positions > self.until
-        scores = errors[later] / self.usual
-        if np.isnan(scores).all():
+        if np.isnan(errors[later]).all():
             return unsettled, False
-        level, large = float(_size(scores).max()), _too_large(scores)
+        level, large = self.usual.level(errors[later]), self.usual.exceeded_by(errors[later])
         if large and level < self.level:
             self.until, self.level = float(positions[-1]), level
             return unsettled | later, False
@@ -95,7 +105,7 @@ class SpinUp:
 
         They are over the noise's size, and infinite if no reading has yet shown the state.
         """
-        positions, doubt = forcing.positions[-count:], np.zeros((count, len(self.usual)))
+        positions, doubt = forcing.positions[-count:], np.zeros((count, len(constants)))
         if self.until is None:
             return doubt
         for j, errors in enumerate(self.errors.T):
@@ -128,30 +138,26 @@ class SpinUp:
         return sorted(float(each) for each in found if each > self.since)
 
     def _has_upset(self, lapse: float, reach: float) -> bool:
-        """Say whether the errors just after a lapse are larger than those just before."""
+        """Say whether the errors just after a lapse are larger than those before."""
         after = (self.positions >= lapse) & (self.positions <= lapse + reach)
-        return _too_large(self.errors[after] / self._size_before(lapse, reach))
+        return self._usual_before(lapse, reach).exceeded_by(self.errors[after])
 
-    def _size_before(self, position: float, reach: float) -> Array:
-        """Return the ``m`` sizes of the errors before a position: the typical, or the latest."""
-        earlier = self.errors[self.positions < position]
-        typical = _MAD * np.ma.median(np.ma.masked_invalid(abs(earlier)), axis=0)
-        latest = _size(earlier[-round(reach) :])
-        return np.maximum(np.maximum(np.ma.filled(typical, 0.0), latest), 1.0)
+    def _usual_before(self, position: float, reach: float) -> UsualErrors:
+        return UsualErrors.of(self.errors[self.positions < position], round(reach))
 
     def _rows_in(self, positions: Array, constants: Array, reach: float) -> Array:
         """Bring the end up to date with the errors, and return the mask of the rows up to it."""
         if self.until is None:
             return np.zeros(len(positions), dtype=bool)
         own = self.positions >= self.since
-        at, scores = self.positions[own], self.errors[own] / self.usual
+        at, errors = self.positions[own], self.errors[own]
         first = at <= self.since + reach
-        sizes = np.nan_to_num(abs(scores[first]))
+        sizes = np.nan_to_num(abs(errors[first]) / self.usual.size)
         lives = constants * np.log(np.maximum(sizes / settings.FADED, 1.0))
         self.until = float((at[first, None] + lives).max(initial=self.until))
 
         for end in positions[(positions >= self.since + reach) & (positions < self.until)]:
-            if _as_usual(scores[(at > end - reach) & (at <= end)]):
+            if self.usual.matched_by(errors[(at > end - reach) & (at <= end)]):
                 self.until = float(end)
                 break
         return (positions >= self.since) & (positions <= self.until)
@@ -162,21 +168,3 @@ def _far_out(values: Array) -> Array:
     low, high = np.minimum.accumulate(values)[:-1], np.maximum.accumulate(values)[:-1]
     beyond = np.maximum(low - values[1:], values[1:] - high)
     return np.append(False, ((beyond > settings.FAR_OUT * (high - low)) & (high > low)).any(1))
-
-
-def _size(errors: Array) -> Array:
-    """Return the root mean square of each of ``n x m`` errors' columns, or 0 if it has none."""
-    return np.sqrt(np.nansum(errors**2, axis=0) / np.maximum(np.isfinite(errors).sum(0), 1))
-
-
-def _as_usual(errors: Array) -> bool:
-    """Say whether ``n x m`` errors show that nothing is left: in their size, or in their mean."""
-    counts = np.isfinite(errors).sum(0)
-    means = np.nansum(errors, axis=0) / np.maximum(counts, 1)
-    return bool(counts.any() and abs(means).max() < settings.FADED and not _too_large(errors))
-
-
-def _too_large(errors: Array) -> bool:
-    """Say whether any column of ``n x m`` errors fails the chi-squared test of a size of 1."""
-    counts = np.maximum(np.isfinite(errors).sum(0), 1)
-    return bool((np.nansum(errors**2, axis=0) > chdtri(counts, settings.BY_CHANCE)).any())

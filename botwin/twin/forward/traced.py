@@ -51,7 +51,7 @@ class Traced(TwinModel):
             trajectories=self.trajectories.record(),
             modes=self._modes,
             rows=self._read_from,
-            spin_up=pack("spin-up", self._spin_up),
+            spin_up=self._spin_up.record(),
         )
 
     def resume(self, record: Record) -> None:
@@ -60,7 +60,7 @@ class Traced(TwinModel):
         self.trajectories.resume(values["trajectories"])
         self._modes, self._read_from = values["modes"], values["rows"]
         if values["spin_up"] is not None:
-            self._spin_up = SpinUp(**unpack("spin-up", values["spin_up"]))
+            self._spin_up = SpinUp.resumed(values["spin_up"])
 
     @property
     def allowance(self) -> int:
