@@ -36,9 +36,9 @@ from botwin.errors import (
 from botwin.problem.ranges import Array
 from botwin.problem.settings import check_count, check_probability, resolve_seed
 from botwin.simulation.session import Session
-from botwin.simulation.stretches import Stretch, StretchTask
-from botwin.storage.records import Record, forcing_from, pack, restoring, unpack
+from botwin.storage.records import Record, pack, restoring, unpack
 from botwin.twin.checkpoints import Checkpoints
+from botwin.twin.control import control_succeeds
 from botwin.twin.history import History, numbering, renumbered
 from botwin.twin.procedure import Advance, Arrival, Context, Procedure
 from botwin.twin.rewinding import copy_path, past_steps, rewind_feed, step_of, steps_kept
@@ -377,19 +377,10 @@ class BaseTwin(Readable):
 
     def _simulator_works(self) -> bool:
         """Make a control run on what the twin last took, and say whether that succeeded."""
-        task, log, estimate = self._session.task, self._session.log, self.estimate
-        if not estimate:
+        if not self.estimate:
             return False
         last = self._history.readings(int(self._state["numbers"][-1]))
-        if isinstance(task, StretchTask):
-            forcing = forcing_from(last["forcing"], len(self.problem.outputs))
-            return task.succeeds(log, estimate, Stretch(forcing))
-        point = next((run.point for run in reversed(log.runs) if run.outputs), None)
-        if point is None:  # a predictive twin keeps no runs
-            inputs = last["inputs"][~np.isnan(last["outputs"]).all(1)]
-            point = self.problem.inputs.point(inputs[-1]) | estimate
-        [(_, run)] = log.runner.run({0: point}, self._settings["seed"])
-        return run.outputs is not None
+        return control_succeeds(self.problem, self._session, self.estimate, last)
 
     @restoring()
     def _resume(self, saved: dict[str, Any] | None) -> bool:

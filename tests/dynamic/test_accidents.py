@@ -133,6 +133,13 @@ def test_the_feed_restarts_after_whatever_the_simulator_cannot_bridge(tmp_path):
         assert not any({150, 250} <= {*each} for each in calls)
 
 
+def test_a_logger_that_has_slowed_down_for_good_starves_the_twin(tmp_path):
+    with bt.Twin(room.problem(), path=tmp_path, seed=0) as twin:
+        fed_from(twin, pd.concat([QUIET[:96], QUIET[96:144:12]]), DAYS, final=True)
+        assert twin.state == "not fed"
+        assert "raise max_gap" in " ".join(str(twin).split())
+
+
 def test_a_failed_update_says_how_to_go_on():
     def simulator(t, outside, heat, leak, gain):
         return room.whole(t, outside, heat, leak, gain) if 60 not in t else np.nan

@@ -144,8 +144,8 @@ def test_a_twin_whose_latest_rows_are_not_taken_is_not_steady(column, value, cau
     table = changed(TABLE, column, range(32, 40), value)
     feed(table[:32])
     assert saved().state == "steady"
-    for _ in range(2):
-        feed(table[:40])
+    for rows in (40, 40, 0):
+        feed(table[:rows])
         assert saved().state == "not fed"
         assert cause in " ".join(str(saved()).split())
     feed(table)

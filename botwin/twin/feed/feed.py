@@ -27,7 +27,7 @@ from botwin.storage.store import Store
 from botwin.twin.feed import leaps, screening
 from botwin.twin.feed.discards import discards_of, warning_of
 from botwin.twin.feed.plan import AHEAD, EDITED, LATE, UNDATED, Plan, batches_of, unfinished
-from botwin.twin.feed.starvation import silence, why_unfed
+from botwin.twin.feed.starvation import restarts_in_vain, silence, why_unfed
 from botwin.twin.feed.taken import Rows, Taken, as_numbers
 from botwin.twin.history import History
 from botwin.twin.labels import as_label, as_number, end_of
@@ -184,6 +184,9 @@ class Feed:
         """Save what a plan has set aside, and whether the twin is being fed."""
         sources, steps = self._taken.sources, len(self._history)
         unfed = why_unfed(self._problem, plan, sources[0]["times"][0] if sources else np.inf)
+        if plan.waiting.all() and not plan.undated:  # a file just rotated, which shows nothing
+            unfed = self._history.unfed()
+        unfed = unfed or restarts_in_vain(self._history)
         if not unfed and steps and self._max_silence is not None:
             unfed = silence(end_of(self._history.step(steps - 1)), self._max_silence)
         self.record.unfed, self.record.steps = unfed, steps

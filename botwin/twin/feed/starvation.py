@@ -11,8 +11,10 @@ from botwin.problem.problem import Problem
 from botwin.problem.ranges import Array
 from botwin.twin.feed.plan import LATE, Plan
 from botwin.twin.feed.screening import has_inputs
+from botwin.twin.history import History
+from botwin.twin.set_aside import RESTARTED
 
-_FEWEST = 3  # rows that count as the latest, so that one bad row is not enough
+_FEWEST = 3  # rows that count as the latest, or restarts, so that one accident is not enough
 
 
 def why_unfed(problem: Problem, plan: Plan, first: float) -> str:
@@ -41,6 +43,21 @@ def why_unfed(problem: Problem, plan: Plan, first: float) -> str:
     read = _has_reading(problem, rows.table)[settled]
     if len(read) and not read[-count:].any() and 2 * read[:-count][-100 * count :].mean() > 1:
         return "its latest rows have no reading"
+    return ""
+
+
+def restarts_in_vain(history: History) -> str:
+    """Say that the simulator keeps starting again with no reading used, or return nothing."""
+    restarts = 0
+    for summary in map(history.step, reversed(range(len(history)))):
+        if summary["rows"]:
+            break
+        restarts += any(each["reason"] == RESTARTED for each in summary.get("set_aside", ()))
+        if restarts == _FEWEST:
+            return (
+                "its simulator keeps starting again before any reading can be used. If rows now "
+                "come less often, raise max_gap"
+            )
     return ""
 
 

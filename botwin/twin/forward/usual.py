@@ -33,7 +33,7 @@ class UsualErrors:
 
     @classmethod
     def of(cls, errors: Array, latest: int) -> Self:
-        """Describe ``n x m`` errors, robustly. If so many of the last are larger, take their size."""
+        """Describe ``n x m`` errors robustly, or by so many of the last if those are larger."""
         size = np.maximum(_size(errors[-latest:]), 1.0)
         correlation = np.zeros_like(size)
         for j, column in enumerate(errors.T):
