@@ -138,7 +138,7 @@ class BaseTwin(Readable):
         if self.problem.dynamics:
             if inputs is None:
                 raise SettingError("Give a table of the times to come, with their forcing.")
-            inputs = problem_table(self.problem, inputs, self._declared, outputs=False)
+            inputs = self._table(inputs, outputs=False)
             (forcing, filled), procedure = self._forcing(inputs), self._new_procedure()
             assert forcing is not None
             warn(*filled)
@@ -178,7 +178,7 @@ class BaseTwin(Readable):
         return self._rewind(steps_kept(self._history, time, steps))
 
     def _take(self, batch: Table, time: Any, maintenance: Any, *, restart: bool = False) -> Step:
-        table = problem_table(self.problem, batch, self._declared)
+        table = self._table(batch, outputs=True)
         if time is None and isinstance(table.index, pd.DatetimeIndex) and table.index.notna().any():
             time = table.index.max()
         try:
@@ -231,11 +231,17 @@ class BaseTwin(Readable):
         self, table: pd.DataFrame, *, restart: bool = False
     ) -> tuple[Forcing | None, list[BotwinWarning]]:
         """Check the rows of a problem with a time against those before."""
-        dynamics, before = self.problem.dynamics, self._procedure.forcing
-        if dynamics is None or table.empty:
+        if self.problem.dynamics is None or table.empty:
             return None, []
-        check_sentinels(table, values_by_name(dynamics, before), self._declared.no_data)
-        return read_forcing(self.problem, table, before, restart=restart)
+        return read_forcing(self.problem, table, self._procedure.forcing, restart=restart)
+
+    def _table(self, given: Table, *, outputs: bool) -> pd.DataFrame:
+        """Read a table of the user's, whose forcing must hold no undeclared code for no data."""
+        table = problem_table(self.problem, given, self._declared, outputs=outputs)
+        if self.problem.dynamics:
+            earlier = values_by_name(self.problem.dynamics, self._procedure.forcing)
+            check_sentinels(table, earlier, self._declared.no_data)
+        return table
 
     def _update(
         self,
@@ -308,6 +314,7 @@ class BaseTwin(Readable):
 
         numbered = numbering(numbers, procedure.step)
         onset = outcome.detection.onset if outcome.detection else None
+        forecast = None if bounds is None else prediction_table(self.problem, given.labels, bounds)
         any_run = len(runs) > before["runs"]
         step = Step(
             index=number,
@@ -318,9 +325,7 @@ class BaseTwin(Readable):
             unexplained=procedure.unexplained,
             runs=log.spent(job) if any_run else outcome.unlogged,
             missing=given.missing,
-            forecast=None
-            if bounds is None
-            else prediction_table(self.problem, given.labels, bounds),
+            forecast=forecast,
             warnings=tuple(outcome.warnings),
             _uncertainty=(self.problem.parameters, procedure.uncertainty),
             state=outcome.state,

@@ -101,6 +101,13 @@ def test_a_code_in_the_forcing_is_refused_unless_the_column_is_said_to_have_none
     assert room.fed(room.problem(), [table], no_data={"outside": []}, budget=6).estimate
 
 
+def test_a_value_that_the_whole_file_shows_to_be_no_code_is_taken(tmp_path):
+    table = QUIET[:96].assign(outside=QUIET["outside"].mask(QUIET.index == 50, 999))
+    table.loc[80, "outside"] = 1200
+    with bt.Twin(room.problem(), path=tmp_path, seed=0) as twin:
+        assert len(fed_from(twin, table, DAYS)[1]) == 4
+
+
 def test_the_feed_restarts_after_whatever_the_simulator_cannot_bridge(tmp_path):
     def simulator(t, outside, heat, leak, gain, state):
         calls.append(t)
