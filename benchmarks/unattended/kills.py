@@ -42,6 +42,14 @@ def killed(line, folder, seconds):
     return process.exitcode
 
 
+def alarms_printed(folder):
+    """Return the new alarms in the last call's summary, if it got so far."""
+    try:
+        return json.loads(Path(folder, "out.txt").read_text())["new_alarms"]
+    except ValueError:
+        return 0
+
+
 def case(kind, seed):
     rng, plant = np.random.default_rng([seed, 9]), Plant(kind, seed, DAYS)
     with tempfile.TemporaryDirectory() as folder:
@@ -51,13 +59,16 @@ def case(kind, seed):
         steps, runs = saved(state.rename(whole))
 
         # One run is killed again and again, until it ends.
-        statuses = []
+        statuses, printed = [], 0
         while not statuses or statuses[-1] < 0:
             longest = 4 * seconds / KILLS * 1.1 ** max(len(statuses) - KILLS, 0)
+            Path(folder, "out.txt").write_text("")
             statuses.append(killed(RUN, folder, rng.uniform(0, longest)))
+            printed = max(printed, alarms_printed(folder))
         again = call(RUN, folder)[1]
         same = saved(state)[0] == steps and again["set_aside"] == said["set_aside"]
-        run_faults = not (same and {*saved(state)[1]} >= {*runs} and statuses[-1] == status)
+        run_faults = not (same and {*saved(state)[1]} >= {*runs})
+        unreported = said["new_alarms"] - printed
         repeated = len(saved(state)[1]) - len(runs)
 
         def restore():
@@ -80,6 +91,9 @@ def case(kind, seed):
         "kind": kind,
         "kills of run": len(statuses) - 1,
         "runs that differ": int(run_faults),
+        "alarms": said["new_alarms"],
+        "never printed": unreported,
+        "last statuses that differ": int(statuses[-1] != status),
         "simulator runs repeated": repeated,
         "kills of rewind": rewinds,
         "rewinds that differ": rewind_faults,
