@@ -10,10 +10,13 @@ import pandas as pd
 import torch
 
 from botwin.calibration import dynamic
-from botwin.calibration.design.auto.planner import AutoPlanner
-from botwin.calibration.design.choice import planner_for
+from botwin.calibration.design.choice import gives_every_reading, planner_for
+from botwin.calibration.design.conclusion import Conclusion, conclusion_of
 from botwin.calibration.design.criteria import Factory
 from botwin.calibration.design.options import DesignOptions
+from botwin.calibration.design.paper import PaperPlanner
+from botwin.calibration.design.planner import Planner
+from botwin.calibration.design.target import PosteriorTarget
 from botwin.calibration.measurements import model_of
 from botwin.calibration.record import conclude, restore_result, still_answers
 from botwin.calibration.result import CalibrationResult, labelled
@@ -28,6 +31,8 @@ from botwin.simulation.runs import Run, record, runs_table
 from botwin.simulation.session import Session
 from botwin.simulation.workers.dispatch import Workers
 from botwin.storage.records import restoring
+from botwin.surrogate.curves import surrogate_for
+from botwin.surrogate.local import LocalSurrogate
 
 
 class Calibration:
@@ -170,14 +175,27 @@ class Calibration:
         if self._finished is not None and len(self._finished.runs) == len(self._runs):
             result = self._finished
         else:
-            first, device = self._loop.first, self._planner.surrogate.device
+            surrogate = self._planner.surrogate
             saved = conclude(
-                self._planner, first, self._rows, self._missing, self._declared, self._filled
+                surrogate,
+                self._conclusion(),
+                seed=self._options.seed,
+                first_run=self._loop.first,
+                rows=self._rows,
+                missing=self._missing,
+                declared=self._declared,
+                earlier=self._filled,
             )
-            result = restore_result(self._problem, self._runs, saved, device)
+            result = restore_result(self._problem, self._runs, saved, surrogate.device)
             self._session.save("calibration", saved)
         warn(*result.warnings)
         return labelled(result, self._session.labels)
+
+    def _conclusion(self) -> Conclusion:
+        if isinstance(self._planner, PaperPlanner):
+            return self._planner.conclusion()
+        self._planner.catch_up()
+        return conclusion_of(self._planner.target)
 
     def _bound(self, data: Table) -> tuple[Problem, Table, list[BotwinWarning]]:
         """Return what is calibrated: for a problem with a time, its curves over this record."""
@@ -217,15 +235,19 @@ class Calibration:
         if auto:  # so that shuffled rows give the very same answer
             self._rows = self._rows.sorted()
         model = model_of(problem, self._rows, auto=auto)
-        self._planner = planner_for(
-            problem, runs, model, self._options, published=self._published, **self._emulation
+        local = auto and gives_every_reading(problem)
+        surrogate = (LocalSurrogate if local else surrogate_for)(problem, **self._emulation)
+        surrogate.runs = runs
+        make = PaperPlanner if self._published else planner_for
+        self._planner: PaperPlanner | Planner[PosteriorTarget] = make(
+            surrogate, model, self._options
         )
         self._loop = self._session.begin(job, self._planner, runs, self._options.budget)
         self._finished = self._finished_in_format_1(in_order, auto=auto)
         if self._finished is not None:
             self._catch_up()
             self._loop.limit = len(runs)
-        if isinstance(self._planner, AutoPlanner):
+        if isinstance(self._planner, Planner):
             self._planner.limit = self._loop.limit
 
     @restoring()

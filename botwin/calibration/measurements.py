@@ -1,6 +1,5 @@
 """From a table to the measurements that a calibration fits, and from its fit back to a table."""
 
-import math
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -43,9 +42,7 @@ def model_of(problem: Problem, observed: Observations, *, auto: bool) -> Observa
     )
     if observed.sd is not None:
         uniform = (observed.sd == observed.sd[0]).all()
-        return replace(
-            model, shape=observed.sd[0] if uniform else observed.sd, prior_sample_size=math.inf
-        )
+        return replace(model, shape=observed.sd[0] if uniform else observed.sd, known=True)
     if blind := outputs[~(seen & (observed.side == 0)).any(0)].tolist():
         raise DataError(
             f"Every reading of {listing(blind)} is beyond a limit, so its noise cannot be learned. "

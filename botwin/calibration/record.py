@@ -1,21 +1,19 @@
 """From a finished design to a result, by way of the form in which it is saved."""
 
-import math
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
 
 from botwin import errors
-from botwin.calibration.design.auto.planner import AutoPlanner
-from botwin.calibration.design.planner import CalibrationPlanner
+from botwin.calibration.design.conclusion import Conclusion
 from botwin.calibration.design.settings import ACCEPTABLE
 from botwin.calibration.inference.checks import check_calibration
+from botwin.calibration.inference.density import Widening
 from botwin.calibration.inference.discrepancy import with_discrepancy
-from botwin.calibration.inference.estimate import estimate, prior_precision
-from botwin.calibration.inference.likelihood import Widening
+from botwin.calibration.inference.estimate import estimate
 from botwin.calibration.inference.observations.checks import check_residuals, describe
 from botwin.calibration.inference.observations.model import ObservationModel
 from botwin.calibration.inference.posterior import Posterior
@@ -31,12 +29,16 @@ from botwin.simulation.runs import Run, runs_table
 from botwin.storage.records import pack, restoring, unpack
 from botwin.surrogate.curves import surrogate_for
 from botwin.surrogate.local import LocalSurrogate
+from botwin.surrogate.surrogate import Surrogate
 
 _INTERPOLATING = 0.7  # the discrepancy's variance at the readings, over the noise's
 
 
 def conclude(
-    planner: CalibrationPlanner | AutoPlanner,
+    surrogate: Surrogate,
+    conclusion: Conclusion,
+    *,
+    seed: int,
     first_run: int,
     rows: Observations,
     missing: int,
@@ -44,10 +46,9 @@ def conclude(
     earlier: Sequence[errors.BotwinWarning] = (),
 ) -> dict[str, Any]:
     """Return all that a result is made of, as plain values, with any ``earlier`` warnings."""
-    conclusion = planner.conclusion()
-    surrogate, observed, problem = planner.surrogate, planner.observed, planner.surrogate.problem
-    fit, learner = conclusion.fit, planner.noise
-    noise = observed.typical(fit)
+    problem, fit, learner = surrogate.problem, conclusion.fit, conclusion.noise
+    observed = learner.observed
+    noise = observed.typical(fit.residuals, fit.scale)
     with serial_blas():
         findings = learner.findings(surrogate, fit, conclusion.widening.variance)
     found = [*earlier, *check_residuals(problem, learner, findings, fit, rows.labels)]
@@ -62,9 +63,7 @@ def conclude(
                 "readings, and the answer depends on that. Give it with the setting noise."
             )
         )
-    elif (
-        not math.isinf(observed.prior_sample_size) and observed.seen.sum() <= problem.parameters.dim
-    ):
+    elif not observed.known and observed.seen.sum() <= problem.parameters.dim:
         # The fit is exact whatever the noise, so its prior is set by the outputs' own spread.
         scale = np.broadcast_to(0.01 * surrogate.slices(observed.X).spread, fit.scale.shape)
         fit, noise = replace(fit, scale=scale, discrepancy=None), np.full_like(noise, np.nan)
@@ -74,7 +73,7 @@ def conclude(
                 "the intervals mean little. Give it with the setting noise."
             )
         )
-    elif fit.discrepancy is not None and not math.isinf(observed.prior_sample_size):
+    elif fit.discrepancy is not None and not observed.known:
         free = np.mean(fit.discrepancy.variance(observed.X) / fit.scale**2, axis=0) > _INTERPOLATING
         if names := np.array(problem.outputs)[free].tolist():
             found.append(
@@ -88,12 +87,12 @@ def conclude(
         "version": problem.version,
         "forcing": problem.forcing and pack("forcing", problem.forcing),
         "runs": len(surrogate.runs),
-        "seed": planner.options.seed,
+        "seed": seed,
         "estimate": problem.parameters.point(fit.theta),
         "noise": dict(zip(problem.outputs, noise.tolist(), strict=True)),
         "converged": bool(conclusion.converged),
         "verified": bool(conclusion.verified),
-        "widening": asdict(conclusion.widening),
+        "widening": pack("widening", conclusion.widening),
         "notes": [*describe(problem, observed), *conclusion.notes],
         "rows": saved_rows(rows, np.column_stack([each.outliers for each in findings])),
         "noise_columns": {k: v for k, v in declared.noise.items() if isinstance(v, str)},
@@ -136,7 +135,7 @@ def restore_result(
             observed,
             fit,
             saved["seed"],
-            saved["widening"] and Widening(**saved["widening"]),
+            saved["widening"] and Widening(**unpack("widening", saved["widening"])),
         ),
         verified=saved["verified"],
         _notes=tuple(saved["notes"]),
@@ -157,11 +156,11 @@ def still_answers(
     same = (
         _alike(old.X, observed.X)
         and _alike(old.Y, observed.Y)
-        and old.prior_sample_size == observed.prior_sample_size
+        and old.known == observed.known
         and not np.any(observed.side)
         and _alike(old.shape, observed.shape)
         and (fit.discrepancy is not None) == discrepancy
-        and np.allclose(fit.prior, prior_precision(space), rtol=0.01)
+        and np.allclose(fit.prior, space.prior_precision, rtol=0.01)
         and space.allows(fit.theta[None])[0]
     )
     if not same or not space.has_prior:

@@ -1,5 +1,6 @@
 """Measurements and fits, to and from their records."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -28,7 +29,8 @@ def measurements_record(observed: ObservationModel) -> Record:
         for e in observed.noises
     ]
     given = observed.given and measurements_record(observed.given)
-    return pack("measurements", observed, noises=noises, given=given)
+    belief = math.inf if observed.known else 0.0
+    return pack("measurements", observed, prior_sample_size=belief, noises=noises, given=given)
 
 
 def measurements_from(record: Record) -> ObservationModel:
@@ -40,6 +42,7 @@ def measurements_from(record: Record) -> ObservationModel:
         noises.append(Noise(**each))
     values["given"] = values["given"] and measurements_from(values["given"])
     values["noises"] = tuple(noises)
+    values["known"] = math.isinf(values.pop("prior_sample_size"))
     return ObservationModel(**values)
 
 

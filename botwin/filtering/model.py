@@ -215,7 +215,7 @@ class StateSpace:
         return cls(
             space,
             moving=np.ones(space.dim, dtype=bool),
-            diffuse=1 / space.prior_peak[1],
+            diffuse=1 / space.prior_precision,
             spread=spread,
             stated=np.zeros(m, dtype=bool),
             rounding=np.zeros(m),
@@ -242,10 +242,9 @@ class StateSpace:
         A uniform prior is a Gaussian of its variance, centred on ``theta`` so that it has no pull.
         """
         layout, space, known = self.layout, self.space, self.variances
-        informative = np.array([space[name].prior is not None for name in space.free])
         median = space.from_prior(np.full((1, space.dim), 0.5))[0]
         mean = np.zeros(layout.size)
-        mean[layout.value] = theta + informative * space.difference(median, theta)
+        mean[layout.value] = theta + space.believed * space.difference(median, theta)
         variance = np.zeros(layout.size)
         variance[layout.value] = self.diffuse
         variance[layout.level] = ~self.stated
@@ -255,7 +254,10 @@ class StateSpace:
         if batch.memory is not None:
             mean[layout.output] = batch.memory.output
             variance[layout.output] = batch.memory.jacobian**2 @ variance[layout.value]
-        return mean, np.diag(variance)
+        covariance, deviation = np.diag(variance), np.sqrt(self.diffuse)
+        values = np.ix_(layout.value, layout.value)
+        covariance[values] = space.prior_correlation * np.outer(deviation, deviation)
+        return mean, covariance
 
     def transition(self, elapsed: Array) -> Transition:
         """Return the step over each of ``T`` times, if no event comes between."""
@@ -362,7 +364,7 @@ class StateSpace:
         weighted = jacobian * (batch.seen / (batch.size * self.variances.noise) ** 2)[..., None]
         precision = np.tensordot(weighted, jacobian, ((0, 1), (0, 1)))
         overlap = (weighted.T @ self.basis(batch)).reshape(self.space.dim, -1)
-        return np.linalg.solve(precision + np.diag(self.space.prior_peak[1]), overlap)
+        return np.linalg.solve(precision + np.diag(self.space.prior_precision), overlap)
 
     def simulated(self, batch: Batch, state: Array, prediction: Prediction) -> tuple[Array, Array]:
         """Return the simulator's ``h x n x m`` outputs in ``h`` states, and their derivatives.

@@ -82,7 +82,7 @@ class PlainForecasts:
         design = (jacobian / scales[..., None])[used]
         errors = ((batch.Y - means[2:]) / scales)[:, used]
         self.precisions = _MEMORIES[:, None, None] * self.precisions + design.T @ design
-        ridge = settings.DAMPING * np.diag(space.prior_peak[1])
+        ridge = settings.DAMPING * np.diag(space.prior_precision)
         steps = np.linalg.solve(self.precisions + ridge, (errors @ design)[..., None])[..., 0]
         moved = np.vstack([self.thetas[0], theta, space.confine(self.thetas[2:] + steps)])
         means += np.einsum("nmp,ep->enm", jacobian, space.difference(moved, self.thetas))

@@ -33,7 +33,7 @@ class Resolution:
     def of(cls, model: StateSpace, batches: Sequence[Batch]) -> Self:
         """Judge from some linearised batches."""
         variances = standard_errors(model, batches) ** 2
-        visible = variances * model.space.prior_peak[1] < _VISIBLE**2
+        visible = variances * model.space.prior_precision < _VISIBLE**2
 
         # Beside tangents from other parameters, any bias would seem distinct.
         moves = [model.space.difference(each.linear.at, batches[-1].linear.at) for each in batches]
@@ -58,4 +58,4 @@ def standard_errors(model: StateSpace, batches: Sequence[Batch]) -> Array:
         alike = np.maximum(alike, model.inflation)
         scaled = batch.linear.jacobian / (batch.size * known.noise * np.sqrt(alike))[..., None]
         information.append((scaled[batch.seen] ** 2).sum(0))
-    return 1 / np.sqrt(np.mean(information, axis=0) + model.space.prior_peak[1])
+    return 1 / np.sqrt(np.mean(information, axis=0) + model.space.prior_precision)

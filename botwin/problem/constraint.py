@@ -22,24 +22,12 @@ class Constraint:
     """
 
     def __init__(self, function: Callable[..., Any], parameters: Sequence[str]) -> None:
-        try:
-            arguments = inspect.signature(function).parameters.values()
-        except (TypeError, ValueError):
+        if not callable(function):
             raise SettingError(
                 f"constraint must be a function like lambda lo, hi: lo <= hi, not {function!r}."
-            ) from None
-        takes_all = any(each.kind is each.VAR_KEYWORD for each in arguments)
-        named = {each.name: each for each in arguments if each.kind is not each.VAR_KEYWORD}
-        for name, each in named.items():
-            if name not in parameters and each.default is each.empty:
-                raise SettingError(
-                    f"The constraint takes {name!r}, which is not among the parameters, "
-                    f"{listing(parameters)}." + suggestion(name, parameters)
-                )
+            )
         self._function = function
-        self._names = [name for name in parameters if takes_all or name in named]
-        if not self._names:
-            raise SettingError(f"The constraint must take some of {listing(parameters)} by name.")
+        self._names = named_arguments("constraint", function, parameters)
 
     def __call__(self, columns: Mapping[str, NDArray[Any]]) -> NDArray[np.bool_]:
         """Return the mask of the valid rows."""
@@ -60,6 +48,28 @@ class Constraint:
                 "Write it as a comparison, like lambda lo, hi: lo <= hi."
             )
         return bool(verdict)
+
+
+def named_arguments(
+    what: str, function: Callable[..., Any], parameters: Sequence[str]
+) -> list[str]:
+    """Return the parameters that a user's function takes by name. ``what`` it is goes in errors."""
+    try:
+        arguments = list(inspect.signature(function).parameters.values())
+    except (TypeError, ValueError):
+        arguments = []
+    takes_all = any(each.kind is each.VAR_KEYWORD for each in arguments)
+    named = {each.name: each for each in arguments if each.kind is not each.VAR_KEYWORD}
+    for name, each in named.items():
+        if name not in parameters and each.default is each.empty:
+            raise SettingError(
+                f"The {what} takes {name!r}, which is not among the parameters, "
+                f"{listing(parameters)}." + suggestion(name, parameters)
+            )
+    names = [name for name in parameters if takes_all or name in named]
+    if not names:
+        raise SettingError(f"The {what} must take some of {listing(parameters)} by name.")
+    return names
 
 
 def valid_points(allows: Callable[[NDArray[Any]], NDArray[Any]], dim: int) -> NDArray[Any]:

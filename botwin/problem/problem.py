@@ -14,6 +14,7 @@ from botwin.errors import SettingError, listing
 from botwin.problem.constraint import Constraint
 from botwin.problem.dynamics import STATE, Adaptable, Date, Dynamics, Span
 from botwin.problem.grid import Curve
+from botwin.problem.joint import JointPrior
 from botwin.problem.ranges import Array, RangeLike, Space
 from botwin.problem.settings import check_timeout
 
@@ -55,6 +56,10 @@ class Problem:
         max_gap: The longest gap in the forcing that is filled. By default, ten usual steps.
         constraint: A function of some of the parameters, by name, that returns False for a
             combination that is not valid. No run, estimate or draw is made there.
+        prior: A belief about several parameters together, in the user's units: a multivariate
+            SciPy or torch distribution of all the free ones, in their order; a mapping like
+            ``{("a", "b"): distribution}``; or a function of some of them, by name, that returns
+            their log density. It multiplies any prior of a `Range`.
         stochastic: Whether equal arguments can give different outputs. By default, whether the
             simulator takes ``rng``.
         vectorized: Call the simulator with an array for each name, a row to a run.
@@ -92,6 +97,7 @@ class Problem:
         warmup: Span | None = None,
         max_gap: Span | None = None,
         constraint: Callable[..., Any] | None = None,
+        prior: Any = None,
         stochastic: bool | None = None,
         vectorized: bool = False,
         timeout: float | None = None,
@@ -134,6 +140,10 @@ class Problem:
         if constraint is not None:
             self.space.constraint = Constraint(constraint, list(self.parameters))
             self.parameters.constraint = self.space.constraint
+        if prior is not None:
+            self.space.joint = JointPrior(prior, list(self.parameters), self.parameters.free)
+            self.parameters.joint = self.space.joint
+            _ = self.parameters.prior_root  # so that a prior which cannot be used is refused now
         if isinstance(simulator, Adaptable):
             simulator = simulator.adapted(self)
         self.simulator = simulator

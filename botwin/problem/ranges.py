@@ -13,9 +13,12 @@ from numpy.typing import NDArray
 from botwin.errors import SettingError
 from botwin.problem import priors
 from botwin.problem.constraint import Constraint, valid_points, walked
+from botwin.problem.joint import JointPrior, annealed, convex_quadratic
 
 Array: TypeAlias = NDArray[Any]
 
+RANGE_PRECISION = 12.0  # of a uniform on the unit interval: all that is known without data
+_WORST = 1e12  # nats, in place of infinity
 _PRIOR_POINTS = 2**14
 _PRIOR_TAIL = 1e-4  # the mass on either side of a prior's bulk
 
@@ -31,9 +34,9 @@ class Range:
         high: The greatest value.
         log: Treat every decade alike. Both bounds must be positive.
         periodic: The two bounds are the same point, as 0° and 360° are.
-        prior: For a parameter, a SciPy distribution or a function that gives the log density of an
-            array, in the user's units. It is cut off at the bounds. By default it is uniform, or
-            uniform in the log.
+        prior: For a parameter, a SciPy or torch distribution, or a function that gives the log
+            density of an array, in the user's units. It is cut off at the bounds. By default it is
+            uniform, or uniform in the log.
 
     Examples:
         >>> Range(0, 360, periodic=True)
@@ -63,6 +66,7 @@ class Space(Mapping[str, Range]):
         free: The names that are not fixed, in the order of the cube's dimensions.
         periodic: For each dimension, whether it wraps around.
         constraint: The rule that valid points obey, if there is one.
+        joint: The prior of several members together, if there is one. Set it before any use.
     """
 
     def __init__(self, ranges: Mapping[str, RangeLike]) -> None:
@@ -70,6 +74,7 @@ class Space(Mapping[str, Range]):
         self.free = tuple(name for name, each in self._ranges.items() if not each.fixed)
         self.periodic = np.array([self[name].periodic for name in self.free], dtype=bool)
         self.constraint: Constraint | None = None
+        self.joint: JointPrior | None = None
 
     def __getitem__(self, name: str) -> Range:
         return self._ranges[name]
@@ -127,30 +132,70 @@ class Space(Mapping[str, Range]):
             columns[self.free[i]] = each.low + ends[:, i] * (each.high - each.low)
         return {name: (float(low), float(high)) for name, (low, high) in columns.items()}
 
+    @cached_property
+    def believed(self) -> Array:
+        """The mask of the dimensions whose prior is not uniform in the cube."""
+        return np.array([self[name].prior is not None for name in self.free]) | self._jointly
+
     @property
     def has_prior(self) -> bool:
-        """Whether any free member has a prior that is not uniform in the cube."""
-        return any(self[name].prior is not None for name in self.free)
+        """Whether any is."""
+        return bool(self.believed.any())
 
     def log_prior(self, cube: Array) -> Array:
-        """Return each dimension's log prior density in the cube, up to a constant: ``n x dim``."""
-        logs = np.zeros_like(cube)
-        if self.has_prior:
-            columns = self.from_cube(cube)
-            for i, name in enumerate(self.free):
-                if (each := self[name]).prior is not None:
-                    logs[:, i] = priors.log_density(each.prior, columns[name])
-                    logs[:, i] += np.log(columns[name]) if each.log else 0.0
-        return logs
+        """Return the log prior density at ``n x dim`` points of the cube, up to a constant."""
+        return self._own_logs(cube).sum(1) + self._joint_logs(cube)
+
+    def penalty(self, cube: Array) -> Array:
+        """Return what the prior adds to the cost of ``n x dim`` points. It is always finite."""
+        if not self.has_prior:
+            return np.zeros(len(cube))
+        return (self._own_residuals(cube) ** 2).sum(1) / 2 + self._joint_penalty(cube)
+
+    def penalty_quadratic(self, point: Array) -> tuple[Array, Array]:
+        """Return the gradient of `penalty` at one point, and a ``dim x dim`` convex curvature.
+
+        Each dimension's own prior is written as a squared residual, whose Gauss-Newton curvature
+        suits heavy tails too. A joint prior is differenced.
+        """
+        if not self.has_prior:
+            return np.zeros(self.dim), np.zeros((self.dim, self.dim))
+        step = 1e-7 * self.widths
+        here, ahead, behind = self._own_residuals(point + np.array([0 * step, step, -step]))
+        slopes = (ahead - behind) / (2 * step)
+        gradient, curvature = slopes * here, np.diag(slopes**2)
+        if self.joint is None:
+            return gradient, curvature
+        step = 1e-3 * self.widths
+        centre = np.where(self.periodic, point, point.clip(2 * step, 1 - 2 * step))
+        slope, bend = convex_quadratic(self._joint_penalty, centre, step)
+        return gradient + slope + bend @ (point - centre), curvature + bend
 
     @cached_property
-    def prior_peak(self) -> tuple[Array, Array]:
-        """The highest `log_prior` in each dimension, and the prior's precision in the cube."""
+    def prior_precision(self) -> Array:
+        """Each dimension's prior precision in the cube."""
+        if not self.has_prior:
+            return np.full(self.dim, RANGE_PRECISION)
         cube, logs = self._prior_table
         weights = np.exp(logs - logs.max(0))
         gaps = self.difference(cube, cube[logs.argmax(0), range(self.dim)])
         gaps -= np.average(gaps, axis=0, weights=weights)
-        return logs.max(0), 1 / (np.average(gaps**2, axis=0, weights=weights) + 1e-26)
+        return 1 / (np.average(gaps**2, axis=0, weights=weights) + 1e-26)
+
+    @cached_property
+    def prior_correlation(self) -> Array:
+        """The ``dim x dim`` correlations of the prior in the cube."""
+        correlation = np.eye(self.dim)
+        if self._jointly.sum() > 1:
+            joint = np.ix_(self._jointly, self._jointly)
+            correlation[joint] = np.corrcoef(self._joint_sample[:, self._jointly].T)
+        return correlation
+
+    @cached_property
+    def prior_root(self) -> Array:
+        """A ``dim x dim`` square root of the prior's covariance in the cube."""
+        correlation = self.prior_correlation + 1e-12 * np.eye(self.dim)
+        return np.linalg.cholesky(correlation) / np.sqrt(self.prior_precision)[:, None]
 
     @cached_property
     def bulk(self) -> Array:
@@ -164,13 +209,12 @@ class Space(Mapping[str, Range]):
         return self.bulk[1] - self.bulk[0]
 
     def from_prior(self, shares: Array) -> Array:
-        """Map ``n x dim`` uniform points to points of the cube that follow the prior."""
+        """Map ``n x dim`` uniform points to points of the cube that follow each marginal prior."""
         points = np.array(shares)
-        for i, name in enumerate(self.free):
-            if self[name].prior is not None:
-                cube, logs = (each[:, i] for each in self._prior_table)
-                mass = np.exp(logs - logs.max()).cumsum()
-                points[:, i] = np.interp(shares[:, i], mass / mass[-1], cube)
+        for i in np.flatnonzero(self.believed):
+            cube, logs = (each[:, i] for each in self._prior_table)
+            mass = np.exp(logs - logs.max()).cumsum()
+            points[:, i] = np.interp(shares[:, i], mass / mass[-1], cube)
         return points
 
     def contains(self, cube: Array) -> Array:
@@ -198,14 +242,57 @@ class Space(Mapping[str, Range]):
     def _valid_shares(self) -> Array:
         return valid_points(self._allows_shares, self.dim)
 
+    @property
+    def _jointly(self) -> Array:
+        """The mask of the dimensions that the joint prior is about."""
+        return np.isin(self.free, self.joint.names if self.joint else [])
+
+    def _own_logs(self, cube: Array) -> Array:
+        """Return each dimension's own log density in the cube: ``n x dim``."""
+        logs = np.zeros_like(cube)
+        if not self.has_prior:
+            return logs
+        columns = self.from_cube(cube)
+        for i in np.flatnonzero(self.believed):
+            each, values = self[self.free[i]], columns[self.free[i]]
+            if each.prior is not None:
+                logs[:, i] = priors.log_density(each.prior, values)
+            if each.log:  # a prior is a density in the user's units
+                logs[:, i] += np.log(values)
+        return logs
+
+    def _own_residuals(self, cube: Array) -> Array:
+        peaks = self._own_table[1].max(0)
+        return np.sqrt(2 * (peaks - self._own_logs(cube)).clip(0, _WORST))
+
+    def _joint_logs(self, cube: Array) -> Array:
+        return np.zeros(len(cube)) if self.joint is None else self.joint(self.from_cube(cube))
+
+    def _joint_penalty(self, cube: Array) -> Array:
+        return np.minimum(-self._joint_logs(cube), _WORST)
+
+    @cached_property
+    def _joint_sample(self) -> Array:
+        assert self.joint is not None
+        return annealed(self.log_prior, self.dim, self.joint.names)
+
     @cached_property
     def _prior_table(self) -> tuple[Array, Array]:
+        """Return values along each dimension, and the log weights of its marginal prior there."""
+        cube, logs = self._own_table
+        if self.joint is None:
+            return cube, logs
+        quantiles = np.quantile(self._joint_sample, np.linspace(0, 1, len(cube)), axis=0)
+        return np.where(self._jointly, quantiles, cube), np.where(self._jointly, 0.0, logs)
+
+    @cached_property
+    def _own_table(self) -> tuple[Array, Array]:
         """Return a grid in each dimension, zoomed in on a narrow prior, and its log densities."""
         shares = np.linspace(0, 1, _PRIOR_POINTS + 2)[1:-1, None]
         low, high = np.zeros(self.dim), np.ones(self.dim)
         for _ in range(4):
             cube, step = low + shares * (high - low), (high - low) / _PRIOR_POINTS
-            logs = self.log_prior(cube)
+            logs = self._own_logs(cube)
             held = np.ma.array(cube, mask=logs < logs.max(0) - 30)
             first, last = held.min(0).data - step, held.max(0).data + step
             if not (narrow := last - first < 0.02 * (high - low)).any():

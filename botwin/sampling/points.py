@@ -74,3 +74,19 @@ def matrix_root(covariance: Array) -> Array:
     """Return the symmetric square root, which unlike others moves smoothly with the matrix."""
     values, vectors = np.linalg.eigh(covariance)
     return (vectors * np.sqrt(values.clip(0))) @ vectors.T
+
+
+def farthest_first(X: Array, count: int) -> tuple[Array, Array]:
+    """Cluster ``n x q`` points by Gonzalez's method, into at most ``count`` clusters.
+
+    Returns:
+        The rows of the centres, and the number of each row's nearest centre.
+    """
+    centres, cluster = [0], np.zeros(len(X), dtype=int)
+    distance = ((X - X[0]) ** 2).sum(1)
+    while len(centres) < count and distance.max() > 0:
+        centres.append(int(distance.argmax()))
+        new = ((X - X[centres[-1]]) ** 2).sum(1)
+        cluster[new < distance] = len(centres) - 1
+        distance = np.minimum(distance, new)
+    return np.array(centres), cluster

@@ -76,8 +76,7 @@ class DesignLoop:
 
     def tell(self, run: Run) -> None:
         """Record a run, whether or not it was asked for."""
-        if run.fatal:
-            raise SimulatorError(f"At {dict(run.point)}: {run.error}")
+        unless_fatal(run)
         # An exact match goes first, since several points may be near enough to pass for it.
         for point in [run.point] if run.point in self.pending else self.pending:
             if self._task.same(point, run.point):
@@ -92,6 +91,13 @@ class DesignLoop:
                 for run in log.make(points, seed, count):
                     self.tell(run)
                 self.pending.clear()  # a replayed run may lie elsewhere, under other settings
+
+
+def unless_fatal(run: Run) -> Run:
+    """Return a run, or raise its error if no other run could do better."""
+    if run.fatal:
+        raise SimulatorError(f"At {dict(run.point)}: {run.error}")
+    return run
 
 
 def require_successes(runs: Sequence[Run], least: int) -> None:

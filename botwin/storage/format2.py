@@ -36,6 +36,11 @@ def summary(old: Record) -> Record:
     return {"state": state} | old | ({"drift": drift} if "drift" in old else {})
 
 
+def calibration(old: Record) -> Record:
+    """Convert a finished calibration, which kept none of its design's draws."""
+    return old | {"widening": old["widening"] and old["widening"] | {"draws": None}}
+
+
 def last_smoothed(twin: Record) -> list[Record]:
     """Return the window's smoothed parameters, by the numbers of their steps."""
     procedure, numbers = twin["procedure"], twin["numbers"]

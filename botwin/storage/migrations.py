@@ -18,6 +18,8 @@ def _from_1(store: "Store") -> None:
 
 
 def _from_2(store: "Store") -> None:
+    if (calibration := store.read("calibration")) is not None:
+        store.write("calibration", format2.calibration(calibration))
     if (twin := store.read("twin")) is None:
         return
     rows = store.query("SELECT step, summary FROM steps ORDER BY step")

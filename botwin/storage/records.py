@@ -31,6 +31,7 @@ _LAYOUTS = {
     "patch": "anchor others change logs",
     # A calibration's parts.
     "measurements": "X Y shape prior_sample_size least_noise side times noises reweighting given",
+    "widening": "variance error draws",
     "noise": "used side size values axis growth",
     "axis": "along position series",
     "growth": "driver ends u knots most",

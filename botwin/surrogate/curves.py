@@ -44,6 +44,15 @@ class CurveSurrogate(Surrogate):
             self._components = Components(**{k: self.tensor(v) for k, v in parts.items()})
         super().restore(runs, state)
 
+    def errors_of(self, place: int) -> list[Array]:
+        """As for `Surrogate`, summed over each output's points, with what the components miss."""
+        parts, curves = self._components, self._curves(self.runs[place : place + 1])
+        whole = (curves - parts.mean).square().sum((0, 2))
+        kept = parts.scores(curves).square().view(len(whole), -1).sum(1)
+        missed = (whole - kept).clamp_min(0) * (not self.problem.stochastic)
+        errors, variances = super().errors_of(place)
+        return [errors + missed.cpu().numpy(), variances + parts.leftover.sum(1).cpu().numpy()]
+
     def diagnose(self) -> EmulatorDiagnostics:
         """Cross-validate whole curves."""
         emulator, m = self.emulator, len(self.problem.outputs)

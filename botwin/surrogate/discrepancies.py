@@ -45,6 +45,13 @@ class Discrepancies:
         """Return the ``k x m`` variances at ``k x q`` inputs."""
         return torch.stack([part.variance(self._tensor(X)) for part in self.parts], 1).cpu().numpy()
 
+    def total_variances(self) -> Array:
+        """Return the ``n x m`` variances of the noise and the discrepancy together."""
+        variances = np.ones(self.seen.shape)
+        for j, part in enumerate(self.parts):
+            variances[self.seen[:, j], j] = part.covariance.diagonal.cpu().numpy()
+        return variances
+
     def kernel(self, a: Tensor, b: Tensor) -> Tensor:
         """Return the ``m x a x b`` prior covariances."""
         return torch.stack([part.kernel(a, b) for part in self.parts])

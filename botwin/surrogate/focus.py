@@ -11,8 +11,8 @@ from botwin.surrogate.compression import band_around, log_slope
 from botwin.surrogate.surrogate import Surrogate
 
 
-def focused(surrogate: Surrogate, centres: Array, Y: Array) -> Surrogate:
-    """Return the surrogate with its outputs compressed or not, as best predicts the nearer runs.
+def refocus(surrogate: Surrogate, centres: Array, Y: Array) -> bool:
+    """Compress the outputs or not, as best predicts the nearer runs. Say whether that is new.
 
     Args:
         surrogate: One of single readings.
@@ -20,7 +20,7 @@ def focused(surrogate: Surrogate, centres: Array, Y: Array) -> Surrogate:
         Y: The ``n x m`` readings.
     """
     if (band := band_around(Y)) is None:
-        return surrogate
+        return False
     space = surrogate.problem.parameters
     gaps = space.difference(surrogate.parameters[~surrogate.failed, None], centres) / space.widths
     distances = (gaps**2).sum(-1).min(1)
@@ -31,4 +31,7 @@ def focused(surrogate: Surrogate, centres: Array, Y: Array) -> Surrogate:
         logs = -3 * np.log1p((Z - mean) ** 2 / variance / 5) - np.log(variance) / 2  # of a t
         return float((logs + log_slope(Z, each.band)).sum())
 
-    return max(surrogate, surrogate.with_band(band if surrogate.band is None else None), key=score)
+    other = surrogate.with_band(band if surrogate.band is None else None)
+    if better := score(other) > score(surrogate):
+        surrogate.become(other)
+    return better

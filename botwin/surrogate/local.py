@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from botwin.models import Emulator, EmulatorDiagnostics
-from botwin.models.gp.local import LocalEmulator
+from botwin.models.gp.anchored import AnchoredGP
 from botwin.problem.grid import interpolate
 from botwin.problem.ranges import Array
 from botwin.sampling.points import evenly
@@ -21,7 +21,7 @@ from botwin.surrogate.surrogate import Surrogate
 _NEIGHBOURS = 8, 40, 320  # runs in a patch: for each parameter and one more; at least; at most
 _FIRST_FIT, _REFIT = 30, 8  # evaluations of the evidence, from the prior and from the last fit
 _APART = 0.05  # of a range, beyond which an earlier patch is of another place
-_SHOWN = 200  # points of a curve that are cross-validated
+_SHOWN, _TESTED = 200, 2000  # points of a curve that are cross-validated, and that test a run
 _NONE = 1e-12  # of the largest change in the outputs: what arithmetic makes of no change
 
 
@@ -37,7 +37,7 @@ def _squared_sizes(changes: Array) -> Array:
 
 
 class Patch:
-    """A `LocalEmulator` around one run, with arrays in the unit cube.
+    """An `AnchoredGP` around one run, with arrays in the unit cube.
 
     Args:
         surrogate: The runs.
@@ -45,8 +45,8 @@ class Patch:
         anchor: The place of the run at its centre.
         others: The places of the other runs that it learns from.
         change: The squared sizes of their outputs' changes from the anchor's.
-        logs: As for `LocalEmulator`.
-        local: As for `LocalEmulator`.
+        logs: As for `AnchoredGP`.
+        local: As for `AnchoredGP`.
     """
 
     def __init__(
@@ -62,9 +62,7 @@ class Patch:
     ) -> None:
         self.anchor, self.others, self._change, self.centre = anchor, others, change, theta[anchor]
         self._space, self._tensor = surrogate.problem.parameters, surrogate.tensor
-        self.model = LocalEmulator(
-            self.points(theta[others]), self._tensor(change), logs, local=local
-        )
+        self.model = AnchoredGP(self.points(theta[others]), self._tensor(change), logs, local=local)
 
     @classmethod
     def around(
@@ -114,10 +112,10 @@ class Patch:
         return self.model.features(self.points(theta)).cpu().numpy()
 
     @torch.inference_mode()
-    def features_and_variance(self, theta: Array) -> tuple[Array, Array]:
-        """Return them with the ``g`` factors on the coefficients' mean square."""
-        features = self.model.features(X := self.points(theta))
-        return features.cpu().numpy(), self.model.variance(X, features).cpu().numpy()
+    def variance(self, theta: Array) -> Array:
+        """Return the ``g`` factors on the coefficients' mean square that give the variance."""
+        X = self.points(theta)
+        return self.model.variance(X, self.model.features(X)).cpu().numpy()
 
     @torch.inference_mode()
     def slopes(self, theta: Array) -> Array:
@@ -130,6 +128,14 @@ class Patch:
         return pack("patch", self, change=self._change, logs=self.model.logs)
 
 
+def nearest_patch(patches: Sequence[Patch], theta: Array) -> list[tuple[int, Array]]:
+    """Share out ``g x p`` parameters. Return the number of each patch in use, and its mask."""
+    if len(patches) == 1:
+        return [(0, np.ones(len(theta), dtype=bool))]
+    which = np.argmin([(each.offsets(theta) ** 2).sum(1) for each in patches], axis=0)
+    return [(i, which == i) for i in np.unique(which).tolist()]
+
+
 class LocalSurrogate(Surrogate):
     """Answers from the nearest of its patches, which a planner supplies.
 
@@ -138,11 +144,18 @@ class LocalSurrogate(Surrogate):
     """
 
     engine = "local"
+    resolution = 1e-6
+    least_inflation = 0.25  # each trial is a whole curve, so a few say much
 
     def __init__(self, *arguments: Any, **options: Any) -> None:
         super().__init__(*arguments, **options)
         self.patches: list[Patch] = []
         self._outputs: dict[int, Array] = {}
+
+    @property
+    def fewest_trials(self) -> int:
+        """As for `Surrogate`. Its error differs with the direction from the anchor."""
+        return min(self.problem.parameters.dim + 2, 6)
 
     def plain_emulator(self) -> Emulator:
         """Fit a stationary emulator of all the runs, which the patches do without."""
@@ -174,20 +187,19 @@ class LocalSurrogate(Surrogate):
     def errors_of(self, place: int) -> list[Array]:
         """As for `Surrogate`, summed over the points of each output."""
         theta = self.cube([self.runs[place].point])
-        patch = self.patches[self.nearest(theta)[0]]
-        anchor, (features, [factor]) = (
-            self.outputs(patch.anchor),
-            patch.features_and_variance(theta),
-        )
-        changes = np.array([(self.outputs(i) - anchor).ravel() for i in patch.others])
+        patch = self.patch_at(theta[0])
+        rows = evenly(len(self.outputs(place)), _TESTED)
+        anchor = self.outputs(patch.anchor)[rows]
+        changes = np.array([(self.outputs(i)[rows] - anchor).ravel() for i in patch.others])
         coefficients = patch.coefficients(changes)
-        errors = self.outputs(place) - anchor - (features @ coefficients).reshape(anchor.shape)
-        variances = factor * (coefficients**2).mean(0).reshape(anchor.shape)
-        return [(errors**2).sum(0), variances.sum(0)]
+        predicted = anchor + (patch.features(theta) @ coefficients).reshape(anchor.shape)
+        variances = patch.variance(theta) * (coefficients**2).mean(0).reshape(anchor.shape)
+        return [((self.outputs(place)[rows] - predicted) ** 2).sum(0), variances.sum(0)]
 
-    def nearest(self, theta: Array) -> Array:
-        """Return the number of the patch that answers for each of ``g x p`` parameters."""
-        return np.argmin([(each.offsets(theta) ** 2).sum(1) for each in self.patches], axis=0)
+    def patch_at(self, theta: Array) -> Patch:
+        """Return the patch that answers for ``p`` parameters."""
+        [(i, _)] = nearest_patch(self.patches, theta[None])
+        return self.patches[i]
 
     def outputs(self, place: int) -> Array:
         """Return those of a run, `by_point`."""
@@ -240,7 +252,7 @@ class LocalSurrogate(Surrogate):
 
 class _LocalSlices(Slices):
     def __init__(self, surrogate: LocalSurrogate, matched: tuple[Array, Array]) -> None:
-        self._patches, self._nearest, self._parts = surrogate.patches, surrogate.nearest, []
+        self._patches, self._parts = surrogate.patches, []
         self.widths, spreads = surrogate.problem.parameters.widths, []
         for patch in self._patches:
             [anchor], changes = (surrogate.at(e, matched) for e in ([patch.anchor], patch.others))
@@ -258,7 +270,7 @@ class _LocalSlices(Slices):
         return result
 
     def linearise(self, theta: Array) -> tuple[Array, Array]:
-        [i] = self._nearest(theta[None])
+        [(i, _)] = nearest_patch(self._patches, theta[None])
         anchor, coefficients = self._parts[i]
         jacobian = coefficients.T @ self._patches[i].slopes(theta)
         return self.mean(theta[None])[0], jacobian.reshape(*anchor.shape, -1)
@@ -266,22 +278,18 @@ class _LocalSlices(Slices):
     def variance(self, theta: Array) -> Array:
         result = np.empty((len(theta), *self._parts[0][0].shape))
         for rows, patch, anchor, coefficients in self._by_patch(theta):
-            factors = patch.features_and_variance(theta[rows])[1]
-            result[rows] = factors[:, None, None] * (coefficients**2).mean(0).reshape(anchor.shape)
+            sizes = (coefficients**2).mean(0).reshape(anchor.shape)
+            result[rows] = patch.variance(theta[rows])[:, None, None] * sizes
         return result
 
-    def covariance(self, theta: Array) -> Array:
-        n, m = self._parts[0][0].shape
-        result = np.empty((len(theta), m, n, n))
-        for rows, patch, _, coefficients in self._by_patch(theta):
-            C, factors = (
-                coefficients.reshape(-1, n, m).T,
-                patch.features_and_variance(theta[rows])[1],
-            )
-            result[rows] = factors[:, None, None, None] * (C @ C.swapaxes(1, 2)) / C.shape[2]
-        return result
+    def error_factor(self, theta: Array) -> Array:
+        factors = []
+        for rows, patch, anchor, coefficients in self._by_patch(theta):
+            share = patch.variance(theta[rows]).sum() / len(theta) / len(coefficients)
+            factors.append(np.sqrt(share) * coefficients.T.reshape(*anchor.shape, -1))
+        return np.concatenate(factors, axis=-1)
 
     def _by_patch(self, theta: Array) -> list[tuple[Array, Patch, Array, Array]]:
         """Return the mask of the values that each patch answers for, with the patch's parts."""
-        which = self._nearest(theta)
-        return [(which == i, self._patches[i], *self._parts[i]) for i in np.unique(which)]
+        shared = nearest_patch(self._patches, theta)
+        return [(rows, self._patches[i], *self._parts[i]) for i, rows in shared]

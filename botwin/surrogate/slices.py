@@ -1,12 +1,18 @@
 """An emulator at fixed design inputs, as a NumPy function of the parameters."""
 
+from functools import cached_property
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from botwin.interfaces import Prediction
-from botwin.models.gp.grids import Grid
+from botwin.models.gp.grids import Grid, grid
 from botwin.problem.ranges import Array
+from botwin.sampling.points import evenly, farthest_first
+
+_AVERAGED = 16  # parameter values over which the error's covariance is averaged
+_CLUSTERS, _COLUMNS = 48, 480  # the most inputs at which it is worked out: for an output, in all
 
 
 class Slices:
@@ -61,9 +67,28 @@ class Slices:
         return self._variances[1]
 
     @torch.inference_mode()
-    def covariance(self, theta: Array) -> Array:
-        """Return the ``g x m x n x n`` covariances across the inputs, at each parameter value."""
-        return self._covariance(self._tensor(theta)).transpose(0, 1).cpu().numpy()
+    def error_factor(self, theta: Array) -> Array:
+        """Return ``U``, ``n x m x l``, where ``UUᵀ`` is the covariance of the emulator's error.
+
+        It is averaged over some of ``g x p`` parameter values. Among many inputs, the error is
+        taken to be the same within small clusters of them.
+        """
+        theta = theta[evenly(len(theta), _AVERAGED)]
+        centres, cluster = self._clusters
+        covariance = centres.covariance(self._tensor(theta)).mean(1)
+        values, vectors = torch.linalg.eigh(covariance)
+        roots = (vectors * values.clamp_min(0).sqrt().unsqueeze(1)).cpu().numpy()[:, cluster]
+        if len(centres.X) < len(cluster):  # a centre may be a run's own input, and flatter the rest
+            own = self.variance(theta[: _AVERAGED // 4]).mean(0).T
+            roots *= np.sqrt(np.maximum(own / (roots**2).sum(2).clip(1e-300), 1.0))[..., None]
+        return _side_by_side(roots)
+
+    @cached_property
+    def _clusters(self) -> tuple[Grid, Array]:
+        """The emulator at the clusters' centres, and the number of each input's cluster."""
+        X, gp = self._grid.X.cpu().numpy(), self._grid.gp
+        rows, cluster = farthest_first(X, min(_CLUSTERS, _COLUMNS // len(gp.scale)))
+        return grid(gp, self._tensor(X[rows])), cluster
 
     def _tensor(self, array: Array) -> Tensor:
         return torch.from_numpy(np.array(array, dtype=float)).to(self._grid.X.device)
@@ -73,9 +98,6 @@ class Slices:
 
     def _variance(self, theta: Tensor) -> Tensor:
         return self._grid.variance(theta)
-
-    def _covariance(self, theta: Tensor) -> Tensor:
-        return self._grid.covariance(theta)
 
 
 class CurveSlices(Slices):
@@ -102,6 +124,14 @@ class CurveSlices(Slices):
         super().__init__(grid, widths)
         self.offset, self.loadings, self._leftover, self.spread = offset, loadings, leftover, spread
 
+    @torch.inference_mode()
+    def error_factor(self, theta: Array) -> Array:
+        """As for `Slices`. What the components leave out counts as one more of them."""
+        theta = theta[evenly(len(theta), _AVERAGED)]
+        variance = self._by_output(self._grid.variance(self._tensor(theta))).mean(1, keepdim=True)
+        factors = [self.loadings * variance.sqrt(), self._leftover.sqrt().unsqueeze(-1)]
+        return _side_by_side(torch.cat(factors, dim=-1).cpu().numpy())
+
     def _by_output(self, scores: Tensor) -> Tensor:
         return scores.reshape(len(self.loadings), -1, scores.shape[1]).mT
 
@@ -112,7 +142,10 @@ class CurveSlices(Slices):
         variance = self._by_output(self._grid.variance(theta)) @ self.loadings.mT.square()
         return variance + self._leftover.unsqueeze(1)
 
-    def _covariance(self, theta: Tensor) -> Tensor:
-        loadings = self.loadings.unsqueeze(1)
-        scaled = loadings * self._by_output(self._grid.variance(theta)).unsqueeze(-2)
-        return scaled @ loadings.mT + torch.diag_embed(self._leftover).unsqueeze(1)
+
+def _side_by_side(factors: Array) -> Array:
+    """Join the ``m x n x c`` factors of independent outputs into one, ``n x m x mc``."""
+    m, n, c = factors.shape
+    joined = np.zeros((n, m, m, c))
+    joined[:, range(m), range(m)] = factors.swapaxes(0, 1)
+    return joined.reshape(n, m, m * c)

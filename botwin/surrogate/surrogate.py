@@ -41,9 +41,18 @@ class Surrogate:
         squared_errors: For each run added since the first fit, the squared standardised error of
             its prediction, in the worst output.
         engine: Whether it emulates the whole range, or only the parts around some values.
+        resolution: The share of a range under which no number of runs can narrow a parameter.
+        least_inflation: The most that a good record can lower its stated variance to.
+        CURE: What to do if more runs do not make it accurate.
     """
 
     engine = "global"
+    resolution = 1e-4
+    least_inflation = 1.0
+    CURE = (
+        "Check the simulator for noise and jumps, narrow the ranges, or hold fixed a parameter "
+        "that the data cannot separate from another."
+    )
 
     def __init__(
         self, problem: Problem, *, kernel: str = "auto", device: torch.device | str | None = None
@@ -69,6 +78,20 @@ class Surrogate:
     def failed(self) -> Array:
         """The mask of the runs that gave no usable outputs."""
         return np.array([not r.outputs or i in self.wild for i, r in enumerate(self.runs)], bool)
+
+    def failing(self, count: int) -> bool:
+        """Say whether so many runs in a row have failed."""
+        return bool(self.failed[-count:].all())
+
+    @property
+    def fewest_trials(self) -> int:
+        """How many predictions it takes to judge its error bars."""
+        return 3
+
+    @property
+    def adaptable(self) -> bool:
+        """Whether it can learn a warp of the cube, and compress its outputs."""
+        return not (self.problem.stochastic or self.problem.curve)
 
     @property
     def visited(self) -> Array:
@@ -123,6 +146,11 @@ class Surrogate:
         other._emulator, other._slices = None, {}
         other.squared_errors = list(self.squared_errors)
         return other
+
+    def become(self, other: Self) -> None:
+        """Take up the band and the fit of one that `with_band` gave."""
+        self.band, self._emulator, self._slices = other.band, other._emulator, {}
+        self._at_fit, self._at_selection = other._at_fit, other._at_selection
 
     def slices(self, X: Array) -> Slices:
         """Return the emulator at ``n x q`` design inputs, as a function of the parameters."""

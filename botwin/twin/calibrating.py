@@ -1,15 +1,17 @@
 """What the two ways through Algorithm 1 share: calibrating an emulator to recent batches."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
-from botwin.calibration.design.auto.planner import AutoPlanner
+from botwin.calibration.design import planner as planning
+from botwin.calibration.design.conclusion import conclusion_of
 from botwin.calibration.design.options import DesignOptions
-from botwin.calibration.design.planner import CalibrationPlanner
+from botwin.calibration.design.target import PosteriorTarget
 from botwin.calibration.inference import checks
 from botwin.calibration.inference.estimate import Estimate
 from botwin.errors import BotwinWarning
-from botwin.simulation.loop import DesignLoop, Planner, require_successes
-from botwin.simulation.runs import Run
+from botwin.simulation.loop import DesignLoop, Planner, require_successes, unless_fatal
+from botwin.simulation.runs import Point, Run
 from botwin.simulation.task import as_task
 from botwin.twin.procedure import Context
 
@@ -34,18 +36,18 @@ class CalibratingContext(Context):
         if loop.hopeless:  # the batch is refused, and can be given again once that is mended
             require_successes([run for run in runs[loop.first :] if run.outputs is None], 1)
 
+    def run(self, points: Sequence[Point]) -> None:
+        """Add runs at some given points."""
+        if points:
+            for run in self.log.make(points, self.options.seed, lambda run: None):
+                self.surrogate.runs.append(unless_fatal(run))
+
     def calibrate(
-        self, planner: CalibrationPlanner | AutoPlanner, budget: int
+        self, planner: planning.Planner[PosteriorTarget], budget: int
     ) -> tuple[Estimate, list[BotwinWarning]]:
         """Take a calibration to its end, and return the estimate with its warnings."""
         surrogate, first = planner.surrogate, len(planner.surrogate.runs)
         self.drive(planner, surrogate.runs, budget)
-        if isinstance(planner, AutoPlanner):
-            fit, warnings = (found := planner.conclusion()).fit, [*found.warnings]
-        else:
-            fit, warnings = planner.conclude(), [*checks.cross_validation(surrogate)]
-            # With next to no noise, the standard error is out of reach and beside the point.
-            error = planner.assess().unsettled
-            if error > 1 and error * fit.covariance.diagonal().max() ** 0.5 > 1e-3:
-                warnings.append(checks.unsettled(error))
-        return fit, [*checks.check_calibration(surrogate, fit, first), *warnings]
+        planner.catch_up()
+        found = conclusion_of(planner.target)
+        return found.fit, [*checks.check_calibration(surrogate, found.fit, first), *found.warnings]

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from botwin.calibration.inference.checks import LocalFit, on_bounds
-from botwin.calibration.inference.estimate import prior_precision
 from botwin.data.forcing import Forcing
 from botwin.data.observations import Observations
 from botwin.errors import BotwinWarning, BoundWarning, FailedRunWarning, warn
@@ -318,7 +317,7 @@ class DefaultProcedure(Procedure):
         }
         if change is None or self.step - change.noticed >= changes.OPEN:
             information = np.linalg.pinv(posterior.covariance)
-            fit = LocalFit(posterior.theta, information, prior_precision(problem.parameters))
+            fit = LocalFit(posterior.theta, information, problem.parameters.prior_precision)
             warnings += on_bounds(problem.parameters, fit)
         elif change.onset > tracker.window[0].step:
             details["change"] = changes.described(tracker, change, symptom, [*drift])

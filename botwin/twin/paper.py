@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from botwin.calibration.design.paper import PaperPlanner
+from botwin.calibration.inference import checks
 from botwin.calibration.inference.observations.model import ObservationModel
 from botwin.data.observations import Observations
 from botwin.errors import BotwinWarning, SettingError
@@ -94,17 +95,18 @@ class PublishedProcedure(WindowedProcedure):
         kept = len(fresh.runs)
         if not first:  # or each calibration would draw the same candidates
             options = replace(options, seed=options.seed + len(everything.runs))
-        planner = PaperPlanner(fresh, ObservationModel(window.X, window.Y), options)
-        fit, warnings = self._context.calibrate(
-            planner, options.budget - min(kept, options.initial)
-        )
+        observed = ObservationModel(window.X, window.Y)
+        planner = PaperPlanner(fresh, observed, options)
+        self._context.drive(planner, fresh.runs, options.budget - min(kept, options.initial))
+        fit = planner.estimate()
+        warnings = [*checks.check_calibration(fresh, fit, kept), *checks.cross_validation(fresh)]
         everything.runs += fresh.runs[kept:]
         self._emulated = max(start, self._kept), len(everything.runs), fresh.state()
         # One residual has no sample variance, so the last noise level stands.
         too_few = (~np.isnan(window.Y)).sum(0).min() < 2
         noise = self._monitor.noise if too_few and self._monitor else None
         self.theta, self._monitored_from = fit.theta, self.step + 1
-        dof = max(1.0, float(planner.observed.seen.sum() - len(fit.theta)))
+        dof = max(1.0, float(observed.seen.sum() - len(fit.theta)))
         self.uncertainty = Uncertainty(fit.theta, fit.covariance, dof)
         self._monitor = JackknifeMonitor(
             fresh.emulator,

@@ -8,7 +8,7 @@ import pytest
 from scipy.optimize import minimize
 
 import botwin as bt
-from botwin.calibration.inference.constrained import best_allowed
+from botwin.calibration.inference.edge import best_allowed
 from tests.calibration.decay import check, curve_problem, decay, exact, readings
 from tests.calibration.shared import plain_bend
 from tests.helpers import Counted, bend, bend_data, lenient, unit_problem

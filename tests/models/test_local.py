@@ -3,7 +3,7 @@ import pytest
 import torch
 
 from botwin.acquisition import CalibrationIMSE
-from botwin.models.gp.local import LocalEmulator
+from botwin.models.gp.anchored import AnchoredGP
 from botwin.sampling.metropolis import crank_nicolson
 from tests.helpers import sobol
 
@@ -16,7 +16,7 @@ def changes(X):
 
 
 def emulator(X=X, logs=LOGS, **options):
-    return LocalEmulator(X, changes(X).square().sum(1), logs, **options)
+    return AnchoredGP(X, changes(X).square().sum(1), logs, **options)
 
 
 def predict(model, points):

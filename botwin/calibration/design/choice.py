@@ -1,18 +1,14 @@
-"""Which planner, with which surrogate, a calibration gets."""
+"""Which parts a calibration gets: its surrogate, and what finds its optima."""
 
-from typing import Any
-
-from botwin.calibration.design.auto.curves import CurvePlanner
-from botwin.calibration.design.auto.planner import AutoPlanner
-from botwin.calibration.design.auto.points import PointPlanner
+from botwin.calibration.design.descent.descents import Descents
+from botwin.calibration.design.emulated_optima import EmulatedOptima
 from botwin.calibration.design.options import DesignOptions
-from botwin.calibration.design.paper import PaperPlanner
-from botwin.calibration.design.planner import CalibrationPlanner
+from botwin.calibration.design.planner import Planner
+from botwin.calibration.design.target import PosteriorTarget
 from botwin.calibration.inference.observations.model import ObservationModel
 from botwin.problem.problem import Problem
-from botwin.simulation.runs import Run
-from botwin.surrogate.curves import surrogate_for
 from botwin.surrogate.local import LocalSurrogate
+from botwin.surrogate.surrogate import Surrogate
 
 
 def gives_every_reading(problem: Problem) -> bool:
@@ -22,21 +18,8 @@ def gives_every_reading(problem: Problem) -> bool:
 
 
 def planner_for(
-    problem: Problem,
-    runs: list[Run],
-    observed: ObservationModel,
-    options: DesignOptions,
-    *,
-    published: bool,
-    **emulation: Any,
-) -> CalibrationPlanner | AutoPlanner:
-    """Return a planner that shares the list of runs. ``emulation`` is for its `Surrogate`."""
-    auto = options.criterion.name == "auto" and not published
-    if auto and gives_every_reading(problem):
-        local = LocalSurrogate(problem, **emulation)
-        local.runs = runs
-        return CurvePlanner(local, observed, options)
-    surrogate = surrogate_for(problem, **emulation)
-    surrogate.runs = runs
-    kind = PointPlanner if auto else PaperPlanner if published else CalibrationPlanner
-    return kind(surrogate, observed, options)
+    surrogate: Surrogate, observed: ObservationModel, options: DesignOptions
+) -> Planner[PosteriorTarget]:
+    """Return the planner of a calibration. A local emulator is given descents to go with it."""
+    kind = Descents if isinstance(surrogate, LocalSurrogate) else EmulatedOptima
+    return Planner(surrogate, PosteriorTarget(kind(surrogate, observed, options)), options)

@@ -1,11 +1,22 @@
-"""What a planner hands over when its runs are made."""
+"""The verdict on a finished design: its estimate, and how far that can be relied on."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
+from botwin import display, limits
+from botwin.calibration.design import settings
+from botwin.calibration.design.failures import known_to_run
+from botwin.calibration.design.target import PosteriorTarget
+from botwin.calibration.inference import checks
+from botwin.calibration.inference.density import Widening
 from botwin.calibration.inference.estimate import Estimate
-from botwin.calibration.inference.likelihood import Widening
-from botwin.errors import BotwinWarning
+from botwin.calibration.inference.observations.learning import NoiseLearner
+from botwin.errors import BotwinWarning, BudgetWarning, EmulatorWarning
+from botwin.models.threads import serial_blas
+
+_OVERCONFIDENT = 9.0  # the ratio of variances beyond which an emulator has failed its check
 
 
 @dataclass(frozen=True)
@@ -14,6 +25,7 @@ class Conclusion:
 
     Attributes:
         fit: The estimate.
+        noise: The noise model that it is under.
         converged: Whether more runs could no longer change it.
         warnings: Those that come of the design.
         verified: Whether the last runs tested the emulator in the posterior, and it passed.
@@ -22,8 +34,100 @@ class Conclusion:
     """
 
     fit: Estimate
+    noise: NoiseLearner
     converged: bool
     warnings: Sequence[BotwinWarning]
     verified: bool
     widening: Widening
     notes: Sequence[str]
+
+
+@serial_blas()
+def conclusion_of(target: PosteriorTarget) -> Conclusion:
+    """Judge a target that has learned from all the runs."""
+    if not target.ready:
+        target.learn(0, anyway=True)
+    target.reconsider()
+    surrogate, optima, verification = target.surrogate, target.optima, target.verification
+    error, checked = target.standard_errors(), not verification.lacking
+    searched = target.options.criterion.factory is None or target.searched_enough()
+    draws = np.vstack([each.draws for each in target.modes])
+    fit = known_to_run(surrogate, optima.domain, optima.final(target.modes))
+
+    warnings: list[BotwinWarning] = []
+    if optima.unfinished():
+        warnings.append(
+            BudgetWarning(
+                "The fit was still improving when the runs ended, so the estimate and its "
+                "intervals may be far off. Raise the budget, or give a better start."
+            )
+        )
+    elif error > target.options.acceptable:
+        warnings += _inaccurate(target, fit, error)
+    elif not (checked and searched):
+        undone = "look for other modes" if checked else "verify the estimate on the simulator"
+        warnings.append(BudgetWarning(f"Too few runs were left to {undone}. Raise the budget."))
+    converged = not warnings
+    verified = checked and error <= target.options.acceptable and not optima.unfinished()
+    warnings += checks.at_failures(surrogate.problem.parameters, fit, optima.domain)
+
+    inflation = verification.inflation(surrogate.least_inflation)
+    if verification.variance_ratio is None:
+        inflation = float(np.clip(max(surrogate.diagnose().z_rms) ** 2, 1, settings.MOST_INFLATION))
+    notes = [_check_note(target, error) if checked else checks.unverified(surrogate)]
+    notes += _other_notes(target)
+    widening = Widening(inflation, error, draws)
+    return Conclusion(fit, target.noise, converged, warnings, verified, widening, notes)
+
+
+def _inaccurate(target: PosteriorTarget, fit: Estimate, error: float) -> Iterator[BotwinWarning]:
+    """Warn of an emulator that is not accurate enough, with the cure that fits the cause."""
+    surrogate, ratio = target.surrogate, target.verification.variance_ratio or 1.0
+    size = (
+        f"Its error could move the answer by about {error:.2g} standard errors, and the intervals "
+        "are widened for it."
+    )
+    failed = ratio > _OVERCONFIDENT or error / max(ratio, 1) ** 0.5 <= target.options.acceptable
+    verdict = "failed its check on the simulator" if failed else "is not accurate enough"
+    if rounding := checks.coarse_rounding(surrogate, fit):
+        yield EmulatorWarning(f"The emulator {verdict}. {size} {rounding}")
+    elif _more_runs_would_help(target, error):
+        kind = EmulatorWarning if failed else BudgetWarning
+        yield kind(f"The emulator {verdict}. {size} Raise the budget.")
+    else:
+        yield EmulatorWarning(
+            f"The emulator {verdict}. {size} More runs have stopped helping. {surrogate.CURE}"
+        )
+    yield from checks.cross_validation(surrogate)
+
+
+def _more_runs_would_help(target: PosteriorTarget, error: float) -> bool:
+    """Extrapolate the error as a power of the number of runs, if there have been enough to tell."""
+    runs, errors = np.array([*target.history.items(), (0, 0)])[:-1].T
+    later = (runs >= runs.max(initial=0) / 2) & (errors > 0)
+    if later.sum() < 3 * settings.RECORD:
+        return True
+    power = np.polyfit(np.log(runs[later]), np.log(errors[later]), 1)[0]
+    growth = min(settings.AFFORDABLE, limits.RUNS / runs.max())
+    return bool(error * growth**power <= target.options.acceptable)
+
+
+def _check_note(target: PosteriorTarget, error: float) -> str:
+    verification = target.verification
+    verdict = "Verified" if error <= target.options.acceptable else "Not verified"
+    return (
+        f"{verdict}: the last {len(verification.latest)} runs, at the estimate and in the "
+        "posterior, were predicted beforehand with errors "
+        f"{np.sqrt(verification.variance_ratio or 0.0):.1f} times their stated size. The emulator's "
+        f"error there is about {error:.2g} standard errors; elsewhere it may be far larger."
+    )
+
+
+def _other_notes(target: PosteriorTarget) -> Iterator[str]:
+    if searches := target.optima.searches:
+        yield (
+            f"{display.runs(searches)} looked for a better fit elsewhere in the ranges. No search "
+            "can prove that there is none."
+        )
+    if wild := len(target.surrogate.wild):
+        yield f"{display.runs(wild)} gave outputs far beyond the readings, and were unused."

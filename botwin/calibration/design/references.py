@@ -3,8 +3,8 @@
 import numpy as np
 
 from botwin.acquisition.moments import likelihood_moments
+from botwin.calibration.inference.covariances import field_likelihood
 from botwin.calibration.inference.estimate import Estimate
-from botwin.calibration.inference.likelihood import field_likelihood
 from botwin.calibration.inference.modes import local_modes
 from botwin.calibration.inference.observations.model import ObservationModel
 from botwin.problem.ranges import Array
@@ -71,7 +71,7 @@ def uncertain_parameters(
     pool = pool[((pool >= 0) & (pool <= 1)).all(1)]
     log_proposal, pool = proposal.log_density(pool), space.confine(pool + turn)
     moments = likelihood_moments(field_likelihood(surrogate, observed, fit), surrogate.tensor(pool))
-    log_variance = moments[1].cpu().numpy() + 2 * space.log_prior(pool).sum(-1)
+    log_variance = moments[1].cpu().numpy() + 2 * space.log_prior(pool)
     # The root keeps some variety: the variance is ruled by a few values while the emulator is poor.
     log_chance = 0.5 * (log_variance - log_proposal)
     chosen = systematic(np.exp(log_chance - log_chance.max()), _CHOSEN, rng)

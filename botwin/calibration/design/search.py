@@ -1,103 +1,80 @@
-"""Where another mode could be, for all that the emulator knows: history matching's question."""
+"""The one search for other modes, by history matching (Craig and others, 1997).
 
-from dataclasses import dataclass, replace
+A value is ruled out if it would take several of the emulator's errors to make it fit as well as the
+best. Values over the whole range are tested so, and with them the optima of the emulator's mean.
+An optimum that is not ruled out is a lead, and is run first. Then come the runs that would teach
+most about the rest.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
-from botwin.calibration.design import settings, stopping
-from botwin.calibration.inference.estimate import Estimate, penalty
-from botwin.calibration.inference.observations.model import ObservationModel
-from botwin.problem.ranges import Array, Space
-from botwin.sampling.points import evenly, made_valid, shifted_sobol
-from botwin.surrogate.surrogate import Surrogate
+from botwin.calibration.design import settings
+from botwin.calibration.design.mode import Mode
+from botwin.calibration.design.optima import Optima
+from botwin.problem.ranges import Array
+from botwin.sampling.points import made_valid, shifted_sobol
 
-_ROWS = 48  # readings on which a simulator of single readings is screened
-_WORST_OF_MANY = 1.25  # how much more error bars the worst of those readings is allowed
-_DISTRUST = 4.0  # on the variance, in ranking: far from its runs an emulator is seldom as sure
+_WORST_OF_MANY = 1.25  # how many more error bars the worst single residual is allowed
 _BENEFIT = 2.0  # and an optimum of the emulator's mean, which is far likelier to be a mode
+_LEAD = 0.1  # of the typical excess in χ², under which such an optimum is a lead
 
 
 @dataclass(frozen=True)
 class Screen:
-    """Values over the range, and how hard it is to believe that each is another mode.
+    """The values that cannot be ruled out, the likeliest first.
 
     Attributes:
-        theta: ``g x p`` values: an even spread, and then any optima of the emulator's mean.
-        scores: Their `implausibility`.
-        promise: Their log posterior densities, with the emulator's error, if those are known.
+        leads: The ``k x p`` optima of the emulator's mean among them.
+        rest: The ``g x p`` others.
+        least: The lowest `implausibility` of all.
     """
 
-    theta: Array
-    scores: Array
-    promise: Array | None = None
+    leads: Array
+    rest: Array
+    least: float
 
-    @property
-    def plausible(self) -> Array:
-        """Those that are not ruled out, the likeliest first. With no `promise`, optima lead."""
-        optimum = np.arange(len(self.scores)) >= settings.SCREEN
-        order = np.lexsort([self.scores, ~optimum] if self.promise is None else [-self.promise])
-        return self.theta[order[self.scores[order] < settings.ERROR_BARS]]
+    @classmethod
+    def of(cls, optima: Optima, modes: Sequence[Mode], rng: np.random.Generator) -> Self:
+        """Test an even spread of valid values, and the emulator's optima, apart from known modes."""
+        (likelihood, peaks), best = optima.overview(), modes[0].theta
+        space, surrogate = likelihood.space, optima.surrogate
+        spread = space.from_prior(shifted_sobol(settings.SCREEN, space.dim, rng))
+        theta = np.vstack([best, made_valid(space, spread, rng), peaks])
+        peak = np.arange(len(theta)) > settings.SCREEN
 
-    @property
-    def has_lead(self) -> bool:
-        """Whether the emulator's mean has an optimum that is not ruled out."""
-        return bool((self.scores[settings.SCREEN :] < settings.ERROR_BARS).any())
+        weights, ratio = likelihood.weights(best) ** 2, surrogate.overconfidence
+        inflation = min(ratio, settings.WORST_AFAR) if ratio < np.inf else 1.0
+        misses = likelihood.residuals(theta) ** 2 * weights
+        variances = inflation * likelihood.residuals.variances(theta) * weights
+        excess = misses.sum(1) + 2 * space.penalty(theta)
+        excess -= excess[0]
+        errors = np.sqrt(variances.sum(1))
+        # One residual that is surely too large rules a value out, however little the rest are known.
+        alone = implausibility(misses - misses[0], np.sqrt(variances)).max(1) / _WORST_OF_MANY
+        scores = np.maximum(implausibility(excess, errors), alone)
+        scores[peak] /= _BENEFIT
 
-    @property
-    def ruled_out(self) -> float:
-        """The share of the range that is."""
-        return float(np.mean(self.scores[: settings.SCREEN] >= settings.ERROR_BARS))
+        known = (errors < 1) | optima.known(theta) | ~optima.domain.allows(theta)
+        known |= np.any([each.is_near(theta) for each in modes], axis=0)
+        known |= peak & (excess > _LEAD * np.median(excess))
+        scores[known], scores[0] = np.inf, np.inf
+        order = scores.argsort(kind="stable")
+        order = order[scores[order] < settings.ERROR_BARS]
+        return cls(theta[order[peak[order]]], theta[order[~peak[order]]], float(scores.min()))
 
-    def excluding(self, mask: Array) -> "Screen":
-        """Return it with some values ruled out on other grounds."""
-        return replace(self, scores=np.where(mask, np.inf, self.scores))
-
-
-def spread_over(space: Space, rng: np.random.Generator) -> Array:
-    """Return the even spread of valid values that a `Screen` begins with."""
-    return made_valid(space, space.from_prior(shifted_sobol(settings.SCREEN, space.dim, rng)), rng)
+    def __len__(self) -> int:
+        return len(self.leads) + len(self.rest)
 
 
-def implausibility(excess: Array, error: Array, known: float = 1.0) -> Array:
+def implausibility(excess: Array, error: Array) -> Array:
     """Return how many of the emulator's errors it would take to make some values fit as well.
 
     Args:
         excess: Their emulated χ², less that of the best fit.
         error: The expected length of the emulator's error there, over the noise.
-        known: Under this error the emulator knows the answer, and there is nothing to look for.
     """
-    distance = np.sqrt(np.maximum(excess, 0))
-    return np.where(
-        error >= known, distance / (error + settings.SLACK / settings.ERROR_BARS), np.inf
-    )
-
-
-def screen(
-    surrogate: Surrogate,
-    observed: ObservationModel,
-    fit: Estimate,
-    rng: np.random.Generator,
-    overconfidence: float = 1.0,
-) -> Screen:
-    """Test values over the range, and the optima that were met on the way to a fit.
-
-    The emulator's variance is multiplied by its `overconfidence` away from the posterior.
-    """
-    space, rows = surrogate.problem.parameters, evenly(len(observed.X), _ROWS)
-    theta = np.vstack([fit.theta, spread_over(space, rng), *fit.others])
-    slices = surrogate.slices(observed.X[rows])
-    weights = (observed.weights / stopping.scatter(observed, fit) ** 2)[rows]
-    residuals = np.nan_to_num(observed.Y[rows] - slices.mean(theta))
-    misses = residuals**2 * weights
-    variances = overconfidence * slices.variance(theta) * weights
-    squares = misses.sum((1, 2)) + 2 * penalty(space, theta)
-    together = implausibility(squares - squares[0], np.sqrt(variances.sum((1, 2))))
-    # One reading that is surely missed rules a value out, however little the rest are known.
-    alone = implausibility(misses - misses[0], np.sqrt(variances), known=0).max((1, 2))
-    scores = np.maximum(together, alone / _WORST_OF_MANY)[1:]
-    scores[settings.SCREEN :] /= _BENEFIT
-    root = np.sqrt(weights).T
-    r = residuals.transpose(0, 2, 1) * root
-    S = _DISTRUST * slices.covariance(theta) * root[:, :, None] * root[:, None, :]
-    promise = stopping.log_density(r, S, np.ones_like(root)).sum(1) - penalty(space, theta)
-    return Screen(theta[1:], scores, promise[1:])
+    return np.sqrt(np.maximum(excess, 0)) / (error + settings.SLACK / settings.ERROR_BARS)

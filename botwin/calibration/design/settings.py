@@ -3,7 +3,7 @@
 # Stopping. An error of the emulator is measured in the standard errors that the data leaves anyway.
 AIM = 0.07  # stop once it is this small: an interval's ends then move by about 2% of its length
 ACCEPTABLE = 0.3  # at the end of the budget, a result within this has converged
-RESOLUTION = 1e-5  # of a range: exact data has standard errors that no budget could reach
+AFFORDABLE = 10.0  # times the runs so far: more are advised only if so many would be enough
 DOUBTFUL_DRAWS = 0.08  # the share that may be beyond the edge at which runs begin to fail
 EDGE_RUNS = 8  # the most that look for that edge, for each parameter and one more
 
@@ -12,6 +12,7 @@ GROWTH = 1.25  # in the number of runs, before a costly choice is made again
 # Verification.
 CHECKS = 3  # the last runs, which test the emulator: one at the estimate, the rest at draws
 RECORD = 6  # of the latest tests, which say how far its error bars can be believed
+MOST_INFLATION = 1e8  # the most that they can raise its variance by
 NEAR = 0.5  # standard errors, within which a run is at the estimate
 
 # Other modes.
@@ -20,8 +21,8 @@ MOST_MODES = 4  # that are followed at once
 ERROR_BARS = 2.0  # a value is ruled out if it misfits by over so many of the emulator's errors
 SLACK = 3.0  # and by this many standard deviations of the noise besides
 SCREEN = 256  # values over the range that are tested at each step of the search
-AFAR = 12  # of the latest runs beyond the posterior, which test the error bars there
-WORST_AFAR = 25.0  # the most that one such squared standardised error counts for
+WORST_AFAR = 25.0  # the most that its record can raise the emulator's variance by, in the search
+FAIR = 5.0  # times the acceptable error, under which the emulator is good enough to search on
 COVERABLE = 3  # parameters, in which a search can cover the range
 RETURNS = 3  # descents from afar that lead back to a known optimum, before a poor fit is accepted
 

@@ -5,6 +5,7 @@ import numpy as np
 from botwin.calibration.design.options import DesignOptions
 from botwin.problem.ranges import Array, Space
 from botwin.sampling.points import evenly, latin_hypercube, made_valid
+from botwin.surrogate.feasibility import far_from
 from botwin.surrogate.surrogate import Surrogate
 
 
@@ -22,6 +23,31 @@ def starts(space: Space, options: DesignOptions) -> list[Array]:
     """Return the user's start as a point to search from, if there is one."""
     given = not np.isnan(options.start).all()
     return [first_guess(space, options, np.random.default_rng(0))] * given
+
+
+def is_complete(surrogate: Surrogate, options: DesignOptions) -> bool:
+    """Say whether the first design has given enough runs, with enough variety, to learn from."""
+    successes = surrogate.successes
+    return (
+        len(surrogate.runs) >= options.initial
+        and len(successes) >= max(2, (options.initial + 1) // 2)
+        and any(run.outputs != successes[0].outputs for run in successes)
+    )
+
+
+def first_runs(
+    surrogate: Surrogate,
+    options: DesignOptions,
+    X: Array | None,
+    count: int,
+    running: Array,
+    rng: np.random.Generator,
+) -> Array:
+    """Return the rest of the `initial_design`, or after that ``count`` points far from the runs."""
+    asked = len(surrogate.runs) + len(running)
+    if asked < options.initial:
+        return initial_design(surrogate, options, X)[asked:]
+    return far_from(surrogate, np.vstack([surrogate.visited, running]), count, rng)
 
 
 def initial_design(surrogate: Surrogate, options: DesignOptions, X: Array | None = None) -> Array:

@@ -79,13 +79,13 @@ def cross_validation(surrogate: Surrogate) -> Iterator[BotwinWarning]:
             yield EmulatorWarning(
                 f"The emulator of {name!r} fails its cross-validation: it predicts "
                 f"{max(report.explained[i], 0):.0%} of the variance, with errors "
-                f"{report.z_rms[i]:.1f} times their stated size. Raise the budget, narrow the "
-                "ranges, or check the simulator for noise and jumps."
+                f"{report.z_rms[i]:.1f} times their stated size. Narrow the ranges, or check the "
+                "simulator for noise and jumps."
             )
 
 
-def coarse_rounding(surrogate: Surrogate, fit: Estimate) -> Iterator[BotwinWarning]:
-    """Yield a warning for each output that the simulator rounds coarsely beside the noise."""
+def coarse_rounding(surrogate: Surrogate, fit: Estimate) -> str:
+    """Say which outputs the simulator rounds coarsely beside the noise, if any, and what to do."""
     problem, m = surrogate.problem, len(surrogate.problem.outputs)
     runs = np.array([run.outputs for run in surrogate.successes[-_LATEST:]])
     outputs = runs.reshape(len(runs), m, -1).swapaxes(1, 2).reshape(-1, m)
@@ -94,12 +94,12 @@ def coarse_rounding(surrogate: Surrogate, fit: Estimate) -> Iterator[BotwinWarni
     warped_steps = problem.warp(outputs + steps) - problem.warp(outputs)  # on the noise's scale
     typical_steps = np.ma.median(np.ma.masked_invalid(warped_steps), axis=0)
     ratios = typical_steps / np.median(fit.scale, axis=0)
-    for name, step, ratio in zip(problem.outputs, steps, ratios.filled(0), strict=True):
-        if ratio > _COARSE:
-            yield EmulatorWarning(
-                f"The simulator rounds {name!r} to steps of {step:.2g}, which is {ratio:.2g} times "
-                "its noise. More digits would help more than more runs."
-            )
+    causes = [
+        f"The simulator rounds {name!r} to steps of {step:.2g}, which is {ratio:.2g} times its noise."
+        for name, step, ratio in zip(problem.outputs, steps, ratios.filled(0), strict=True)
+        if ratio > _COARSE
+    ]
+    return " ".join([*causes, "More digits would help more than more runs."]) if causes else ""
 
 
 def unverified(surrogate: Surrogate) -> str:

@@ -6,25 +6,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from botwin.calibration.inference.estimate import RANGE_PRECISION, Estimate, estimate
+from botwin.calibration.inference.estimate import Estimate
+from botwin.calibration.inference.likelihood import Likelihood
+from botwin.calibration.inference.misfit import Whitener
+from botwin.calibration.inference.multistart import local_optima
 from botwin.calibration.inference.observations.model import ObservationModel
+from botwin.calibration.inference.residuals import ReadingResiduals
 from botwin.models.field.discrepancy import Discrepancy, DiscrepancyKernel
-from botwin.problem.ranges import Array
+from botwin.problem.ranges import RANGE_PRECISION, Array
 from botwin.surrogate.discrepancies import Discrepancies
-from botwin.surrogate.slices import Slices
 from botwin.surrogate.surrogate import Surrogate
-
-
-class _Whitened(Slices):
-    """Slices in which the noise and the discrepancy together are white."""
-
-    def __init__(self, slices: Slices, discrepancy: Discrepancies) -> None:
-        self._slices, self._discrepancy, self._linearised = slices, discrepancy, None
-        self.spread, self.widths = np.ones_like(slices.spread), slices.widths
-
-    def mean(self, theta: Array) -> Array:
-        mean = self._slices.mean(theta).transpose(1, 2, 0)
-        return self._discrepancy.whiten(mean).transpose(2, 0, 1)
 
 
 def with_discrepancy(
@@ -55,9 +46,7 @@ def with_discrepancy(
     slices, space = surrogate.slices(observed.X), surrogate.problem.parameters
     mean, jacobian = slices.linearise(fit.theta)
     weights = np.where(observed.seen, observed.weights, 1.0)
-    shape = np.broadcast_to(
-        observed.shape if observed.prior_sample_size else fit.scale, weights.shape
-    )
+    shape = np.broadcast_to(observed.shape if observed.known else fit.scale, weights.shape)
     noise = shape**2 / weights
     if like is None:
         prior = jacobian[..., : None if restricted else 0] / math.sqrt(RANGE_PRECISION)
@@ -74,18 +63,11 @@ def with_discrepancy(
 
     theta, others = fit.theta, fit.others
     if refit:
-        white = np.where(observed.seen, discrepancy.whiten(observed.Y[..., None])[..., 0], np.nan)
-        whitened = ObservationModel(observed.X, white, prior_sample_size=math.inf)
+        residuals = ReadingResiduals(slices, Whitener(observed, discrepancy))
+        misfit = replace(residuals.misfit, held=np.ones(len(parts)))  # whose levels are in `parts`
         starts = [theta, *others] if searches else [theta]
-        again = estimate(
-            _Whitened(slices, discrepancy),
-            whitened,
-            space,
-            starts=starts,
-            searches=searches,
-            allowed=allowed,
-        )
-        theta, others = again.theta, again.others or others
+        theta, *rest = local_optima(Likelihood(residuals, space, misfit), starts, searches, allowed)
+        others = tuple(rest) or others
         mean, jacobian = slices.linearise(theta)
     discrepancy = discrepancy.given(observed.residuals(mean))
     scale = shape * np.sqrt([factor for _, factor in fits])
@@ -113,8 +95,6 @@ def _hyperparameters(
     fits = []
     for j, rows in enumerate(observed.seen.T):
         arrays = (observed.X[rows], residuals[rows, j], noise[rows, j], jacobian[rows, j])
-        known = math.isinf(observed.prior_sample_size)
-        fits.append(
-            blank.fit(*map(surrogate.tensor, arrays), known=known) if rows.any() else (blank, 1.0)
-        )
+        tensors = map(surrogate.tensor, arrays)
+        fits.append(blank.fit(*tensors, known=observed.known) if rows.any() else (blank, 1.0))
     return fits

@@ -1,121 +1,110 @@
-"""The runs' residuals in a few coordinates, so that the number of readings stops mattering."""
+"""The Gaussian density of whitened residuals, with a noise level for each output.
 
-from collections.abc import Sequence
+It is the one formula by which a run, an emulated value and a posterior draw are all scored. With
+``S`` an output's sum of squares over its ``n`` readings, and ``v`` its variance, the cost is
+
+    ½ Σ (S / v + n log v).
+
+A level that is not known takes its best value, ``v = S / n``. That gives ``½ Σ n log S``, which is
+also what is left when the level is integrated out under Jeffreys' prior.
+"""
+
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
-from botwin.calibration.inference.estimate import penalty
 from botwin.calibration.inference.observations.model import LEAST_NOISE, ObservationModel
-from botwin.models.field.covariance import Covariance
 from botwin.problem.ranges import Array
-from botwin.surrogate.local import LocalSurrogate
+from botwin.surrogate.discrepancies import Discrepancies
 
-_FLOORS = LEAST_NOISE, 1e-12  # of an output's spread and of its size: an exact fit ends somewhere
+_ROUNDING = 1e-12  # of the readings' size: an exact fit ends somewhere
 
 
-class Misfit:
-    """Each run's residuals, in an orthonormal basis of those of all the runs.
-
-    An emulator's prediction is a combination of runs, so its sum of squares is exact in these
-    coordinates, of which each output has no more than there are runs. It is empty until `update`.
-
-    Args:
-        surrogate: The runs.
-        observed: The measurements.
-        covariances: Each output's covariance, by which its residuals are whitened. An unknown noise
-            is then a factor on it.
+@dataclass(frozen=True)
+class Whitener:
+    """Makes the errors of some measurements independent and alike, apart from each output's level.
 
     Attributes:
-        theta: The ``n x p`` parameters of the runs.
-        vectors: Their ``n x k`` coordinates, which are zero for a run that failed.
-        membership: The ``k x m`` indicator of each coordinate's output.
-        counts: The ``m`` numbers of readings.
-        costs: Each run's negative log posterior density, or infinity if it is of no use.
+        observed: The measurements.
+        discrepancy: A discrepancy, whose covariance then counts with the noise's.
     """
 
-    def __init__(
-        self,
-        surrogate: LocalSurrogate,
-        observed: ObservationModel,
-        covariances: Sequence[Covariance] | None = None,
-    ) -> None:
-        self.surrogate, self.observed, self._covariances = surrogate, observed, covariances
-        self.space, self.matched = surrogate.problem.parameters, surrogate.match(observed.X)
-        self.counts = observed.seen.sum(0)
-        m = len(self.counts)
-        self._bases: list[list[Array]] = [[] for _ in range(m)]
-        self.vectors, self.membership = np.empty((0, 0)), np.empty((0, m))
-        white = self._white(observed.Y)
-        sizes = np.array([[len(y) * y.var() if len(y) else 0.0, y @ y] for y in white])
-        least = self.counts * (observed.least_noise if covariances is None else 0.0) ** 2
-        self._least_squares, self._flat = sizes @ np.square(_FLOORS) + least, sizes[:, 0] == 0
-        self.theta, self.costs = np.empty((0, self.space.dim)), np.empty(0)
+    observed: ObservationModel
+    discrepancy: Discrepancies | None = None
 
-    def update(self) -> Self:
-        """Catch up with the surrogate's runs."""
-        surrogate, failed = self.surrogate, self.surrogate.failed
-        for place in range(len(self.vectors), len(surrogate.runs)):
-            self.vectors = np.pad(self.vectors, ((0, 1), (0, 0)))
-            if surrogate.runs[place].outputs:
-                residuals = surrogate.at([place], self.matched)[0] - self.observed.Y
-                for j, each in enumerate(self._white(residuals.clip(-1e100, 1e100))):
-                    self._add(j, each)
-        self.theta = surrogate.parameters
-        # Readings that are all alike, as zeros are, have no spread. The first runs' stands in.
-        first = self.vectors[~failed][: self.space.dim + 1] ** 2 @ self.membership
-        typical = np.where(first > 0, first, first.max(0, initial=0)).min(0, initial=1e200)
-        self._floor = self._least_squares + self._flat * LEAST_NOISE**2 * typical + 1e-200
-        usable = ~failed & self.space.allows(self.theta)
-        self.costs = np.where(usable, self.cost(self.vectors, self.theta), np.inf)
-        return self
+    def __call__(self, values: Array) -> Array:
+        """Map ``... x n x m`` values to ``... x k``, one for each reading, output by output."""
+        observed = self.observed
+        values = np.where(observed.seen, values, 0.0)
+        if self.discrepancy is None:
+            white = observed.whiten(values / observed.shape)
+        else:
+            columns = np.moveaxis(values.reshape(-1, *observed.Y.shape), 0, -1)
+            white = np.moveaxis(self.discrepancy.whiten(columns), -1, 0).reshape(values.shape)
+        by_output = white.swapaxes(-1, -2).reshape(*white.shape[:-2], -1)
+        return by_output if observed.seen.all() else by_output[..., observed.seen.T.ravel()]
+
+
+@dataclass(frozen=True)
+class Misfit:
+    """Scores vectors of ``k`` whitened residuals, which belong to ``m`` outputs.
+
+    Attributes:
+        outputs: The output of each of the ``k`` coordinates.
+        counts: The ``m`` numbers of readings, which may be more than the coordinates.
+        floor: What is added to each sum of squares, so that an exact fit has a finite cost.
+        held: The ``m`` variances, if they are known or are being held fixed.
+    """
+
+    outputs: Array
+    counts: Array
+    floor: Array
+    held: Array | None
+
+    @classmethod
+    def of(cls, whiten: Whitener, ordinary: Array) -> Self:
+        """Return that of some measurements, with a coordinate for each reading.
+
+        Args:
+            whiten: The measurements.
+            ordinary: The ``m`` mean squares of an ordinary run's whitened residuals. They give a
+                scale to readings that are all alike, as zeros are.
+        """
+        observed = whiten.observed
+        counts = observed.seen.sum(0)
+        columns = np.split(whiten(observed.Y), counts.cumsum()[:-1])
+        variance = np.array([each.var() if len(each) else 0.0 for each in columns])
+        variance = np.where(variance > 0, variance, ordinary)
+        size = np.array([each @ each for each in columns])
+        assumed = observed.least_noise if whiten.discrepancy is None else 0.0
+        floor = counts * (LEAST_NOISE**2 * variance + assumed**2) + _ROUNDING**2 * size + 1e-200
+        held = np.ones(len(counts)) if observed.known else None
+        return cls(np.repeat(np.arange(len(counts)), counts), counts, floor, held)
+
+    def squares(self, vectors: Array) -> Array:
+        """Return each output's sum of squares, ``... x m``, for ``... x k`` residuals."""
+        return vectors**2 @ (self.outputs[:, None] == np.arange(len(self.counts)))
 
     def variances(self, vectors: Array) -> Array:
-        """Return the ``... x m`` noise variances that ``... x k`` residuals suggest."""
-        squares, belief = vectors**2 @ self.membership, self.observed.prior_sample_size
-        if np.isinf(belief):
-            return np.ones_like(squares)
-        counts = self.counts + belief
-        return np.where(counts > 0, (squares + self._floor + belief) / counts.clip(1e-100), 1.0)
+        """Return the ``... x m`` noise variances: those that are held, or else the likeliest."""
+        return self._variances(self.squares(vectors))
 
     def weights(self, vector: Array) -> Array:
-        """Return the ``k`` factors that put residuals in units of the noise that these suggest."""
-        return self.membership @ self.variances(vector) ** -0.5
+        """Return the ``k`` factors that put some residuals in units of their noise."""
+        return self.variances(vector)[self.outputs] ** -0.5
 
-    def cost(self, vectors: Array, theta: Array) -> Array:
-        """Return the negative log posterior density of ``g`` residuals, at their best noise."""
-        belief = self.observed.prior_sample_size
-        if np.isinf(belief):
-            misfit = (vectors**2).sum(-1)
-        else:
-            misfit = np.log(self.variances(vectors)) @ (self.counts + belief)
-        return misfit / 2 + penalty(self.space, theta)
+    def held_at(self, vector: Array) -> Self:
+        """Return it with the noise held where some residuals put it. Costs then differ by χ²/2."""
+        return replace(self, held=self.variances(vector))
 
-    def squares(self, vectors: Array, theta: Array, weights: Array) -> Array:
-        """Return χ² with the prior's for ``g`` residuals, under the noise of given `weights`."""
-        return ((vectors * weights) ** 2).sum(1) + 2 * penalty(self.space, theta)
+    def cost(self, vectors: Array, factors: Array | float = 1.0) -> Array:
+        """Return minus the log density of ``g x k`` residuals, with any factors on `variances`."""
+        squares = self.squares(vectors)
+        variances = factors * self._variances(squares)
+        return 0.5 * ((squares + self.floor) / variances + self.counts * np.log(variances)).sum(-1)
 
-    def _white(self, values: Array) -> list[Array]:
-        """Return each output's column of ``n x m`` values, whitened, without its gaps."""
-        if self._covariances is None:
-            values = self.observed.whiten(values / self.observed.shape)
-        columns = [v[rows] for v, rows in zip(values.T, self.observed.seen.T, strict=True)]
-        if self._covariances is None:
-            return columns
-        pairs = zip(self._covariances, map(self.surrogate.tensor, columns), strict=True)
-        return [each.whiten(column[:, None])[:, 0].cpu().numpy() for each, column in pairs]
-
-    def _add(self, output: int, residuals: Array) -> None:
-        """Project the latest run's residuals, and extend the basis by what is left of them."""
-        basis, size = self._bases[output], np.linalg.norm(residuals)
-        coordinates = np.zeros(len(basis))
-        for _ in range(2):  # the second pass restores the orthogonality that rounding spoils
-            for i, direction in enumerate(basis):
-                coordinates[i] += (share := direction @ residuals)
-                residuals = residuals - share * direction
-        self.vectors[-1, self.membership[:, output] > 0] = coordinates
-        if (left := np.linalg.norm(residuals)) > 1e-14 * size and len(basis) < len(residuals):
-            basis.append(residuals / left)
-            self.vectors = np.pad(self.vectors, ((0, 0), (0, 1)))
-            self.vectors[-1, -1] = left
-            self.membership = np.vstack([self.membership, np.eye(len(self.counts))[output]])
+    def _variances(self, squares: Array) -> Array:
+        if self.held is not None:
+            return np.broadcast_to(self.held, squares.shape)
+        return np.where(self.counts > 0, (squares + self.floor) / self.counts.clip(1), 1.0)

@@ -5,7 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from botwin.calibration.inference.estimate import Estimate, linearised
+from botwin.calibration.inference.likelihood import Likelihood
+from botwin.calibration.inference.misfit import Whitener
 from botwin.calibration.inference.observations.model import ObservationModel
+from botwin.calibration.inference.residuals import ReadingResiduals
 from botwin.problem.ranges import Array, Space
 from botwin.surrogate.surrogate import Surrogate
 
@@ -20,7 +23,7 @@ def local_modes(
     """Return the distinct optima that fit ``within`` some nats of the best, the estimate first."""
     space, slices = surrogate.problem.parameters, surrogate.slices(observed.X)
     thetas = np.array([fit.theta, *fit.others])
-    costs = observed.cost(observed.residuals(slices.mean(thetas)), slices.spread)
+    costs = Likelihood.of(ReadingResiduals(slices, Whitener(observed)), space).cost(thetas)
     modes = [fit]
     for theta, cost in zip(thetas[1:], costs[1:], strict=True):
         gaps = [(space.difference(theta, mode.theta), mode.information) for mode in modes]
@@ -46,7 +49,8 @@ def weighed_modes(
 
     kept = [optima[0]]
     for each in optima[1:]:
-        kept += [each] * all(parted(earlier, each) for earlier in kept)
+        if all(parted(earlier, each) for earlier in kept):
+            kept.append(each)
     gaps = [(space.difference(draws, each.theta), each.covariance) for each in kept]
     nearest = np.argmin([(np.linalg.solve(C, gap.T) * gap.T).sum(0) for gap, C in gaps], axis=0)
     return [(each.theta, float(np.mean(nearest == i))) for i, each in enumerate(kept)]

@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import block_diag
 
+from botwin.calibration.inference.density import Density, Widening
 from botwin.calibration.inference.estimate import Estimate
-from botwin.calibration.inference.likelihood import Likelihood, Widening, likelihood_of, unknowns_of
 from botwin.calibration.inference.modes import local_modes, weighed_modes
 from botwin.calibration.inference.observations.model import ObservationModel
 from botwin.errors import SamplerWarning, warn
@@ -17,7 +17,6 @@ from botwin.sampling.mixture import Mixture, normal_mixture_quantile
 from botwin.sampling.points import evenly
 from botwin.sampling.smc import Sampler, effective_size
 from botwin.surrogate.compression import expand
-from botwin.surrogate.domain import Domain
 from botwin.surrogate.slices import Slices
 from botwin.surrogate.surrogate import Surrogate
 
@@ -27,10 +26,7 @@ _PREDICTIVE_DRAWS, _PREDICTIVE_ROWS = 500, 1000
 
 
 class Posterior:
-    """``p(θ, σ | y) ∝ N(y; μ(θ), Σ(σ) + S(θ)) p(θ) / σ``, sampled when first needed.
-
-    Noise that is not plain has its own likelihood and unknowns: see `likelihood_of`.
-    It is zero where the constraint forbids θ, and where the simulator is known to fail.
+    """A calibration's `Density`, sampled by sequential Monte Carlo when it is first needed.
 
     Args:
         surrogate: The emulator, which must not change afterwards.
@@ -50,9 +46,9 @@ class Posterior:
     ) -> None:
         self.surrogate, self.observed, self.fit, self._seed = surrogate, observed, fit, seed
         self._space = surrogate.problem.parameters
-        self._unknowns = unknowns_of(observed, fit)
         self.widening = widening or Widening.of(surrogate)
-        self._domain = Domain(surrogate)
+        self.density = Density(surrogate, observed, fit, self.widening)
+        self._unknowns = self.density.unknowns
         # The sampler's cube is turned so that a periodic range is cut opposite the estimate.
         self._turn = np.where(self._space.periodic, fit.theta - 0.5, 0.0)
 
@@ -152,25 +148,23 @@ class Posterior:
         return local_modes(self.surrogate, self.observed, self.fit)
 
     @cached_property
-    def _likelihood(self) -> Likelihood:
-        return likelihood_of(self.surrogate, self.observed, self.fit, self.widening)
-
-    def _log_density(self, draws: Array) -> Array:
-        theta, cube = self.theta(draws), draws[:, self._space.dim :]
-        values = self._likelihood(theta, cube) + self._space.log_prior(theta).sum(1)
-        return np.where(self._domain.allows(theta), values, -np.inf)
-
-    @cached_property
     def _sampler(self) -> Sampler:
-        modes = self._optima
-        means, covariances = np.array([m.theta for m in modes]), [m.covariance for m in modes]
+        """Start from the Laplace approximation at each mode, and from the design's own draws."""
+        space, rng = self._space, np.random.default_rng([self._seed, 3])
+        centres = space.confine(np.array([each.theta for each in self._optima]) - self._turn)
+        roots = [self.density.likelihood.root(each.theta) for each in self._optima]
+        draws = space.confine(self.density.draws - self._turn)
+        clusters = Mixture.fit(draws, max(1, len(draws) // (4 * space.dim)), rng)
+        means = np.vstack([centres, clusters.means])
+        weights = np.append(np.full(len(centres), 1 / len(centres)), clusters.weights)
         centre, noise = self._unknowns.guess()
-        means = np.hstack(
-            [self._space.confine(means - self._turn), np.tile(centre, (len(means), 1))]
-        )
         guess = Mixture.of(
-            means,
-            np.array([2 * block_diag(each, noise) for each in covariances]),
-            np.full(len(means), 0.75 / len(means)),
+            np.hstack([means, np.tile(centre, (len(means), 1))]),
+            np.array([2 * block_diag(each @ each.T, noise) for each in (*roots, *clusters.roots)]),
+            0.4 * weights,  # which leaves a fifth to the whole cube
         )
-        return Sampler(self._log_density, guess, np.random.default_rng([self._seed, 3]))
+
+        def log_density(points: Array) -> Array:
+            return self.density(self.theta(points), points[:, space.dim :])
+
+        return Sampler(log_density, guess, rng)

@@ -6,11 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from botwin.calibration.design import stopping
-from botwin.calibration.design.auto.curves import CurvePlanner
-from botwin.calibration.design.auto.planner import AutoPlanner
-from botwin.calibration.design.auto.points import PointPlanner
-from botwin.calibration.design.planner import CalibrationPlanner
+from botwin.calibration.design.choice import planner_for
+from botwin.calibration.design.planner import Planner
+from botwin.calibration.design.target import PosteriorTarget
 from botwin.calibration.inference.estimate import Estimate
 from botwin.calibration.inference.observations.model import ObservationModel
 from botwin.errors import BotwinWarning
@@ -21,7 +19,6 @@ from botwin.filtering.tracker import Tracker
 from botwin.interfaces import Prediction
 from botwin.problem.ranges import Array
 from botwin.storage.records import Record
-from botwin.surrogate.local import LocalSurrogate
 from botwin.twin.calibrating import CalibratingContext
 
 
@@ -92,7 +89,7 @@ def calibration_planner(
     start: Array | None,
     *,
     stated: bool,
-) -> CalibrationPlanner | AutoPlanner:
+) -> Planner[PosteriorTarget]:
     """Return the planner that `calibrate` would use for some batches, whose inputs are ``X``."""
     surrogate, options = context.surrogate, context.options
     Y, sizes, side = (np.vstack([getattr(e, k) for e in batches]) for k in ("Y", "size", "side"))
@@ -100,7 +97,7 @@ def calibration_planner(
     measured = ~np.isnan(Y).all(0)
     blind = observed.unable_to_show_noise(surrogate.problem.parameters.dim) & measured
     if stated:
-        observed = replace(observed, prior_sample_size=np.inf)
+        observed = replace(observed, known=True)
     elif blind.any():
         largest = np.nan_to_num(np.fmax.reduce(abs(Y / sizes)))
         observed = replace(observed, least_noise=ASSUMED_NOISE * largest * blind)
@@ -111,8 +108,4 @@ def calibration_planner(
         choosing_noise=context.robust and bool(measured.all()),
         lasting=True,
     )
-    if isinstance(surrogate, LocalSurrogate):
-        return CurvePlanner(surrogate, observed, options)
-    if options.criterion.name == "auto" and not surrogate.problem.curve:
-        return PointPlanner(surrogate, observed, options)
-    return CalibrationPlanner(surrogate, observed, options, tolerance=stopping.PROVISIONAL)
+    return planner_for(surrogate, observed, options)

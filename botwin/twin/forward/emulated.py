@@ -6,14 +6,15 @@ from dataclasses import replace
 import numpy as np
 
 from botwin.calibration.design import settings as design
-from botwin.calibration.design.auto.planner import AutoPlanner
-from botwin.calibration.design.auto.verification import Trial
+from botwin.calibration.design.planner import Planner
+from botwin.calibration.design.verification import Trial, Verification, examine
 from botwin.calibration.inference import checks
 from botwin.calibration.inference.estimate import Estimate
 from botwin.filtering.batch import Batch
 from botwin.filtering.posterior import MixturePosterior
 from botwin.filtering.tracker import Tracker
 from botwin.interfaces import Prediction
+from botwin.models.threads import serial_blas
 from botwin.problem.ranges import Array
 from botwin.sampling.points import evenly
 from botwin.simulation.loop import PATIENCE, require_successes
@@ -22,7 +23,7 @@ from botwin.storage.records import Record, pack, unpack
 from botwin.twin.calibrating import CalibratingContext
 from botwin.twin.forward import settings
 from botwin.twin.forward.base import TwinModel, calibration_planner
-from botwin.twin.forward.following import Checker, Follower, variance_inflation
+from botwin.twin.forward.following import NextSteps, Standing
 
 _RECHECK = 1.25  # shrinkage of the estimate's variance, before the emulator's error is measured
 
@@ -39,7 +40,7 @@ class Emulated(TwinModel):
         self._surrogate = context.surrogate
         self._first_run: int | None = None
         self._error_left, self._renewed = np.inf, False
-        self._trials: list[Trial] = []
+        self._verification = Verification(0)
         self._tested: Array | None = None  # the parameters and their variances, at the last run
         self._looked: Array | None = None  # and when the error was last measured
 
@@ -50,7 +51,7 @@ class Emulated(TwinModel):
             shift=self.shift,
             first_run=self._first_run,
             error_left=self._error_left,
-            trials=[[each.error, each.stated] for each in self._trials[-design.RECORD :]],
+            trials=[[e.error, e.stated] for e in self._verification.trials[-design.RECORD :]],
             tested=self._tested,
             looked=self._looked,
         )
@@ -59,7 +60,8 @@ class Emulated(TwinModel):
         """Take up a `record`."""
         values = unpack("refinement", record)
         self._first_run, self._error_left = values["first_run"], values["error_left"]
-        self._trials, self.shift = [Trial(*each) for each in values["trials"]], values["shift"]
+        self._verification = Verification(0, [Trial(*each) for each in values["trials"]])
+        self.shift = values["shift"]
         self._tested, self._looked = values["tested"], values["looked"]
 
     @property
@@ -77,7 +79,8 @@ class Emulated(TwinModel):
     def predict(self, rows: Batch, theta: Array) -> Prediction:
         """Return the emulator's prediction, with the variance that its record calls for."""
         found = self._surrogate.slices(rows.X).predict(theta)
-        return replace(found, variance=variance_inflation(self._trials) * found.variance)
+        inflation = self._verification.inflation(settings.LEAST_INFLATION)
+        return replace(found, variance=inflation * found.variance)
 
     def learn(self, rows: Sequence[Batch], theta: Array) -> bool:
         """Run each of some parameters at the last batch's input that is least well known."""
@@ -98,8 +101,8 @@ class Emulated(TwinModel):
         context, X = replace(self._context, options=options), np.vstack([e.X for e in batches])
         planner = calibration_planner(context, batches, X, start, stated=stated)
         fit, warnings = context.calibrate(planner, options.budget)
-        if isinstance(planner, AutoPlanner):
-            self._trials = planner.verification.trials[-design.RECORD :] or self._trials
+        if trials := planner.target.verification.trials:
+            self._verification = Verification(0, trials)
         self._tested = self._looked = None
         self.warnings += warnings
         return fit, self._surrogate.slices(X).spread
@@ -116,30 +119,42 @@ class Emulated(TwinModel):
         if since is None and (abs(move).max() > settings.FARTHER or sharper):
             self.learn(tracker.window[-1:], now[:1])
 
-        options, tested = self._context.options, len(surrogate.runs)
-        follower = Follower(surrogate, options, tracker, posterior, self._trials)
-        if follower.excess() > settings.SLACK:
-            follower.focus()
+        tested = len(surrogate.runs)
+        target = NextSteps(surrogate, tracker, posterior, self._verification)
+        if target.error() > settings.SLACK:
+            target.learn(tested)  # a local emulator may only need to be centred again
         bar = max(2 * self._error_left, settings.SLACK * settings.AIM[0])
-        if follower.error().in_predictions > bar:
+        if target.shortfall().in_predictions > bar:
             self.renew()
-        if needed := follower.excess() > settings.SLACK:
-            self._context.drive(follower, surrogate.runs, self.allowance)
-        error = follower.error()
+        if needed := target.error() > settings.SLACK:
+            planner = Planner(surrogate, target, self._context.options, seen=tested)
+            self._context.drive(planner, surrogate.runs, self.allowance)
+            planner.catch_up()
+        left = target.shortfall()
         self.warnings += failures(surrogate.runs[tested:])
         if needed or tested > first or since is not None:
-            self._tested, self._error_left = now, error.in_predictions
-        if not self.allowance and follower.excess() > 4 and error.in_estimate > 1:
-            self.warnings.append(checks.unsettled(error.in_estimate))
-        self.shift, self._looked = error.shift, now
+            self._tested, self._error_left = now, left.in_predictions
+        if not self.allowance and target.error() > 4 and left.in_estimate > 1:
+            self.warnings.append(checks.unsettled(left.in_estimate))
+        self.shift, self._looked = left.shift, now
         return len(surrogate.runs) > first
 
     def _checked(self, rows: Sequence[Batch], points: Array) -> list[Run]:
-        """Run the points that are new, score the emulator on them, and return those runs."""
+        """Run the points that are valid and new, score the emulator on them, and return the runs."""
         surrogate, first = self._surrogate, len(self._surrogate.runs)
-        checker = Checker(surrogate, rows, points, self._trials)
-        self._context.drive(checker, surrogate.runs, self.allowance)
-        checker.finish()
+        space, scales = surrogate.problem.space, surrogate.slices(rows[-1].X).spread
+        new: list[Array] = []
+        for point in points[space.allows(points)]:
+            taken = np.vstack([surrogate.visited, *new])
+            if abs(space.difference(taken, point)).max(1).min() > 1e-6:
+                new.append(point)
+        self._context.run([space.point(each) for each in new[: self.allowance]])
+        if len(surrogate.runs) > first:
+            theta = points[-1, -self._space.dim :]
+            with serial_blas():
+                examine(
+                    surrogate, Standing(surrogate, rows, theta, scales, self._verification), first
+                )
         return surrogate.runs[first:]
 
     def _require_runnable(self, rows: Sequence[Batch], theta: Array, failed: list[Run]) -> None:

@@ -5,6 +5,7 @@ AIM = 0.15, 0.5  # at which following stops
 SLACK = 1.6  # times that, at which it starts
 NEGLIGIBLE = 0.02  # of the noise, under which the second no longer counts
 FIRST_AIM = 0.4  # standard errors, for a calibration: the next batch would outdate anything finer
+LEAST_INFLATION = 0.5  # the most that a good record can lower the emulator's variance to
 AHEAD = 8.0  # batches of the projected path over which runs are spread
 SHARPER = 4.0  # shrinkage of the estimate's variance, after which the emulator is put to the test
 FARTHER = 0.1  # of a range: a move after which it is

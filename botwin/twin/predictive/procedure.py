@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 
 from botwin.calibration.inference.checks import LocalFit, inseparable, on_bounds
-from botwin.calibration.inference.estimate import RANGE_PRECISION
 from botwin.data.observations import Observations
 from botwin.errors import (
     BotwinWarning,
@@ -19,7 +18,7 @@ from botwin.errors import (
 from botwin.models.forecasting.regression import OutputRegression
 from botwin.monitoring import ConformalIntervals
 from botwin.monitoring.conformal import intervals_record, resume_intervals
-from botwin.problem.ranges import Array
+from botwin.problem.ranges import RANGE_PRECISION, Array
 from botwin.storage.records import Record, pack, unpack
 from botwin.twin.predictive import scenarios
 from botwin.twin.predictive.feasible import Search

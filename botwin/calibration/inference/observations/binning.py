@@ -47,7 +47,7 @@ class Bins:
         means = self._summed(weights * residuals) / precision
         within = (weights * (residuals - means[self._cell]) ** 2).sum(0)
         Y = np.where(filled, means + (predict(self._X) if predict else 0), np.nan)
-        cells = ObservationModel(self._X, Y, precision**-0.5, np.inf)
+        cells = ObservationModel(self._X, Y, precision**-0.5, known=True)
         return cells, within, observed.seen.sum(0) - filled.sum(0)
 
     def for_design(
@@ -57,7 +57,7 @@ class Bins:
 
         Correlated noise is taken as the independent noise that would leave a mean as uncertain.
         """
-        if observed.noises or np.isinf(observed.prior_sample_size):
+        if observed.noises or observed.known:
             return self.averaged(observed, predict, observed.shape * np.sqrt(observed.redundancy))[
                 0
             ]

@@ -6,12 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from botwin.calibration.inference.estimate import (
-    Estimate,
-    linearised,
-    prior_residuals,
-    prior_slopes,
-)
+from botwin.calibration.inference.estimate import Estimate, linearised
 from botwin.calibration.inference.observations.model import LEAST_NOISE, ObservationModel
 from botwin.noise.fitting import Regression
 from botwin.noise.model import Noise
@@ -120,16 +115,16 @@ class NoiseLearner:
         sides = np.broadcast_to(given.side, mean.shape)
         information = np.einsum("nmp,nmq->mpq", jacobian, fit.influence, optimize=True)
         pulls = np.einsum("nm,nmp->mp", fit.residuals, fit.influence)
-        [residuals_of_prior] = prior_residuals(space, fit.theta[None])
-        prior_pull = -prior_slopes(space, fit.theta) @ residuals_of_prior
+        prior_pull = -space.penalty_quadratic(fit.theta)[0]
+        prior = np.linalg.inv(space.prior_root @ space.prior_root.T)
         edge = np.where(space.periodic, 0, np.sign(fit.theta - 0.5))
         edge *= abs(fit.theta - 0.5) > 0.5 - 1e-4 * space.widths
         findings, shifts = [], []
         for j, seen in enumerate(given.seen.T):
             others = np.arange(len(pulls)) != j
-            precision = np.diag(fit.prior) + information[others].sum(0)
+            precision = prior + information[others].sum(0)
             plain = Noise(seen, sides[:, j], sizes[:, j])
-            plain = plain if math.isinf(given.prior_sample_size) else plain.having(level=0.0)
+            plain = plain if given.known else plain.having(level=0.0)
             y = given.Y[seen, j]
             spread = float(np.median(abs(y - np.median(y)))) or slices.spread[j]
             least = max(LEAST_NOISE * spread, 1e-14 * np.median(abs(y))) / np.median(sizes[seen, j])
@@ -181,12 +176,11 @@ class NoiseLearner:
             limited = noise.rows[(k := noise.measured) :]
             Y[limited, j] += shape[limited, j] * (pull / weight - e)[k:]
         # Censored readings' stand-ins say nothing of the level, so it is held where it was found.
-        belief = math.inf if self._censored else given.prior_sample_size
         return replace(
             given,
             Y=Y,
             shape=shape,
-            prior_sample_size=belief,
+            known=self._censored or given.known,
             noises=tuple(noises),
             reweighting=weights,
             given=given,

@@ -1,18 +1,13 @@
 """Measurements under the noise that fits and criteria work with."""
 
-import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from botwin.noise.model import Noise
 from botwin.noise.series import Filter
 from botwin.problem.ranges import Array
-
-if TYPE_CHECKING:
-    from botwin.calibration.inference.estimate import Estimate
 
 LEAST_NOISE = 1e-7  # of the output's spread, so that an exact fit has finite weights
 
@@ -31,8 +26,7 @@ class ObservationModel:
         X: ``n x q`` inputs in the unit cube.
         Y: ``n x m`` outputs, with NaN for a missing reading.
         shape: Noise scales that broadcast to ``n x m``.
-        prior_sample_size: The weight, in readings, of the belief that the level is 1. Infinite if
-            it is known.
+        known: Whether the level is known to be 1.
         least_noise: For each output, a standard deviation that is assumed at the least.
         side: ``n x m``: −1 for a reading that is below a limit, and 1 for one above.
         times: The rows' places in time, unless the inputs order them.
@@ -44,7 +38,7 @@ class ObservationModel:
     X: Array
     Y: Array
     shape: Array | float = 1.0
-    prior_sample_size: float = 0.0
+    known: bool = False
     least_noise: Array | float = 0.0
     side: Array | float = 0.0
     times: Array | None = None
@@ -88,18 +82,21 @@ class ObservationModel:
             z[..., rows, j] = serial.transposed(z[..., None, rows, j])[..., 0, :]
         return z
 
-    def typical(self, fit: "Estimate") -> Array:
-        """Return each output's standard deviation under a fit, as a root mean square."""
-        variance = (fit.scale**2 * self.seen).sum(0) / self.seen.sum(0).clip(1)
+    def typical(self, residuals: Array, scale: Array) -> Array:
+        """Return each output's standard deviation under a fit, as a root mean square.
+
+        Args:
+            residuals: The fit's ``n x m`` residuals.
+            scale: Its ``n x m`` noise scales.
+        """
+        variance = (scale**2 * self.seen).sum(0) / self.seen.sum(0).clip(1)
         for j, noise in enumerate(self.noises):
             rows = noise.rows[: noise.measured]
             if "level" not in noise.values:
                 variance[j] = np.mean(noise.size[noise.rows] ** 2)
             elif "tail" in noise.values:
-                variance[j] *= np.mean((fit.residuals / fit.scale)[rows, j] ** 2)
-        return np.where(
-            np.ptp(fit.scale, axis=0) + len(self.noises) > 0, np.sqrt(variance), fit.scale[0]
-        )
+                variance[j] *= np.mean((residuals / scale)[rows, j] ** 2)
+        return np.where(np.ptp(scale, axis=0) + len(self.noises) > 0, np.sqrt(variance), scale[0])
 
     def unable_to_show_noise(self, parameters: int) -> Array:
         """Return the mask of the outputs whose readings so many parameters could fit exactly."""
@@ -125,30 +122,15 @@ class ObservationModel:
         return self.seen * self.reweighting
 
     def level(self, residuals: Array, spread: Array, fitted: float = 0.0) -> Array:
-        """Estimate the ``... x 1 x m`` levels, given that ``fitted`` parameters were fitted."""
-        return self._level(self.whiten(residuals / self.shape), spread, fitted)
+        """Estimate the ``m`` levels from the ``n x m`` residuals of so many ``fitted`` parameters.
 
-    def _level(self, r: Array, spread: Array, fitted: float = 0.0) -> Array:
-        if math.isinf(self.prior_sample_size):
-            return np.ones_like(r[..., :1, :])
-        count = self.seen.sum(0)
-        freedom = np.maximum(count - fitted * count / count.sum() + self.prior_sample_size, 0.5)
-        floor = LEAST_NOISE * spread / np.broadcast_to(self.shape, self.Y.shape).max(0)
-        level = np.sqrt(((r * r).sum(-2, keepdims=True) + self.prior_sample_size) / freedom) + floor
-        return np.where(count > 0, np.maximum(level, self.least_noise), floor / LEAST_NOISE)
-
-    def cost(self, residuals: Array, spread: Array, variance: Array | None = None) -> Array:
-        """Return the negative log likelihood of ``... x n x m`` residuals, at their best level.
-
-        Any ``variance`` of the predictions counts against them too.
+        The ``m`` sizes of the outputs' ``spread`` over the runs set the least that they can be.
         """
-        r = self.whiten(residuals / self.shape)
-        if variance is not None:
-            r = np.sqrt(r * r + self.weights * variance / np.square(self.shape))
-        level = self._level(r, spread)
-        z2 = (r / level) ** 2
-        prior_sample_size = 0.0 if math.isinf(self.prior_sample_size) else self.prior_sample_size
-        levels = (self.seen.sum(0) + prior_sample_size) * np.log(
-            level
-        ) + 0.5 * prior_sample_size / level**2
-        return 0.5 * z2.sum((-2, -1)) + levels.sum((-2, -1))
+        count = self.seen.sum(0)
+        if self.known:
+            return np.ones(len(count))
+        squares = (self.whiten(residuals / self.shape) ** 2).sum(0)
+        freedom = np.maximum(count - fitted * count / count.sum(), 0.5)
+        floor = LEAST_NOISE * spread / np.broadcast_to(self.shape, self.Y.shape).max(0)
+        level = np.sqrt(squares / freedom) + floor
+        return np.where(count > 0, np.maximum(level, self.least_noise), floor / LEAST_NOISE)

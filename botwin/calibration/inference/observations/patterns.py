@@ -3,25 +3,12 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-from botwin.calibration.inference.estimate import Estimate
 from botwin.calibration.inference.observations.model import ObservationModel
 from botwin.problem.ranges import Array
 
 _SIGNIFICANT = 3.3  # standard errors: about one false verdict in 2,000
 _LEAST_CORRELATION = 0.3  # between neighbours: with many readings, a weaker one is harmless here
 _LEAST_MISFIT = 1e-4  # of the readings' spread: what is left of exact data is the emulator's own
-
-
-def lack_of_fit(observed: ObservationModel, fit: Estimate) -> float:
-    """Return the nats a row that a fit would gain by removing what neighbouring residuals share."""
-    gain = 0.0
-    for j, z in enumerate(observed.whiten(fit.residuals / fit.scale).T):
-        if (seen := observed.seen[:, j]).sum() >= 4:
-            nearest = KDTree(X := _distinct(observed)[seen]).query(X, k=2)[1][:, 1]
-            z = z[seen]
-            noise = np.mean((z - z[nearest]) ** 2) / 2
-            gain += max(0.0, 0.5 * np.log((np.mean(z**2) + 1e-12) / (noise + 1e-12)))
-    return gain
 
 
 class PatternTest:
@@ -54,7 +41,7 @@ class PatternTest:
         """
         observed = self._observed
         z, counts = observed.whiten(residuals / observed.shape), observed.seen.sum(0).clip(1)
-        if np.isinf(observed.prior_sample_size):
+        if observed.known:
             size = (z**2).sum(0) / counts
             beyond = size > np.maximum(2.0, (1 + _SIGNIFICANT / np.sqrt(2 * counts)) ** 2)
             return beyond | (self.alike(z) & (size > 0.25))

@@ -1,15 +1,13 @@
 """The noise's unknowns, as columns of the sampler's cube."""
 
-import math
-
 import numpy as np
 from scipy.linalg import block_diag
 from scipy.special import chdtri
 
-from botwin.calibration.inference.estimate import RANGE_PRECISION, Estimate
+from botwin.calibration.inference.estimate import Estimate
 from botwin.calibration.inference.observations.model import ObservationModel
 from botwin.noise.model import LEVEL_SPAN, Noise, Values
-from botwin.problem.ranges import Array
+from botwin.problem.ranges import RANGE_PRECISION, Array
 
 _STEP = 0.01  # of an unknown's range, for the curvature of its likelihood
 
@@ -23,7 +21,7 @@ class Levels:
 
     def __init__(self, observed: ObservationModel, fit: Estimate, *, free: bool = True) -> None:
         self._observed, self._fit = observed, fit
-        self.dim = observed.Y.shape[1] * (free and not math.isinf(observed.prior_sample_size))
+        self.dim = observed.Y.shape[1] * (free and not observed.known)
 
     def guess(self) -> tuple[Array, Array]:
         """Return the mean and the covariance of a rough posterior."""
@@ -38,7 +36,9 @@ class Levels:
 
     def typical(self, cube: Array) -> Array:
         """Return the ``g x m`` standard deviations of the noise over the readings."""
-        return self._observed.typical(self._fit) * np.sqrt(self._changes(cube))
+        return self._observed.typical(self._fit.residuals, self._fit.scale) * np.sqrt(
+            self._changes(cube)
+        )
 
     def variance(self, cube: Array, X: Array, mean: Array, stated: Array) -> Array:
         """Return the ``g x n x m`` variances of new readings, as a mixture of normals.
@@ -51,7 +51,7 @@ class Levels:
         """
         observed, fit = self._observed, self._fit
         if not observed.noises:
-            scale = np.where(np.isnan(stated), observed.typical(fit), stated)
+            scale = np.where(np.isnan(stated), observed.typical(fit.residuals, fit.scale), stated)
             return self.factors(cube)[:, None] * scale**2
         columns, shares = [], (np.arange(len(cube))[:, None] + 0.5) / len(cube)
         for j, (noise, values) in enumerate(zip(observed.noises, self._values(cube), strict=True)):

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from botwin.calibration.design.auto.descent import Descent
+from botwin.calibration.design.descent.descent import Descent
 from botwin.problem.ranges import Array, Space
 
 ROUNDING = 1e-5  # of a range, within which a run that is told is one that was asked for

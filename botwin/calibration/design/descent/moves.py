@@ -2,16 +2,13 @@
 
 import numpy as np
 
-from botwin.acquisition import CalibrationIMSE
 from botwin.calibration.design import settings, space_filling
 from botwin.calibration.design.options import DesignOptions
-from botwin.calibration.inference.misfit import Misfit
+from botwin.calibration.inference.residuals import RunBasis
 from botwin.problem.ranges import Array, Space
 from botwin.sampling.points import made_valid
 from botwin.surrogate.domain import Domain
 from botwin.surrogate.feasibility import far_from
-from botwin.surrogate.local import Patch
-from botwin.surrogate.maximise import maximise
 
 
 def probe(
@@ -38,26 +35,8 @@ def on_a_sphere(
     return points[valid] if valid.sum() >= count else made_valid(space, points, rng)
 
 
-def most_informative(
-    patch: Patch, domain: Domain, candidates: Array, count: int, running: Array
-) -> Array:
-    """Return the candidates that would most lower a patch's variance at them all."""
-    candidates = np.unique(candidates, axis=0)
-    X = patch.points(candidates)
-    offsets = maximise(
-        CalibrationIMSE(patch.model, X, X[:, :0]),
-        X,
-        min(count, len(X)),
-        patch.points(running),
-        lambda offsets: domain.surely_allows(patch.parameters(offsets)),
-        polish=False,
-    )
-    # Mapped back, a point on the edge of a constraint could cross it by rounding.
-    return candidates[abs(patch.offsets(candidates) - offsets[:, None]).sum(-1).argmin(1)]
-
-
 def first_runs(
-    misfit: Misfit,
+    runs: RunBasis,
     domain: Domain,
     options: DesignOptions,
     start: Array | None,
@@ -66,7 +45,7 @@ def first_runs(
     rng: np.random.Generator,
 ) -> Array:
     """Run any space-filling design. Or else the start, and a step in each parameter."""
-    surrogate, space, costs = misfit.surrogate, misfit.space, misfit.costs
+    surrogate, space, costs = runs.surrogate, runs.space, runs.costs
     done, taken = len(surrogate.runs), np.vstack([surrogate.parameters, running])
     if len(taken) < (options.space_filling or 0):
         return space_filling.initial_design(surrogate, options)[len(taken) :]

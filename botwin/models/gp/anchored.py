@@ -34,7 +34,7 @@ _INDEPENDENT = 2.0  # the outputs of a run count as so many in the evidence, bei
 _JITTER = 1e-11  # of each run's own prior variance
 
 
-class LocalEmulator(torch.nn.Module):
+class AnchoredGP(torch.nn.Module):
     """The covariance that all the outputs share. To a criterion it is a model of one output.
 
     Outputs are predicted as ``features(x) @ coefficients(Y)``, with the covariance
@@ -170,9 +170,9 @@ class LocalEmulator(torch.nn.Module):
 
 
 class _Factor(Factorisation):
-    """A `LocalEmulator`'s covariance, as the criteria see it."""
+    """A `AnchoredGP`'s covariance, as the criteria see it."""
 
-    def __init__(self, model: LocalEmulator) -> None:
+    def __init__(self, model: AnchoredGP) -> None:
         self._model, self.train, self._transform = model, model.train_X, None
         self._columns, self.scale = self.train.shape[1], self.train.new_ones(1)
         self.noise = self.scale * model.roughness
