@@ -19,6 +19,7 @@ Array: TypeAlias = NDArray[Any]
 
 RANGE_PRECISION = 12.0  # of a uniform on the unit interval: all that is known without data
 _WORST = 1e12  # nats, in place of infinity
+_SPAN_FROM_ZERO = math.log(1e3)  # a range that starts at zero is shifted, so that it has a log
 _PRIOR_POINTS = 2**14
 _PRIOR_TAIL = 1e-4  # the mass on either side of a prior's bulk
 
@@ -207,6 +208,21 @@ class Space(Mapping[str, Range]):
     def widths(self) -> Array:
         """The sides of `bulk`: the scale of each dimension before any data is seen."""
         return self.bulk[1] - self.bulk[0]
+
+    @cached_property
+    def log_spans(self) -> Array:
+        """For each dimension that has a log, that of its upper bound over its lower. Or else 0."""
+        spans = np.zeros(self.dim)
+        for i, name in enumerate(self.free):
+            each = self[name]
+            if each.low >= 0 and not each.periodic:
+                spans[i] = math.log(each.high / each.low) if each.low else _SPAN_FROM_ZERO
+        return spans
+
+    @cached_property
+    def logarithmic(self) -> Array:
+        """The mask of the dimensions that are on a log scale."""
+        return np.array([self[name].log for name in self.free], dtype=bool)
 
     def from_prior(self, shares: Array) -> Array:
         """Map ``n x dim`` uniform points to points of the cube that follow each marginal prior."""

@@ -29,7 +29,7 @@ class Mixture:
     def of(cls, means: Array, covariances: Array, weights: Array) -> Self:
         """Build one from covariances, which may be singular."""
         d = means.shape[1]
-        ridge = 1e-10 * np.einsum("kii->ki", covariances) + 1e-24
+        ridge = 1e-14 * np.einsum("kii->ki", covariances) + 1e-24
         return cls(means, np.linalg.cholesky(covariances + ridge[..., None] * np.eye(d)), weights)
 
     @classmethod

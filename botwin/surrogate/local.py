@@ -8,8 +8,9 @@ import torch
 
 from botwin.models import Emulator, EmulatorDiagnostics
 from botwin.models.gp.anchored import AnchoredGP
+from botwin.models.gp.bends import PLAIN_BEND, Bends
 from botwin.problem.grid import interpolate
-from botwin.problem.ranges import Array
+from botwin.problem.ranges import Array, Space
 from botwin.sampling.points import evenly
 from botwin.simulation.blanks import by_point
 from botwin.simulation.runs import Run
@@ -34,6 +35,15 @@ def _squared_sizes(changes: Array) -> Array:
     sizes = (changes**2).sum(1)
     seen = sizes[sizes > _NONE**2 * sizes.max(initial=0)]
     return sizes.clip(seen.min()) if len(seen) else sizes
+
+
+def _bend_scales(space: Space, centre: Array) -> Array:
+    """Return the ``2 x p`` arguments of the `Bends` that take powers of the parameters."""
+    spans, straight = space.log_spans, ~space.logarithmic
+    ratios = np.expm1(spans * straight)  # each range, over its lower bound
+    inverse_origin = space.widths * ratios / (1 + ratios * centre)
+    unit = np.where(straight, inverse_origin, spans * space.widths)
+    return np.array([inverse_origin, np.where(spans > 0, unit, PLAIN_BEND * ~space.periodic)])
 
 
 class Patch:
@@ -62,7 +72,9 @@ class Patch:
     ) -> None:
         self.anchor, self.others, self._change, self.centre = anchor, others, change, theta[anchor]
         self._space, self._tensor = surrogate.problem.parameters, surrogate.tensor
-        self.model = AnchoredGP(self.points(theta[others]), self._tensor(change), logs, local=local)
+        bends = Bends(*map(self._tensor, _bend_scales(self._space, self.centre))) if local else None
+        X, sizes = self.points(theta[others]), self._tensor(change)
+        self.model = AnchoredGP(X, sizes, logs, bends=bends, local=local)
 
     @classmethod
     def around(
@@ -74,17 +86,21 @@ class Patch:
         logs: Array | None,
         *,
         local: bool = True,
+        also: Array | bool = False,
     ) -> Self:
         """Fit one to the runs nearest an anchor, starting from any earlier ``logs``.
 
-        ``changes`` gives those of some runs from the anchor, in units of the noise.
+        ``changes`` gives those of some runs from the anchor, in units of the noise. The runs
+        in the mask ``also`` are used however far away they are.
         """
         space, (each, least, most) = surrogate.problem.parameters, _NEIGHBOURS
         distances = np.linalg.norm(space.difference(theta, theta[anchor]) / space.widths, axis=1)
         order = distances.argsort(kind="stable")
         others = order[(~surrogate.failed & (distances > 0))[order]]
         count = min(max(each * (space.dim + 1), least), most)
-        others = others[:count] if local else others[evenly(len(others), most)]
+        if local:
+            others = others[(np.arange(len(others)) < count) | (also & (distances > 0))[others]]
+        others = others[evenly(len(others), most)]
         found = changes(others)
         patch = cls(surrogate, theta, anchor, others, _squared_sizes(found), logs, local=local)
         patch.model.fit(surrogate.tensor(found), _FIRST_FIT if logs is None else _REFIT)
@@ -118,10 +134,11 @@ class Patch:
         return self.model.variance(X, self.model.features(X)).cpu().numpy()
 
     @torch.inference_mode()
-    def slopes(self, theta: Array) -> Array:
-        """Return the ``n x p`` derivative of the features at ``p`` parameters."""
+    def jacobians(self, theta: Array, coefficients: Array) -> Array:
+        """Return the ``g x k x p`` derivatives at ``g x p`` parameters, for some `coefficients`."""
+        weights = self.model.weights(torch.from_numpy(coefficients).to(self.model.L))
         slopes = self.model.slopes(self.points(theta))
-        return slopes.cpu().numpy() / self._space.widths
+        return (slopes.mT @ weights).mT.cpu().numpy() / self._space.widths
 
     def state(self) -> dict[str, Any]:
         """Return the arguments that make it again, after the surrogate and its parameters."""
@@ -272,7 +289,7 @@ class _LocalSlices(Slices):
     def linearise(self, theta: Array) -> tuple[Array, Array]:
         [(i, _)] = nearest_patch(self._patches, theta[None])
         anchor, coefficients = self._parts[i]
-        jacobian = coefficients.T @ self._patches[i].slopes(theta)
+        [jacobian] = self._patches[i].jacobians(theta[None], coefficients)
         return self.mean(theta[None])[0], jacobian.reshape(*anchor.shape, -1)
 
     def variance(self, theta: Array) -> Array:
@@ -280,6 +297,13 @@ class _LocalSlices(Slices):
         for rows, patch, anchor, coefficients in self._by_patch(theta):
             sizes = (coefficients**2).mean(0).reshape(anchor.shape)
             result[rows] = patch.variance(theta[rows])[:, None, None] * sizes
+        return result
+
+    def typical_variance(self, theta: Array) -> Array:
+        result = np.empty((len(theta), len(self.spread)))
+        for rows, patch, anchor, coefficients in self._by_patch(theta):
+            sizes = (coefficients**2).mean(0).reshape(anchor.shape).mean(0)
+            result[rows] = np.outer(patch.variance(theta[rows]), sizes)
         return result
 
     def error_factor(self, theta: Array) -> Array:

@@ -12,6 +12,7 @@ from botwin.problem.ranges import Array
 from botwin.sampling.points import evenly, farthest_first
 
 _AVERAGED = 16  # parameter values over which the error's covariance is averaged
+_WATCHED = 12  # inputs that stand for them all
 _CLUSTERS, _COLUMNS = 48, 480  # the most inputs at which it is worked out: for an output, in all
 
 
@@ -51,12 +52,16 @@ class Slices:
 
     def predict(self, theta: Array) -> Prediction:
         """Return the means, their derivatives and the variances, at ``g x p`` parameter values."""
+        return Prediction(*self.tangents(theta), self.variance(theta))
+
+    def tangents(self, theta: Array) -> tuple[Array, Array]:
+        """Return the ``g x n x m`` means, and their ``g x n x m x p`` forward differences."""
         (g, p), step = theta.shape, 1e-4 * self.widths
         points = theta[:, None] + step * np.eye(p + 1, p, k=-1)
         means = self.mean(points.reshape(-1, p))
         means = means.reshape(g, p + 1, *means.shape[1:])
         jacobian = np.moveaxis(means[:, 1:] - means[:, :1], 1, -1) / step
-        return Prediction(means[:, 0], jacobian, self.variance(theta))
+        return means[:, 0], jacobian
 
     @torch.inference_mode()
     def variance(self, theta: Array) -> Array:
@@ -65,6 +70,16 @@ class Slices:
             variance = self._variance(self._tensor(theta)).permute(1, 2, 0)
             self._variances = theta.tobytes(), variance.cpu().numpy()
         return self._variances[1]
+
+    @torch.inference_mode()
+    def typical_variance(self, theta: Array) -> Array:
+        """Return the ``g x m`` variances averaged over a few of the inputs, which costs little."""
+        return self._few.variance(self._tensor(theta)).mean(2).T.cpu().numpy()
+
+    @cached_property
+    def _few(self) -> Grid:
+        X = self._grid.X
+        return grid(self._grid.gp, X[evenly(len(X), _WATCHED).tolist()])
 
     @torch.inference_mode()
     def error_factor(self, theta: Array) -> Array:
@@ -123,6 +138,13 @@ class CurveSlices(Slices):
     ) -> None:
         super().__init__(grid, widths)
         self.offset, self.loadings, self._leftover, self.spread = offset, loadings, leftover, spread
+
+    @torch.inference_mode()
+    def typical_variance(self, theta: Array) -> Array:
+        """As for `Slices`."""
+        scores = self._by_output(self._grid.variance(self._tensor(theta)))
+        variance = (scores * self.loadings.square().mean(1, keepdim=True)).sum(-1).T
+        return (variance + self._leftover.mean(1)).cpu().numpy()
 
     @torch.inference_mode()
     def error_factor(self, theta: Array) -> Array:

@@ -175,9 +175,10 @@ class Planner(Generic[T]):
         taken = np.vstack([surrogate.visited, running])
         for point in points:
             if abs(cube.difference(taken, point) / cube.widths).max(1).min() < 1e-12:
-                size = 0.1 * space.difference(self.target.focus(rng).draws, point[-p:]).std(0)
-                steps = np.geomspace(1, 1e4, 256)[:, None] * rng.standard_normal((256, p))
-                tries = point[-p:] + steps * (size + 1e-9 * space.widths)
+                gaps = space.difference(self.target.focus(rng).draws, point[-p:])
+                steps = 0.01 * np.resize(rng.permutation(gaps), (256, p))
+                steps += np.geomspace(1e-9, 0.1, 256)[:, None] * rng.standard_normal((256, p))
+                tries = point[-p:] + steps
                 valid = space.contains(tries) & Domain(surrogate).allows(tries)
                 theta = made_valid(space, space.confine(tries[[valid.argmax()]]), rng)
                 point = np.append(point[:-p], theta)

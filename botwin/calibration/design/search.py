@@ -59,7 +59,8 @@ class Screen:
         scores[peak] /= _BENEFIT
 
         known = (errors < 1) | optima.known(theta) | ~optima.domain.allows(theta)
-        known |= np.any([each.is_near(theta) for each in modes], axis=0)
+        for mode in modes:
+            known |= mode.distances(theta, mode.theta) ** 2 < settings.within_posterior(space.dim)
         known |= peak & (excess > _LEAD * np.median(excess))
         scores[known], scores[0] = np.inf, np.inf
         order = scores.argsort(kind="stable")

@@ -63,9 +63,9 @@ class PosteriorTarget:
         x, theta = point[: -self._space.dim], point[None, -self._space.dim :]
         if len(x) and abs(self.optima.sample.X - x).max(1).min() > 1e-4:
             return None
-        mode = min(self.modes, key=lambda each: each.distances(theta, each.theta)[0])
-        if not mode.contains(theta)[0]:
+        if not any(each.contains(theta[0]) for each in self.modes):
             return None
+        mode = self.modes[0]
         estimate = mode.theta if self._estimate is None else self._estimate
         at_estimate = bool(mode.distances(theta, estimate)[0] < settings.NEAR)
         return Trial.of(self.surrogate, index, self._variances, at_estimate)
@@ -89,16 +89,21 @@ class PosteriorTarget:
         self._learn_noise(now=True)
 
     def _follow(self) -> None:
-        """Make a `Mode` of each optimum, which carries on from the draws of any that held it."""
-        optima, old, runs = self.optima, self.modes, len(self.surrogate.runs)
+        """Make a `Mode` of each optimum. A value belongs to the nearest of them."""
+        optima, space, peaks = self.optima, self._space, self.optima.peaks()
         inflation = self.verification.inflation(self.surrogate.least_inflation)
-        drawn = [each for each in old if each.latest_draws is not None]
-        self.modes, self._screen, self._estimate = [], None, None
-        for theta, likelihood in optima.peaks():
-            nearest = sorted(drawn, key=lambda each: each.distances(theta[None], each.theta)[0])
-            held = [each.latest_draws for each in nearest[:1] if each.contains(theta[None])[0]]
-            seed = [self.options.seed, 10, runs]
-            self.modes.append(Mode(likelihood, theta, optima.domain.allows, inflation, seed, *held))
+        centres, domain = np.array([theta for theta, _ in peaks]), optima.domain
+
+        def allowed(index: int, theta: Array) -> Array:
+            gaps = space.difference(theta[:, None], centres) / space.widths
+            return ((gaps**2).sum(-1).argmin(1) == index) & domain.allows(theta)
+
+        seed = [self.options.seed, 10, len(self.surrogate.runs)]
+        self.modes = [
+            Mode(likelihood, theta, partial(allowed, index), inflation, seed)
+            for index, (theta, likelihood) in enumerate(peaks)
+        ]
+        self._screen = self._estimate = None
         self._variances = self.modes[0].noise_variances(optima.sample)
 
     def _learn_noise(self, *, now: bool = False) -> None:
@@ -123,7 +128,6 @@ class PosteriorTarget:
             gap = self._space.difference(new.theta, old.theta)
             if gap @ new.information @ gap > settings.within_posterior(self._space.dim):
                 self.verification.forget()
-                self.modes = []
             self._follow()
             if not noise.stale(surrogate, new.theta):
                 return

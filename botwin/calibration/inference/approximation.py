@@ -48,7 +48,7 @@ class EmulatorError:
         self._white = residuals(theta[None])[0] * self._weights
         self._root = likelihood.root(theta)
         # What a step of one standard error does to the residuals, along each of p directions.
-        self._steps = residuals.jacobian(theta) * self._weights[:, None] @ self._root
+        self._steps = residuals.jacobians(theta[None])[0] * self._weights[:, None] @ self._root
         self._factor = residuals.error_factor(draws) * self._scale
         self._moves = self._steps.T @ self._factor
 
@@ -136,10 +136,14 @@ class Shrunk:
         residuals = self.whole(theta)
         return residuals - (residuals - self.centre) @ self.onto @ self.back.T
 
-    def jacobian(self, theta: Array) -> Array:
+    def jacobians(self, theta: Array) -> Array:
         """As for `Residuals`."""
-        jacobian = self.whole.jacobian(theta)
-        return jacobian - self.back @ (self.onto.T @ jacobian)
+        jacobians = self.whole.jacobians(theta)
+        return jacobians - self.back @ (self.onto.T @ jacobians)
+
+    def squared_errors(self, theta: Array) -> Array:
+        """Return those of the whole residuals."""
+        return self.whole.squared_errors(theta)
 
     def variances(self, theta: Array) -> Array:
         """Return those of the whole residuals."""

@@ -26,7 +26,6 @@ from botwin.surrogate.surrogate import Surrogate
 
 MOST_EXACT = 1000  # readings, up to which all the noise's unknowns are sampled
 _KNOWN = 6.0  # times its typical error in the posterior, beyond which the emulator is not used
-_WATCHED = 12  # rows at which that error is measured
 _DRAWS = 64  # of the noise's unknowns, or of the parameters where a design has left none
 
 
@@ -169,21 +168,12 @@ class Density:
 
     def _log_prior(self, theta: Array) -> Array:
         """Return the prior's, less what the constraint, failed runs and the cut-off exclude."""
-        beyond = (self._squared_errors(theta) / self._known - 1).clip(0)
+        beyond = (self.likelihood.squared_errors(theta) / self._known - 1).clip(0)
         logs = self._space.log_prior(theta) - self._space.dim * beyond / 2
         return np.where(self._domain.allows(theta), logs, -np.inf)
 
     @cached_property
     def _known(self) -> float:
         """The squared error up to which the emulator is used. It is never under the noise's."""
-        typical = self._squared_errors(self.draws).mean()
-        return float(max(2 * self._space.dim, _KNOWN**2 * self._inflation * typical))
-
-    def _squared_errors(self, theta: Array) -> Array:
-        """Return the expected squared lengths of the emulator's error, over the noise."""
-        X, precision = self._observed.X, self._fit.precision
-        rows = evenly(len(X), _WATCHED)
-        variances = self._surrogate.slices(X[rows]).variance(theta)
-        return np.tensordot(variances, precision.mean(0) * np.ones((len(rows), 1))) * (
-            len(X) / len(rows)
-        )
+        typical = self.likelihood.squared_errors(self.draws).mean()
+        return float(max(2 * self._space.dim / self._inflation, _KNOWN**2 * typical))

@@ -50,17 +50,18 @@ class Likelihood:
         """Return the cost's gradient at ``p`` values, and its ``p x p`` Gauss-Newton curvature."""
         [residuals] = self.residuals(theta[None])
         weights = self.misfit.weights(residuals)
-        J = self.residuals.jacobian(theta) * weights[:, None]
+        J = self.residuals.jacobians(theta[None])[0] * weights[:, None]
         gradient, curvature = self.space.penalty_quadratic(theta)
         return gradient + J.T @ (residuals * weights), curvature + J.T @ J
 
     def root(self, theta: Array) -> Array:
         """Return a square root of the covariance of the Laplace approximation at ``p`` values."""
-        J = self.residuals.jacobian(theta) * self.weights(theta)[:, None]
+        J = self.residuals.jacobians(theta[None])[0] * self.weights(theta)[:, None]
         unit = self.space.prior_root
         values, vectors = np.linalg.eigh((J @ unit).T @ (J @ unit))
         return unit @ (vectors / np.sqrt(values.clip(0) + 1)) @ vectors.T
 
-    def error_lengths(self, theta: Array, weights: Array) -> Array:
-        """Return the expected lengths of the emulator's error at ``g`` values, under `weights`."""
-        return np.sqrt(self.residuals.variances(theta) @ weights**2)
+    def squared_errors(self, theta: Array) -> Array:
+        """Return the expected squared lengths of the emulator's error, over the noise as held."""
+        assert self.misfit.held is not None
+        return self.residuals.squared_errors(theta) @ (1 / self.misfit.held)

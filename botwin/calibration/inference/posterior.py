@@ -13,6 +13,7 @@ from botwin.calibration.inference.observations.model import ObservationModel
 from botwin.errors import SamplerWarning, warn
 from botwin.models.threads import serial_blas
 from botwin.problem.ranges import Array
+from botwin.sampling.chart import Chart
 from botwin.sampling.mixture import Mixture, normal_mixture_quantile
 from botwin.sampling.points import evenly
 from botwin.sampling.smc import Sampler, effective_size
@@ -87,7 +88,7 @@ class Posterior:
 
     def theta(self, draws: Array) -> Array:
         """Return the parameters of some draws. Periodic ones may lie beyond the unit cube."""
-        return draws[..., : self._space.dim] + self._turn
+        return self._chart.inverse(draws[..., : self._space.dim]) + self._turn
 
     def quantiles(self, tail: float) -> Array:
         """Return the ``2 x p`` ends of central intervals, stretched to reach the estimate."""
@@ -148,14 +149,22 @@ class Posterior:
         return local_modes(self.surrogate, self.observed, self.fit)
 
     @cached_property
+    def _chart(self) -> Chart:
+        """The sampler's coordinates of the parameters, apart from the turn."""
+        space = self._space
+        draws = space.confine(self.density.draws - self._turn)
+        return Chart.fit(draws, space.log_spans * ~space.logarithmic, ~space.periodic)
+
+    @cached_property
     def _sampler(self) -> Sampler:
         """Start from the Laplace approximation at each mode, and from the design's own draws."""
-        space, rng = self._space, np.random.default_rng([self._seed, 3])
+        space, chart, rng = self._space, self._chart, np.random.default_rng([self._seed, 3])
         centres = space.confine(np.array([each.theta for each in self._optima]) - self._turn)
-        roots = [self.density.likelihood.root(each.theta) for each in self._optima]
-        draws = space.confine(self.density.draws - self._turn)
+        roots = np.array([self.density.likelihood.root(each.theta) for each in self._optima])
+        roots *= np.exp(chart.log_slopes(centres))[..., None]
+        draws = chart(space.confine(self.density.draws - self._turn))
         clusters = Mixture.fit(draws, max(1, len(draws) // (4 * space.dim)), rng)
-        means = np.vstack([centres, clusters.means])
+        means = np.vstack([chart(centres), clusters.means])
         weights = np.append(np.full(len(centres), 1 / len(centres)), clusters.weights)
         centre, noise = self._unknowns.guess()
         guess = Mixture.of(
@@ -165,6 +174,8 @@ class Posterior:
         )
 
         def log_density(points: Array) -> Array:
-            return self.density(self.theta(points), points[:, space.dim :])
+            cube = chart.inverse(points[:, : space.dim])
+            logs = self.density(cube + self._turn, points[:, space.dim :])
+            return logs - chart.log_slopes(cube).sum(1)
 
         return Sampler(log_density, guess, rng)

@@ -17,6 +17,8 @@ from botwin.surrogate.local import LocalSurrogate, Patch, nearest_patch
 from botwin.surrogate.slices import Slices
 from botwin.surrogate.surrogate import Surrogate
 
+_ALIKE = 100.0  # χ² for each parameter, within which a run is like the best one, however far off
+
 
 class Residuals(Protocol):
     """The predictions less the readings, whitened, in ``k`` coordinates."""
@@ -28,8 +30,11 @@ class Residuals(Protocol):
     def __call__(self, theta: Array) -> Array:
         """Return the ``g x k`` residuals at ``g x p`` parameters."""
 
-    def jacobian(self, theta: Array) -> Array:
-        """Return their ``k x p`` derivative at ``p`` parameters."""
+    def jacobians(self, theta: Array) -> Array:
+        """Return their ``g x k x p`` derivatives."""
+
+    def squared_errors(self, theta: Array) -> Array:
+        """Return roughly the ``g x m`` sums of each output's `variances`, at little cost."""
 
     def variances(self, theta: Array) -> Array:
         """Return the ``g x k`` variances of the emulator's error in them."""
@@ -53,9 +58,15 @@ class ReadingResiduals:
         """As for `Residuals`."""
         return self._whiten(self._slices.mean(theta) - self._whiten.observed.Y)
 
-    def jacobian(self, theta: Array) -> Array:
+    def jacobians(self, theta: Array) -> Array:
         """As for `Residuals`."""
-        return self._columns(self._slices.linearise(theta)[1])
+        slices = self._slices
+        found = slices.linearise(theta[0])[1][None] if len(theta) == 1 else slices.tangents(theta)[1]
+        return self._whiten(np.moveaxis(found, -1, 1)).swapaxes(1, 2)
+
+    def squared_errors(self, theta: Array) -> Array:
+        """As for `Residuals`."""
+        return self._slices.typical_variance(theta) * self._precision.sum(0)
 
     def variances(self, theta: Array) -> Array:
         """As for `Residuals`, with no regard for the correlation between readings."""
@@ -64,10 +75,7 @@ class ReadingResiduals:
 
     def error_factor(self, theta: Array) -> Array:
         """As for `Residuals`."""
-        return self._columns(self._slices.error_factor(theta))
-
-    def _columns(self, values: Array) -> Array:
-        return self._whiten(np.moveaxis(values, -1, 0)).T
+        return self._whiten(np.moveaxis(self._slices.error_factor(theta), -1, 0)).T
 
 
 class RunBasis:
@@ -124,11 +132,11 @@ class RunBasis:
     def patch_around(self, anchor: int, logs: Array | None, *, local: bool = True) -> Patch:
         """Fit a local emulator around one of the runs, starting from any earlier ``logs``."""
         here = self.vectors[anchor]
-
-        def changes(others: Array) -> Array:
-            return (self.vectors[others] - here) * self.misfit.weights(here)
-
-        return Patch.around(self.surrogate, self.theta, anchor, changes, logs, local=local)
+        changes = (self.vectors - here) * self.misfit.weights(here)
+        alike = (changes**2).sum(1) < _ALIKE * self.space.dim
+        return Patch.around(
+            self.surrogate, self.theta, anchor, changes.__getitem__, logs, local=local, also=alike
+        )
 
     def _add(self, output: int, residuals: Array) -> None:
         """Project the latest run's residuals, and extend the basis by what is left of them."""
@@ -167,10 +175,16 @@ class PatchResiduals:
             residuals[rows] = self._anchors[i] + features @ self._coefficients[i]
         return residuals
 
-    def jacobian(self, theta: Array) -> Array:
+    def jacobians(self, theta: Array) -> Array:
         """As for `Residuals`."""
-        [(i, _)] = nearest_patch(self._patches, theta[None])
-        return self._coefficients[i].T @ self._patches[i].slopes(theta)
+        jacobians = np.empty((len(theta), len(self.misfit.outputs), theta.shape[1]))
+        for i, rows in nearest_patch(self._patches, theta):
+            jacobians[rows] = self._patches[i].jacobians(theta[rows], self._coefficients[i])
+        return jacobians
+
+    def squared_errors(self, theta: Array) -> Array:
+        """As for `Residuals`."""
+        return self.misfit.squares(np.sqrt(self.variances(theta)))
 
     def variances(self, theta: Array) -> Array:
         """As for `Residuals`."""

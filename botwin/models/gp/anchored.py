@@ -2,7 +2,7 @@
 
 All the outputs share one kernel, as in Gu and Berger's parallel partial emulator (2016), so one
 factorisation serves them all. What is modelled is the change from an anchor run at ``x = 0``. With
-``z = x / ℓ``, its covariance is
+``z = w(x) / ℓ``, for a learned warp ``w``, its covariance is
 
     s² [γ(z) + γ(z') − γ(z − z')],   γ(z) = λ|z|² + 2(√(1 + |z|²) − 1).
 
@@ -23,6 +23,7 @@ from scipy.optimize import minimize
 from torch import Tensor
 
 from botwin.models.cholesky import log_diagonal, safe_cholesky
+from botwin.models.gp.bends import Bends
 from botwin.models.gp.factorisation import Factorisation
 from botwin.models.gp.kernels import lengthscale_prior
 from botwin.problem.ranges import Array
@@ -30,6 +31,9 @@ from botwin.problem.ranges import Array
 # The prior means and spreads of the logs of λ and the nuggets for distance, change and roughness.
 _WEIGHTS = np.array([(-1.0, 2.0), (-2.0, 3.0), (-4.0, 3.0), (-14.0, 4.0)])
 _LENGTH_SPREADS = 1.0, 0.5  # of the log lengthscales: all together, and each apart
+import os
+_POWER_SPREAD = float(os.environ.get('PS',0.5))  # of the prior of each warp's power
+_AMPLE = float(os.environ.get('AM',6))
 _INDEPENDENT = 2.0  # the outputs of a run count as so many in the evidence, being much alike
 _JITTER = 1e-11  # of each run's own prior variance
 
@@ -44,7 +48,9 @@ class AnchoredGP(torch.nn.Module):
     Args:
         X: ``n x p`` offsets of the other runs from the anchor, in widths of the ranges.
         change: The ``n`` squared sizes of their changes in the outputs, in any units.
-        logs: The logs of the ``p`` lengthscales and the four weights. By default, the prior's.
+        logs: The logs of the ``p`` lengthscales and the four weights, and then any ``p`` powers of
+            the warp. By default, the prior's.
+        bends: The family of warps. By default there is none.
         local: False for an emulator of the whole range, with no nugget for distance.
 
     Attributes:
@@ -55,14 +61,17 @@ class AnchoredGP(torch.nn.Module):
     num_outputs = 1
 
     def __init__(
-        self, X: Tensor, change: Tensor, logs: Array | None = None, *, local: bool = True
+        self, X: Tensor, change: Tensor, logs: Array | None = None, *, bends: Bends | None = None, local: bool = True
     ) -> None:
         super().__init__()
         self.train_X, self._local, p = X, local, X.shape[1]
-        self._centre = np.append(np.full(p, lengthscale_prior(p)[0]), _WEIGHTS[:, 0])
+        self._centre = np.r_[np.full(p, lengthscale_prior(p)[0]), _WEIGHTS[:, 0], np.zeros(p)]
+        self._bends = bends or Bends.plain(X, 0.0)
+        # A warp keeps its slope of 1 at the middle run, so that it leaves a lengthscale as it was.
+        self._pivot = self._bends.unit * self._bends.logs(X).median(0).values
         self._typical = float(X.square().sum(1).median())
         self._change = (change / change.median().clamp_min(1e-300)).clamp_max(1e30).square()
-        self._adopt(self._centre if logs is None else logs)
+        self._adopt(self._centre if logs is None else np.append(logs, self._centre[len(logs) :]))
 
     @torch.no_grad()
     def fit(self, Y: Tensor, steps: int) -> Self:
@@ -71,21 +80,24 @@ class AnchoredGP(torch.nn.Module):
         if n <= p or not Y.any():  # any plane fits
             return self
         together, apart = _LENGTH_SPREADS
-        precision = np.diag(np.append(np.zeros(p), _WEIGHTS[:, 1] ** -2))
+        # With few runs a warp could explain anything, so its prior is tighter.
+        spread = _POWER_SPREAD * min(1.0, n / (_AMPLE * (p + 1))) ** 3
+        spreads = np.r_[np.ones(p + 4), np.full(p, spread)]
+        precision = np.diag(np.r_[np.zeros(p), _WEIGHTS[:, 1] ** -2, np.full(p, spread**-2)])
         precision[:p, :p] = np.linalg.inv(apart**2 * np.eye(p) + together**2)
         Y = torch.linalg.qr(Y.T, mode="r").R.T if Y.shape[1] > n else Y
 
-        def loss(logs: Array) -> tuple[float, Array]:
-            value, gradient = self.negative_evidence(logs, Y)
-            pull = precision @ (gap := logs - self._centre)
-            return (_INDEPENDENT * value + gap @ pull / 2) / n, (_INDEPENDENT * gradient + pull) / n
+        def loss(point: Array) -> tuple[float, Array]:
+            gap = point * spreads
+            value, gradient = self.negative_evidence(self._centre + gap, Y)
+            value = _INDEPENDENT * value + gap @ precision @ gap / 2
+            return value / n, (_INDEPENDENT * gradient + precision @ gap) * spreads / n
 
-        reach = np.append(np.full(p + 1, 7.0), np.full(3, 20.0))
-        bounds = np.column_stack([self._centre - reach, self._centre + reach])
-        options = {"maxfun": steps, "maxls": 5}
-        self._adopt(
-            minimize(loss, self.logs, jac=True, method="L-BFGS-B", bounds=bounds, options=options).x
-        )
+        reach = np.r_[np.full(p + 1, 7.0), np.full(3, 20.0), np.full(p, 6.0)]
+        start = ((self.logs - self._centre) / spreads).clip(-reach, reach)
+        options, bounds = {"maxfun": steps, "maxls": 5}, np.column_stack([-reach, reach])
+        found = minimize(loss, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
+        self._adopt(self._centre + found.x * spreads)
         return self
 
     def negative_evidence(self, logs: Array, Y: Tensor) -> tuple[float, Array]:
@@ -100,10 +112,15 @@ class AnchoredGP(torch.nn.Module):
         own, between = W.diagonal(), W * slopes
         by_square = 2 * W.sum(1) * (1 + squares).rsqrt() - 2 * between.sum(1)
         by_square += 3 * far * own * squares.square()
-        by_length = by_square @ Z.square() + 2 * (((linear * W + between) @ Z) * Z).sum(0)
+        by_z = by_square.unsqueeze(1) * Z + 2 * (linear * W + between) @ Z
+        by_scale = (by_z * Z).sum(0)
+        powers, factors = self._scaling(logs)
+        by_power = (by_z * self._bends.by_powers(self.train_X, powers)).sum(0) * factors
+        by_power = 2 * (by_power - self._pivot * by_scale)
         by_nugget = torch.stack([own @ nuggets[0], own @ nuggets[1], (own + W.sum(1)) @ nuggets[2]])
-        by_length = -2 * by_length - 4 * by_nugget[1:].sum() / p
-        gradient = torch.cat([by_length, 2 * linear * (W * gram).sum()[None], by_nugget]) / 2
+        by_length = -2 * by_scale - 4 * by_nugget[1:].sum() / p
+        by_linear = 2 * linear * (W * gram).sum()[None]
+        gradient = torch.cat([by_length, by_linear, by_nugget, by_power]) / 2
         return n / 2 * math.log(scale) + float(log_diagonal(L)), gradient.cpu().numpy()
 
     def coefficients(self, Y: Tensor) -> Tensor:
@@ -112,21 +129,31 @@ class AnchoredGP(torch.nn.Module):
 
     def features(self, X: Tensor) -> Tensor:
         """Return the ``g x n`` features of ``g x p`` offsets."""
-        return self.coefficients(self.prior(self.train_X, X)).T
+        cross = _covariance(self._Z, self._scaled(X), self._linear)[0] + self.roughness
+        return self.coefficients(cross).T
 
     def variance(self, X: Tensor, features: Tensor) -> Tensor:
         """Return the ``g`` variances at offsets with these features, over ``s²``."""
-        squares = (X * self._inverse_length).square().sum(1)
+        squares = self._scaled(X).square().sum(1)
         prior = 2 * (self._linear * squares + _multiquadric(squares))
         left = (prior + self.roughness - features.square().sum(1)).clamp_min(0)
         return left + self._far * squares**3 + self.roughness
 
-    def slopes(self, x: Tensor) -> Tensor:
-        """Return the ``n x p`` derivative of the features at one offset."""
-        z = x * self._inverse_length
+    def slopes(self, X: Tensor) -> Tensor:
+        """Return the ``g x n x p`` derivatives of the prior covariances of ``g x p`` offsets.
+
+        Those of the predictions are these times the `weights`.
+        """
+        z = self._scaled(X).unsqueeze(1)
         gaps = z - self._Z
-        bend = z * (1 + z @ z).rsqrt() - gaps * (1 + gaps.square().sum(1, keepdim=True)).rsqrt()
-        return self.coefficients(2 * (self._linear * self._Z + bend) * self._inverse_length)
+        own = z * (1 + z.square().sum(-1, keepdim=True)).rsqrt()
+        bend = own - gaps * (1 + gaps.square().sum(-1, keepdim=True)).rsqrt()
+        chain = self._bends.slopes(X, self._powers) * self._factors
+        return 2 * (self._linear * self._Z + bend) * chain.unsqueeze(1)
+
+    def weights(self, coefficients: Tensor) -> Tensor:
+        """Return ``K⁻¹Y``, ``n x k``, for the `coefficients` of some changes ``Y``."""
+        return torch.linalg.solve_triangular(self.L.T, coefficients, upper=True)
 
     def leave_one_out(self, Y: Tensor) -> tuple[Tensor, Tensor]:
         """Return each run's ``n x k`` errors when it is left out, and their variances."""
@@ -141,13 +168,21 @@ class AnchoredGP(torch.nn.Module):
 
     def prior(self, A: Tensor, B: Tensor) -> Tensor:
         """Return ``... x a x b`` prior covariances of ``... x a x p`` and ``... x b x p``."""
-        A, B = A * self._inverse_length, B * self._inverse_length
-        return _covariance(A, B, self._linear)[0] + self.roughness
+        return _covariance(self._scaled(A), self._scaled(B), self._linear)[0] + self.roughness
+
+    def _scaling(self, logs: Array) -> tuple[Tensor, Tensor]:
+        """Return the ``p`` powers of the warp, and the ``p`` factors from ``w`` to ``z``."""
+        p, values = self.train_X.shape[1], self.train_X.new_tensor(logs)
+        return values[-p:], (-values[:p] - values[-p:] * self._pivot).exp()
+
+    def _scaled(self, X: Tensor) -> Tensor:
+        return self._bends(X, self._powers) * self._factors
 
     def _factor(self, logs: Array) -> tuple[Tensor, ...]:
         p = self.train_X.shape[1]
-        linear, far, changed, rough = np.exp(logs[p:]).tolist()
-        Z = self.train_X * self.train_X.new_tensor(np.exp(-logs[:p]))
+        linear, far, changed, rough = np.exp(logs[p : p + 4]).tolist()
+        powers, factors = self._scaling(logs)
+        Z = self._bends(self.train_X, powers) * factors
         K, gram, apart = _covariance(Z, Z, linear)
         squares, unit = gram.diagonal(), self._typical**2 * math.exp(-4 * logs[:p].mean())
         nuggets = torch.stack(
@@ -164,7 +199,7 @@ class AnchoredGP(torch.nn.Module):
     def _adopt(self, logs: Array) -> None:
         p = self.train_X.shape[1]
         self._Z, _, _, _, nuggets, self.L = self._factor(logs)
-        self.logs, self._inverse_length = logs, self.train_X.new_tensor(np.exp(-logs[:p]))
+        self.logs, (self._powers, self._factors) = logs, self._scaling(logs)
         self._linear, self._far = math.exp(logs[p]), math.exp(logs[p + 1]) * self._local
         self.roughness = float(nuggets[2, 0])
 

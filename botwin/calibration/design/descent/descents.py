@@ -142,7 +142,7 @@ class Descents(Optima):
             if each.fitted:
                 held, centre = each.held, each.patch.centre
                 excess = 2 * (held.cost(theta) - held.cost(centre[None])).clip(0)
-                known |= held.error_lengths(theta, held.weights(centre)) < 0.1 * excess**0.5 + 1
+                known |= held.squared_errors(theta) ** 0.5 < 0.1 * excess**0.5 + 1
         return known
 
     def errand(self, left: int, reserve: Callable[[], int]) -> Errand | None:
