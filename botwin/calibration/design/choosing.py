@@ -58,13 +58,14 @@ def by_criterion(
 ) -> Array:
     """Return ``count`` points of the cube, given the ``k x d`` that are still running.
 
-    The default criterion is EIVAR until the estimate is safe, and then IMSE. A local emulator is
-    of use only among the draws, so there it is IMSE, with those as the candidates.
+    The default criterion is EIVAR until the estimate is safe, and then IMSE. Its EIVAR keeps to the
+    measured inputs, where a run's worth does not rest on the emulator's guess between them. A local
+    emulator is of use only among the draws, so there it is IMSE, with those as the candidates.
     """
     criterion, X = options.criterion, focus.observed.X
     if isinstance(surrogate, LocalSurrogate):
         return most_informative(surrogate, focus, focus.draws, count, running)
-    if criterion.name == "auto" and focus.unsettled:
+    if unsettled := criterion.name == "auto" and focus.unsettled:
         criterion = CRITERIA["eivar"]
     if criterion.factory is None:
         asked = len(surrogate.runs) + len(running)
@@ -86,6 +87,12 @@ def by_criterion(
         theta_ref = shifted_sobol(references.COUNT, X.shape[1] + space.dim, rng)[:, -space.dim :]
 
     candidates, bonus = _candidates(surrogate, X, X_ref, theta_ref, rng)
+    # IMSE is smooth, and in so few columns the candidates are dense enough.
+    polish = criterion.factory is not imse or surrogate.problem.space.dim > 2
+    if unsettled and (q := candidates.shape[1] - space.dim) and not options.lasting:
+        measured = references.field_inputs(X)
+        nearest = ((candidates[:, None, :q] - measured) ** 2).sum(-1).argmin(1)
+        candidates[:, :q], polish = measured[nearest], False
     return maximise(
         criterion.factory(_state(surrogate, focus.observed, fit, X_ref, theta_ref, log_weights)),
         surrogate.tensor(candidates),
@@ -93,8 +100,7 @@ def by_criterion(
         surrogate.tensor(running),
         _worth_running(surrogate),
         bonus=surrogate.tensor(bonus),
-        # IMSE is smooth, and in so few columns the candidates are dense enough.
-        polish=criterion.factory is not imse or surrogate.problem.space.dim > 2,
+        polish=polish,
     )
 
 

@@ -21,6 +21,7 @@ MOST_MODES = 4  # that are followed at once
 ERROR_BARS = 2.0  # a value is ruled out if it misfits by over so many of the emulator's errors
 SLACK = 3.0  # and by this many standard deviations of the noise besides
 SCREEN = 256  # values over the range that are tested at each step of the search
+SHORTLIST = 8  # of the likeliest of those, among which the next run is chosen
 WORST_AFAR = 25.0  # the most that its record can raise the emulator's variance by, in the search
 FAIR = 5.0  # times the acceptable error, under which the emulator is good enough to search on
 COVERABLE = 3  # parameters, in which a search can cover the range

@@ -250,7 +250,7 @@ class PosteriorTarget:
         if len(screen.leads) and not first:
             running = teach(screen.leads[:1], 1, running)
         if len(screen.rest) and (wanted := first + count - len(running)):
-            chosen = teach(screen.rest[: settings.SCREEN // 4], wanted, running)
+            chosen = teach(screen.rest[: max(settings.SHORTLIST, wanted)], wanted, running)
             running = np.vstack([running, chosen])
         if wanted := first + count - len(running):
             taken = np.vstack([surrogate.visited, running])
