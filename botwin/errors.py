@@ -13,7 +13,13 @@ if TYPE_CHECKING:
 
 
 class BotwinError(Exception):
-    """Base of every error that a user can cause."""
+    """Base of every error that a user can cause.
+
+    Attributes:
+        runs: If it stopped a job under way, every run made so far, with the reasons for failures.
+    """
+
+    runs: "DataFrame | None" = None
 
 
 class SettingError(BotwinError, ValueError):
@@ -25,13 +31,7 @@ class DataError(BotwinError, ValueError):
 
 
 class SimulatorError(BotwinError, RuntimeError):
-    """The simulator fails too often to go on.
-
-    Attributes:
-        runs: Every run made so far, with the reasons for the failures.
-    """
-
-    runs: "DataFrame | None" = None
+    """The simulator fails too often to go on."""
 
 
 class StateError(BotwinError, RuntimeError):

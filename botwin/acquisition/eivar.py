@@ -70,7 +70,7 @@ class PosteriorEIVAR(_EIVAR):
     emulator's error between them is interpolated, so the cost is linear in ``d``.
 
     Args:
-        model: An `Emulator`, or a ``SingleTaskGP`` with its transforms.
+        model: Any BoTorch model. An `Emulator` or a ``SingleTaskGP`` is read in closed form.
         field_X: ``d x q`` inputs of the measurements.
         field_Y: ``d x m`` measurements, with NaN for a missing one.
         noise: Their covariance Σ: ``d x d``, ``m x d x d``, ``d`` variances, or one variance.
@@ -152,7 +152,7 @@ class FieldEIVAR(_EIVAR):
     ``p(θ̂)²`` is the same for every candidate, and is left out.
 
     Args:
-        model: An `Emulator`, or a ``SingleTaskGP`` with its transforms.
+        model: Any BoTorch model. An `Emulator` or a ``SingleTaskGP`` is read in closed form.
         field_X: ``d x q`` inputs of the measurements.
         field_Y: ``d x m`` measurements, with NaN for a missing one.
         noise: Their covariance, as for `PosteriorEIVAR`.

@@ -21,7 +21,7 @@ class CalibrationIMSE(LookaheadAcquisition):
     O(n² + nr) a point for ``n`` runs. The falls of several outputs are added.
 
     Args:
-        model: An `Emulator`, or a ``SingleTaskGP`` with its transforms.
+        model: Any BoTorch model. An `Emulator` or a ``SingleTaskGP`` is read in closed form.
         theta: ``p`` parameters, or ``r x p`` to give each reference input its own.
         X_ref: ``r x q`` design inputs to average over. ``q`` may be zero.
         weights: ``m`` factors for the outputs' variances, which are otherwise added in their own

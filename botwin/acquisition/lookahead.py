@@ -12,8 +12,8 @@ from botorch.utils.transforms import concatenate_pending_points, t_batch_mode_tr
 from torch import Tensor
 
 from botwin.models.cholesky import safe_cholesky
-from botwin.models.gp.factorisation import factorisation_of
 from botwin.models.gp.grids import Grid
+from botwin.models.gp.implicit import factorisation_of
 from botwin.models.moving import Movable
 from botwin.models.tensors import as_tensor
 
@@ -79,7 +79,7 @@ class LookaheadAcquisition(Movable, AcquisitionFunction):
     The model is read at construction. Build a new criterion after refitting or updating it.
 
     Args:
-        model: An `Emulator`, or a ``SingleTaskGP`` with its transforms.
+        model: Any BoTorch model. An `Emulator` or a ``SingleTaskGP`` is read in closed form.
         X_pending: ``k x d`` points that are running but have no outputs yet.
     """
 
@@ -98,7 +98,8 @@ class LookaheadAcquisition(Movable, AcquisitionFunction):
         gp = self._gp
         gp.check_columns("The candidates", X.shape[-1])
         Z = gp.transform(X.reshape(-1, *X.shape[-2:]))
-        size = max(1, _CHUNK // (len(gp.scale) * Z.shape[1] * (gp.train.numel() + self._width)))
+        work = len(gp.scale) * Z.shape[1] * (1 + gp.train.numel() + self._width)
+        size = max(1, _CHUNK // work)
         scores = [self._score(self._runs(part)) for part in Z.split(size)]
         return torch.cat(scores).reshape(X.shape[:-2])
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from botwin.acquisition.lookahead import safe_log
 from botwin.models.field.covariance import Kernel
 from botwin.models.field.likelihood import FieldLikelihood
-from botwin.models.gp.factorisation import factorisation_of
+from botwin.models.gp.implicit import factorisation_of
 from botwin.models.tensors import as_log_weights, as_parameters
 
 

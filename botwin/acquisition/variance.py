@@ -13,7 +13,7 @@ class EmulatorVariance(LookaheadAcquisition):
     nothing of the measurements, and favours the edges of the range.
 
     Args:
-        model: An `Emulator`, or a ``SingleTaskGP`` with its transforms.
+        model: Any BoTorch model. An `Emulator` or a ``SingleTaskGP`` is read in closed form.
         X_pending: ``k x d`` points that are running but have no outputs yet.
     """
 

@@ -10,7 +10,7 @@ import pandas as pd
 import torch
 
 from botwin.calibration import dynamic
-from botwin.calibration.design.choice import gives_every_reading, planner_for
+from botwin.calibration.design.choice import fitter_for, gives_every_reading, planner_for
 from botwin.calibration.design.conclusion import Conclusion, conclusion_of
 from botwin.calibration.design.criteria import Factory
 from botwin.calibration.design.options import DesignOptions
@@ -24,6 +24,7 @@ from botwin.data.declared import Codes, Declared, Limits
 from botwin.data.observations import Observations, problem_table, read_observations, read_points
 from botwin.data.tables import Table, read_table
 from botwin.errors import BotwinWarning, DataError, SettingError, listing, warn
+from botwin.models.supplied import Fit
 from botwin.problem.problem import Problem
 from botwin.problem.settings import check_count, check_method, check_noise_model
 from botwin.simulation.blanks import check_blanks
@@ -72,6 +73,7 @@ class Calibration:
         path: str | os.PathLike[str] | None = None,
         runs: Table | None = None,
         kernel: str = "auto",
+        model: Fit | None = None,
         seed: int | None = None,
         device: torch.device | str | None = None,
     ) -> None:
@@ -81,7 +83,8 @@ class Calibration:
         self._declared = Declared.of(self._source, noise, no_data, detection_limits)
         self._published = check_method(method)
         self._choosing = check_noise_model(noise_model) == "auto" and not self._published
-        self._emulation: dict[str, Any] = {"kernel": kernel, "device": device}
+        self._fitter = fitter_for(model, kernel)
+        self._emulation: dict[str, Any] = {"kernel": kernel, "device": device, "fitter": self._fitter}
         self._where, self._given = (workers, path), (batch_size, seed)
         self._design: dict[str, Any] = {
             "budget": budget,
@@ -186,7 +189,7 @@ class Calibration:
                 declared=self._declared,
                 earlier=self._filled,
             )
-            result = restore_result(self._problem, self._runs, saved, surrogate.device)
+            result = restore_result(self._problem, self._runs, saved, surrogate.device, self._fitter)
             self._session.save("calibration", saved)
         warn(*result.warnings)
         return labelled(result, self._session.labels)
@@ -220,6 +223,8 @@ class Calibration:
                 known=len(self._log.runs),
             )
             self._options = replace(options, choosing_noise=self._choosing)
+            if self._fitter is not None:
+                self._fitter.seed = options.seed
             self._measure(data)
 
     def _measure(self, data: Table) -> None:
@@ -230,12 +235,13 @@ class Calibration:
         self._session.note_labels(table)
         self._missing, self._rows = given.missing, given.usable()
         job = self._log.job("calibration", self._rows.X, self._rows.Y)
+        self._check_model(job)
         auto = self._options.criterion.name == "auto" and not self._published
         in_order = self._rows
         if auto:  # so that shuffled rows give the very same answer
             self._rows = self._rows.sorted()
         model = model_of(problem, self._rows, auto=auto)
-        local = auto and gives_every_reading(problem)
+        local = auto and self._fitter is None and gives_every_reading(problem)
         surrogate = (LocalSurrogate if local else surrogate_for)(problem, **self._emulation)
         surrogate.runs = runs
         make = PaperPlanner if self._published else planner_for
@@ -250,11 +256,23 @@ class Calibration:
         if isinstance(self._planner, Planner):
             self._planner.limit = self._loop.limit
 
+    def _check_model(self, job: str) -> None:
+        """Note a job that has the user's model, and refuse to go on with one that had, without."""
+        store = self._session.store
+        jobs = ((store and store.read("modelled")) or {"jobs": []})["jobs"]
+        if self._fitter is None and job in jobs and self._log.has_runs_of(job):
+            raise SettingError(
+                "The saved calibration used a model of your own, which is never saved. Pass it "
+                "again as model, or use another folder."
+            )
+        if (self._fitter is not None) != (job in jobs):
+            self._session.save("modelled", {"jobs": sorted({*jobs} ^ {job})})
+
     @restoring()
     def _finished_in_format_1(self, rows: Observations, *, auto: bool) -> CalibrationResult | None:
         """Return such a saved result, if it stands. The design would not stop where it did."""
         saved, runs, options = self._session.saved, self._log.runs, self._options
-        if saved is None or saved["engine"] is not None:
+        if saved is None or saved["engine"] is not None or self._fitter is not None:
             return None
         if (saved["version"], saved["runs"]) != (self._problem.version, len(runs)):
             return None

@@ -10,6 +10,7 @@ from botwin.calibration.design.criteria import Factory
 from botwin.calibration.result import CalibrationResult
 from botwin.data.declared import Codes, Limits
 from botwin.data.tables import Table
+from botwin.models.supplied import Fit
 from botwin.problem.problem import Problem
 from botwin.simulation.workers.dispatch import Workers
 
@@ -34,6 +35,7 @@ def calibrate(
     path: str | os.PathLike[str] | None = None,
     runs: Table | None = None,
     kernel: str = "auto",
+    model: Fit | None = None,
     seed: int | None = None,
     device: torch.device | str | None = None,
     progress: bool = False,
@@ -49,7 +51,8 @@ def calibrate(
             the emulator accurate in the posterior, and verifies it on the simulator. The others
             are ``"imse"``, ``"eivar"``, ``"eivar-field"``, ``"variance"``, ``"imspe"``, ``"lhs"``,
             ``"lhs-field"``, ``"random"``, or a function from a `DesignState` to a BoTorch
-            acquisition function. They use one emulator of the whole range, and verify nothing.
+            acquisition function. They choose the runs that refine one emulator of the whole range,
+            and are verified in the same way.
         noise: The known standard deviation of the measurements, or the name of a column that has
             one for each; or either by output name. For a log output it is that of the log.
         noise_model: ``"auto"`` allows for correlation, a size that varies, heavy tails and gross
@@ -74,6 +77,11 @@ def calibrate(
             after an interruption goes on to the same result. Other data starts from the saved runs.
         runs: A table of runs that you already have. They are not counted in the budget.
         kernel: The kernel of the `Emulator`. A curve's local emulator has its own.
+        model: A function ``fit(train_X, train_Y)`` that returns a fitted BoTorch model, to take the
+            emulator's place. ``train_X`` is the runs in the unit cube: the free inputs, and then
+            the free parameters. ``train_Y`` is their standardised outputs. For a curve those are
+            the parameters alone, and the scores of the curves' principal components. It is called
+            after each batch of runs, and has to be given again when a saved job is reopened.
         seed: Makes the result repeatable.
         device: Where the emulator lives.
         progress: Show a progress bar on standard error.
@@ -103,6 +111,7 @@ def calibrate(
         path=path,
         runs=runs,
         kernel=kernel,
+        model=model,
         seed=seed,
         device=device,
     )

@@ -87,6 +87,14 @@ def saved_rows(observed: Observations, outliers: Array) -> dict[str, Any]:
     }
 
 
+def reading_cells(posterior: Posterior, rows: Mapping[str, Any] | None) -> tuple[Array, Array]:
+    """Return the row and the output of each reading of a fit, in the order of its table."""
+    seen = posterior.observed.measured.seen
+    order = np.arange(len(seen)) if rows is None else np.argsort(rows["places"])
+    index, output = np.nonzero(seen[order])
+    return order[index], output
+
+
 def residual_table(posterior: Posterior, rows: Mapping[str, Any] | None) -> pd.DataFrame:
     """Lay out a fit's residuals in the table's order. Format 1 has no `saved_rows`."""
     surrogate, fit, given = posterior.surrogate, posterior.fit, posterior.observed.measured
@@ -103,11 +111,9 @@ def residual_table(posterior: Posterior, rows: Mapping[str, Any] | None) -> pd.D
     measured, fitted = problem.unwarp(given.Y), problem.unwarp(expand(mean, surrogate.band))
     outlier = np.zeros(given.Y.shape, dtype=bool)
     outlier.flat[rows["outliers"]] = True
-    order = np.argsort(rows["places"])
-    place, j = np.nonzero(given.seen[order])
-    cells = order[place], j
+    cells = reading_cells(posterior, rows)
     own = {
-        "output": np.array(problem.outputs, dtype=object)[j],
+        "output": np.array(problem.outputs, dtype=object)[cells[1]],
         "measured": measured[cells],
         "fitted": fitted[cells],
         "residual": (measured - fitted)[cells],

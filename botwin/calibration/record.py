@@ -14,24 +14,34 @@ from botwin.calibration.inference.checks import check_calibration
 from botwin.calibration.inference.density import Widening
 from botwin.calibration.inference.discrepancy import with_discrepancy
 from botwin.calibration.inference.estimate import estimate
+from botwin.calibration.inference.likelihood import Likelihood
+from botwin.calibration.inference.misfit import Whitener
+from botwin.calibration.inference.multistart import local_optima
 from botwin.calibration.inference.observations.checks import check_residuals, describe
 from botwin.calibration.inference.observations.model import ObservationModel
 from botwin.calibration.inference.posterior import Posterior
+from botwin.calibration.inference.residuals import residuals_of
 from botwin.calibration.measurements import ASSUMED_NOISE, saved_rows
 from botwin.calibration.result import CalibrationResult, posterior_of
 from botwin.calibration.saved import fit_from, fit_record, measurements_from, measurements_record
 from botwin.data.declared import Declared
 from botwin.data.observations import Observations
+from botwin.models.supplied import Fitter
 from botwin.models.threads import serial_blas
 from botwin.problem.problem import Problem
 from botwin.problem.ranges import Array
 from botwin.simulation.runs import Run, runs_table
 from botwin.storage.records import pack, restoring, unpack
 from botwin.surrogate.curves import surrogate_for
+from botwin.surrogate.domain import Domain
 from botwin.surrogate.local import LocalSurrogate
 from botwin.surrogate.surrogate import Surrogate
 
 _INTERPOLATING = 0.7  # the discrepancy's variance at the readings, over the noise's
+_READ_WITHOUT = (
+    "It was made with a model of your own, which was not given now. These intervals and any "
+    "predictions come from botwin's emulator of the same runs."
+)
 
 
 def conclude(
@@ -89,6 +99,7 @@ def conclude(
         "runs": len(surrogate.runs),
         "seed": seed,
         "estimate": problem.parameters.point(fit.theta),
+        "least_squares": _least_squares(surrogate, conclusion),
         "noise": dict(zip(problem.outputs, noise.tolist(), strict=True)),
         "converged": bool(conclusion.converged),
         "verified": bool(conclusion.verified),
@@ -105,18 +116,43 @@ def conclude(
     }
 
 
+@serial_blas()
+def _least_squares(surrogate: Surrogate, conclusion: Conclusion) -> dict[str, float] | None:
+    """Return the estimate under plain noise, if that is over a standard error from the other."""
+    noise, fit, space = conclusion.noise, conclusion.fit, surrogate.problem.parameters
+    if not noise.departs or fit.discrepancy is not None:
+        return None
+    plain = Likelihood.of(residuals_of(surrogate, Whitener(noise.given)), space)
+    starts = [fit.theta, *noise.plain_fits]
+    theta = local_optima(plain, starts, 0, Domain(surrogate).surely_allows, cautious=True)[0]
+    errors = np.minimum(np.linalg.norm(plain.root(theta), axis=1), fit.covariance.diagonal() ** 0.5)
+    moved = (abs(space.difference(theta, fit.theta)) > errors).any()
+    return space.point(theta) if moved else None
+
+
 @restoring()
 def restore_result(
     problem: Problem,
     runs: Sequence[Run],
     saved: Mapping[str, Any],
     device: torch.device | None = None,
+    fitter: Fitter | None = None,
 ) -> CalibrationResult:
-    """Build a result from what `conclude` returned and the runs that it was of."""
+    """Build a result from what `conclude` returned and the runs that it was of.
+
+    One that was made with the user's model is read with botwin's own, if there is no ``fitter``.
+    """
     saved = unpack("calibration", saved)
-    surrogate = (LocalSurrogate if saved["engine"] == "local" else surrogate_for)(
-        problem, device=device
-    )
+    widening = saved["widening"] and Widening(**unpack("widening", saved["widening"]))
+    if saved["engine"] != "model":
+        fitter = None
+    elif fitter is None:
+        widening = replace(widening, variance=1.0)
+        saved["notes"] = [*saved["notes"], _READ_WITHOUT]
+    else:
+        fitter.seed = saved["seed"]
+    kind = LocalSurrogate if saved["engine"] == "local" else surrogate_for
+    surrogate = kind(problem, device=device, fitter=fitter)
     surrogate.restore(runs, saved["emulator"])
     observed, fit = (
         measurements_from(saved["measurements"]),
@@ -130,13 +166,8 @@ def restore_result(
         runs=runs_table(problem, runs),
         diagnostics=surrogate.diagnose(),
         warnings=tuple(getattr(errors, kind)(text) for kind, text in saved["warnings"]),
-        _posterior=Posterior(
-            surrogate,
-            observed,
-            fit,
-            saved["seed"],
-            saved["widening"] and Widening(**unpack("widening", saved["widening"])),
-        ),
+        _posterior=Posterior(surrogate, observed, fit, saved["seed"], widening),
+        least_squares=saved["least_squares"],
         verified=saved["verified"],
         _notes=tuple(saved["notes"]),
         _rows=saved["rows"],

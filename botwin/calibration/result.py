@@ -3,25 +3,29 @@
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
-from warnings import catch_warnings, filterwarnings
 
 import numpy as np
 import pandas as pd
+from botorch.models.model import Model
+from torch import Tensor
 
 from botwin import display
 from botwin.calibration import dynamic
+from botwin.calibration.exports import inference_data
 from botwin.calibration.inference.posterior import Posterior
-from botwin.calibration.measurements import residual_table
+from botwin.calibration.measurements import reading_cells, residual_table
+from botwin.calibration.readings import ReadingsModel, log_posterior
 from botwin.data.declared import Declared
 from botwin.data.labels import Labels
-from botwin.data.observations import predict_rows
+from botwin.data.observations import predict_rows, problem_table, read_inputs
 from botwin.data.tables import Table, beside
 from botwin.display import Readable, Summary
-from botwin.errors import BotwinWarning, require
-from botwin.models import Emulator, EmulatorDiagnostics
+from botwin.errors import BotwinWarning, DataError, SettingError
+from botwin.models import EmulatorDiagnostics
 from botwin.problem.problem import Problem
 from botwin.problem.settings import check_count, check_probability
 from botwin.sampling.smc import effective_size
+from botwin.surrogate.surrogate import AnyEmulator
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +45,8 @@ class CalibrationResult(Readable):
         warnings: The warnings that were issued about this result.
         verified: Whether the last runs, at the estimate and in the posterior, were predicted
             beforehand to well within the estimate's standard errors.
+        least_squares: The estimate under independent Gaussian noise, if the noise model that was
+            chosen has moved it by over a standard error. Otherwise None.
     """
 
     estimate: dict[str, float]
@@ -52,6 +58,7 @@ class CalibrationResult(Readable):
     warnings: tuple[BotwinWarning, ...] = field(repr=False)
     _posterior: Posterior = field(repr=False)
     verified: bool = field(default=False, repr=False)
+    least_squares: dict[str, float] | None = field(default=None, repr=False)
     _notes: tuple[str, ...] = field(default=(), repr=False)
     _rows: dict[str, Any] | None = field(default=None, repr=False)
     _declared: Declared = field(default_factory=Declared, repr=False)
@@ -63,10 +70,12 @@ class CalibrationResult(Readable):
         return self._posterior.surrogate.problem
 
     @cached_property
-    def emulator(self) -> Emulator:
+    def emulator(self) -> AnyEmulator:
         """The BoTorch model, on the unit cube of the free inputs and parameters.
 
         It is accurate where the runs are: in the posterior, at inputs like the measured ones.
+        For a curve its outputs are scores, and `readings_model` gives the readings themselves. A
+        model of your own is its attribute ``model``.
         """
         return self._posterior.surrogate.plain_emulator()
 
@@ -134,28 +143,48 @@ class CalibrationResult(Readable):
             predict = partial(dynamic.at_times, self._posterior, level=level, noise=noise)
         return predict_rows(self.problem, inputs, predict, self._declared)
 
+    def readings_model(self, inputs: Table | None = None) -> Model:
+        """Return a BoTorch model of the simulator's readings, all in the user's units.
+
+        Its columns are the free parameters, in the problem's order. It is accurate in the
+        posterior, and at inputs like the measured ones.
+
+        Args:
+            inputs: A table with a column for each input. The model then has every output of the
+                first row, then of the second, and so on. By default it has one for each row of
+                `residuals`.
+        """
+        posterior, problem = self._posterior, self.problem
+        if inputs is None:
+            cells = reading_cells(posterior, self._rows)
+            return ReadingsModel(posterior, posterior.observed.X, cells)
+        if problem.source is not None:
+            raise SettingError(
+                "The emulator of a problem with a time knows only the record that it was "
+                "calibrated to. Leave the inputs out, or use predict."
+            )
+        X = read_inputs(problem, problem_table(problem, inputs, self._declared, outputs=False))
+        if np.isnan(X).any() or not len(X):
+            raise DataError("The inputs must have one row or more, with no gaps.")
+        rows, outputs = np.indices((len(X), len(problem.outputs)))
+        return ReadingsModel(posterior, X, (rows.ravel(), outputs.ravel()))
+
+    def log_posterior(self, parameters: Any) -> Tensor:
+        """Return the log density that `sample` draws from, up to a constant. It is differentiable.
+
+        Args:
+            parameters: A ``... x p`` tensor of the free parameters, in the problem's order and in
+                the user's units. The density is in those units too, and is −inf beyond the ranges.
+        """
+        return log_posterior(self._posterior, parameters)
+
     def to_arviz(self) -> Any:
         """Return the chains as ArviZ's ``InferenceData``, with the noise if it was learned.
 
         There are hundreds, each of a few dozen steps. They are not joined, so that R-hat shows
-        when they are frozen.
+        when they are frozen. Each reading has its log likelihood, for ``loo`` and ``compare``.
         """
-        arviz = require("arviz", extra="arviz", purpose="Exporting to ArviZ")
-        posterior, space = self._posterior, self.problem.parameters
-        chains = posterior.longer_chains()
-        draws = chains.reshape(-1, chains.shape[-1])
-        columns = {
-            k: v for k, v in space.from_cube(posterior.theta(draws)).items() if k in space.free
-        }
-        if draws.shape[1] > space.dim:
-            names = [f"{name}_noise" for name in self.problem.outputs]
-            columns |= beside(dict(zip(names, posterior.noise(draws).T, strict=True)), space)
-        variables = {name: values.reshape(chains.shape[:2]) for name, values in columns.items()}
-        with catch_warnings():
-            filterwarnings("ignore", ".*[Cc]hain", UserWarning)  # that they outnumber their draws
-            if arviz.__version__.startswith("0."):
-                return arviz.from_dict(posterior=variables)
-            return arviz.from_dict({"posterior": variables})
+        return inference_data(self._posterior, reading_cells(self._posterior, self._rows))
 
     def _summary(self) -> Summary:
         ending = "More would not change it." if self.converged else "More could change it."
@@ -172,8 +201,18 @@ class CalibrationResult(Readable):
                 for theta, share in modes
             )
             notes += [f"The posterior has {len(modes)} modes: {listed}."]
-        notes += self._notes
         table = display.estimates(space.unknowns(self.estimate), self.interval(0.9))
+        if self.least_squares is not None:
+            plain = space.unknowns(self.least_squares)
+            table["least squares"] = [
+                display.distinct(plain[name], *self.interval(0.9)[name])[0] for name in plain
+            ]
+            notes.append(
+                "The noise model moves the estimate by over a standard error from that of least "
+                "squares. If the pattern in the residuals is the simulator's, and not the noise's, "
+                'neither is sure. noise_model="gaussian" gives the intervals of least squares.'
+            )
+        notes += self._notes
         headline = f"An estimate from {display.runs(len(self.runs))}. {ending}"
         return Summary(headline, table, [*self.warnings, *notes])
 

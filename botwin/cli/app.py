@@ -266,7 +266,7 @@ def predict(
         from botwin.cli.export import inert, write_table
         from botwin.cli.saved import Saved
 
-        saved = Saved(project.problem, project.state(state)).model()
+        saved = Saved(project.problem, project.state(state), project.model).model()
         forecast = saved.predict(table) if table is None else table.join(saved.predict(table))
         if out is not None:
             write_table(forecast, out)
@@ -334,7 +334,7 @@ def report(
         from botwin.report import write_report
         from botwin.report.sections import SavedShares
 
-        saved = Saved(project.problem, project.state(state)).model()
+        saved = Saved(project.problem, project.state(state), project.model).model()
         shares = [] if study is None else [SavedShares(**saved_shares(study))]
         title = f"botwin report: {project.folder.name}"
         write_report(out, saved, *shares, title=title, units=project.units)

@@ -50,20 +50,28 @@ class Project:
     @cached_property
     def problem(self) -> Problem:
         """The problem, for which the user's code is imported."""
-        reference = self.file.simulator.constraint
+        own = self.file.simulator
         with self._blamed():
-            simulator = self._simulator()
-            constraint = FileFunction(reference, self.folder).resolve() if reference else None
-            problem = self._problem(simulator, constraint)
+            functions = map(self._function, (own.constraint, own.prior))
+            problem = self._problem(self._simulator(), *functions)
             self._declared(problem)
         warn(*unit_warnings(self.units, getattr(problem.simulator, "units", {})))
         return problem
 
     @cached_property
+    def model(self) -> Any:
+        """The user's function that fits a BoTorch model, if the file names one."""
+        with self._blamed():
+            return self._function(self.file.calibration.model)
+
+    def _function(self, reference: str | None) -> Any:
+        return FileFunction(reference, self.folder).resolve() if reference else None
+
+    @cached_property
     def outline(self) -> Problem:
         """The same with no simulator, constraint or priors, which may be slow to import."""
         with self._blamed():
-            return self._problem(None, None)
+            return self._problem(None, None, None)
 
     @cached_property
     def declared(self) -> Declared:
@@ -77,7 +85,7 @@ class Project:
             problem, self.file.calibration.noise, data.no_data, data.detection_limits
         )
 
-    def _problem(self, function: Any, constraint: Any) -> Problem:
+    def _problem(self, function: Any, constraint: Any, prior: Any) -> Problem:
         simulator, data, priors = self.file.simulator, self.file.data, function is not None
         return Problem(
             function,
@@ -88,6 +96,7 @@ class Project:
             grid=self._grid(),
             **self._dynamics(),
             constraint=constraint,
+            prior=prior,
             stochastic=simulator.stochastic,
             vectorized=simulator.vectorized,
             timeout=simulator.timeout or math.inf,  # which gives runs a process of their own
@@ -147,6 +156,7 @@ class Project:
     def settings(self, **given: Any) -> dict[str, Any]:
         """Return the arguments of both `calibrate` and `Twin`. The command line's come first."""
         own = self.file.calibration.model_dump(exclude={"state", "workers"})
+        own["model"] = self.model
         own |= self.file.data.model_dump(include={"no_data", "detection_limits"})
         own["runs"] = self.file.simulator.runs and DataFile(
             self.folder / self.file.simulator.runs, decimal=self.file.data.decimal
@@ -168,6 +178,8 @@ class Project:
         given = {name: value for name, value in given.items() if value is not None}
         unused: list[str] = [name for name in ("criterion", "batch_size") if name in given]
         unused += [name for name in ("limits", "maintenance") if getattr(file.monitoring, name)]
+        if file.calibration.model is not None:
+            unused.append("model")
         if file.monitoring.moving is not None:
             unused.append("moving")
         if unused := unused + ["detection_limits"] * bool(self.declared.limits):

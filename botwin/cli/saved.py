@@ -17,10 +17,16 @@ if TYPE_CHECKING:
 
 
 class Saved:
-    """A folder's twin and its last finished calibration. It may have either, both or neither."""
+    """A folder's twin and its last finished calibration. It may have either, both or neither.
 
-    def __init__(self, problem: Problem, folder: Path) -> None:
-        self.problem, self.folder = problem, folder
+    Args:
+        problem: What they are of.
+        folder: Where they are.
+        fit: The user's ``model``, if they were made with one.
+    """
+
+    def __init__(self, problem: Problem, folder: Path, fit: Any = None) -> None:
+        self.problem, self.folder, self._fit = problem, folder, fit
         self.store = Store(folder, described_as_saved(problem, folder), read_only=True)
         begun = self.store.query("SELECT 1 FROM steps LIMIT 1")
         self.twin = SavedTwin(problem, self.store) if begun else None
@@ -36,6 +42,7 @@ class Saved:
         """Return the calibration."""
         if (record := self.store.read("calibration")) is None:
             return None
+        from botwin.calibration.design.choice import fitter_for
         from botwin.calibration.dynamic import as_saved
         from botwin.calibration.record import restore_result
         from botwin.calibration.result import labelled
@@ -45,15 +52,18 @@ class Saved:
             return None
         runs = saved_runs(self.store, problem.version)
         used = [run for position, _, run in runs if position is not None][: record["runs"]]
-        return labelled(restore_result(problem, used, record), Labels.saved_in(self.store))
+        result = restore_result(problem, used, record, fitter=fitter_for(self._fit, None))
+        return labelled(result, Labels.saved_in(self.store))
 
     def model(self) -> "BaseTwin | CalibrationResult":
         """Return the whole twin, or else the calibration."""
         if self.twin is not None:
             from botwin.twin import PredictiveTwin, Twin
 
-            kind = PredictiveTwin if self.twin.predictive else Twin
-            return kind(self.problem, path=self.folder, read_only=True)
+            if self.twin.predictive:
+                return PredictiveTwin(self.problem, path=self.folder, read_only=True)
+            fit = self._fit if self.store.read("twin")["engine"] == "model" else None
+            return Twin(self.problem, path=self.folder, model=fit, read_only=True)
         if (result := self.calibration()) is None:
             raise StateError(
                 f"No calibration of this simulator has finished in {self.folder}. Run calibrate or "

@@ -85,6 +85,7 @@ class Simulator(Section):
     stochastic: bool | None = None
     runs: str | None = None
     constraint: str | None = None
+    prior: str | None = None
 
 
 class Data(Section):
@@ -137,6 +138,7 @@ class Calibration(Section):
     discrepancy: bool | None = None
     method: str | None = None
     kernel: str | None = None
+    model: str | None = None
     workers: int | None = None
     batch_size: int | None = None
     seed: int | None = None

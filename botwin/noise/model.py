@@ -157,6 +157,15 @@ class Noise:
             :, 0
         ]
 
+    def pointwise(self, residuals: Array, values: Values) -> Array:
+        """Split `log_density` among the readings, ``g x n``: each given the ones before it."""
+        e, level, k = self.innovations(residuals, values)[0], self.level(values), self.measured
+        logs = self.log_densities(e / level, values)
+        logs[:, :k] -= (np.log(level * self.size[self.rows]) + self.log_growth(values))[:, :k]
+        if (serial := self.filter(values)) is not None:
+            logs[:, :k] -= np.log(serial.root)
+        return logs
+
     def standard(self, e: Array, values: Values) -> Array:
         """Return the ``g x 1`` log likelihoods of ``g x n`` standardised innovations."""
         return self.log_densities(e, values).sum(1, keepdims=True)

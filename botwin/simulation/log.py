@@ -63,6 +63,10 @@ class RunLog:
         parts = (np.frexp(each) for each in readings)
         return f"{name} {digest(*(np.ldexp(np.round(a * _BITS) / _BITS, e) for a, e in parts))}"
 
+    def has_runs_of(self, job: str) -> bool:
+        """Say whether any run in use was made for a job."""
+        return bool(self._positions.get(job))
+
     def spent(self, job: str) -> int:
         """Count a job's runs that have been handed out."""
         return sum(position < self.cursor for position in self._positions.get(job, ()))

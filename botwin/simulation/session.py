@@ -11,7 +11,7 @@ import pandas as pd
 from botwin import limits
 from botwin.data.labels import Labels
 from botwin.data.tables import Table
-from botwin.errors import BotwinWarning, SimulatorError, warn
+from botwin.errors import BotwinWarning, SettingError, SimulatorError, warn
 from botwin.problem.problem import Problem
 from botwin.problem.settings import check_count, resolve_seed
 from botwin.simulation.imports import read_runs
@@ -205,10 +205,13 @@ class Session:
 
     @contextmanager
     def simulating(self) -> Iterator[None]:
-        """Attach the runs to an error of the simulator's, and let its failures be tried again."""
+        """Attach the runs to an error, and let the simulator's failures be tried again."""
         try:
             yield
         except SimulatorError as error:
             error.runs = self.task.table(self.log.runs)
             self.log.retire_failures()
+            raise
+        except SettingError as error:  # such as a failure of the user's model
+            error.runs = self.task.table(self.log.runs)
             raise

@@ -37,8 +37,9 @@ def summary(old: Record) -> Record:
 
 
 def calibration(old: Record) -> Record:
-    """Convert a finished calibration, which kept none of its design's draws."""
-    return old | {"widening": old["widening"] and old["widening"] | {"draws": None}}
+    """Convert a finished calibration, which kept no draws of its design and no second estimate."""
+    widening = old["widening"] and old["widening"] | {"draws": None}
+    return old | {"widening": widening, "least_squares": None}
 
 
 def last_smoothed(twin: Record) -> list[Record]:

@@ -16,7 +16,7 @@ Record: TypeAlias = dict[str, Any]
 
 _LAYOUTS = {
     "calibration": """version runs seed estimate noise converged verified widening notes rows
-        noise_columns engine missing warnings emulator measurements fit forcing""",
+        least_squares noise_columns engine missing warnings emulator measurements fit forcing""",
     "twin": "settings version steps numbers runs engine emulator procedure",
     "given": "side sd times instant maintenance version runs",
     # Feeding a twin from a file.

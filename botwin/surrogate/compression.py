@@ -1,6 +1,7 @@
 """A scale on which outputs far beyond the readings count for less, and the rest are unchanged."""
 
 import numpy as np
+from torch import Tensor
 
 from botwin.problem.ranges import Array
 
@@ -29,6 +30,15 @@ def expand(Z: Array, band: Array | None) -> Array:
         return Z
     inside, knee = Z.clip(*band), _KNEE * (band[1] - band[0])
     return inside + knee * np.sinh(((Z - inside) / knee).clip(-300, 300))
+
+
+def expand_tensor(Z: Tensor, band: Array | None) -> Tensor:
+    """Do `expand`, differentiably."""
+    if band is None:
+        return Z
+    low, high = Z.new_tensor(band)
+    inside, knee = Z.clamp(low, high), _KNEE * (high - low)
+    return inside + knee * ((Z - inside) / knee).clamp(-300, 300).sinh()
 
 
 def log_slope(Z: Array, band: Array | None) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botwin.models import Emulator, EmulatorDiagnostics
+from botwin.models import EmulatorDiagnostics
 from botwin.models.gp.components import Components
 from botwin.models.gp.grids import grid
 from botwin.problem.problem import Problem
@@ -16,7 +16,11 @@ from botwin.simulation.blanks import by_point
 from botwin.simulation.runs import Run
 from botwin.storage.records import pack, unpack
 from botwin.surrogate.slices import CurveSlices
-from botwin.surrogate.surrogate import Surrogate
+from botwin.surrogate.surrogate import AnyEmulator, Surrogate
+
+# The share of the variance that the components may leave out: for an `Emulator`, and for a user's
+# model, which is seldom so precise and pays for each component.
+_LEFTOVER = 1e-9, 1e-7
 
 
 class CurveSurrogate(Surrogate):
@@ -57,8 +61,8 @@ class CurveSurrogate(Surrogate):
         """Cross-validate whole curves."""
         emulator, m = self.emulator, len(self.problem.outputs)
         mean, variance = emulator.leave_one_out()
-        kept, parts = emulator.factorisation, self._components
-        noise = (kept.noise * kept.scale.square() * emulator.noisy).view(m, -1).sum(1)
+        parts = self._components
+        noise = (emulator.scatter * emulator.noisy).view(m, -1).sum(1)
 
         def curves(scores: Tensor, basis: Tensor) -> Tensor:
             return torch.einsum("rmc,mnc->rnm", scores.unflatten(1, (m, -1)), basis).flatten(0, 1)
@@ -76,13 +80,12 @@ class CurveSurrogate(Surrogate):
     def _targets(self, runs: Sequence[Run]) -> Tensor:
         return self._components.scores(self._curves(runs))
 
-    def _build(self, kernel: str) -> Emulator:
-        self._components = Components.of(
-            self._curves(self.successes), noisy=self.problem.stochastic
-        )
+    def _build(self, kernel: str) -> AnyEmulator:
+        curves, leftover = self._curves(self.successes), _LEFTOVER[self.fitter is not None]
+        self._components = Components.of(curves, leftover, noisy=self.problem.stochastic)
         return super()._build(kernel)
 
-    def _refit(self, emulator: Emulator, *, quick: bool) -> Emulator:
+    def _refit(self, emulator: AnyEmulator, *, quick: bool) -> AnyEmulator:
         return self._build(emulator.kernel if quick else self.kernel)
 
     def _slices_at(self, X: Array) -> CurveSlices:

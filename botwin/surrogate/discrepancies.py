@@ -52,6 +52,13 @@ class Discrepancies:
             variances[self.seen[:, j], j] = part.covariance.diagonal.cpu().numpy()
         return variances
 
+    def precisions(self) -> Array:
+        """Return the ``n x m`` precisions of each reading given all the others."""
+        precisions = np.ones(self.seen.shape)
+        for j, part in enumerate(self.parts):
+            precisions[self.seen[:, j], j] = part.covariance.precisions().cpu().numpy()
+        return precisions
+
     def kernel(self, a: Tensor, b: Tensor) -> Tensor:
         """Return the ``m x a x b`` prior covariances."""
         return torch.stack([part.kernel(a, b) for part in self.parts])

@@ -6,8 +6,9 @@ from typing import Any, Self
 import numpy as np
 import torch
 
-from botwin.models import Emulator, EmulatorDiagnostics
-from botwin.models.gp.anchored import AnchoredGP
+from botwin.models import EmulatorDiagnostics
+from botwin.models.cholesky import safe_cholesky
+from botwin.models.gp.anchored import FIRST_FIT, REFIT, AnchoredGP, squared_sizes
 from botwin.models.gp.bends import PLAIN_BEND, Bends
 from botwin.problem.grid import interpolate
 from botwin.problem.ranges import Array, Space
@@ -16,25 +17,12 @@ from botwin.simulation.blanks import by_point
 from botwin.simulation.runs import Run
 from botwin.storage.records import pack, unpack
 from botwin.surrogate.curves import surrogate_for
-from botwin.surrogate.slices import Slices
-from botwin.surrogate.surrogate import Surrogate
+from botwin.surrogate.slices import Joint, Slices
+from botwin.surrogate.surrogate import AnyEmulator, Surrogate
 
 _NEIGHBOURS = 8, 40, 320  # runs in a patch: for each parameter and one more; at least; at most
-_FIRST_FIT, _REFIT = 30, 8  # evaluations of the evidence, from the prior and from the last fit
 _APART = 0.05  # of a range, beyond which an earlier patch is of another place
 _SHOWN, _TESTED = 200, 2000  # points of a curve that are cross-validated, and that test a run
-_NONE = 1e-12  # of the largest change in the outputs: what arithmetic makes of no change
-
-
-def _squared_sizes(changes: Array) -> Array:
-    """Return those of ``n x k`` changes in the outputs, counting none as the least that is seen.
-
-    A simulator that rounds shows no change where the true one is merely small. Taken as exact,
-    such runs would need no nugget, and the evidence would favour an emulator that is flat.
-    """
-    sizes = (changes**2).sum(1)
-    seen = sizes[sizes > _NONE**2 * sizes.max(initial=0)]
-    return sizes.clip(seen.min()) if len(seen) else sizes
 
 
 def _bend_scales(space: Space, centre: Array) -> Array:
@@ -101,9 +89,10 @@ class Patch:
         if local:
             others = others[(np.arange(len(others)) < count) | (also & (distances > 0))[others]]
         others = others[evenly(len(others), most)]
-        found = changes(others)
-        patch = cls(surrogate, theta, anchor, others, _squared_sizes(found), logs, local=local)
-        patch.model.fit(surrogate.tensor(found), _FIRST_FIT if logs is None else _REFIT)
+        found = surrogate.tensor(changes(others))
+        sizes = squared_sizes(found).cpu().numpy()
+        patch = cls(surrogate, theta, anchor, others, sizes, logs, local=local)
+        patch.model.fit(found, FIRST_FIT if logs is None else REFIT)
         return patch
 
     def offsets(self, theta: Array) -> Array:
@@ -174,7 +163,7 @@ class LocalSurrogate(Surrogate):
         """As for `Surrogate`. Its error differs with the direction from the anchor."""
         return min(self.problem.parameters.dim + 2, 6)
 
-    def plain_emulator(self) -> Emulator:
+    def plain_emulator(self) -> AnyEmulator:
         """Fit a stationary emulator of all the runs, which the patches do without."""
         whole = surrogate_for(self.problem, kernel=self.kernel, device=self.device)
         whole.runs, whole.box = self.successes, self.box
@@ -312,6 +301,26 @@ class _LocalSlices(Slices):
             share = patch.variance(theta[rows]).sum() / len(theta) / len(coefficients)
             factors.append(np.sqrt(share) * coefficients.T.reshape(*anchor.shape, -1))
         return np.concatenate(factors, axis=-1)
+
+    def joint(self, theta: torch.Tensor) -> Joint:
+        flat, parts = theta.detach().reshape(-1, theta.shape[-1]).cpu().numpy(), []
+        mean, variance = theta.new_zeros(()), theta.new_zeros(())
+        for rows, patch, anchor, coefficients in self._by_patch(flat):
+            offsets = theta.new_tensor(patch.offsets(flat)).view_as(theta)
+            offsets = offsets + (theta - theta.detach()) / theta.new_tensor(self.widths)
+            features, covariance = patch.model.joint(offsets)
+            C, own = theta.new_tensor(coefficients), theta.new_tensor(rows).view(*theta.shape[:-1], 1)
+            mean = mean + own * (theta.new_tensor(anchor).flatten() + features @ C)
+            sizes = covariance.diagonal(dim1=-2, dim2=-1).unsqueeze(-1)
+            variance = variance + own * sizes * C.square().mean(0)
+            parts.append((own * safe_cholesky(covariance)[0], C / len(C) ** 0.5))
+        shape, ranks = self._parts[0][0].shape, [len(C) for _, C in parts]
+
+        def errors(normal: torch.Tensor) -> torch.Tensor:
+            pairs = zip(parts, normal.split(ranks, dim=-1), strict=True)
+            return torch.stack([root @ z @ C for (root, C), z in pairs]).sum(0).unflatten(-1, shape)
+
+        return Joint(mean.unflatten(-1, shape), variance.unflatten(-1, shape), sum(ranks), errors)
 
     def _by_patch(self, theta: Array) -> list[tuple[Array, Patch, Array, Array]]:
         """Return the mask of the values that each patch answers for, with the patch's parts."""

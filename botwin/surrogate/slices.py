@@ -1,5 +1,7 @@
 """An emulator at fixed design inputs, as a NumPy function of the parameters."""
 
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -7,6 +9,7 @@ import torch
 from torch import Tensor
 
 from botwin.interfaces import Prediction
+from botwin.models.cholesky import safe_cholesky
 from botwin.models.gp.grids import Grid, grid
 from botwin.problem.ranges import Array
 from botwin.sampling.points import evenly, farthest_first
@@ -14,6 +17,23 @@ from botwin.sampling.points import evenly, farthest_first
 _AVERAGED = 16  # parameter values over which the error's covariance is averaged
 _WATCHED = 12  # inputs that stand for them all
 _CLUSTERS, _COLUMNS = 48, 480  # the most inputs at which it is worked out: for an output, in all
+
+
+@dataclass(frozen=True)
+class Joint:
+    """The normal distribution of ``n x m`` predictions at ``... x q`` parameter values together.
+
+    Attributes:
+        mean: The ``... x q x n x m`` means.
+        variance: Their variances.
+        rank: How many standard normal variables a draw takes, for each parameter value.
+        errors: Maps ``samples x ... x q x rank`` such variables to the draws, less the mean.
+    """
+
+    mean: Tensor
+    variance: Tensor
+    rank: int
+    errors: Callable[[Tensor], Tensor]
 
 
 class Slices:
@@ -75,6 +95,21 @@ class Slices:
     def typical_variance(self, theta: Array) -> Array:
         """Return the ``g x m`` variances averaged over a few of the inputs, which costs little."""
         return self._few.variance(self._tensor(theta)).mean(2).T.cpu().numpy()
+
+    def joint(self, theta: Tensor) -> Joint:
+        """Return the distribution at ``... x q x p`` parameters, differentiably."""
+        X, q = self._grid.X, theta.shape[-2]
+        inputs = X.expand(*theta.shape[:-1], -1, -1)
+        points = torch.cat([inputs, theta.unsqueeze(-2).expand(*inputs.shape[:-1], -1)], dim=-1)
+        mean, covariance = self._grid.gp.joint(points.flatten(-3, -2))
+        root, m = safe_cholesky(covariance, 1e-300)[0], mean.shape[-1]
+
+        def errors(normal: Tensor) -> Tensor:
+            columns = normal.unflatten(-1, (-1, m)).flatten(-3, -2).mT.unsqueeze(-1)
+            return (root @ columns)[..., 0].mT.unflatten(-2, (q, -1))
+
+        variance = root.square().sum(-1).mT.unflatten(-2, (q, -1))
+        return Joint(mean.unflatten(-2, (q, -1)), variance, len(X) * m, errors)
 
     @cached_property
     def _few(self) -> Grid:
@@ -153,6 +188,20 @@ class CurveSlices(Slices):
         variance = self._by_output(self._grid.variance(self._tensor(theta))).mean(1, keepdim=True)
         factors = [self.loadings * variance.sqrt(), self._leftover.sqrt().unsqueeze(-1)]
         return _side_by_side(torch.cat(factors, dim=-1).cpu().numpy())
+
+    def joint(self, theta: Tensor) -> Joint:
+        """As for `Slices`."""
+        scores, m = super().joint(theta), len(self.loadings)
+
+        def curves(values: Tensor, loadings: Tensor) -> Tensor:
+            return torch.einsum("...mc,mnc->...nm", values[..., 0, :].unflatten(-1, (m, -1)), loadings)
+
+        return Joint(
+            self.offset.T + curves(scores.mean, self.loadings),
+            curves(scores.variance, self.loadings.square()),
+            scores.rank,
+            lambda normal: curves(scores.errors(normal), self.loadings),
+        )
 
     def _by_output(self, scores: Tensor) -> Tensor:
         return scores.reshape(len(self.loadings), -1, scores.shape[1]).mT

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from copy import copy
-from typing import Any, Self
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 import torch
@@ -13,6 +13,7 @@ from botwin.models import Emulator, EmulatorDiagnostics
 from botwin.models.gp.emulator import KERNELS
 from botwin.models.gp.grids import grid
 from botwin.models.gp.warped import WarpedEmulator
+from botwin.models.supplied import Fitter, SuppliedEmulator
 from botwin.models.tensors import checked_device
 from botwin.problem.problem import Problem
 from botwin.problem.ranges import Array
@@ -27,10 +28,20 @@ _REFIT, _RESELECT = 1.1, 1.4  # growth in the number of runs before a quick fit,
 _OUTLYING = 3.0  # a run this many standard deviations from its prediction forces a refit
 _ROWS = 5000  # inputs that are predicted at once
 _TRACK_RECORD = (4, 8)  # the fewest and the most of the latest predictions that test the error bars
+_LEAST_INFLATION = 0.1  # for a user's model, whose error bars may be far too wide
+_ANOTHER_MODEL = "Give a more flexible model, or leave model out to use botwin's own."
+
+AnyEmulator: TypeAlias = Emulator | SuppliedEmulator
 
 
 class Surrogate:
     """An `Emulator` in the problem's unit cube, which catches up with ``runs`` when it is used.
+
+    Args:
+        problem: The simulator and its ranges.
+        kernel: That of the `Emulator`.
+        device: Where it lives.
+        fitter: Fits a model of the user's, which then takes the `Emulator`'s place.
 
     Attributes:
         runs: Every finished run. A design loop appends to it.
@@ -40,7 +51,8 @@ class Surrogate:
         box: The ``2 x d`` corners of the part of the cube that sets the emulator's scales.
         squared_errors: For each run added since the first fit, the squared standardised error of
             its prediction, in the worst output.
-        engine: Whether it emulates the whole range, or only the parts around some values.
+        engine: Whether it emulates the whole range, only the parts around some values, or by the
+            user's model.
         resolution: The share of a range under which no number of runs can narrow a parameter.
         least_inflation: The most that a good record can lower its stated variance to.
         CURE: What to do if more runs do not make it accurate.
@@ -55,8 +67,16 @@ class Surrogate:
     )
 
     def __init__(
-        self, problem: Problem, *, kernel: str = "auto", device: torch.device | str | None = None
+        self,
+        problem: Problem,
+        *,
+        kernel: str = "auto",
+        device: torch.device | str | None = None,
+        fitter: Fitter | None = None,
     ) -> None:
+        self.fitter = fitter
+        if fitter is not None:
+            self.engine, self.least_inflation, self.CURE = "model", _LEAST_INFLATION, _ANOTHER_MODEL
         self.problem, self.kernel = problem, check_choice("kernel", kernel, KERNELS)
         self.device = checked_device(device)
         self.runs: list[Run] = []
@@ -65,7 +85,7 @@ class Surrogate:
         self.warped = False
         self.box = np.array([[0.0], [1.0]]) * np.ones(problem.space.dim)
         self.squared_errors: list[float] = []
-        self._emulator: Emulator | None = None
+        self._emulator: AnyEmulator | None = None
         self._slices: dict[tuple[int, int, bytes], Slices] = {}  # the latest few
         self._seen = self._at_fit = self._at_selection = 0
 
@@ -91,7 +111,7 @@ class Surrogate:
     @property
     def adaptable(self) -> bool:
         """Whether it can learn a warp of the cube, and compress its outputs."""
-        return not (self.problem.stochastic or self.problem.curve)
+        return not (self.problem.stochastic or self.problem.curve or self.fitter)
 
     @property
     def visited(self) -> Array:
@@ -110,7 +130,7 @@ class Surrogate:
         self.wild = frozenset(wild)
 
     @property
-    def emulator(self) -> Emulator:
+    def emulator(self) -> AnyEmulator:
         """The emulator of all the successful runs."""
         if self._emulator is None:
             require_successes(self.runs, 2)
@@ -135,7 +155,7 @@ class Surrogate:
         recent = self.squared_errors[-_TRACK_RECORD[1] :]
         return max(1.0, float(np.mean(recent))) if len(recent) >= _TRACK_RECORD[0] else np.inf
 
-    def plain_emulator(self) -> Emulator:
+    def plain_emulator(self) -> AnyEmulator:
         """Return an emulator of the whole cube, with the outputs on their own scale."""
         return (self if self.band is None else self.with_band(None)).emulator
 
@@ -215,7 +235,7 @@ class Surrogate:
         self._emulator, self._slices, self.wild = None, {}, frozenset(state["wild"])
         self.band, self.warped = state["band"], state["warped"]
         self.box = self.box if state["box"] is None else state["box"].copy()
-        if state["hyperparameters"] is not None:
+        if state["hyperparameters"] or (state["hyperparameters"] is not None and self.fitter):
             self._emulator = self._unfitted(self.kernel).restore(state["hyperparameters"])
 
     def cube(self, points: Sequence[Point]) -> Array:
@@ -242,11 +262,14 @@ class Surrogate:
         Y = self.problem.warp(np.array([run.outputs for run in runs]))
         return self.tensor(compress(Y, self.band))
 
-    def _build(self, kernel: str) -> Emulator:
+    def _build(self, kernel: str) -> AnyEmulator:
         return self._unfitted(kernel).fit()
 
-    def _unfitted(self, kernel: str) -> Emulator:
+    def _unfitted(self, kernel: str) -> AnyEmulator:
         space, runs = self.problem.space, self.successes
+        if self.fitter is not None:
+            X, Y = self._inputs(runs), self._targets(runs)
+            return SuppliedEmulator(self.fitter, X, Y, noisy=self.problem.stochastic)
         whole = np.ptp(self.box, axis=0) == 1
         with validate_input_scaling(False):  # runs may lie beyond the box
             return (WarpedEmulator if self.warped else Emulator)(
@@ -258,17 +281,17 @@ class Surrogate:
                 noisy=self.problem.stochastic,
             )
 
-    def _refit(self, emulator: Emulator, *, quick: bool) -> Emulator:
+    def _refit(self, emulator: AnyEmulator, *, quick: bool) -> AnyEmulator:
         return emulator.fit(quick=quick)
 
-    def _errors(self, emulator: Emulator, X: Tensor, Y: Tensor) -> list[Tensor]:
+    def _errors(self, emulator: AnyEmulator, X: Tensor, Y: Tensor) -> list[Tensor]:
         """Return the ``k x m`` squared errors in predicting new runs, and their variances."""
-        kept, shape = emulator.factorisation, (len(X), len(self.problem.outputs), -1)
-        mean, variance = kept.predict(X)
-        parts = (Y - mean).square(), variance + kept.noise * kept.scale.square()
+        shape = len(X), len(self.problem.outputs), -1
+        mean, variance = emulator.factorisation.predict(X)
+        parts = (Y - mean).square(), variance + emulator.scatter
         return [each.contiguous().view(shape).sum(-1) for each in parts]
 
-    def _learn(self, emulator: Emulator, new: Sequence[Run]) -> None:
+    def _learn(self, emulator: AnyEmulator, new: Sequence[Run]) -> None:
         X, Y = self._inputs(new), self._targets(new)
         errors, variance = self._errors(emulator, X, Y)
         squared_errors = (errors / variance).amax(dim=1).tolist()

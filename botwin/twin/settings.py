@@ -75,8 +75,15 @@ def resolve_settings(
             "The saved twin used a monitor of your own. Pass a fresh one as monitor, or open the "
             "twin with read_only=True."
         )
-    if paper and (settings["monitor"] or settings["moving"] is not None):
-        raise SettingError("The paper's procedure takes no monitor and no moving. Use the default.")
+    if settings["model"] and not (given["model"] or read_only):
+        raise SettingError(
+            "The saved twin used a model of your own, which is never saved. Pass it again as "
+            "model, or open the twin with read_only=True."
+        )
+    if paper and (settings["monitor"] or settings["model"] or settings["moving"] is not None):
+        raise SettingError(
+            "The paper's procedure takes no monitor, no model and no moving. Use the default."
+        )
     if paper and settings["false_alarm_rate"] is not None:
         raise SettingError("The paper's chart has no false-alarm rate. Drop one of the two.")
     check_noise_model(settings["noise_model"])

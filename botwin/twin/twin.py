@@ -8,12 +8,13 @@ import numpy as np
 import pandas as pd
 import torch
 
-from botwin.calibration.design.choice import gives_every_reading
+from botwin.calibration.design.choice import fitter_for, gives_every_reading
 from botwin.calibration.design.criteria import Factory
 from botwin.calibration.design.options import DesignOptions
 from botwin.data.declared import Codes, Declared, Limits
 from botwin.data.tables import Table
 from botwin.errors import BotwinWarning, SettingError, warn
+from botwin.models.supplied import Fit
 from botwin.problem.problem import Problem
 from botwin.problem.settings import check_count, check_probability
 from botwin.simulation.session import Session
@@ -73,6 +74,8 @@ class Twin(BaseTwin):
         batch_size: How many runs are proposed at once.
         runs: Runs that you already have.
         kernel: The emulator's kernel. By default ``"auto"``, or the paper's ``"rbf"``.
+        model: Fits a BoTorch model to take the emulator's place. It is not saved: give it again on
+            reopening. A twin with a time uses it only when it calibrates.
         seed: Makes the history repeatable.
         device: Where the emulator lives.
         progress: Show a progress bar on standard error while the simulator runs.
@@ -114,6 +117,7 @@ class Twin(BaseTwin):
         batch_size: int | None = None,
         runs: Table | None = None,
         kernel: str | None = None,
+        model: Fit | None = None,
         seed: int | None = None,
         device: torch.device | str | None = None,
         progress: bool = False,
@@ -137,6 +141,7 @@ class Twin(BaseTwin):
                 "limits": None if limits is None else check_limits(problem.parameters, limits),
                 "moving": None if moving is None else check_moving(problem.parameters, moving),
                 "monitor": None if monitor is None else True,
+                "model": None if model is None else True,
                 "criterion": criterion or ("imse" if read_only else None),
                 "noise_model": noise_model,
                 "noise": noise,
@@ -163,12 +168,10 @@ class Twin(BaseTwin):
                 stop_early=True,
                 known=len(session.log) * (not dynamic),
             )
-            surrogate = _surrogate(
-                problem,
-                session.saved,
-                auto=read_only
-                or (options.criterion.name == "auto" and settings["method"] != "paper"),
-            )(problem, kernel=settings["kernel"], device=device)
+            fitter = fitter_for(model, kernel, options.seed)
+            auto = options.criterion.name == "auto" and settings["method"] != "paper"
+            kind = _surrogate(problem, session.saved, auto=(auto or read_only) and not fitter)
+            surrogate = kind(problem, kernel=settings["kernel"], device=device, fitter=fitter)
             context = CalibratingContext(
                 surrogate,
                 session.log,

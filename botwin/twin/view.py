@@ -29,6 +29,6 @@ class TwinView:
     def surrogate(self) -> Surrogate:
         """Return a copy of its surrogate. Fitting the twin's own would change its later steps."""
         live = self._surrogate
-        copy = type(live)(live.problem, device=live.device)
+        copy = type(live)(live.problem, device=live.device, fitter=live.fitter)
         copy.restore(live.runs, live.state())
         return copy

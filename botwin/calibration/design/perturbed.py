@@ -9,6 +9,7 @@ Where the emulator is unsure, the readings count for less. The draws therefore r
 posterior could, and not only as far as the emulator's mean says that it does.
 """
 
+import os
 from collections.abc import Callable
 
 import numpy as np
@@ -18,7 +19,6 @@ from botwin.calibration.inference.likelihood import Likelihood
 from botwin.problem.ranges import RANGE_PRECISION, Array
 from botwin.sampling.points import matrix_root
 
-import os
 _ITERATIONS = 16  # Gauss-Newton steps
 _LONGEST = 0.15  # of one step, in widths of the ranges
 _CONVERGED = 0.1  # the χ² that a step is expected to gain

@@ -19,7 +19,7 @@ from botwin.calibration.inference.observations.model import ObservationModel
 from botwin.calibration.inference.observations.unknowns import Levels, Unknowns
 from botwin.calibration.inference.residuals import ReadingResiduals, residuals_of
 from botwin.problem.ranges import Array
-from botwin.sampling.points import evenly, matrix_root, normal_sobol
+from botwin.sampling.points import matrix_root, normal_sobol
 from botwin.surrogate.domain import Domain
 from botwin.surrogate.local import LocalSurrogate
 from botwin.surrogate.surrogate import Surrogate

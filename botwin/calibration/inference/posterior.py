@@ -105,6 +105,14 @@ class Posterior:
         """Return the ``g x m`` standard deviations of the noise in some draws."""
         return self._unknowns.typical(draws[:, self._space.dim :])
 
+    def pointwise(self, draws: Array) -> Array:
+        """Return each reading's log likelihood in some draws, ``g x n x m``, in the user's units."""
+        problem, measured = self.surrogate.problem, self.observed.measured
+        mean = self.surrogate.slices(measured.X).mean(self.theta(draws))
+        logs = self._unknowns.pointwise(measured.residuals(mean), draws[:, self._space.dim :])
+        logged = np.isin(problem.outputs, [*problem.log_outputs]) & (measured.side == 0)
+        return logs - np.where(logged, measured.Y, 0.0)
+
     @serial_blas()
     def predict(
         self,

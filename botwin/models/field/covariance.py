@@ -42,6 +42,11 @@ class Covariance:
         """Return ``Σ⁻¹A``."""
         return self._correlated(self.whiten(A)) / self._root
 
+    def precisions(self) -> Tensor:
+        """Return the diagonal of ``Σ⁻¹``."""
+        kept, Q = 1 / self._root[:, 0].square(), self._directions
+        return kept if Q is None else kept * (1 - Q.square() @ (1 - (1 - self._shrink[:, 0]) ** 2))
+
     def _correlated(self, A: Tensor) -> Tensor:
         Q = self._directions
         return A if Q is None else A - Q @ (self._shrink * (Q.mT @ A))

@@ -32,10 +32,24 @@ from botwin.problem.ranges import Array
 _WEIGHTS = np.array([(-1.0, 2.0), (-2.0, 3.0), (-4.0, 3.0), (-14.0, 4.0)])
 _LENGTH_SPREADS = 1.0, 0.5  # of the log lengthscales: all together, and each apart
 import os
+
 _POWER_SPREAD = float(os.environ.get('PS',0.5))  # of the prior of each warp's power
 _AMPLE = float(os.environ.get('AM',6))
 _INDEPENDENT = 2.0  # the outputs of a run count as so many in the evidence, being much alike
+_NONE = 1e-12  # of the largest change in the outputs: what arithmetic makes of no change
+FIRST_FIT, REFIT = 30, 8  # evaluations of the evidence, from the prior and from the last fit
 _JITTER = 1e-11  # of each run's own prior variance
+
+
+def squared_sizes(changes: Tensor) -> Tensor:
+    """Return those of ``n x k`` changes in the outputs, counting none as the least that is seen.
+
+    A simulator that rounds shows no change where the true one is merely small. Taken as exact,
+    such runs would need no nugget, and the evidence would favour an emulator that is flat.
+    """
+    sizes = changes.square().sum(1)
+    seen = sizes[sizes > _NONE**2 * sizes.max()]
+    return sizes.clamp_min(seen.min()) if len(seen) else sizes
 
 
 class AnchoredGP(torch.nn.Module):
@@ -138,6 +152,16 @@ class AnchoredGP(torch.nn.Module):
         prior = 2 * (self._linear * squares + _multiquadric(squares))
         left = (prior + self.roughness - features.square().sum(1)).clamp_min(0)
         return left + self._far * squares**3 + self.roughness
+
+    def joint(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the features of ``... x q x p`` offsets, and their ``... x q x q`` covariance."""
+        flat = X.reshape(-1, X.shape[-1])
+        features = self.features(flat)
+        variance = self.variance(flat, features).view(X.shape[:-1])
+        features = features.view(*X.shape[:-1], -1)
+        covariance = self.prior(X, X) - features @ features.mT
+        nuggets = variance - covariance.diagonal(dim1=-2, dim2=-1)
+        return features, covariance + torch.diag_embed(nuggets)
 
     def slopes(self, X: Tensor) -> Tensor:
         """Return the ``g x n x p`` derivatives of the prior covariances of ``g x p`` offsets.

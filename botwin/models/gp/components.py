@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 _MOST = 12  # components of one output: each is a GP to fit
-_LEFTOVER = 1e-9  # the share of the variance that may be left out
 
 
 @dataclass(frozen=True)
@@ -27,13 +26,16 @@ class Components:
     spread: Tensor
 
     @classmethod
-    def of(cls, curves: Tensor, *, noisy: bool = False) -> Self:
-        """Decompose ``runs x m x n`` curves. If ``noisy``, drop the components that are noise."""
+    def of(cls, curves: Tensor, share: float = 1e-9, *, noisy: bool = False) -> Self:
+        """Decompose ``runs x m x n`` curves, leaving out at most a ``share`` of their variance.
+
+        If they are ``noisy``, the components that are noise are dropped too.
+        """
         mean = curves.mean(0)
         centred = (curves - mean).transpose(0, 1)
         _, values, vectors = torch.linalg.svd(centred, full_matrices=False)
         tail = values.square().flip(-1).cumsum(-1).flip(-1)
-        wanted = tail > _LEFTOVER * tail[:, :1]
+        wanted = tail > share * tail[:, :1]
         if noisy and values.shape[1] > 4:
             wanted &= values > 1.5 * values.median(-1, keepdim=True).values
         count = max(1, min(int(wanted.sum(-1).max()), _MOST, len(curves) - 1))

@@ -109,6 +109,11 @@ class Emulator(SingleTaskGP):
         """The kernel family in use."""
         return self.covar_module.base_kernel.family
 
+    @property
+    def scatter(self) -> Tensor:
+        """The ``m`` variances of a run about the mean: its noise, or else the nugget."""
+        return self.factorisation.noise * self.factorisation.scale.square()
+
     @torch.no_grad()
     @serial_blas()
     def fit(self, *, quick: bool = False) -> Self:
@@ -196,8 +201,7 @@ class Emulator(SingleTaskGP):
 
     def diagnose(self) -> EmulatorDiagnostics:
         """Cross-validate the emulator against its own runs."""
-        kept = self.factorisation
-        noise = kept.noise * kept.scale.square() * self.noisy
+        noise = self.scatter * self.noisy
         return EmulatorDiagnostics.from_predictions(self._runs()[1], *self.leave_one_out(), noise)
 
     def posterior(

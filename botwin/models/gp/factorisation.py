@@ -7,11 +7,11 @@ from functools import cached_property
 from typing import Any, Self
 
 import torch
+from botorch.models import SingleTaskGP
 from botorch.models.transforms import Normalize, Standardize
 from gpytorch import settings
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood
 from gpytorch.means import ConstantMean
-from gpytorch.models import ExactGP
 from torch import Tensor
 
 from botwin.errors import SettingError
@@ -38,11 +38,10 @@ class Factorisation:
     """
 
     def __init__(self, model: Any) -> None:
-        _check_supported(model)
         if model.training:
             model.eval()
         original = model._original_train_inputs
-        self._columns = (model.train_inputs[0] if original is None else original).shape[-1]
+        self._columns: int | None = (model.train_inputs[0] if original is None else original).shape[-1]
         m, train = model.num_outputs, model.train_inputs[0].detach()
         self.train = train if m == 1 else train[0]
         transform = getattr(model, "outcome_transform", None)
@@ -103,7 +102,7 @@ class Factorisation:
 
     def check_columns(self, description: str, count: int) -> None:
         """Raise an error unless points with this many columns fit the model."""
-        if count != self._columns:
+        if self._columns not in (None, count):
             raise SettingError(
                 f"{description} have {count} columns, but the model has {self._columns}: "
                 "its design inputs, then its parameters."
@@ -135,12 +134,31 @@ class Factorisation:
         """
         return torch.linalg.solve_triangular(self.L, self.prior(self.train, Z), upper=False)
 
+    def covariance(self, A: Tensor, B: Tensor) -> Tensor:
+        """Return the ``... x m x a x b`` posterior covariances of two sets, in the user's units."""
+        same, A = A is B, self.transform(A)
+        B = A if same else self.transform(B)
+
+        def whitened(Z: Tensor) -> Tensor:
+            V = self.whiten(Z.reshape(-1, Z.shape[-1]))
+            return V.unflatten(-1, Z.shape[:-1]).movedim((0, 1), (-3, -2))
+
+        left = whitened(A)
+        explained = left.mT @ (left if same else whitened(B))
+        return (self.prior(A, B) - explained) * self.scale.square().view(-1, 1, 1)
+
+    def joint(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the ``... x q x m`` means at ``... x q x d`` points, and their `covariance`."""
+        mean = self.mean(self.transform(X).reshape(-1, self.transform(X).shape[-1]))
+        return mean.T.reshape(*X.shape[:-1], -1), self.covariance(X, X)
+
     @torch.no_grad()
     def predict(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """Return the ``k x m`` mean and variance at ``k x d`` points, all in the user's units."""
         Z = self.transform(X)
         V = self.whiten(Z)
-        prior = self.prior(Z.unsqueeze(-2), Z.unsqueeze(-2)).flatten(1).T
+        each = Z.unsqueeze(-2)
+        prior = self.prior(each, each).flatten(1).T
         variance = (prior - V.square().sum(-2)).clamp_min(0)
         return self.mean(Z).T, self.scale.square() * variance.T
 
@@ -191,24 +209,15 @@ class Factorisation:
         self.alpha = torch.linalg.solve_triangular(self.L.mT, white, upper=True).squeeze(-1)
 
 
-def factorisation_of(model: Any) -> Factorisation:
-    """Return the factorisation that an `Emulator` keeps, or make one for another model."""
-    return model.factorisation if hasattr(type(model), "factorisation") else Factorisation(model)
-
-
-def _check_supported(model: Any) -> None:
+def has_closed_form(model: Any) -> bool:
+    """Say whether a model is one exact GP, which a `Factorisation` can stand for."""
     gaussian = (GaussianLikelihood, FixedNoiseGaussianLikelihood)
-    if not (
-        isinstance(model, ExactGP)
-        and isinstance(model.likelihood, gaussian)
-        and hasattr(model, "_input_batch_shape")
-    ):
-        raise SettingError(f"The model must be an Emulator or a SingleTaskGP, not {type(model)}.")
-    if model.batch_shape or model._is_ensemble:
-        raise SettingError("The model must be a single GP, not a batch or an ensemble of them.")
     transform = getattr(model, "outcome_transform", None)
-    if transform is not None and type(transform) is not Standardize:
-        raise SettingError(
-            f"The outcome transform {type(transform).__name__} does not keep the posterior "
-            "Gaussian in the outputs' units. Use Standardize, or none."
-        )
+    return (
+        isinstance(model, SingleTaskGP)
+        and type(model).forward is SingleTaskGP.forward
+        and type(model).posterior.__module__.startswith(("botorch.", "botwin."))
+        and isinstance(model.likelihood, gaussian)
+        and not (model.batch_shape or model._is_ensemble)
+        and (transform is None or type(transform) is Standardize)
+    )

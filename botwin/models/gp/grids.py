@@ -48,7 +48,7 @@ class Grid:
     def mean(self, theta: Tensor) -> Tensor:
         """Return the ``m x g x n`` means."""
         points = self._points(theta).flatten(0, 1)
-        size = max(1, _CHUNK // (self.gp.train.numel() * len(self.gp.scale)))
+        size = max(1, _CHUNK // max(1, self.gp.train.numel() * len(self.gp.scale)))
         means = torch.cat([self.gp.mean(part) for part in points.split(size)], dim=1)
         return means.unflatten(1, (len(theta), -1))
 

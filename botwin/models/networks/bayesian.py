@@ -51,11 +51,12 @@ class _Network(EnsembleModel):
                 warns that its spread means little.
             chains: How many run at once.
             effort: A factor on the length of the chains.
-            seed: Makes the fit repeatable.
+            seed: Makes the fit repeatable. By default it is drawn from torch's own generator.
         """
         check_choice("method", method, ["hmc", "ensemble"])
         inputs = self.inputs.float()  # ample for sampling, and twice as fast
-        generator = torch.Generator(inputs.device).manual_seed(resolve_seed(seed))
+        seed = int(torch.randint(2**62, (), device="cpu")) if seed is None else resolve_seed(seed)
+        generator = torch.Generator(inputs.device).manual_seed(seed)
         shape = check_count("chains", chains), self.weights.shape[1]
         anchors = torch.randn(shape, generator=generator, dtype=inputs.dtype, device=inputs.device)
 

@@ -22,6 +22,7 @@ from botwin.problem.ranges import Array
 from botwin.simulation.runs import Point, Run
 from botwin.simulation.stretches import Stretch, StretchTask
 from botwin.storage.records import Record, pack, unpack
+from botwin.surrogate.curves import CurveSurrogate
 from botwin.surrogate.local import LocalSurrogate
 from botwin.twin.calibrating import CalibratingContext
 from botwin.twin.forward import settings
@@ -184,7 +185,9 @@ class Traced(TwinModel):
         rows = np.concatenate([each.origin + each.positions for each in batches])
         X, every = (problem.inputs.to_cube({" position": e}, len(e)) for e in (rows, positions))
 
-        local = LocalSurrogate(problem, device=self._context.surrogate.device)
+        device, fitter = self._context.surrogate.device, self._context.surrogate.fitter
+        kind = LocalSurrogate if fitter is None else CurveSurrogate
+        local = kind(problem, device=device, fitter=fitter)
         log: Any = _Curves(own, since, firsts - len(positions))
         options = replace(self._context.options, budget=self.allowance, aim=settings.ROUGH_AIM)
         context = replace(self._context, surrogate=local, log=log, options=options, robust=False)
@@ -193,13 +196,14 @@ class Traced(TwinModel):
         self.warnings += warnings
 
         slices = local.slices(every)
-        if start is None:
-            self._keep(Bundle(fit.theta, np.dstack(slices.linearise(fit.theta)), positions))
-            self.warnings += self._check_state(
-                local.runs[local.patches[0].anchor].point, since, fit
-            )
-        else:
+        if start is not None:
             self.learn(batches, fit.theta[None])
+        elif isinstance(local, LocalSurrogate):
+            self._keep(Bundle(fit.theta, np.dstack(slices.linearise(fit.theta)), positions))
+            self.warnings += self._check_state(local.runs[local.patches[0].anchor].point, since, fit)
+        else:  # the filter takes a tangent as exact, which that of the user's model need not be
+            self._keep(own.bundle_near(fit.theta, batches[0].origin))
+            self.warnings += self._check_state(self._space.point(self._bundles[-1].at), since, fit)
         return fit, slices.spread
 
     def _keep(self, bundle: Bundle) -> None:

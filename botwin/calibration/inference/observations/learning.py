@@ -32,6 +32,7 @@ class NoiseLearner:
         observed: The measurements under the present model. It is ``given`` until that is found
             wanting, so clean data is calibrated exactly as if the noise were known to be plain.
         learned_at: The number of runs when the residuals were last read.
+        plain_fits: The parameters of the last fit under plain noise that it was shown, if any.
     """
 
     def __init__(self, given: ObservationModel, *, choosing: bool) -> None:
@@ -39,12 +40,18 @@ class NoiseLearner:
         self.choosing, self.learned_at = choosing, 0
         self._censored = bool(np.any(given.side))
         self._findings: list[Finding] = []  # if they were chosen freely
+        self.plain_fits: list[Array] = []
         self._centre: Estimate | None = None  # the fit that the model was expected to lead to
 
     @property
     def adapts(self) -> bool:
         """Whether the model depends on the fit."""
         return self.choosing or self._censored
+
+    @property
+    def departs(self) -> bool:
+        """Whether the residuals have led it away from plain noise. Censoring is no such choice."""
+        return self.observed is not self.given and not self._censored
 
     @property
     def chosen(self) -> bool:
@@ -80,6 +87,8 @@ class NoiseLearner:
         """
         freely, before = freely and self.choosing, self.observed
         self.learned_at, self._findings = len(surrogate.runs), []
+        if before is self.given:
+            self.plain_fits = [fit.theta]
         if freely or self._censored:
             findings, shift = self._read(surrogate, fit, overconfidence, freely=freely)
             self._findings = findings * freely

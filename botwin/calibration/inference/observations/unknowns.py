@@ -40,6 +40,26 @@ class Levels:
             self._changes(cube)
         )
 
+    def pointwise(self, residuals: Array, cube: Array) -> Array:
+        """Return the log likelihood of each of ``g x n x m`` residuals, at ``g x dim`` points.
+
+        Under correlated noise it is given the readings before, so that the sum is the whole. Under
+        a discrepancy it is given all the others (Bürkner and others, 2021).
+        """
+        fit, noises = self._fit, self._observed.noises
+        if noises and fit.discrepancy is None:
+            logs = np.zeros_like(residuals)
+            for j, (noise, values) in enumerate(zip(noises, self._values(cube), strict=True)):
+                logs[:, noise.rows, j] = noise.pointwise(residuals[:, noise.rows, j], values)
+            return logs
+        precisions = fit.scale**-2
+        if fit.discrepancy is not None:
+            precisions = fit.discrepancy.precisions()
+            solved = fit.discrepancy.solve(np.moveaxis(residuals, 0, -1))
+            residuals = np.moveaxis(solved, -1, 0) / precisions
+        precisions = precisions / self.factors(cube)[:, None]
+        return (np.log(precisions / (2 * np.pi)) - precisions * residuals**2) / 2
+
     def variance(self, cube: Array, X: Array, mean: Array, stated: Array) -> Array:
         """Return the ``g x n x m`` variances of new readings, as a mixture of normals.
 
