@@ -18,13 +18,16 @@ from torch import Tensor
 from botwin.errors import BotwinWarning, SettingError
 from botwin.models.gp.diagnostics import EmulatorDiagnostics
 from botwin.models.gp.factorisation import Factorisation
-from botwin.models.gp.implicit import factorisation_of
+from botwin.models.gp.implicit import PosteriorFactorisation, factorisation_of
 from botwin.models.gp.posteriors import independent_normals
 from botwin.problem.identity import digest
 
 Fit: TypeAlias = Callable[[Tensor, Tensor], Model]
 
 _FOLDS = 4  # of a cross-validation, each of which costs a fit
+# A model may state no error at all. So it is given a little, for its tests to scale up: this
+# variance, and this share of its mean square miss at its own runs.
+_FLOOR = 1e-12, 0.01
 _EXAMPLE = (
     "It must be a function like lambda train_X, train_Y: SingleTaskGP(train_X, train_Y), which "
     "fits the model before it returns it."
@@ -126,6 +129,9 @@ class SuppliedEmulator(Model):
         offset, scale = self._standardisation
         found = copy(factorisation_of(self.model, self._X.shape[1]))
         vars(found).pop("product", None)
+        if isinstance(found, PosteriorFactorisation):
+            misses = found.mean(self._X).T - (self._Y - offset) / scale
+            found.floor = _FLOOR[0] + _FLOOR[1] * misses.square().mean(0) * (not self.noisy)
         found.offset, found.scale = offset + scale * found.offset, scale * found.scale
         return found
 

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from botwin.errors import DataError
-from botwin.models.gp.factorisation import factorisation_of
+from botwin.models.gp.implicit import factorisation_of
 from botwin.monitoring.arrays import as_floats, as_rows
 from botwin.monitoring.conformal import AdaptiveAlpha, conformal_rank, order_statistic
 from botwin.monitoring.detector import Detection

@@ -9,11 +9,11 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
-from scipy.optimize import minimize
 from scipy.special import exprel
 
-from botwin.problem.ranges import Array
+from botwin.problem.ranges import Array, Space
 
+_ITERATIONS, _TOLERANCE = 40, 0.1  # of the search, and the nats at which it stops
 _STEEPEST = 14.0  # the log of the greatest ratio of the slopes at a column's two ends
 
 
@@ -33,33 +33,22 @@ class Chart:
     bends: Array
 
     @classmethod
-    def fit(cls, draws: Array, spans: Array, free: Array) -> Self:
-        """Return the chart in which ``n x d`` draws are likeliest, if they are to be normal.
+    def fit(cls, draws: Array, space: Space) -> Self:
+        """Return the chart of a space in which ``n x d`` draws are likeliest, if they are normal.
 
-        Only the columns in the mask ``free`` are bent, and only if that is worth its parameters,
-        by the Bayesian information criterion.
+        The search starts from the cube itself, and from the logs, the values and the reciprocals of
+        the parameters. The cube is kept unless a chart is worth its bends, by the Bayesian
+        information criterion. Periodic columns are never bent.
         """
+        spans, free = space.log_spans * ~space.logarithmic, ~space.periodic
         plain, (n, d) = cls(spans, spans), draws.shape
-        if n < 2 * d + 2 or not free.any():
+        if n < 2 * d + 2:
             return plain
-
-        def loss(changes: Array) -> tuple[float, Array]:
-            chart, step = replace(plain, bends=spans + free * changes), 1e-5
-            ahead, behind = (replace(chart, bends=chart.bends + each) for each in (step, -step))
-            points = chart(draws)
-            gaps = points - points.mean(0)
-            scatter = gaps.T @ gaps
-            scatter += np.diag(1e-14 * scatter.diagonal() + 1e-300)
-            moves = (ahead(draws) - behind(draws)) / (2 * step)
-            rises = (ahead.log_slopes(draws) - behind.log_slopes(draws)).mean(0) / (2 * step)
-            value = np.linalg.slogdet(scatter)[1] / 2 - chart.log_slopes(draws).mean(0).sum()
-            return value, free * ((np.linalg.solve(scatter, gaps.T).T * moves).sum(0) - rises)
-
-        bounds = np.column_stack([-_STEEPEST - spans, _STEEPEST - spans])
-        options = {"maxiter": 200, "ftol": 1e-12}
-        best = minimize(loss, 0 * spans, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
-        worthwhile = n * (loss(0 * spans)[0] - best.fun) > free.sum() * np.log(n) / 2
-        return replace(plain, bends=spans + free * best.x) if worthwhile else plain
+        powers = np.outer([0, 1, -1], space.log_spans).clip(-_STEEPEST, _STEEPEST)
+        starts = np.unique(np.vstack([spans, powers]), axis=0)
+        charts = [cls(spans, each)._improved(draws, free) for each in starts]
+        best = min(charts, key=lambda each: each._cost(draws))
+        return best if plain._cost(draws) - best._cost(draws) > d * np.log(n) / 2 else plain
 
     def __call__(self, cube: Array) -> Array:
         """Map ``... x d`` points of the cube to the chart."""
@@ -73,6 +62,46 @@ class Chart:
         """Return ``log(dv / du)`` in each column."""
         logs = _unbent(cube, self.spans)
         return (self.bends - self.spans) * logs - np.log(exprel(self.bends) / exprel(self.spans))
+
+    def _improved(self, draws: Array, free: Array) -> Self:
+        """Climb the likelihood from this chart, bending the ``free`` columns."""
+        chart, least = self, self._cost(draws)
+        for _ in range(_ITERATIONS):
+            steps = np.outer([1, 0.3, 0.1], chart._newton_step(draws, free))
+            bends = (chart.bends + steps).clip(-_STEEPEST, _STEEPEST)
+            tries = [replace(chart, bends=each) for each in bends]
+            costs = [each._cost(draws) for each in tries]
+            if not min(costs) < least - _TOLERANCE:
+                break
+            chart, least = tries[int(np.argmin(costs))], min(costs)
+        return chart
+
+    def _cost(self, draws: Array) -> float:
+        """Return minus the log likelihood of some draws, at their best mean and covariance."""
+        root = _root(self(draws))[1]
+        return float(len(draws) * np.log(abs(root.diagonal())).sum() - self.log_slopes(draws).sum())
+
+    def _newton_step(self, draws: Array, free: Array) -> Array:
+        """Return the change in the ``free`` bends that Gauss and Newton's method calls for."""
+        step, n = 1e-5, len(draws)
+        ahead, behind = (replace(self, bends=self.bends + each) for each in (step, -step))
+        moves = free * (ahead(draws) - behind(draws)) / (2 * step)
+        moves -= moves.mean(0)
+        rises = free * (ahead.log_slopes(draws) - behind.log_slopes(draws)).sum(0) / (2 * step)
+        basis, root = _root(self(draws))
+        inverse = np.linalg.inv(root)
+        gradient = n * (basis @ inverse.T * moves).sum(0) - rises
+        bending = moves - basis @ (basis.T @ moves)  # what no linear map of the points can do
+        curvature = n * (bending.T @ bending) * (inverse @ inverse.T)
+        return -np.linalg.solve(curvature + np.eye(len(free)) / _STEEPEST, gradient)
+
+
+def _root(points: Array) -> tuple[Array, Array]:
+    """Return the QR factors of ``n x d`` points about their mean, even if they lie in a plane."""
+    gaps = points - points.mean(0)
+    least = np.diag(1e-10 * np.linalg.norm(gaps, axis=0) + 1e-100)
+    basis, root = np.linalg.qr(np.vstack([gaps, least]))
+    return basis[: len(points)], root
 
 
 def _bent(x: Array, b: Array) -> Array:

@@ -161,7 +161,7 @@ class Posterior:
         """The sampler's coordinates of the parameters, apart from the turn."""
         space = self._space
         draws = space.confine(self.density.draws - self._turn)
-        return Chart.fit(draws, space.log_spans * ~space.logarithmic, ~space.periodic)
+        return Chart.fit(draws, space)
 
     @cached_property
     def _sampler(self) -> Sampler:

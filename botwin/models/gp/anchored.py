@@ -151,7 +151,7 @@ class AnchoredGP(torch.nn.Module):
         squares = self._scaled(X).square().sum(1)
         prior = 2 * (self._linear * squares + _multiquadric(squares))
         left = (prior + self.roughness - features.square().sum(1)).clamp_min(0)
-        return left + self._far * squares**3 + self.roughness
+        return left + self._far * squares**3 + self.roughness + _JITTER * prior
 
     def joint(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """Return the features of ``... x q x p`` offsets, and their ``... x q x q`` covariance."""

@@ -24,7 +24,7 @@ from botwin.models.gp.kernels import log_rbf
 
 _SAMPLES = 64  # of a posterior that gives nothing else
 _AT_ONCE, _JOINTLY = 2048, 256  # points of one call: for their means; on each side of a covariance
-_FLOOR, _FLOOR_LENGTH = 1e-12, 0.3  # a smooth error, so that even a model with none can be scaled
+_FLOOR_LENGTH = 0.3  # that of the smooth error which is added
 
 
 class PosteriorFactorisation(Factorisation):
@@ -33,6 +33,9 @@ class PosteriorFactorisation(Factorisation):
     Args:
         model: The model. Each member of a list is read in closed form, if it has one.
         columns: The number of its inputs, if that is known.
+
+    Attributes:
+        floor: The ``m`` variances of a smooth error that is added to the model's. At first, none.
     """
 
     def __init__(self, model: Model, columns: int | None = None) -> None:
@@ -44,6 +47,7 @@ class PosteriorFactorisation(Factorisation):
         self._columns, self._transform, self._whole = columns, None, None
         self.train, self.L = like.new_zeros(0, columns or 0), like.new_zeros(m, 0, 0)
         self.alpha, self.offset, self.scale = like.new_zeros(m, 0), like.new_zeros(m), like.new_ones(m)
+        self.floor = like.new_zeros(m)
         self.noise = torch.cat([(each.noise * each.scale**2).to(like) for each in self._parts])
 
     def mean(self, Z: Tensor) -> Tensor:
@@ -56,8 +60,8 @@ class PosteriorFactorisation(Factorisation):
         if not (A.shape[-2] and B.shape[-2]):
             return A.new_zeros(*A.shape[:-2], len(self.scale), A.shape[-2], B.shape[-2])
         parts = [each.covariance(A, B).to(A) for each in self._parts]
-        floor = _FLOOR * log_rbf(A / _FLOOR_LENGTH, B / _FLOOR_LENGTH).exp()
-        return torch.cat(parts, dim=-3) + floor.unsqueeze(-3)
+        smooth = log_rbf(A / _FLOOR_LENGTH, B / _FLOOR_LENGTH).exp().unsqueeze(-3)
+        return torch.cat(parts, dim=-3) + self.floor.view(-1, 1, 1) * smooth
 
     def whiten(self, Z: Tensor) -> Tensor:
         """Return nothing, ``m x 0 x k``, since it has no runs of its own."""

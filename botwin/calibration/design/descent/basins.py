@@ -5,12 +5,14 @@ import numpy as np
 from botwin.calibration.design import settings
 from botwin.calibration.design.descent.descent import Descent
 from botwin.calibration.inference.likelihood import Likelihood
+from botwin.calibration.inference.optimiser import minimise
 from botwin.calibration.inference.residuals import PatchResiduals, RunBasis
 from botwin.problem.ranges import Array
 from botwin.surrogate.local import Patch
 
 _ALONG = np.linspace(0, 1, 9)[1:-1, None]  # where the line between two runs is looked at
 _BARRIER = 2.0  # nats above both ends, for a ridge on that line to part them
+_SAG = 0.3  # of its length: how far that line may bend to follow a valley, and its longest link
 _CATCHING_UP, _SMALL = 0.1, 0.01  # shares of a descent's lag, and of its χ², that a step must gain
 
 
@@ -43,9 +45,12 @@ class Basins:
         return max(settings.LEAST_GAIN * max(self.runs.space.dim, 3), trailing)
 
     def start(self, index: int, *, probing: bool) -> Descent:
-        """Begin a descent from a run."""
-        self.descents.append(new := Descent(index, [*range(self.runs.space.dim * probing)]))
-        return new
+        """Begin a descent from a run. If that fits well, its emulator starts from the leader's."""
+        costs, fitted = self.runs.costs, [each for each in self.descents if each.fitted]
+        alike = fitted and abs(costs[index] - costs[fitted[0].centre]) < settings.SHARING
+        probes = list(range(self.runs.space.dim)) if probing else []
+        self.descents.append(Descent(index, probes, fitted[0].patch.model.logs if alike else None))
+        return self.descents[-1]
 
     def take(self, index: int) -> None:
         """Take a run that no descent asked for. One that fits well joins a basin or founds one."""
@@ -53,7 +58,7 @@ class Basins:
         if costs[index] > costs.min() + settings.SHARING:
             return
         for each in self.descents:
-            if each.fitted and self._joined(each.likelihood, index, each.centre):
+            if each.fitted and self._in_valley_of(each, index):
                 each.learn(self.runs, index, None)
                 return
         if len(self.modes) < settings.MOST_MODES or costs[index] == costs.min():
@@ -94,7 +99,30 @@ class Basins:
         gap = other.patch.offsets(self.runs.theta[better.centre])
         settled = self.behind(other) < settings.SHARING and other.gain <= self.least_gain(other)
         near = settled or np.linalg.norm(gap) <= (settings.PROBE if other.afresh else other.radius)
-        return bool(near) and self._joined(other.likelihood, other.centre, better.centre)
+        if near and self._joined(other.likelihood, other.centre, better.centre):
+            return True
+        sharing = self.behind(other) < settings.SHARING
+        return sharing and better.fitted and self._on_a_floor(better, other.centre)
+
+    def _in_valley_of(self, descent: Descent, index: int) -> bool:
+        """Say whether a run that fits well is joined to a descent's best, in a line or a curve."""
+        straight = self._joined(descent.likelihood, index, descent.centre)
+        return straight or self._on_a_floor(descent, index)
+
+    def _on_a_floor(self, descent: Descent, index: int) -> bool:
+        """Let the line to a run sag into the valley, and say whether it is then whole and level."""
+        space, likelihood, start = self.runs.space, descent.likelihood, descent.patch.centre
+        gap = space.difference(self.runs.theta[index], start)
+        length = float(np.linalg.norm(gap / space.widths))
+        line = space.confine(start + _ALONG * gap)
+        top = self.runs.costs[[index, descent.centre]].max() + _BARRIER
+        chain = [start]
+        for point in line:
+            chain.append(minimise(descent.held, point, radius=_SAG * length, iterations=6))
+            if likelihood.cost(chain[-1][None])[0] > top:
+                return False
+        links = space.difference(np.array([*chain[1:], start + gap]), np.array(chain))
+        return bool(np.linalg.norm(links / space.widths, axis=1).max() <= _SAG * length)
 
     def _joined(self, emulated: Likelihood, a: int, b: int) -> bool:
         """Say whether no ridge lies on the line between two runs."""

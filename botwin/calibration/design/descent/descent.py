@@ -21,6 +21,7 @@ class Descent:
     Args:
         centre: The index of the run to start from.
         probes: The parameters to step in, one at a time, before the first fit.
+        logs: Hyperparameters for that fit to start from.
 
     Attributes:
         afresh: Whether it began with probes, to escape a poor fit.
@@ -39,11 +40,11 @@ class Descent:
     held: Likelihood
     target: Array
 
-    def __init__(self, centre: int, probes: list[int]) -> None:
+    def __init__(self, centre: int, probes: list[int], logs: Array | None = None) -> None:
         self.centre, self.probes, self.radius = centre, probes, settings.FIRST_RADIUS
         self.afresh, self.stumbles, self.idle = bool(probes), 0, 0
         self.gain = np.inf
-        self.fitted = False
+        self.fitted, self._logs = False, logs
 
     def learn(self, runs: RunBasis, index: int, predicted: tuple[int, float] | None) -> None:
         """Take one of its runs. A step comes with the run that it left, and its predicted gain."""
@@ -66,7 +67,8 @@ class Descent:
 
     def refit(self, runs: RunBasis, allowed: Callable[[Array], Array]) -> None:
         """Fit the emulator to the runs so far, and find the next step."""
-        self.patch = runs.patch_around(self.centre, self.patch.model.logs if self.fitted else None)
+        self.patch = runs.patch_around(self.centre, self._logs)
+        self._logs = self.patch.model.logs
         self.likelihood = Likelihood.of(PatchResiduals(runs, [self.patch]), runs.space)
         self.held, self.fitted = self.likelihood.held_at(self.patch.centre), True
         self.target, self.gain = self._best_within(self.radius, allowed)
