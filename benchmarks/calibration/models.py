@@ -30,7 +30,9 @@ def own_kernel(X, Y):
     batch = torch.Size([Y.shape[1]] if Y.shape[1] > 1 else [])
     matern = MaternKernel(ard_num_dims=X.shape[1], batch_shape=batch)
     mean = LinearMean(X.shape[1], batch_shape=batch)
-    model = SingleTaskGP(X, Y, covar_module=ScaleKernel(matern, batch_shape=batch), mean_module=mean)
+    model = SingleTaskGP(
+        X, Y, covar_module=ScaleKernel(matern, batch_shape=batch), mean_module=mean
+    )
     return fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model), **QUICKLY).model
 
 

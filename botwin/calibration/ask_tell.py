@@ -84,7 +84,11 @@ class Calibration:
         self._published = check_method(method)
         self._choosing = check_noise_model(noise_model) == "auto" and not self._published
         self._fitter = fitter_for(model, kernel)
-        self._emulation: dict[str, Any] = {"kernel": kernel, "device": device, "fitter": self._fitter}
+        self._emulation: dict[str, Any] = {
+            "kernel": kernel,
+            "device": device,
+            "fitter": self._fitter,
+        }
         self._where, self._given = (workers, path), (batch_size, seed)
         self._design: dict[str, Any] = {
             "budget": budget,
@@ -189,7 +193,9 @@ class Calibration:
                 declared=self._declared,
                 earlier=self._filled,
             )
-            result = restore_result(self._problem, self._runs, saved, surrogate.device, self._fitter)
+            result = restore_result(
+                self._problem, self._runs, saved, surrogate.device, self._fitter
+            )
             self._session.save("calibration", saved)
         warn(*result.warnings)
         return labelled(result, self._session.labels)

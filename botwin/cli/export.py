@@ -23,7 +23,10 @@ def saved_tables(project: Project, folder: Path) -> dict[str, Callable[[], pd.Da
     """Return a function for each table that the state can give."""
     saved = Saved(problem := project.outline, folder)
     twin, runs = saved.twin, [run for _, _, run in saved_runs(saved.store, problem.version)]
-    result = saved.store.read("calibration") and Saved(project.problem, folder, project.model).calibration()
+    result = (
+        saved.store.read("calibration")
+        and Saved(project.problem, folder, project.model).calibration()
+    )
     if not problem.dynamics:
         table = long_form(problem, runs_table(problem, runs))
     elif twin is not None:

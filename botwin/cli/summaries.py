@@ -30,7 +30,10 @@ def summarise_saved(project: Project, folder: Path, output: Output) -> dict[str,
         return summarise_twin(saved, project.units, output)
     kept = saved.store.read("summary")
     if not kept or kept["of"] != _signature(saved.problem, saved.store):
-        result = saved.store.read("calibration") and Saved(project.problem, folder, project.model).calibration()
+        result = (
+            saved.store.read("calibration")
+            and Saved(project.problem, folder, project.model).calibration()
+        )
         kept = result and described(result, project.units)
     if kept:
         for warning in kept["warnings"]:

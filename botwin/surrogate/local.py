@@ -309,7 +309,10 @@ class _LocalSlices(Slices):
             offsets = theta.new_tensor(patch.offsets(flat)).view_as(theta)
             offsets = offsets + (theta - theta.detach()) / theta.new_tensor(self.widths)
             features, covariance = patch.model.joint(offsets)
-            C, own = theta.new_tensor(coefficients), theta.new_tensor(rows).view(*theta.shape[:-1], 1)
+            C, own = (
+                theta.new_tensor(coefficients),
+                theta.new_tensor(rows).view(*theta.shape[:-1], 1),
+            )
             mean = mean + own * (theta.new_tensor(anchor).flatten() + features @ C)
             sizes = covariance.diagonal(dim1=-2, dim2=-1).unsqueeze(-1)
             variance = variance + own * sizes * C.square().mean(0)

@@ -194,7 +194,9 @@ class CurveSlices(Slices):
         scores, m = super().joint(theta), len(self.loadings)
 
         def curves(values: Tensor, loadings: Tensor) -> Tensor:
-            return torch.einsum("...mc,mnc->...nm", values[..., 0, :].unflatten(-1, (m, -1)), loadings)
+            return torch.einsum(
+                "...mc,mnc->...nm", values[..., 0, :].unflatten(-1, (m, -1)), loadings
+            )
 
         return Joint(
             self.offset.T + curves(scores.mean, self.loadings),

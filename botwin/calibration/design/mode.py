@@ -75,7 +75,9 @@ class Mode:
             gaps = self._space.difference(self.draws, self.theta).T
             columns = np.hstack([columns, gaps / np.sqrt(len(self.draws))]) / np.sqrt(2)
         root = np.linalg.qr(columns.T, mode="r").T
-        return np.linalg.norm(np.linalg.solve(root, self._space.difference(theta, origin).T), axis=0)
+        return np.linalg.norm(
+            np.linalg.solve(root, self._space.difference(theta, origin).T), axis=0
+        )
 
     @cached_property
     def _root(self) -> Array:

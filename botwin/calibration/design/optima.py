@@ -115,6 +115,10 @@ class Optima(ABC):
         """Take note of ``g x p`` parameters that the search for other modes is about to run."""
         self.searches += len(theta)
 
+    def suspect(self) -> bool:
+        """Hear that the residuals are correlated. Say whether that is news, and calls for a search."""
+        return False
+
     def lost(self) -> bool:
         """Say whether the best fit may be a false one, so that the search must try new starts."""
         return False

@@ -9,7 +9,6 @@ Where the emulator is unsure, the readings count for less. The draws therefore r
 posterior could, and not only as far as the emulator's mean says that it does.
 """
 
-import os
 from collections.abc import Callable
 
 import numpy as np
@@ -22,7 +21,7 @@ from botwin.sampling.points import matrix_root
 _ITERATIONS = 16  # Gauss-Newton steps
 _LONGEST = 0.15  # of one step, in widths of the ranges
 _CONVERGED = 0.1  # the χ² that a step is expected to gain
-_DOUBT = float(os.environ.get('DB',4.0))  # on the variance of the emulator's error: two of its standard deviations
+_DOUBT = 4.0  # on the variance of the emulator's error: two of its standard deviations
 _HALVINGS = 8  # of the way back to the mode, for a draw that ends in a poor fit
 
 
@@ -85,7 +84,9 @@ def perturbed_optima(
     for _ in range(_HALVINGS):
         theta = mode + offsets[poor]
         changes = tempered((residuals(theta) * weights - centre)[..., None], trust(theta))[..., 0]
-        excess = 2 * (likelihood.misfit.cost((centre + changes) / weights) + space.penalty(theta) - least)
+        excess = 2 * (
+            likelihood.misfit.cost((centre + changes) / weights) + space.penalty(theta) - least
+        )
         poor[poor] = ~(excess < settings.within_posterior(space.dim))
         if not poor.any():
             break

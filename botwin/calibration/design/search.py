@@ -20,7 +20,6 @@ from botwin.sampling.points import made_valid, shifted_sobol
 
 _WORST_OF_MANY = 1.25  # how many more error bars the worst single residual is allowed
 _BENEFIT = 2.0  # and an optimum of the emulator's mean, which is far likelier to be a mode
-_DISTRUST = 4.0  # on the variance, in ranking: far from its runs an emulator is seldom as sure
 _LEAD = 0.1  # of the typical excess in χ², under which such an optimum is a lead
 
 
@@ -64,9 +63,7 @@ class Screen:
             known |= mode.distances(theta, mode.theta) ** 2 < settings.within_posterior(space.dim)
         known |= peak & (excess > _LEAD * np.median(excess))
         scores[known], scores[0] = np.inf, np.inf
-        spread = 1 + _DISTRUST * variances
-        costs = (misses / spread + np.log(spread)).sum(1) / 2 + space.penalty(theta)
-        order = costs.argsort(kind="stable")
+        order = scores.argsort(kind="stable")
         order = order[scores[order] < settings.ERROR_BARS]
         return cls(theta[order[peak[order]]], theta[order[~peak[order]]], float(scores.min()))
 

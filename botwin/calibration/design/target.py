@@ -118,8 +118,10 @@ class PosteriorTarget:
             return
         for _ in range(ROUNDS):
             old, ratio = optima.fit(whole=True), self.verification.variance_ratio or 1.0
+            freely = now or noise.chosen or self._trusted()
+            objection = (lambda: False) if now else optima.suspect
             if not noise.learn(
-                surrogate, old, ratio, freely=now or noise.chosen or self._trusted()
+                surrogate, old, ratio, freely=freely, object_to_correlation=objection
             ):
                 return
             self._wild = WildRuns(surrogate.problem, noise.observed.X, noise.observed.Y)

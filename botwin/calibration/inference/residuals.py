@@ -61,7 +61,9 @@ class ReadingResiduals:
     def jacobians(self, theta: Array) -> Array:
         """As for `Residuals`."""
         slices = self._slices
-        found = slices.linearise(theta[0])[1][None] if len(theta) == 1 else slices.tangents(theta)[1]
+        found = (
+            slices.linearise(theta[0])[1][None] if len(theta) == 1 else slices.tangents(theta)[1]
+        )
         return self._whiten(np.moveaxis(found, -1, 1)).swapaxes(1, 2)
 
     def squared_errors(self, theta: Array) -> Array:

@@ -31,10 +31,9 @@ from botwin.problem.ranges import Array
 # The prior means and spreads of the logs of λ and the nuggets for distance, change and roughness.
 _WEIGHTS = np.array([(-1.0, 2.0), (-2.0, 3.0), (-4.0, 3.0), (-14.0, 4.0)])
 _LENGTH_SPREADS = 1.0, 0.5  # of the log lengthscales: all together, and each apart
-import os
 
-_POWER_SPREAD = float(os.environ.get('PS',0.5))  # of the prior of each warp's power
-_AMPLE = float(os.environ.get('AM',6))
+_POWER_SPREAD = 0.5  # of the prior of each warp's power
+_AMPLE = 6  # runs for each parameter and one more, under which that prior tightens
 _INDEPENDENT = 2.0  # the outputs of a run count as so many in the evidence, being much alike
 _NONE = 1e-12  # of the largest change in the outputs: what arithmetic makes of no change
 FIRST_FIT, REFIT = 30, 8  # evaluations of the evidence, from the prior and from the last fit
@@ -75,7 +74,13 @@ class AnchoredGP(torch.nn.Module):
     num_outputs = 1
 
     def __init__(
-        self, X: Tensor, change: Tensor, logs: Array | None = None, *, bends: Bends | None = None, local: bool = True
+        self,
+        X: Tensor,
+        change: Tensor,
+        logs: Array | None = None,
+        *,
+        bends: Bends | None = None,
+        local: bool = True,
     ) -> None:
         super().__init__()
         self.train_X, self._local, p = X, local, X.shape[1]

@@ -41,7 +41,9 @@ class Factorisation:
         if model.training:
             model.eval()
         original = model._original_train_inputs
-        self._columns: int | None = (model.train_inputs[0] if original is None else original).shape[-1]
+        self._columns: int | None = (model.train_inputs[0] if original is None else original).shape[
+            -1
+        ]
         m, train = model.num_outputs, model.train_inputs[0].detach()
         self.train = train if m == 1 else train[0]
         transform = getattr(model, "outcome_transform", None)

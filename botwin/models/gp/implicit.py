@@ -46,7 +46,11 @@ class PosteriorFactorisation(Factorisation):
         like, m = torch.zeros((), dtype=torch.float64, device=device), model.num_outputs
         self._columns, self._transform, self._whole = columns, None, None
         self.train, self.L = like.new_zeros(0, columns or 0), like.new_zeros(m, 0, 0)
-        self.alpha, self.offset, self.scale = like.new_zeros(m, 0), like.new_zeros(m), like.new_ones(m)
+        self.alpha, self.offset, self.scale = (
+            like.new_zeros(m, 0),
+            like.new_zeros(m),
+            like.new_ones(m),
+        )
         self.floor = like.new_zeros(m)
         self.noise = torch.cat([(each.noise * each.scale**2).to(like) for each in self._parts])
 
@@ -169,4 +173,6 @@ def factorisation_of(model: Any, columns: int | None = None) -> Factorisation:
     with suppress(NotImplementedError, AttributeError):  # not every model has a batch shape
         if model.batch_shape and not (model._is_ensemble or hasattr(model, "ensemble_weights")):
             raise SettingError("The model must be a single one, not a batch of them.")
-    return Factorisation(model) if has_closed_form(model) else PosteriorFactorisation(model, columns)
+    return (
+        Factorisation(model) if has_closed_form(model) else PosteriorFactorisation(model, columns)
+    )

@@ -85,7 +85,9 @@ class LocalEmulator(Model):
     ) -> Posterior:
         """Return the normal posterior at ``batch x q x d`` points. A run has no noise."""
         if isinstance(observation_noise, Tensor):
-            raise SettingError("A local emulator is of a deterministic simulator: it takes no noise.")
+            raise SettingError(
+                "A local emulator is of a deterministic simulator: it takes no noise."
+            )
         process = self._process(self.hyperparameters)
         chosen = slice(None) if output_indices is None else output_indices
         coefficients = process.coefficients(self._changes[:, chosen])

@@ -200,7 +200,9 @@ class Traced(TwinModel):
             self.learn(batches, fit.theta[None])
         elif isinstance(local, LocalSurrogate):
             self._keep(Bundle(fit.theta, np.dstack(slices.linearise(fit.theta)), positions))
-            self.warnings += self._check_state(local.runs[local.patches[0].anchor].point, since, fit)
+            self.warnings += self._check_state(
+                local.runs[local.patches[0].anchor].point, since, fit
+            )
         else:  # the filter takes a tangent as exact, which that of the user's model need not be
             self._keep(own.bundle_near(fit.theta, batches[0].origin))
             self.warnings += self._check_state(self._space.point(self._bundles[-1].at), since, fit)

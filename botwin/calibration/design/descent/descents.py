@@ -56,6 +56,7 @@ class Descents(Optima):
         self._learned_at = 0  # the number of runs when the discrepancy was last learned
         self._discrepancy: Estimate | None = None
         self._pattern, self._patterned = PatternTest(observed), False
+        self._suspected = False  # whether the noise's tests have found what that test has not
         surrogate.box = self._space.bulk
 
     def ready(self) -> bool:
@@ -86,7 +87,7 @@ class Descents(Optima):
         if not basins.descents or min(map(basins.behind, basins.descents)) > 0:
             basins.start(int(runs.costs.argmin()), probing=False)
         if runs.costs.min() < before - settings.SHARING:
-            basins.returns = 0
+            basins.returns, self._suspected = 0, False
         self._fit_descents()
         self._untried += [index for index in searched if np.isfinite(runs.costs[index])]
         # All that lay outside the posterior since it was first reached has been a search.
@@ -102,6 +103,7 @@ class Descents(Optima):
         """As for `Optima`."""
         self.observed = self.sample = observed
         self._pattern, self._discrepancy = PatternTest(observed), None
+        self._suspected = False
         self._whiten(None)
         if self.options.discrepancy:
             self._learn_discrepancy()
@@ -160,6 +162,12 @@ class Descents(Optima):
         super().explore(theta)
         self._requests.waiting += [Request(each, None) for each in theta]
 
+    def suspect(self) -> bool:
+        """As for `Optima`."""
+        news = not self._patterned and not self.options.discrepancy
+        self._suspected = self._patterned = self._patterned or news
+        return news
+
     def lost(self) -> bool:
         """Say whether the residuals have a pattern, and too few descents have led back to it."""
         return self._patterned and self._basins.returns < settings.RETURNS
@@ -208,7 +216,7 @@ class Descents(Optima):
                     each.learn(runs, index, (each.centre, each.gain))  # a step for free
                     each.refit(runs, allowed)
         basins.merge()
-        self._modes, self._patterned = basins.modes, self._has_pattern()
+        self._modes, self._patterned = basins.modes, self._suspected or self._has_pattern()
         self.surrogate.adopt([each.patch for each in self._modes])
 
     def _has_pattern(self) -> bool:

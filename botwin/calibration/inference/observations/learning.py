@@ -1,6 +1,7 @@
 """Learning the noise model from a fit, and handing it to the design as a Gaussian one."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 
@@ -75,7 +76,13 @@ class NoiseLearner:
         return bool(gap @ self._centre.information @ gap > _MOVED**2)
 
     def learn(
-        self, surrogate: Surrogate, fit: Estimate, overconfidence: float, *, freely: bool = True
+        self,
+        surrogate: Surrogate,
+        fit: Estimate,
+        overconfidence: float,
+        *,
+        freely: bool = True,
+        object_to_correlation: Callable[[], bool] = lambda: False,
     ) -> bool:
         """Read the residuals of a fit to `observed`, and say whether that has changed.
 
@@ -84,19 +91,24 @@ class NoiseLearner:
             fit: The estimate.
             overconfidence: The factor on the emulator's variance that its tests call for.
             freely: False to allow for nothing but censoring, as the fit may be a false one.
+            object_to_correlation: Is asked before plain noise gives way to correlated noise, which
+                is what a false fit leaves too. If it says so, nothing is changed.
         """
         freely, before = freely and self.choosing, self.observed
         self.learned_at, self._findings = len(surrogate.runs), []
-        if before is self.given:
+        if not (freely or self._censored):
+            return False
+        findings, shift = self._read(surrogate, fit, overconfidence, freely=freely)
+        if not self.departs:
             self.plain_fits = [fit.theta]
-        if freely or self._censored:
-            findings, shift = self._read(surrogate, fit, overconfidence, freely=freely)
-            self._findings = findings * freely
-            self.observed = observed = self._adopted(findings, fit)
-            if observed is not self.given:
-                slices, space = surrogate.slices(observed.X), surrogate.problem.parameters
-                self._centre = linearised(slices, observed, space, space.confine(fit.theta + shift))
-        return self.observed is not before
+            if any("correlation" in each.support for each in findings) and object_to_correlation():
+                return False
+        self._findings = findings if freely else []
+        self.observed = observed = self._adopted(findings, fit)
+        if observed is not self.given:
+            slices, space = surrogate.slices(observed.X), surrogate.problem.parameters
+            self._centre = linearised(slices, observed, space, space.confine(fit.theta + shift))
+        return observed is not before
 
     def findings(self, surrogate: Surrogate, fit: Estimate, overconfidence: float) -> list[Finding]:
         """Return what the residuals of a final fit show, whether or not it was taken up."""
