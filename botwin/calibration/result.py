@@ -58,11 +58,11 @@ class CalibrationResult(Readable):
     warnings: tuple[BotwinWarning, ...] = field(repr=False)
     _posterior: Posterior = field(repr=False)
     verified: bool = field(default=False, repr=False)
-    least_squares: dict[str, float] | None = field(default=None, repr=False)
     _notes: tuple[str, ...] = field(default=(), repr=False)
     _rows: dict[str, Any] | None = field(default=None, repr=False)
     _declared: Declared = field(default_factory=Declared, repr=False)
     _labels: Labels = field(default_factory=Labels, repr=False)
+    least_squares: dict[str, float] | None = field(default=None, repr=False)
 
     @property
     def problem(self) -> Problem:

@@ -166,7 +166,8 @@ class Amendment:
         box = np.outer([0, 1], np.ones(d)) if emulator["box"] is None else emulator["box"]
         emulator["box"] = box * scale[-box.shape[1] :] + shift[-box.shape[1] :]
         for patch in emulator.get("patches", ()):
-            patch["logs"] = patch["logs"] + np.pad(np.log(self.parameters.scale), (0, 4))
+            lengthscales = np.log(self.parameters.scale)  # which come first
+            patch["logs"] = patch["logs"] + np.pad(lengthscales, (0, len(patch["logs"]) - len(lengthscales)))
 
     def _gaussians(self, mixture: Record, blocks: int) -> None:
         """Map states that begin with the parameters, and more ``blocks`` in the same units."""

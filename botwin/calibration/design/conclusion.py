@@ -124,7 +124,7 @@ def _check_note(target: PosteriorTarget, error: float) -> str:
 
 
 def _other_notes(target: PosteriorTarget) -> Iterator[str]:
-    if searches := target.optima.searches:
+    if searches := target.looked:
         yield (
             f"{display.runs(searches)} looked for a better fit elsewhere in the ranges. No search "
             "can prove that there is none."

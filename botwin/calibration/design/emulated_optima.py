@@ -20,6 +20,7 @@ from botwin.calibration.inference.observations.model import ObservationModel
 from botwin.calibration.inference.residuals import residuals_of
 from botwin.problem.ranges import Array
 from botwin.sampling.points import evenly
+from botwin.surrogate.compression import expand
 from botwin.surrogate.focus import refocus
 from botwin.surrogate.surrogate import Surrogate
 
@@ -67,7 +68,8 @@ class EmulatedOptima(Optima):
         self._revised_at, rescaled = runs, False
         if self._adapting and not (self.options.lasting or accurate()):
             centres = np.array([each.theta for each in self._fits])
-            rescaled = refocus(self.surrogate, centres, self.observed.Y)
+            wanted = expand(self.surrogate.mean(self.X_ref, centres[0]), self.surrogate.band)
+            rescaled = refocus(self.surrogate, centres, np.vstack([self.observed.Y, wanted]))
         if changed := rescaled or self._bins is not None:
             self.reweigh(self.observed)
         return changed
@@ -101,7 +103,12 @@ class EmulatedOptima(Optima):
     def final(self, modes: Sequence[Mode]) -> Estimate:
         """Return the fit from a more thorough search than each step can afford."""
         self._adopt(self._estimate(self._thorough))
-        return self.fit(whole=True)
+        fit = self.fit(whole=True)
+        if fit.discrepancy is None:
+            return fit
+        # It was learned about the fit of plain least squares, and is now learned about its own.
+        allowed = self.domain.surely_allows
+        return with_discrepancy(self.surrogate, self.observed, fit, searches=2, allowed=allowed)
 
     def overview(self) -> tuple[Likelihood, Array]:
         """Judge the range on a sample of the rows, as if their errors were independent."""

@@ -48,7 +48,7 @@ class Optima(ABC):
     Attributes:
         sample: The readings that the design works with: all of them, or else their averages.
         domain: Where the simulator runs, as far as is known.
-        searches: How many runs have looked for other modes.
+        searches: How many runs count as a search for other modes.
         allowance: How many may.
         X_ref: Any inputs at which the predictions must be accurate too.
     """

@@ -31,6 +31,7 @@ class PosteriorTarget:
         noise: Keeps the noise model.
         verification: The emulator's record in the posterior.
         ready: Whether there have been enough runs to fit to.
+        looked: How many runs its search has asked for.
         history: The number of runs and `standard_errors`, each time that it asked to be refined.
     """
 
@@ -41,7 +42,7 @@ class PosteriorTarget:
         self.verification = Verification(self.surrogate.fewest_trials)
         self.modes: list[Mode] = []
         self.history: dict[int, float] = {}
-        self.ready = False
+        self.ready, self.looked = False, 0
         self._wild = WildRuns(self.surrogate.problem, observed.X, observed.Y)
         self._edges = EdgeFinder(self.surrogate)
         self._screen: Screen | None = None
@@ -257,6 +258,7 @@ class PosteriorTarget:
         if wanted := first + count - len(running):
             taken = np.vstack([surrogate.visited, running])
             running = np.vstack([running, far_from(surrogate, taken, wanted, rng)])
+        self.looked += len(running) - first
         self.optima.explore(running[first:, -self._space.dim :])
         return running[first:]
 

@@ -85,6 +85,13 @@ class Basins:
         excess = 2 * (self.runs.costs - self.runs.costs.min())
         return excess > 2 * settings.within_posterior(self.runs.space.dim)
 
+    def explored(self) -> int:
+        """Count the runs since the posterior was first reached that lay outside it, or far off."""
+        runs, outside = self.runs, self.outside()
+        gaps = runs.space.difference(runs.theta, runs.theta[runs.costs.argmin()])
+        far = np.linalg.norm(gaps / runs.space.widths, axis=1) > settings.FIRST_RADIUS
+        return int((outside | far)[outside.argmin() :].sum())
+
     def whole(self) -> tuple[Patch, Likelihood]:
         """Return an emulator of the whole range, which believes every run, and its posterior."""
         runs, old = self.runs, self._whole

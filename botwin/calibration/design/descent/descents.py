@@ -90,10 +90,7 @@ class Descents(Optima):
             basins.returns, self._suspected = 0, False
         self._fit_descents()
         self._untried += [index for index in searched if np.isfinite(runs.costs[index])]
-        # All that lay outside the posterior since it was first reached has been a search.
-        outside = basins.outside()
-        explored = int(outside[outside.argmin() :].sum()) + (self.options.space_filling or 0)
-        self.searches = max(self.searches, explored)
+        self.searches = basins.explored() + (self.options.space_filling or 0)
         if searched and not self._active():
             self._follow_up(searched)
         if self.options.discrepancy and not self._active():
@@ -159,7 +156,6 @@ class Descents(Optima):
 
     def explore(self, theta: Array) -> None:
         """As for `Optima`."""
-        super().explore(theta)
         self._requests.waiting += [Request(each, None) for each in theta]
 
     def suspect(self) -> bool:
