@@ -6,6 +6,8 @@ Names are loaded on first use, so that importing botwin does not import torch.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from botwin.version import __version__ as __version__
+
 if TYPE_CHECKING:
     from botwin.attribution import Bootstrap, ByState, Conjugate, Study
     from botwin.attribution.attribute import attribute
@@ -50,7 +52,6 @@ if TYPE_CHECKING:
     from botwin.simulation.programs.command import Command
     from botwin.twin import PredictiveTwin, Step, Twin
 
-__version__ = "0.1.0"
 
 __all__ = [
     "FMU",

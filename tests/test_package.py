@@ -1,9 +1,11 @@
 import re
 import subprocess
 import sys
+from graphlib import TopologicalSorter
 from importlib import import_module
 from pathlib import Path
 
+import grimp
 import pytest
 import torch
 
@@ -29,8 +31,8 @@ PUBLIC = {
     "botwin.calibration": """Calibration CalibrationResult DesignState RootResult Selection
         calibrate find_root select""",
     "botwin.models": """BayesianClassifier BayesianRegressor Correlation Emulator
-        EmulatorDiagnostics Forecast JointGP LaggedGP PathBelief SharedBelief SummaryBelief
-        TimeIndexGP""",
+        EmulatorDiagnostics Forecast JointGP LaggedGP LocalEmulator PathBelief SharedBelief
+        SummaryBelief TimeIndexGP""",
     "botwin.monitoring": """AdaptiveAlpha ChangeDetector ConformalIntervals Detection
         JackknifeMonitor MixtureDetector WidthChart conformal_quantile jackknife_plus""",
 }
@@ -40,6 +42,13 @@ PUBLIC = {
 def test_the_public_names_are_pinned(module):
     """Programs rely on these. A name may be added here, but none may be renamed or dropped."""
     assert sorted(import_module(module).__all__) == PUBLIC[module].split()
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    graph = grimp.build_graph("botwin", cache_dir=None)
+    graph.remove_import(importer="botwin.problem.problem", imported="botwin.simulation.preview")
+    imports = {each: graph.find_modules_directly_imported_by(each) for each in graph.modules}
+    assert len([*TopologicalSorter(imports).static_order()]) == len(imports)
 
 
 def test_every_public_name_loads():

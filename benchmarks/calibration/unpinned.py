@@ -200,7 +200,7 @@ VOLUMES, ISOFORM, SPECIFICITY = 1.4 / 0.45, 0.693, 0.107
 
 
 def dimers(t, decay, out_mixed, out_pure, in_mixed, in_pure, activation):
-    """Return the three measured ratios of STAT5's two isoforms, as they pair and enter the nucleus."""
+    """Return three ratios of STAT5's two isoforms, as they pair and enter the nucleus."""
     imports, exports = (
         np.array([in_pure, in_mixed, in_pure]),
         np.array([out_pure, out_mixed, out_pure]),
@@ -256,7 +256,7 @@ def boehm_race(path, seed):
     costs = []
 
     def residuals(cube):
-        """Return those whose sum of squares falls with the likelihood at each output's best noise."""
+        """Weigh them so that their sum of squares follows the likelihood at the best noise."""
         errors = np.full(measured.shape, 1e3)
         with contextlib.suppress(ArithmeticError):
             errors = np.array([*problem.simulator(**space.point(cube)).values()]) - measured

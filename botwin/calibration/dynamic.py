@@ -130,7 +130,7 @@ def _simulated(posterior: Posterior, problem: Problem, forcing: Forcing) -> _Lin
     A step that is lost in the simulator's rounding is made again, and longer.
     """
     space, theta, curves = problem.parameters, posterior.fit.theta, over(problem, forcing)
-    gaps = space.difference(posterior.theta(posterior.draws(1000, None)), theta)
+    gaps = space.difference(posterior.sample(space, 1000, posterior.generator()), theta)
     spread = _STEP[0] ** 2 * gaps.T @ gaps / len(gaps) + np.diag((_STEP[1] * space.widths) ** 2)
     steps = valid_steps(space, theta, np.linalg.cholesky(spread).T)
     runner, made = Runner(curves), dict[bytes, Run]()

@@ -25,7 +25,8 @@ def inference_data(posterior: Posterior, cells: tuple[Array, Array]) -> Any:
     chains = chains[: max(4, _MOST_CELLS // (chains.shape[1] * len(rows)))]
     draws = chains.reshape(-1, chains.shape[-1])
 
-    columns = space.unknowns(space.from_cube(posterior.theta(draws)))
+    values = space.from_cube(posterior.parameters(draws))
+    columns = {name: values[name] for name in space.free}
     if draws.shape[1] > space.dim:
         names = [f"{name}_noise" for name in problem.outputs]
         columns |= beside(dict(zip(names, posterior.noise(draws).T, strict=True)), space)
@@ -34,7 +35,7 @@ def inference_data(posterior: Posterior, cells: tuple[Array, Array]) -> Any:
 
     name = problem.outputs[0] if len(problem.outputs) == 1 else "readings"
     groups = {
-        "posterior": {key: values.reshape(chains.shape[:2]) for key, values in columns.items()},
+        "posterior": {key: each.reshape(chains.shape[:2]) for key, each in columns.items()},
         "log_likelihood": {name: logs.reshape(*chains.shape[:2], -1)},
         "observed_data": {name: problem.unwarp(observed.measured.Y)[rows, outputs]},
     }

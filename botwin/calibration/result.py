@@ -95,13 +95,16 @@ class CalibrationResult(Readable):
     @property
     def ess(self) -> dict[str, float]:
         """For each free parameter, the effective size of the sample behind `interval`."""
-        sizes = effective_size(self._posterior.theta(self._posterior.chains))
+        sizes = effective_size(self._posterior.parameters(self._posterior.chains))
         return dict(zip(self.problem.parameters.free, sizes.tolist(), strict=True))
 
     @property
     def modes(self) -> pd.DataFrame:
         """A row for each separate mode of the posterior: its parameters and ``probability``."""
-        space, (theta, shares) = self.problem.parameters, zip(*self._posterior.modes, strict=True)
+        space, (theta, shares) = (
+            self.problem.parameters,
+            zip(*self._posterior.weighed_modes, strict=True),
+        )
         columns = space.from_cube(np.array(theta)) | beside({"probability": shares}, space)
         return pd.DataFrame(columns).rename_axis("mode")
 
@@ -110,14 +113,14 @@ class CalibrationResult(Readable):
 
         That of a periodic parameter is given around the estimate, so it may pass a bound.
         """
-        tail = (1 - check_probability("level", level)) / 2
-        return self.problem.parameters.intervals(self._posterior.quantiles(tail))
+        return self._posterior.intervals(self.problem.parameters, check_probability("level", level))
 
     def sample(self, count: int = 4000, *, seed: int | None = None) -> pd.DataFrame:
         """Return posterior draws, a column for each parameter. Another ``seed`` gives others."""
         seed = None if seed is None else check_count("seed", seed, 0)
-        theta = self._posterior.theta(self._posterior.draws(check_count("count", count), seed))
-        return pd.DataFrame(self.problem.parameters.from_cube(theta))
+        space, rng = self.problem.parameters, self._posterior.generator(seed)
+        theta = self._posterior.sample(space, check_count("count", count), rng)
+        return pd.DataFrame(space.from_cube(theta))
 
     def predict(
         self, inputs: Table | None = None, *, level: float = 0.9, noise: bool = True
@@ -195,7 +198,7 @@ class CalibrationResult(Readable):
         space = self.problem.parameters
         notes = [*display.held(self.estimate, space.free), f"Noise: {display.values(self.noise)}."]
         notes += [f"Missing readings that were left out: {self.missing}."] * bool(self.missing)
-        if len(modes := self._posterior.modes) > 1:
+        if len(modes := self._posterior.weighed_modes) > 1:
             listed = "; ".join(
                 f"{display.values(space.unknowns(space.point(theta)))} ({share:.0%})"
                 for theta, share in modes

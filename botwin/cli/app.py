@@ -9,9 +9,9 @@ from typing import Annotated
 import typer
 from typer import Argument, Option
 
-from botwin import __version__
 from botwin.cli.output import Exit, command
 from botwin.errors import DataError, SettingError
+from botwin.version import __version__
 
 app = typer.Typer(
     add_completion=False,

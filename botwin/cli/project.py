@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from botwin import __version__
 from botwin.cli.output import Output
 from botwin.cli.schema import Axis, Variables, read_twin_file
 from botwin.data.batches import Batching
@@ -29,6 +28,7 @@ from botwin.problem.ranges import Range
 from botwin.simulation.programs.command import Command
 from botwin.simulation.programs.function import FileFunction
 from botwin.simulation.session import fingerprint_of
+from botwin.version import __version__
 
 _OWN_KEYS = {
     "python": (),

@@ -164,7 +164,7 @@ class SuppliedEmulator(Model):
     def update(self, X: Tensor, Y: Tensor) -> Self:
         """Add ``k x d`` points and their ``k x m`` outputs in place."""
         self._X, self._Y = torch.cat([self._X, X]), torch.cat([self._Y, Y])
-        vars(self).pop("factorisation", None)
+        self.__dict__.pop("factorisation", None)
         return self
 
     def hyperparameters(self) -> dict[str, Any]:

@@ -5,15 +5,12 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from numbers import Real
-from typing import TYPE_CHECKING, Any, Self, TypeAlias
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from botwin.errors import SettingError
-
-if TYPE_CHECKING:
-    from botwin.problem.problem import Problem
 
 Date: TypeAlias = str | datetime.date | np.datetime64
 Span: TypeAlias = float | str | datetime.timedelta | np.timedelta64
@@ -87,7 +84,7 @@ class Adaptable(ABC):
     """A simulator that must know a problem's names before it can be called."""
 
     @abstractmethod
-    def adapted(self, problem: "Problem") -> Callable[..., Any]:
+    def adapted(self, problem: Any) -> Callable[..., Any]:
         """Check those names, and return what to call."""
 
 

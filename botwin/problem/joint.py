@@ -25,6 +25,7 @@ class JointPrior:
 
     Attributes:
         names: The free parameters that it is about.
+        normalised: Whether it is known to have a mass of 1, over all values of those.
     """
 
     def __init__(self, given: Any, parameters: Sequence[str], free: Sequence[str]) -> None:
@@ -41,6 +42,9 @@ class JointPrior:
                 f"log density, not {given!r:.60}."
             )
         self.names = [name for name in free if any(name in names for names, _ in self._factors)]
+        self.normalised = sorted(self.names) == sorted(
+            name for names, each in self._factors for name in names if priors.is_distribution(each)
+        )
 
     def __call__(self, columns: Mapping[str, NDArray[Any]]) -> NDArray[Any]:
         """Return the log density of each row of some columns."""
@@ -85,25 +89,22 @@ def _log_density(names: list[str], factor: Any, columns: Mapping[str, NDArray[An
 
 
 def annealed(
-    log_density: Callable[[NDArray[Any]], NDArray[Any]], dim: int, names: Sequence[str]
-) -> NDArray[Any]:
-    """Return a fixed sample of a prior on the unit cube, however narrow it is.
+    log_density: Callable[[NDArray[Any]], NDArray[Any]], dim: int
+) -> tuple[NDArray[Any], float]:
+    """Return a fixed sample of a prior on the unit cube, however narrow, and the log of its mass.
 
     A uniform population is brought to it by adaptive tempering, with differential evolution moves.
-    The ``names`` are for the error if it has no mass there.
     """
-    rng, power = np.random.default_rng(0), 0.0
+    rng, power, log_mass = np.random.default_rng(0), 0.0, 0.0
     points = rng.random((_POPULATION, dim))
     logs = log_density(points)
     if not np.isfinite(logs).any():
-        raise SettingError(
-            f"The prior of {listing(names)} has no mass in their ranges. Check that both are in "
-            "the same units."
-        )
+        return points, -np.inf
     for _ in range(_MOST_STAGES):
         spread = np.ptp(np.quantile(logs[np.isfinite(logs)], [0.5, 1]))
         rise = min(1 - power, 1 / max(spread, 1e-300))  # the median loses a nat to the best
         weights, power = np.exp(rise * (logs - logs.max())), power + rise
+        log_mass += rise * logs.max() + np.log(weights.mean())
         kept = rng.choice(_POPULATION, _POPULATION, p=weights / weights.sum())
         points, logs = points[kept], logs[kept]
         for _ in range(_SWEEPS):
@@ -115,7 +116,7 @@ def annealed(
             points[taken], logs[taken] = tries[taken], new[taken]
         if power >= 1 - 1e-12:
             break
-    return points
+    return points, float(log_mass)
 
 
 def convex_quadratic(

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from botwin.errors import SettingError
 
-_LEAST_MASS = 1e-9
+LEAST_MASS = 1e-9
 
 
 def is_distribution(prior: Any) -> bool:
@@ -66,7 +66,7 @@ def support(name: str, prior: Any, low: float, high: float) -> tuple[float, floa
             f"one, or a function from an array of values to their log density: {error}."
         ) from None
     if hasattr(prior, "cdf") and not hasattr(prior, "log_prob"):
-        empty = not prior.cdf(high) - prior.cdf(low) > _LEAST_MASS
+        empty = not prior.cdf(high) - prior.cdf(low) > LEAST_MASS
         first, last = prior.support() if hasattr(prior, "support") else (low, high)
     else:
         possible = np.flatnonzero(logs > -np.inf)

@@ -10,7 +10,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from botwin.errors import SettingError
+from botwin.errors import SettingError, listing
 from botwin.problem import priors
 from botwin.problem.constraint import Constraint, valid_points, walked
 from botwin.problem.joint import JointPrior, annealed, convex_quadratic
@@ -290,7 +290,17 @@ class Space(Mapping[str, Range]):
     @cached_property
     def _joint_sample(self) -> Array:
         assert self.joint is not None
-        return annealed(self.log_prior, self.dim, self.joint.names)
+        sample, log_mass = annealed(self.log_prior, self.dim)
+        members = [self[name] for name in self.joint.names]
+        sides = [math.log(e.high / e.low) if e.log else e.high - e.low for e in members]
+        proper = self.joint.normalised and all(each.prior is None for each in self.values())
+        least = math.log(priors.LEAST_MASS / math.prod(sides)) if proper else -np.inf
+        if log_mass <= least:
+            raise SettingError(
+                f"The prior of {listing(self.joint.names)} has no mass in their ranges. Check that "
+                "both are in the same units."
+            )
+        return sample
 
     @cached_property
     def _prior_table(self) -> tuple[Array, Array]:

@@ -12,12 +12,12 @@ from typing import Any
 from jinja2 import Environment
 from matplotlib.figure import Figure
 
-from botwin import __version__
 from botwin.data.files.writing import replacing
 from botwin.display import written
 from botwin.errors import SettingError
 from botwin.report.overview import labels
 from botwin.report.sections import sections
+from botwin.version import __version__
 
 
 def write_report(

@@ -2,7 +2,8 @@
 
 Each column of the unit cube gets a power transformation, chosen for all columns together by the
 likelihood of some draws (Box and Cox, 1964; Andrews and others, 1971). The ridge of a product, a
-sum or a ratio of parameters is then straight. A sampler is valid in any chart: a good one is faster.
+sum or a ratio of parameters is then straight. A sampler is valid in any chart, but mixes only
+in one that suits the posterior.
 """
 
 from dataclasses import dataclass, replace
@@ -14,6 +15,7 @@ from scipy.special import exprel
 from botwin.problem.ranges import Array, Space
 
 _ITERATIONS, _TOLERANCE = 40, 0.1  # of the search, and the nats at which it stops
+_THINNER = 0.7  # in the log: by half
 _STEEPEST = 14.0  # the log of the greatest ratio of the slopes at a column's two ends
 
 
@@ -37,8 +39,8 @@ class Chart:
         """Return the chart of a space in which ``n x d`` draws are likeliest, if they are normal.
 
         The search starts from the cube itself, and from the logs, the values and the reciprocals of
-        the parameters. The cube is kept unless a chart is worth its bends, by the Bayesian
-        information criterion. Periodic columns are never bent.
+        the parameters. A bend is kept only if it makes a ridge much thinner, since one that
+        merely evens out a skewed sample would squeeze a long tail out of the sampler's sight.
         """
         spans, free = space.log_spans * ~space.logarithmic, ~space.periodic
         plain, (n, d) = cls(spans, spans), draws.shape
@@ -48,7 +50,11 @@ class Chart:
         starts = np.unique(np.vstack([spans, powers]), axis=0)
         charts = [cls(spans, each)._improved(draws, free) for each in starts]
         best = min(charts, key=lambda each: each._cost(draws))
-        return best if plain._cost(draws) - best._cost(draws) > d * np.log(n) / 2 else plain
+        for columns in (free, *np.eye(d, dtype=bool)):
+            straighter = cls(spans, np.where(columns, spans, best.bends))
+            if straighter._log_thickness(draws) < best._log_thickness(draws) + _THINNER:
+                best = straighter
+        return best
 
     def __call__(self, cube: Array) -> Array:
         """Map ``... x d`` points of the cube to the chart."""
@@ -75,6 +81,11 @@ class Chart:
                 break
             chart, least = tries[int(np.argmin(costs))], min(costs)
         return chart
+
+    def _log_thickness(self, draws: Array) -> float:
+        """Return half the log determinant of some draws' correlations."""
+        root = _root(self(draws))[1]
+        return float(np.log(abs(root.diagonal()) / np.linalg.norm(root, axis=0)).sum())
 
     def _cost(self, draws: Array) -> float:
         """Return minus the log likelihood of some draws, at their best mean and covariance."""

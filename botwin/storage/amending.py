@@ -8,17 +8,14 @@ import json
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import numpy as np
 
 from botwin.problem.dynamics import STATE
 from botwin.problem.ranges import Array
 from botwin.storage import encoding
-from botwin.storage.records import Record
-
-if TYPE_CHECKING:
-    from botwin.storage.store import Store
+from botwin.storage.records import Database, Record
 
 
 def _parsed(description: str) -> list[str]:
@@ -115,7 +112,7 @@ class Amendment:
         anew = bool(constants) or saved.get("series") != new.get("series")
         return cls(inputs, parameters, constants, anew)
 
-    def apply(self, store: "Store") -> None:
+    def apply(self, store: Database) -> None:
         """Rewrite a store, inside a transaction. A calibration keeps only its runs."""
         store.query("UPDATE runs SET job = job || ' before an amendment'")
         store.query("DELETE FROM documents WHERE name IN ('calibration', 'summary')")
@@ -167,7 +164,9 @@ class Amendment:
         emulator["box"] = box * scale[-box.shape[1] :] + shift[-box.shape[1] :]
         for patch in emulator.get("patches", ()):
             lengthscales = np.log(self.parameters.scale)  # which come first
-            patch["logs"] = patch["logs"] + np.pad(lengthscales, (0, len(patch["logs"]) - len(lengthscales)))
+            patch["logs"] = patch["logs"] + np.pad(
+                lengthscales, (0, len(patch["logs"]) - len(lengthscales))
+            )
 
     def _gaussians(self, mixture: Record, blocks: int) -> None:
         """Map states that begin with the parameters, and more ``blocks`` in the same units."""

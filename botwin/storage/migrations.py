@@ -2,22 +2,19 @@
 
 import json
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 from botwin.storage import format1, format2
 from botwin.storage.amending import in_cube
-
-if TYPE_CHECKING:
-    from botwin.storage.store import Store
+from botwin.storage.records import Database
 
 
-def _from_1(store: "Store") -> None:
+def _from_1(store: Database) -> None:
     for name, convert in {"calibration": format1.calibration, "twin": format1.twin}.items():
         if (document := store.read(name)) is not None:
             store.write(name, convert(document))
 
 
-def _from_2(store: "Store") -> None:
+def _from_2(store: Database) -> None:
     if (calibration := store.read("calibration")) is not None:
         store.write("calibration", format2.calibration(calibration))
     if (twin := store.read("twin")) is None:
@@ -36,5 +33,5 @@ def _from_2(store: "Store") -> None:
 
 
 # By the format that each reads.
-MIGRATIONS: dict[int, Callable[["Store"], None]] = {1: _from_1, 2: _from_2}
+MIGRATIONS: dict[int, Callable[[Database], None]] = {1: _from_1, 2: _from_2}
 FORMAT = max(MIGRATIONS) + 1

@@ -3,9 +3,9 @@
 No class decides what is saved. To change a layout once it is released, add a migration.
 """
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Any, TypeAlias
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 
@@ -13,6 +13,23 @@ from botwin.data.forcing import Forcing
 from botwin.errors import BotwinError, StateError, listing
 
 Record: TypeAlias = dict[str, Any]
+
+
+class Database(Protocol):
+    """As much of a `Store` as it takes to rewrite what it holds."""
+
+    def query(self, statement: str, values: Sequence[Any] = ()) -> list[tuple[Any, ...]]:
+        """Run one statement."""
+
+    def read(self, name: str) -> Any:
+        """Return a document, or None."""
+
+    def write(self, name: str, tree: Any) -> None:
+        """Replace a document."""
+
+    def decode(self, blob: bytes) -> Any:
+        """Return what a blob holds."""
+
 
 _LAYOUTS = {
     "calibration": """version runs seed estimate noise converged verified widening notes rows

@@ -9,6 +9,7 @@ import torch
 from botorch.settings import validate_input_scaling
 from torch import Tensor
 
+from botwin.interfaces import Prediction
 from botwin.models import Emulator, EmulatorDiagnostics
 from botwin.models.gp.emulator import KERNELS
 from botwin.models.gp.grids import grid
@@ -178,6 +179,10 @@ class Surrogate:
         if key not in self._slices:
             self._slices = dict([*self._slices.items()][-2:]) | {key: self._slices_at(X)}
         return self._slices[key]
+
+    def predict(self, X: Array, theta: Array) -> Prediction:
+        """Return the outputs at ``n x q`` inputs for ``g x p`` parameters, as a `ForwardModel`."""
+        return self.slices(X).predict(theta)
 
     def mean(self, X: Array, theta: Array) -> Array:
         """Return the ``n x m`` means at ``p`` parameters and very many inputs, in little memory."""

@@ -2,7 +2,6 @@ import pytest
 import torch
 from botorch.acquisition import qNegIntegratedPosteriorVariance
 from botorch.models import SingleTaskGP
-from botorch.models.transforms import Log
 from torch.testing import assert_close
 
 import botwin as bt
@@ -54,5 +53,7 @@ def test_what_it_cannot_use_is_refused():
     Z = sobol(8, 2)
     with pytest.raises(bt.SettingError, match="3 columns, but the model has 2"):
         CalibrationIMSE(fitted("emulator"), [1, 2], X_REF)
-    with pytest.raises(bt.SettingError, match="Log"):
-        CalibrationIMSE(SingleTaskGP(Z, 2 + wave(Z), outcome_transform=Log()), THETA, X_REF)
+    with pytest.raises(bt.SettingError, match="not a batch"):
+        CalibrationIMSE(SingleTaskGP(Z.expand(2, -1, -1), wave(Z).expand(2, -1, -1)), THETA, X_REF)
+    with pytest.raises(bt.SettingError, match="must be a BoTorch model"):
+        CalibrationIMSE(wave, THETA, X_REF)

@@ -40,7 +40,7 @@ def test_the_last_runs_are_at_the_estimate_and_in_the_posterior(result):
     distances = np.sqrt((gaps @ np.linalg.inv(draws.cov()) * gaps).sum(1))
     assert distances.min() < 0.6
     assert distances[-3:].max() < 5.5
-    assert all(words in str(result) for words in ("Verified: the last", "rule out another mode"))
+    assert all(words in str(result) for words in ("Verified: the last", "No search can prove"))
 
 
 def test_the_emulator_takes_the_whole_cube_and_predictions_are_right(result):

@@ -96,7 +96,7 @@ def test_a_poor_emulator_of_very_many_readings_is_not_taken_for_their_noise():
     calibration = bt.Calibration(problem, data, budget=24, seed=0)
     while points := calibration.ask():
         calibration.tell(points[0], decay(**points[0]))
-    noise = calibration._planner.noise
+    noise = calibration._planner.target.noise
     assert noise.learned_at  # it was due, and was put off
     assert not noise.chosen
 

@@ -22,6 +22,7 @@ from botwin.models import (
     BayesianClassifier,
     BayesianRegressor,
     Emulator,
+    LocalEmulator,
     PathBelief,
     SharedBelief,
     SummaryBelief,
@@ -56,6 +57,8 @@ MODELS = {
     "stock, two outputs": (lambda: SingleTaskGP(Z, two_outputs(Z)), by_evidence),
     "emulator": (lambda: Emulator(Z, wave(Z), bounds=[[0, 0], [1, 2]]), Emulator.fit),
     "emulator, two outputs": (lambda: Emulator(Z, two_outputs(Z)), Emulator.fit),
+    "local": (lambda: LocalEmulator(Z, wave(Z), bounds=[[0, 0], [1, 2]]), LocalEmulator.fit),
+    "local, two outputs": (lambda: LocalEmulator(Z, two_outputs(Z)), LocalEmulator.fit),
     "summary": (lambda: SummaryBelief(3, **BELIEF), taught),
     "paths": (lambda: PathBelief(3, **BELIEF), taught),
     "shared": (lambda: SharedBelief([[0], [1], [2]], decisions=1), taught),
@@ -120,7 +123,7 @@ def tensors_in(value, seen):
 
 
 @pytest.mark.parametrize(
-    "name", [each for each in MODELS if each.startswith(("emu", "reg", "cla"))]
+    "name", [each for each in MODELS if each.startswith(("emu", "loc", "reg", "cla"))]
 )
 def test_no_tensor_stays_behind_on_the_old_device(model):
     model.posterior(POINTS), getattr(model, "factorisation", None)

@@ -124,9 +124,8 @@ def test_slices_match_the_posterior(q, kind):
         np.testing.assert_allclose(
             slices.variance(theta.numpy())[g], posterior.variance.detach(), 1e-6
         )
-        np.testing.assert_allclose(
-            slices.covariance(theta.numpy())[g, 1], covariance[5:, 5:], atol=1e-5
-        )
+        factor = slices.error_factor(theta.numpy()[[g]])[:, 1]
+        np.testing.assert_allclose(factor @ factor.T, covariance[5:, 5:], atol=1e-5)
         np.testing.assert_allclose(slices.linearise(row.detach().numpy())[1][2, 1], gradient, 1e-4)
 
 

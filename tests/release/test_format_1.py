@@ -218,4 +218,5 @@ def test_a_finished_calibration_is_not_the_answer_to_another_question(changes, o
     saved, options = old("finished-curve-calibration"), {"data": measured} | changes
     ranges = {"theta": bt.Range(0, 1, prior=options.pop("prior", None))}
     problem = bt.Problem(bend_curve, parameters=ranges, grid={"x": GRID})
-    assert len(bt.calibrate(problem, path=saved, **options).runs) > 9
+    # The saved answer was not verified. A new one may need no new run to be.
+    assert bt.calibrate(problem, path=saved, **options).verified

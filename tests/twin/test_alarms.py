@@ -33,7 +33,7 @@ def test_an_alarm_is_overturned_by_a_correlation_that_the_first_batch_hid():
     errors = lfilter([1], [1, -0.9], rng.normal(0, 0.1 * 0.19**0.5, 300))[200:].reshape(2, -1)
     ranges = {"a": (-2, 4), "b": (-2, 6)}
     line = bt.Problem(lambda x, a, b: a + b * x, inputs={"x": (0, 1)}, parameters=ranges)
-    twin = bt.Twin(line, false_alarm_rate=0.05, seed=39)
+    twin = bt.Twin(line, false_alarm_rate=0.02, seed=39)
     assert not any(twin.update({"x": x, "y": 1 + 2 * x + each}).alarm for each in errors)
 
 

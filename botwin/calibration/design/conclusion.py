@@ -11,7 +11,8 @@ from botwin.calibration.design.failures import known_to_run
 from botwin.calibration.design.target import PosteriorTarget
 from botwin.calibration.inference import checks
 from botwin.calibration.inference.density import Widening
-from botwin.calibration.inference.estimate import Estimate
+from botwin.calibration.inference.discrepancy import with_discrepancy
+from botwin.calibration.inference.estimate import Estimate, linearised
 from botwin.calibration.inference.observations.learning import NoiseLearner
 from botwin.errors import BotwinWarning, BudgetWarning, EmulatorWarning
 from botwin.models.threads import serial_blas
@@ -52,7 +53,10 @@ def conclusion_of(target: PosteriorTarget) -> Conclusion:
     error, checked = target.standard_errors(), not verification.lacking
     searched = target.options.criterion.factory is None or target.searched_enough()
     draws = np.vstack([each.draws for each in target.modes])
-    fit = known_to_run(surrogate, optima.domain, optima.final(target.modes))
+    fit = optima.final(target.modes)
+    if error <= target.options.acceptable:
+        fit = _centred(target, fit)
+    fit = known_to_run(surrogate, optima.domain, fit)
 
     warnings: list[BotwinWarning] = []
     if optima.unfinished():
@@ -78,6 +82,19 @@ def conclusion_of(target: PosteriorTarget) -> Conclusion:
     notes += _other_notes(target)
     widening = Widening(inflation, error, draws)
     return Conclusion(fit, target.noise, converged, warnings, verified, widening, notes)
+
+
+def _centred(target: PosteriorTarget, fit: Estimate) -> Estimate:
+    """Break a tie between equally good fits in favour of the middle of the posterior."""
+    surrogate, observed = target.surrogate, target.noise.observed
+    mode = min(target.modes, key=lambda each: each.distances(fit.theta[None], each.theta)[0])
+    if (theta := mode.central(fit.theta)) is None:
+        return fit
+    space = surrogate.problem.parameters
+    moved = linearised(surrogate.slices(observed.X), observed, space, theta, fit.others)
+    if fit.discrepancy is None:
+        return moved
+    return with_discrepancy(surrogate, observed, moved, like=fit.discrepancy, refit=False)
 
 
 def _inaccurate(target: PosteriorTarget, fit: Estimate, error: float) -> Iterator[BotwinWarning]:
@@ -118,8 +135,9 @@ def _check_note(target: PosteriorTarget, error: float) -> str:
     return (
         f"{verdict}: the last {len(verification.latest)} runs, at the estimate and in the "
         "posterior, were predicted beforehand with errors "
-        f"{np.sqrt(verification.variance_ratio or 0.0):.1f} times their stated size. The emulator's "
-        f"error there is about {error:.2g} standard errors; elsewhere it may be far larger."
+        f"{np.sqrt(verification.variance_ratio or 0.0):.1f} times their stated size. The "
+        f"emulator's error there is about {error:.2g} standard errors; elsewhere it may be far "
+        "larger."
     )
 
 

@@ -31,6 +31,8 @@ _OVERVIEW = 48  # rows on which the whole range is judged
 class EmulatedOptima(Optima):
     """Starts with a space-filling design, and finds the optima again after each batch of runs."""
 
+    X_ref: Array
+
     def __init__(
         self, surrogate: Surrogate, observed: ObservationModel, options: DesignOptions
     ) -> None:

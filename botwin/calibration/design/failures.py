@@ -22,7 +22,7 @@ class EdgeFinder:
         self._beyond_tried = False  # whether a run has gone past the edge that holds the estimate
 
     def wanted(self, domain: Domain, modes: list[Mode]) -> Array:
-        """Return ``g x p`` parameters to try, if it is unclear how much of the posterior is valid."""
+        """Return ``g x p`` parameters to try, if it is unclear where the posterior is valid."""
         none = np.empty((0, self._space.dim))
         if not domain.has_region or self._surrogate.failing(2 * settings.STUMBLES):
             return none

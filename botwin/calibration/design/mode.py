@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from botwin.calibration.design import settings
-from botwin.calibration.design.perturbed import perturbed_optima
+from botwin.calibration.design.perturbed import PerturbedFits
 from botwin.calibration.inference.approximation import EmulatorError
 from botwin.calibration.inference.likelihood import Likelihood
 from botwin.calibration.inference.observations.model import ObservationModel
@@ -38,8 +38,21 @@ class Mode:
     @cached_property
     def draws(self) -> Array:
         """``g x p`` valid values that span all that the posterior could be."""
-        rng = np.random.default_rng(self._seed)
-        return perturbed_optima(self.likelihood, self.theta, self._allowed, self.inflation, rng)
+        fits = PerturbedFits(self.likelihood, self.theta, self.inflation)
+        return fits.draws(self._allowed, np.random.default_rng(self._seed))
+
+    def central(self, best: Array) -> Array | None:
+        """Return a fit as good as the ``best`` but far nearer the draws' middle, if there is one.
+
+        On a ridge or a plateau, the best point is an accident of where the runs happened to be.
+        """
+        space = self._space
+        middle = self.theta + np.median(space.difference(self.draws, self.theta), axis=0)
+        theta = PerturbedFits(self.likelihood, best, self.inflation).towards(middle)
+        old, new = self.likelihood.cost(np.array([best, theta]))
+        far = abs(space.difference(theta, best) / space.widths).max() > settings.PROBE
+        tie = settings.TIE + self.error.size * np.sqrt(2 * space.dim)  # with the emulator's error
+        return theta if far and new < old + tie and self._allowed(theta[None])[0] else None
 
     @cached_property
     def error(self) -> EmulatorError:
@@ -57,7 +70,7 @@ class Mode:
         return levels * np.mean(np.broadcast_to(observed.shape, observed.Y.shape) ** 2, axis=0)
 
     def has_drawn(self, theta: Array) -> bool:
-        """Say whether any draws have been made, and some ``p`` parameters are beside one of them."""
+        """Say whether draws have been made, and some ``p`` parameters are beside one of them."""
         return "draws" in vars(self) and self.distances(self.draws, theta).min() < settings.NEAR
 
     def contains(self, theta: Array) -> bool:
@@ -74,7 +87,7 @@ class Mode:
         if "draws" in vars(self):
             gaps = self._space.difference(self.draws, self.theta).T
             columns = np.hstack([columns, gaps / np.sqrt(len(self.draws))]) / np.sqrt(2)
-        root = np.linalg.qr(columns.T, mode="r").T
+        root = np.linalg.qr(columns.T).R.T
         return np.linalg.norm(
             np.linalg.solve(root, self._space.difference(theta, origin).T), axis=0
         )

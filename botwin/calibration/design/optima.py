@@ -116,7 +116,7 @@ class Optima(ABC):
         self.searches += len(theta)
 
     def suspect(self) -> bool:
-        """Hear that the residuals are correlated. Say whether that is news, and calls for a search."""
+        """Hear that the residuals are correlated. Say whether that calls for a new search."""
         return False
 
     def lost(self) -> bool:

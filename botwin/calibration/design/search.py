@@ -39,7 +39,7 @@ class Screen:
 
     @classmethod
     def of(cls, optima: Optima, modes: Sequence[Mode], rng: np.random.Generator) -> Self:
-        """Test an even spread of valid values, and the emulator's optima, apart from known modes."""
+        """Test an even spread of valid values and the emulator's optima, apart from the modes."""
         (likelihood, peaks), best = optima.overview(), modes[0].theta
         space, surrogate = likelihood.space, optima.surrogate
         spread = space.from_prior(shifted_sobol(settings.SCREEN, space.dim, rng))
@@ -53,7 +53,7 @@ class Screen:
         excess = misses.sum(1) + 2 * space.penalty(theta)
         excess -= excess[0]
         errors = np.sqrt(variances.sum(1))
-        # One residual that is surely too large rules a value out, however little the rest are known.
+        # One residual that is surely too large rules a value out, however unsure the rest.
         alone = implausibility(misses - misses[0], np.sqrt(variances)).max(1) / _WORST_OF_MANY
         scores = np.maximum(implausibility(excess, errors), alone)
         scores[peak] /= _BENEFIT

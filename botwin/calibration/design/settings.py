@@ -4,6 +4,7 @@
 AIM = 0.07  # stop once it is this small: an interval's ends then move by about 2% of its length
 ACCEPTABLE = 0.3  # at the end of the budget, a result within this has converged
 AFFORDABLE = 10.0  # times the runs so far: more are advised only if so many would be enough
+TIE = 0.01  # nats, within which two fits are equally good
 DOUBTFUL_DRAWS = 0.08  # the share that may be beyond the edge at which runs begin to fail
 EDGE_RUNS = 8  # the most that look for that edge, for each parameter and one more
 

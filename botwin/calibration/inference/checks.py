@@ -79,8 +79,7 @@ def cross_validation(surrogate: Surrogate) -> Iterator[BotwinWarning]:
             yield EmulatorWarning(
                 f"The emulator of {name!r} fails its cross-validation: it predicts "
                 f"{max(report.explained[i], 0):.0%} of the variance, with errors "
-                f"{report.z_rms[i]:.1f} times their stated size. Narrow the ranges, or check the "
-                "simulator for noise and jumps."
+                f"{report.z_rms[i]:.1f} times their stated size. {surrogate.CURE}"
             )
 
 
@@ -95,7 +94,8 @@ def coarse_rounding(surrogate: Surrogate, fit: Estimate) -> str:
     typical_steps = np.ma.median(np.ma.masked_invalid(warped_steps), axis=0)
     ratios = typical_steps / np.median(fit.scale, axis=0)
     causes = [
-        f"The simulator rounds {name!r} to steps of {step:.2g}, which is {ratio:.2g} times its noise."
+        f"The simulator rounds {name!r} to steps of {step:.2g}, which is {ratio:.2g} times its "
+        "noise."
         for name, step, ratio in zip(problem.outputs, steps, ratios.filled(0), strict=True)
         if ratio > _COARSE
     ]

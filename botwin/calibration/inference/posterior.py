@@ -12,7 +12,7 @@ from botwin.calibration.inference.modes import local_modes, weighed_modes
 from botwin.calibration.inference.observations.model import ObservationModel
 from botwin.errors import SamplerWarning, warn
 from botwin.models.threads import serial_blas
-from botwin.problem.ranges import Array
+from botwin.problem.ranges import Array, Space
 from botwin.sampling.chart import Chart
 from botwin.sampling.mixture import Mixture, normal_mixture_quantile
 from botwin.sampling.points import evenly
@@ -28,6 +28,8 @@ _PREDICTIVE_DRAWS, _PREDICTIVE_ROWS = 500, 1000
 
 class Posterior:
     """A calibration's `Density`, sampled by sequential Monte Carlo when it is first needed.
+
+    It is an `interfaces.Posterior`, as a twin's is.
 
     Args:
         surrogate: The emulator, which must not change afterwards.
@@ -55,7 +57,7 @@ class Posterior:
 
     @cached_property
     def chains(self) -> Array:
-        """``chains x sweeps x columns`` draws in the sampler's cube; see `theta` and `noise`."""
+        """``chains x sweeps x columns`` draws in the sampler's cube: see `parameters`, `noise`."""
         with serial_blas():
             chains = self._sampler.draw(
                 np.random.default_rng([self._seed, 4]), count=4096, ess=_ESS
@@ -76,9 +78,12 @@ class Posterior:
             rng = np.random.default_rng([self._seed, 4])
             return self._sampler.draw(rng, count=_DIAGNOSED * len(self.chains), ess=_ESS)
 
-    def draws(self, count: int, seed: int | None) -> Array:
+    def generator(self, seed: int | None = None) -> np.random.Generator:
+        """Return the generator of its usual draws, or with a ``seed`` of others."""
+        return np.random.default_rng([self._seed, 5] if seed is None else [self._seed, 6, seed])
+
+    def draws(self, count: int, rng: np.random.Generator) -> Array:
         """Return ``count`` draws in random order, as far apart in their chains as can be."""
-        rng = np.random.default_rng([self._seed, 5] if seed is None else [self._seed, 6, seed])
         chains = self.chains
         if count > chains[..., 0].size:
             with serial_blas():
@@ -86,29 +91,50 @@ class Posterior:
         sweeps = evenly(chains.shape[1], -(-count // len(chains)))
         return rng.permutation(chains[:, sweeps].reshape(-1, chains.shape[-1]))[:count]
 
-    def theta(self, draws: Array) -> Array:
+    def parameters(self, draws: Array) -> Array:
         """Return the parameters of some draws. Periodic ones may lie beyond the unit cube."""
         return self._chart.inverse(draws[..., : self._space.dim]) + self._turn
 
-    def quantiles(self, tail: float) -> Array:
-        """Return the ``2 x p`` ends of central intervals, stretched to reach the estimate."""
-        ends = np.quantile(self.theta(self.chains), [tail, 1 - tail], axis=(0, 1))
-        return np.array([np.minimum(ends[0], self.fit.theta), np.maximum(ends[1], self.fit.theta)])
+    @property
+    def theta(self) -> Array:
+        """The estimate."""
+        return self.fit.theta
+
+    @property
+    def modes(self) -> Array:
+        """The ``k x p`` parameters of the `weighed_modes`."""
+        return np.array([theta for theta, _ in self.weighed_modes])
 
     @cached_property
-    def modes(self) -> list[tuple[Array, float]]:
+    def weighed_modes(self) -> list[tuple[Array, float]]:
         """The separate modes, each with its share of the draws. The estimate's is the first."""
-        theta = self.theta(self.chains).reshape(-1, self._space.dim)
+        theta = self.parameters(self.chains).reshape(-1, self._space.dim)
         return weighed_modes(self._space, self._optima, theta)
+
+    def intervals(self, space: Space, level: float) -> dict[str, tuple[float, float]]:
+        """Return each parameter's central interval, stretched to reach the estimate."""
+        shares = [(1 - level) / 2, (1 + level) / 2]
+        low, high = np.quantile(self.parameters(self.chains), shares, axis=(0, 1))
+        return space.intervals(
+            np.array([np.minimum(low, self.theta), np.maximum(high, self.theta)])
+        )
+
+    def sample(self, space: Space, count: int, rng: np.random.Generator) -> Array:
+        """Return ``count x p`` draws of the parameters."""
+        return space.confine(self.parameters(self.draws(count, rng)))
+
+    def log_density(self, space: Space, theta: Array) -> Array:
+        """Return the log density at ``g x p`` values, with the noise integrated out."""
+        return np.where(space.contains(theta), self.density.of_parameters(theta), -np.inf)
 
     def noise(self, draws: Array) -> Array:
         """Return the ``g x m`` standard deviations of the noise in some draws."""
         return self._unknowns.typical(draws[:, self._space.dim :])
 
     def pointwise(self, draws: Array) -> Array:
-        """Return each reading's log likelihood in some draws, ``g x n x m``, in the user's units."""
+        """Return each reading's log likelihood in the user's units: ``g x n x m``."""
         problem, measured = self.surrogate.problem, self.observed.measured
-        mean = self.surrogate.slices(measured.X).mean(self.theta(draws))
+        mean = self.surrogate.slices(measured.X).mean(self.parameters(draws))
         logs = self._unknowns.pointwise(measured.residuals(mean), draws[:, self._space.dim :])
         logged = np.isin(problem.outputs, [*problem.log_outputs]) & (measured.side == 0)
         return logs - np.where(logged, measured.Y, 0.0)
@@ -128,8 +154,8 @@ class Posterior:
         ``stated`` holds the ``n x m`` standard deviations that came with them, or NaN. A ``model``
         of some of the rows, by their numbers, stands in for the emulator.
         """
-        draws = self.draws(_PREDICTIVE_DRAWS, None)
-        theta, cube = self.theta(draws), draws[:, self._space.dim :]
+        draws = self.draws(_PREDICTIVE_DRAWS, self.generator())
+        theta, cube = self.parameters(draws), draws[:, self._space.dim :]
         factors, discrepancy = self._unknowns.factors(cube)[:, None], self.fit.discrepancy
         if discrepancy is not None:
             residuals = self.observed.residuals(self.surrogate.slices(self.observed.X).mean(theta))

@@ -56,7 +56,9 @@ class LocalEmulator(Model):
             raise DataError("A local emulator needs runs at two points or more.")
         self.register_buffer("train_X", torch.cat([X[[anchor]], X[others]]))
         self.register_buffer("train_Y", torch.cat([Y[[anchor]], Y[others]]))
-        self.register_buffer("bounds", as_bounds(bounds, X, X.new_zeros(X.shape[1], dtype=bool)))
+        self.register_buffer(
+            "bounds", as_bounds(bounds, X, X.new_zeros(X.shape[1], dtype=torch.bool))
+        )
         self.register_buffer("hyperparameters", X.new_tensor(self._process(None).logs))
 
     @property

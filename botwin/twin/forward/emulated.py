@@ -78,7 +78,7 @@ class Emulated(TwinModel):
 
     def predict(self, rows: Batch, theta: Array) -> Prediction:
         """Return the emulator's prediction, with the variance that its record calls for."""
-        found = self._surrogate.slices(rows.X).predict(theta)
+        found = self._surrogate.predict(rows.X, theta)
         inflation = self._verification.inflation(settings.LEAST_INFLATION)
         return replace(found, variance=inflation * found.variance)
 
@@ -140,7 +140,7 @@ class Emulated(TwinModel):
         return len(surrogate.runs) > first
 
     def _checked(self, rows: Sequence[Batch], points: Array) -> list[Run]:
-        """Run the points that are valid and new, score the emulator on them, and return the runs."""
+        """Run the points that are valid and new, test the emulator on them, and return those."""
         surrogate, first = self._surrogate, len(self._surrogate.runs)
         space, scales = surrogate.problem.space, surrogate.slices(rows[-1].X).spread
         new: list[Array] = []

@@ -139,7 +139,7 @@ class NextSteps(Standing):
         return self._measure()[2]
 
     def error(self) -> float:
-        """As for `Target`. That in the estimate does not count once the predictions' is negligible."""
+        """As for `Target`. That in the estimate stops counting once the other is negligible."""
         found, (noise, standard_errors) = self.shortfall(), settings.AIM
         counts = min(
             found.in_estimate / standard_errors, found.in_predictions / settings.NEGLIGIBLE

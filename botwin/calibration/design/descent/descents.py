@@ -191,7 +191,7 @@ class Descents(Optima):
             pairs = zip(self._modes, modes, strict=False)
             descent = next((e for e, mode in pairs if mode.has_drawn(runs.theta[index])), None)
         if descent in basins.descents:
-            descent.learn(runs, index, request and request.predicted)
+            descent.learn(runs, index, request.predicted if request else None)
         elif np.isfinite(runs.costs[index]):
             if request is not None and request.afresh:
                 basins.start(index, probing=True)
