@@ -8,6 +8,8 @@ import numpy as np
 from botwin import display, limits
 from botwin.calibration.design import settings
 from botwin.calibration.design.failures import known_to_run
+from botwin.calibration.design.mode import Mode
+from botwin.calibration.design.perturbed import PerturbedFits
 from botwin.calibration.design.target import PosteriorTarget
 from botwin.calibration.inference import checks
 from botwin.calibration.inference.density import Widening
@@ -16,6 +18,7 @@ from botwin.calibration.inference.estimate import Estimate, linearised
 from botwin.calibration.inference.observations.learning import NoiseLearner
 from botwin.errors import BotwinWarning, BudgetWarning, EmulatorWarning
 from botwin.models.threads import serial_blas
+from botwin.problem.ranges import Array
 
 _OVERCONFIDENT = 9.0  # the ratio of variances beyond which an emulator has failed its check
 
@@ -85,13 +88,27 @@ def conclusion_of(target: PosteriorTarget) -> Conclusion:
 
 
 def _centred(target: PosteriorTarget, fit: Estimate) -> Estimate:
-    """Break a tie between equally good fits in favour of the middle of the posterior."""
-    surrogate, observed = target.surrogate, target.noise.observed
-    mode = min(target.modes, key=lambda each: each.distances(fit.theta[None], each.theta)[0])
-    if (theta := mode.central(fit.theta)) is None:
-        return fit
+    """Break a tie between equally good fits in favour of the middle of the posterior.
+
+    On a ridge or a plateau, the best point is an accident of where the runs happened to be.
+    """
+    surrogate, observed, modes = target.surrogate, target.noise.observed, target.modes
     space = surrogate.problem.parameters
-    moved = linearised(surrogate.slices(observed.X), observed, space, theta, fit.others)
+    draws = np.vstack([each.draws for each in modes])
+    middle = space.confine(fit.theta + np.median(space.difference(draws, fit.theta), axis=0))
+
+    def nearest(theta: Array) -> Mode:
+        return min(modes, key=lambda e: abs(space.difference(e.draws, theta)).sum(1).min())
+
+    mode = nearest(middle)
+    theta = PerturbedFits(mode.likelihood, mode.theta, mode.inflation).towards(middle)
+    loss = mode.likelihood.cost(theta[None]) - nearest(fit.theta).likelihood.cost(fit.theta[None])
+    tie = settings.TIE + mode.error.size * np.sqrt(2 * space.dim)  # with the emulator's error
+    far = abs(space.difference(theta, fit.theta) / space.widths).max() > settings.PROBE
+    if not (far and loss[0] < tie and target.optima.domain.surely_allows(theta[None])[0]):
+        return fit
+    others = fit.theta, *fit.others
+    moved = linearised(surrogate.slices(observed.X), observed, space, theta, others)
     if fit.discrepancy is None:
         return moved
     return with_discrepancy(surrogate, observed, moved, like=fit.discrepancy, refit=False)

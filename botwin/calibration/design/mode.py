@@ -41,19 +41,6 @@ class Mode:
         fits = PerturbedFits(self.likelihood, self.theta, self.inflation)
         return fits.draws(self._allowed, np.random.default_rng(self._seed))
 
-    def central(self, best: Array) -> Array | None:
-        """Return a fit as good as the ``best`` but far nearer the draws' middle, if there is one.
-
-        On a ridge or a plateau, the best point is an accident of where the runs happened to be.
-        """
-        space = self._space
-        middle = self.theta + np.median(space.difference(self.draws, self.theta), axis=0)
-        theta = PerturbedFits(self.likelihood, best, self.inflation).towards(middle)
-        old, new = self.likelihood.cost(np.array([best, theta]))
-        far = abs(space.difference(theta, best) / space.widths).max() > settings.PROBE
-        tie = settings.TIE + self.error.size * np.sqrt(2 * space.dim)  # with the emulator's error
-        return theta if far and new < old + tie and self._allowed(theta[None])[0] else None
-
     @cached_property
     def error(self) -> EmulatorError:
         """The emulator's error over the `draws`."""

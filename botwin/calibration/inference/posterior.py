@@ -15,7 +15,7 @@ from botwin.models.threads import serial_blas
 from botwin.problem.ranges import Array, Space
 from botwin.sampling.chart import Chart
 from botwin.sampling.mixture import Mixture, normal_mixture_quantile
-from botwin.sampling.points import evenly
+from botwin.sampling.points import evenly, farthest_first
 from botwin.sampling.smc import Sampler, effective_size
 from botwin.surrogate.compression import expand
 from botwin.surrogate.slices import Slices
@@ -23,6 +23,7 @@ from botwin.surrogate.surrogate import Surrogate
 
 _DIAGNOSED = 48  # sweeps
 _ESS = 2000  # enough to place a 5% quantile within a twentieth of a standard deviation
+_LANDMARKS = 24  # of the design's draws, from which the sampler starts
 _PREDICTIVE_DRAWS, _PREDICTIVE_ROWS = 500, 1000
 
 
@@ -191,20 +192,24 @@ class Posterior:
 
     @cached_property
     def _sampler(self) -> Sampler:
-        """Start from the Laplace approximation at each mode, and from the design's own draws."""
+        """Start from Laplace approximations: at each mode, and at a spread of the design's draws.
+
+        Those at the draws follow the bends of a posterior, such as the foot of a cliff.
+        """
         space, chart, rng = self._space, self._chart, np.random.default_rng([self._seed, 3])
-        centres = space.confine(np.array([each.theta for each in self._optima]) - self._turn)
-        roots = np.array([self.density.likelihood.root(each.theta) for each in self._optima])
+        modes, draws = np.array([each.theta for each in self._optima]), self.density.draws
+        gaps = space.difference(draws, self.theta)
+        spread = draws[farthest_first(gaps / (gaps.std(0) + 1e-300), _LANDMARKS)[0]]
+        centres = space.confine(np.vstack([modes, spread]) - self._turn)
+        roots = np.array([self.density.likelihood.root(each) for each in (*modes, *spread)])
         roots *= np.exp(chart.log_slopes(centres))[..., None]
-        draws = chart(space.confine(self.density.draws - self._turn))
-        clusters = Mixture.fit(draws, max(1, len(draws) // (4 * space.dim)), rng)
-        means = np.vstack([chart(centres), clusters.means])
-        weights = np.append(np.full(len(centres), 1 / len(centres)), clusters.weights)
+        roots[: len(modes)] *= np.sqrt(2)
+        weights = np.concatenate([np.full(len(e), 0.4 / len(e)) for e in (modes, spread)])
         centre, noise = self._unknowns.guess()
         guess = Mixture.of(
-            np.hstack([means, np.tile(centre, (len(means), 1))]),
-            np.array([2 * block_diag(each @ each.T, noise) for each in (*roots, *clusters.roots)]),
-            0.4 * weights,  # which leaves a fifth to the whole cube
+            np.hstack([chart(centres), np.tile(centre, (len(centres), 1))]),
+            np.array([block_diag(each @ each.T, 2 * noise) for each in roots]),
+            weights,  # which leave a fifth to the whole cube
         )
 
         def log_density(points: Array) -> Array:
