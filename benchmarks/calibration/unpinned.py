@@ -1,7 +1,7 @@
 """Parameters that the data cannot pin down: plateaus that end in a cliff, and ridges.
 
 The reference is a long population MCMC on the true simulator, with the noise integrated out. The
-last three problems were written before the design was tuned, and first run after it.
+last three problems played no part in tuning.
 
 Boehm's readings are not shipped. Give ``--boehm`` the table of ``Boehm_JProteomeRes2014`` in the
 PEtab benchmark collection, with the columns t, pSTAT5A_rel, pSTAT5B_rel and rSTAT5A_rel.
@@ -62,6 +62,19 @@ def two_films(t, inner, outer, start, ambient):
     return ambient + (start - ambient) * np.exp(-t / (1 / inner + 1 / outer))
 
 
+def nearly_isothermal(t, factor, energy, start):
+    """Return what is left of a reactant as it warms by 0.05 K in each unit of time."""
+    return start * np.exp(-factor * np.exp(-energy / 8.314e-3 / (350 + 0.05 * t)) * t)
+
+
+def undamped(t, size, frequency, damping, offset):
+    return offset + size * np.exp(-damping * t) * np.sin(frequency * t)
+
+
+def inhibited(t, top, affinity, inhibition):
+    return top * t / (affinity * (1 + 2 / inhibition) + t)
+
+
 @dataclass(frozen=True)
 class Case:
     function: object
@@ -108,8 +121,6 @@ TUNING = {
         (4, 0.35, 900, 0.2),
         0.04,
     ),
-}
-HELD_OUT = {
     "unsaturated": Case(
         unsaturated,
         {"top": log(0.1, 1e5), "affinity": log(0.1, 1e5), "blank": (-1, 1)},
@@ -132,6 +143,26 @@ HELD_OUT = {
         {"inner": log(0.01, 100), "outer": log(0.01, 100), "start": (40, 100), "ambient": (0, 40)},
         (0.5, 1.4, 82, 19),
         0.4,
+    ),
+}
+HELD_OUT = {
+    "nearly isothermal": Case(
+        nearly_isothermal,
+        {"factor": log(1e2, 1e12), "energy": (20, 80), "start": (1, 10)},
+        (3e6, 48, 6),
+        0.08,
+    ),
+    "undamped": Case(
+        undamped,
+        {"size": (0.5, 5), "frequency": (0.5, 1.2), "damping": log(1e-8, 1), "offset": (-2, 2)},
+        (2, 0.9, 2e-5, 0.3),
+        0.1,
+    ),
+    "inhibited": Case(
+        inhibited,
+        {"top": (1, 20), "affinity": log(0.01, 100), "inhibition": log(0.01, 1e3)},
+        (9, 1.2, 1.5),
+        0.1,
     ),
 }
 CASES = RIDGES | TUNING | HELD_OUT

@@ -24,6 +24,7 @@ def minimise(
     *,
     radius: float = np.inf,
     allowed: Callable[[Array], Array] | None = None,
+    held: int | None = None,
     iterations: int = 40,
 ) -> Array:
     """Return the least cost that a start leads down to.
@@ -34,11 +35,14 @@ def minimise(
         radius: How far from the start it may go, in widths of the ranges.
         allowed: Says which of ``g x p`` values are valid. If the optimum is not, the answer is the
             best value on the edge of those that are.
+        held: The index of a parameter that stays at its start.
         iterations: The most steps to take.
     """
     space = likelihood.space
     room = (np.array([[0.0], [1.0]]) - start) / space.widths
     low, high = np.where(space.periodic, [[-0.5], [0.5]], room)
+    if held is not None:
+        low[held] = high[held] = 0.0
     x, reach = np.zeros(space.dim), _FIRST_STEP
     first = least = likelihood.cost(start[None])[0]
     for _ in range(iterations):
@@ -72,7 +76,7 @@ def minimise(
 
 def _within_ball(H: Array, g: Array, low: Array, high: Array, radius: float) -> Array:
     """Minimise ``g·x + xᵀHx/2`` in a ball, holding at its bound each coordinate that passes one."""
-    x, free = np.zeros(len(g)), np.ones(len(g), dtype=bool)
+    x, free = np.zeros(len(g)), low < high
     while free.any():
         values, vectors = np.linalg.eigh(H[free][:, free])
         values = values.clip(0) + 1e-14 * values[-1] + 1e-100

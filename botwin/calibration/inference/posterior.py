@@ -23,7 +23,7 @@ from botwin.surrogate.surrogate import Surrogate
 
 _DIAGNOSED = 48  # sweeps
 _ESS = 2000  # enough to place a 5% quantile within a twentieth of a standard deviation
-_LANDMARKS = 24  # of the design's draws, from which the sampler starts
+_LANDMARKS = 24  # of the posterior's outline, from which the sampler starts
 _PREDICTIVE_DRAWS, _PREDICTIVE_ROWS = 500, 1000
 
 
@@ -184,20 +184,25 @@ class Posterior:
         return local_modes(self.surrogate, self.observed, self.fit)
 
     @cached_property
+    def _outline(self) -> Array:
+        """``g x p`` parameters that trace the posterior's shape, tails included."""
+        return self.density.spanning()
+
+    @cached_property
     def _chart(self) -> Chart:
         """The sampler's coordinates of the parameters, apart from the turn."""
         space = self._space
-        draws = space.confine(self.density.draws - self._turn)
+        draws = space.confine(self._outline - self._turn)
         return Chart.fit(draws, space)
 
     @cached_property
     def _sampler(self) -> Sampler:
-        """Start from Laplace approximations: at each mode, and at a spread of the design's draws.
+        """Start from Laplace approximations: at each mode, and along the posterior's outline.
 
-        Those at the draws follow the bends of a posterior, such as the foot of a cliff.
+        The latter follow the bends of a posterior, such as the foot of a cliff.
         """
         space, chart, rng = self._space, self._chart, np.random.default_rng([self._seed, 3])
-        modes, draws = np.array([each.theta for each in self._optima]), self.density.draws
+        modes, draws = np.array([each.theta for each in self._optima]), self._outline
         gaps = space.difference(draws, self.theta)
         spread = draws[farthest_first(gaps / (gaps.std(0) + 1e-300), _LANDMARKS)[0]]
         centres = space.confine(np.vstack([modes, spread]) - self._turn)
