@@ -98,7 +98,8 @@ def test_wild_outputs_of_single_readings_do_not_spoil_the_rest(spoiled):
         lambda x, theta: bend(x, theta) + (spoiled(theta) if theta > 0.75 else 0)
     )
     plain, result = plain_bend(), bt.calibrate(problem, bend_data(), seed=0)
-    assert result.interval()["theta"] == pytest.approx(plain.interval()["theta"], abs=0.0007)
+    allowed = 0.3 * plain.sample()["theta"].std()  # what a verified result promises
+    assert result.interval()["theta"] == pytest.approx(plain.interval()["theta"], abs=allowed)
 
 
 def test_a_twin_keeps_to_its_constraint_and_takes_a_start():

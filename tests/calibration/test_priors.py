@@ -69,7 +69,10 @@ def test_a_torch_prior_is_scipys(ours, theirs):
         bt.calibrate(line(None, RANGES | {"a": bt.Range(-5, 9, prior=e)}), DATA, noise=0.1, seed=0)
         for e in (ours, theirs)
     )
-    assert first.interval()["a"] == pytest.approx(second.interval()["a"], abs=0.06)
+    theta = torch.tensor([[0.6, 2.4], [1.0, 2.0], [1.4, 1.6]]).double()
+    gaps = first.log_posterior(theta) - second.log_posterior(theta)
+    assert gaps.std() < 0.01
+    assert first.interval()["a"] == pytest.approx(second.interval()["a"], abs=0.1)  # 3 SD of draws
 
 
 @pytest.mark.parametrize(

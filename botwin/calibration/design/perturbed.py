@@ -23,6 +23,7 @@ _ITERATIONS = 16  # Gauss-Newton steps
 _LONGEST = 0.15  # of one step, in widths of the ranges
 _CONVERGED = 0.1  # the χ² that a step is expected to gain
 _DOUBT = 4.0  # on the variance of the emulator's error: two of its standard deviations
+_LEAST_TRUST = 0.2  # where the emulator knows nothing, anything would fit: that is the search's job
 _HALVINGS = 8  # of the way back to the mode, for a draw that ends in a poor fit
 
 
@@ -114,7 +115,7 @@ class PerturbedFits:
     def _trust(self, theta: Array) -> Array:
         """Return ``g`` factors, which fall from 1 as the emulator's error passes the mode's."""
         further = (self._held.squared_errors(theta) - self._shared).clip(0)
-        return (1 + _DOUBT * self._inflation * further) ** -0.5
+        return np.maximum((1 + _DOUBT * self._inflation * further) ** -0.5, _LEAST_TRUST)
 
     def _tempered(self, columns: Array, trust: Array) -> Array:
         """Scale the part of ``g x k x c`` residuals that the parameters cannot imitate."""
