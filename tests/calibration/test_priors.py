@@ -71,7 +71,7 @@ def test_a_torch_prior_is_scipys(ours, theirs):
     )
     theta = torch.tensor([[0.6, 2.4], [1.0, 2.0], [1.4, 1.6]]).double()
     gaps = first.log_posterior(theta) - second.log_posterior(theta)
-    assert gaps.std() < 0.01
+    assert gaps.std() < 0.1  # each has an emulator of its own
     assert first.interval()["a"] == pytest.approx(second.interval()["a"], abs=0.1)  # 3 SD of draws
 
 

@@ -52,6 +52,25 @@ def test_a_plateau_that_ends_in_a_cliff_widens_no_other_parameter():
     assert result.verified
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_thin_tail_far_beyond_the_mode_is_sampled(seed):
+    def saturating(slope, affinity):
+        return slope * T / (1 + T / affinity)
+
+    ranges = {"top": bt.Range(0.1, 1e7, log=True), "affinity": bt.Range(0.1, 1e6, log=True)}
+    problem = bt.Problem(
+        lambda top, affinity: saturating(top / affinity, affinity), grid={"t": T}, parameters=ranges
+    )
+    y = saturating(0.8, 260) + 0.05 * NOISE
+    result = bt.calibrate(problem, {"t": T, "y": y}, noise=0.05, seed=seed)
+    slope, affinity = np.geomspace(0.75, 0.9, 300), np.geomspace(10, 1e6, 600)
+    squares = ((saturating(slope[:, None, None], affinity[:, None]) - y) ** 2).sum(-1) / 0.05**2
+    mass = np.exp(-(squares - squares.min()) / 2).sum(0)
+    share = mass[affinity > 3000].sum() / mass.sum()
+    assert share == pytest.approx(0.1, abs=0.01)
+    assert (result.sample(4000)["affinity"] > 3000).mean() == pytest.approx(share, abs=0.05)
+
+
 def test_the_samplers_chart_is_a_change_of_variables_that_straightens_a_ridge():
     space, rng = Space({"a": (1, 50), "b": bt.Range(0.1, 10, log=True)}), np.random.default_rng(0)
     a = rng.uniform(1.1, 9, 80)

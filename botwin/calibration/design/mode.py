@@ -7,6 +7,7 @@ import numpy as np
 
 from botwin.calibration.design import settings
 from botwin.calibration.design.perturbed import PerturbedFits
+from botwin.calibration.design.profiles import beyond_the_draws
 from botwin.calibration.inference.approximation import EmulatorError
 from botwin.calibration.inference.likelihood import Likelihood
 from botwin.calibration.inference.observations.model import ObservationModel
@@ -22,6 +23,7 @@ class Mode:
         allowed: Says which of some values are valid, and of this mode and no other.
         inflation: The factor on the emulator's stated variance that its tests call for.
         seed: Fixes the draws.
+        tails: Whether they also follow the profile likelihoods outwards, which takes longer.
     """
 
     def __init__(
@@ -31,15 +33,22 @@ class Mode:
         allowed: Callable[[Array], Array],
         inflation: float,
         seed: list[int],
+        *,
+        tails: bool,
     ) -> None:
         self.likelihood, self.theta, self.inflation = likelihood, theta, inflation
         self._space, self._allowed, self._seed = likelihood.space, allowed, seed
+        self._tails = tails
 
     @cached_property
     def draws(self) -> Array:
         """``g x p`` valid values that span all that the posterior could be."""
         fits = PerturbedFits(self.likelihood, self.theta, self.inflation)
-        return fits.draws(self._allowed, np.random.default_rng(self._seed))
+        draws = fits.draws(self._allowed, np.random.default_rng(self._seed))
+        if not self._tails:
+            return draws
+        further = beyond_the_draws(self.likelihood, self.theta, draws, self._allowed)
+        return np.vstack([draws, further])
 
     @cached_property
     def error(self) -> EmulatorError:

@@ -86,7 +86,8 @@ class PaperPlanner:
         residuals = residuals_of(surrogate, Whitener(self._noise.observed, fit.discrepancy))
         inflation = Widening.of(surrogate).variance
         likelihood = Likelihood.of(residuals, self._space)
-        mode = Mode(likelihood, fit.theta, domain.allows, inflation, [self.options.seed, 10])
+        seed = [self.options.seed, 10]
+        mode = Mode(likelihood, fit.theta, domain.allows, inflation, seed, tails=True)
         error = mode.standard_errors(surrogate.resolution)
         warnings = [*checks.cross_validation(surrogate)]
         if error > self.options.acceptable:

@@ -49,6 +49,7 @@ class PosteriorTarget:
         self._estimate: Array | None = None  # as it was last given to be checked
         self._variances = np.empty(0)  # of each output's noise
         self._left = self.options.budget
+        self._tails = False  # whether the modes' draws follow them
 
     # Learning from runs.
 
@@ -86,8 +87,11 @@ class PosteriorTarget:
             self._learn_noise()
 
     def reconsider(self) -> None:
-        """Choose the noise model, if that has not been done for these runs."""
+        """Choose the noise model for these runs, and from now on follow the posterior's tails."""
         self._learn_noise(now=True)
+        if not self._tails:
+            self._tails = True
+            self._follow()
 
     def _follow(self) -> None:
         """Make a `Mode` of each optimum. A value belongs to the nearest of them."""
@@ -101,7 +105,7 @@ class PosteriorTarget:
 
         seed = [self.options.seed, 10, len(self.surrogate.runs)]
         self.modes = [
-            Mode(likelihood, theta, partial(allowed, index), inflation, seed)
+            Mode(likelihood, theta, partial(allowed, index), inflation, seed, tails=self._tails)
             for index, (theta, likelihood) in enumerate(peaks)
         ]
         self._screen = self._estimate = None

@@ -17,7 +17,6 @@ from botwin.calibration.inference.misfit import Whitener
 from botwin.calibration.inference.observations.binning import MOST_ROWS, Bins
 from botwin.calibration.inference.observations.model import ObservationModel
 from botwin.calibration.inference.observations.unknowns import Levels, Unknowns
-from botwin.calibration.inference.profiles import beyond_the_draws
 from botwin.calibration.inference.residuals import ReadingResiduals, residuals_of
 from botwin.problem.ranges import Array
 from botwin.sampling.points import matrix_root, normal_sobol
@@ -115,16 +114,6 @@ class Density:
             for point, z in zip(cube[inside], normal[inside], strict=True)
         ]
         return np.logaddexp.reduce(terms) + self._log_prior(theta)
-
-    def spanning(self) -> Array:
-        """Return the `draws`, and points along any tail that reaches beyond them."""
-        likelihood = self.likelihood
-
-        def log_density(theta: Array) -> Array:
-            return self._log_prior(theta) - likelihood.misfit.cost(likelihood.residuals(theta))
-
-        tails = beyond_the_draws(likelihood, log_density, self._fit.theta, self.draws)
-        return np.vstack([self.draws, tails])
 
     def residuals(self, theta: Array) -> Array:
         """Return the ``g x n x m`` readings less their predictions, shrunk as in `likelihood`."""

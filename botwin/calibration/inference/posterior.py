@@ -184,25 +184,20 @@ class Posterior:
         return local_modes(self.surrogate, self.observed, self.fit)
 
     @cached_property
-    def _outline(self) -> Array:
-        """``g x p`` parameters that trace the posterior's shape, tails included."""
-        return self.density.spanning()
-
-    @cached_property
     def _chart(self) -> Chart:
         """The sampler's coordinates of the parameters, apart from the turn."""
         space = self._space
-        draws = space.confine(self._outline - self._turn)
+        draws = space.confine(self.density.draws - self._turn)
         return Chart.fit(draws, space)
 
     @cached_property
     def _sampler(self) -> Sampler:
-        """Start from Laplace approximations: at each mode, and along the posterior's outline.
+        """Start from Laplace approximations: at each mode, and along the density's draws.
 
         The latter follow the bends of a posterior, such as the foot of a cliff.
         """
         space, chart, rng = self._space, self._chart, np.random.default_rng([self._seed, 3])
-        modes, draws = np.array([each.theta for each in self._optima]), self._outline
+        modes, draws = np.array([each.theta for each in self._optima]), self.density.draws
         gaps = space.difference(draws, self.theta)
         spread = draws[farthest_first(gaps / (gaps.std(0) + 1e-300), _LANDMARKS)[0]]
         centres = space.confine(np.vstack([modes, spread]) - self._turn)

@@ -1,8 +1,9 @@
 """The far ends of a posterior, by the profile likelihood (Raue and others, 2009).
 
 One parameter is moved outwards in steps, and the others are fitted again after each. That follows
-a thin ridge or a low plateau to its end. Such a tail may hold a tenth of the posterior, though a
-hundred draws about the mode miss it, and a sampler is slow to find it unaided.
+a thin ridge or a low plateau to its end. Such a tail may hold a fifth of the posterior, though a
+hundred draws about the mode miss it. The emulator would then go untested there, and a sampler is
+slow to find it unaided.
 """
 
 from collections.abc import Callable, Iterator
@@ -18,7 +19,7 @@ _STEPS = 8  # the most in each direction
 
 
 def beyond_the_draws(
-    likelihood: Likelihood, log_density: Callable[[Array], Array], mode: Array, draws: Array
+    likelihood: Likelihood, mode: Array, draws: Array, allowed: Callable[[Array], Array]
 ) -> Array:
     """Return ``k x p`` values that lie outside some draws, and still fit well.
 
@@ -26,19 +27,19 @@ def beyond_the_draws(
 
     Args:
         likelihood: What each step minimises.
-        log_density: That of ``g x p`` values, which says where a profile ends.
         mode: The ``p`` best parameters, in the unit cube.
         draws: ``g x p`` values about it. Each profile starts from the outermost.
+        allowed: Says which of some values a profile may reach.
     """
     space = likelihood.space
-    floor = log_density(mode[None])[0] - _DEPTH
+    ceiling = likelihood.cost(mode[None])[0] + _DEPTH
     found = []
-    for column in np.flatnonzero(~space.periodic):
+    for column in np.flatnonzero(~space.periodic).tolist():
         values = draws[:, column]
         half_span = np.ptp(values) / 2
         for start, step in ((values.argmin(), -half_span), (values.argmax(), half_span)):
             for theta in _profile(likelihood, draws[start], column, step):
-                if not log_density(theta[None])[0] > floor:
+                if not (likelihood.cost(theta[None])[0] < ceiling and allowed(theta[None])[0]):
                     break
                 found.append(theta)
     return np.reshape(found, (-1, space.dim))
