@@ -47,6 +47,19 @@ def network(kind, device):
     )
 
 
+def local(device):
+    model = models.LocalEmulator(Z.to(device), torch.cat([Z, wave(Z)], 1).to(device)).fit()
+    return model.posterior(Z[:2].to(device) / 3).rsample(torch.Size([2]))
+
+
+def in_a_loop(device, **options):
+    result = bt.calibrate(
+        unit_problem(bend), bend_data(), budget=12, device=device, seed=0, **options
+    )
+    theta = Z[:2, :1].to(device)
+    return result.readings_model().posterior(theta).mean[:, 0] + result.log_posterior(theta)
+
+
 def twin(kind, device, **options):
     made = kind(unit_problem(bend), budget=12, seed=0, device=device, **options)
     return [made.update(bend_data(seed=t)).estimate["theta"] for t in range(2)]
@@ -64,6 +77,9 @@ def selection(device, method):
 
 USES = {
     "criteria": criteria,
+    "local": local,
+    "a result in a loop": in_a_loop,
+    "a supplied model": lambda d: in_a_loop(d, model=lambda X, Y: models.Emulator(X, Y).fit()),
     "function draws": lambda d: as_submodel("f", emulator(d), 0).instance(np.random.default_rng(0))(
         [0.1, 0.2]
     ),

@@ -27,8 +27,8 @@ def log_posterior_moments(
 ) -> tuple[Tensor, Tensor]:
     """Return the logs of the mean and the variance of ``p(y | θ) p(θ)``, each of size ``r``.
 
-    The mean is ``N(y; μ, Σ + S) p(θ)``, and is the posterior that botwin samples. ``theta`` is
-    ``r x p``; the other arguments are those of `PosteriorEIVAR`.
+    The mean is ``N(y; μ, Σ + S) p(θ)``. ``theta`` is ``r x p``; the other arguments are those of
+    `PosteriorEIVAR`.
 
     Examples:
         >>> from botwin.models import Emulator

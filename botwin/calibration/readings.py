@@ -89,7 +89,8 @@ class ReadingsModel(Model):
 def log_posterior(posterior: Posterior, values: Any) -> Tensor:
     """Return the log density at ``... x p`` free parameters, in the user's units."""
     space, density = posterior.surrogate.problem.parameters, posterior.density
-    values = torch.as_tensor(values, dtype=torch.float64)
+    device = values.device if isinstance(values, Tensor) else "cpu"
+    values = torch.as_tensor(values, dtype=torch.float64, device=device)
     low, high = values.new_tensor([[space[e].low, space[e].high] for e in space.free]).T
     _check_columns(space, values)
     inside = ((low <= values) & (values <= high)) | values.new_tensor(space.periodic).bool()

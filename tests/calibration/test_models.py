@@ -60,9 +60,11 @@ def test_any_model_is_right_within_its_interval_and_verified_or_warned_of(fit, k
 
 
 @lenient
-def test_a_model_that_cannot_do_it_is_not_verified_and_is_blamed():
+@pytest.mark.parametrize("batch_size", [1, 3])
+def test_a_model_that_cannot_do_it_is_not_verified_and_is_blamed(batch_size):
     ranges = {"inputs": {"x": (0, 1)}, "parameters": {"theta": (0, 3)}}
-    result = bt.calibrate(bt.Problem(bend, **ranges), measured(), model=foreign.plane, seed=0)
+    options = {"model": foreign.plane, "batch_size": batch_size, "seed": 0}
+    result = bt.calibrate(bt.Problem(bend, **ranges), measured(), **options)
     [warning] = [e for e in result.warnings if "stopped helping" in str(e)]
     assert "more flexible model" in str(warning)
     assert "Raise the budget" not in str(warning)

@@ -93,6 +93,49 @@ def test_limits_and_maintenance_in_the_twin_file(folder):
     assert smoothed[20:].mean() == pytest.approx(0.35, abs=0.01)
 
 
+OWN_PARTS = """
+import pathlib
+from botorch.fit import fit_gpytorch_mll
+from botorch.models import SingleTaskGP
+from gpytorch.mlls import ExactMarginalLogLikelihood
+
+def fit(X, Y):
+    pathlib.Path(__file__).with_name("fitted").touch()
+    model = SingleTaskGP(X, Y)
+    return fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model)).model
+
+def sure(fouling):
+    return -((fouling - 0.6) / 0.001) ** 2 / 2
+"""
+
+
+def test_a_model_of_ones_own_in_the_twin_file(folder):
+    (folder / "own.py").write_text(OWN_PARTS)
+    edit(folder / "twin.toml", "[calibration]", '[calibration]\nmodel = "own.py:fits"')
+    assert "'fits'" in botwin("run twin.toml data.csv", folder, 2)["error"]
+    edit(folder / "twin.toml", "own.py:fits", "own.py:fit")
+    whole = (folder / "data.csv").read_text()
+    (folder / "data.csv").write_text(whole[: whole.index("2025-06-12")])
+    botwin("run twin.toml data.csv --seed 0 --batch-size 3", folder)
+    (folder / "fitted").unlink()
+    (folder / "data.csv").write_text(whole)
+    summary = botwin("run twin.toml data.csv", folder)
+    assert (folder / "fitted").exists()
+    assert summary["alarms"] == ["2025-06-21T00:00:00"]
+    assert summary["estimate"]["fouling"] == pytest.approx(0.35, abs=0.02)
+    (folder / "new.csv").write_text("Flow\n2\n")
+    [row] = botwin("predict twin.toml new.csv", folder)["predictions"]
+    assert row["outlet_lower"] < 46.68 < row["outlet_upper"]
+    botwin("report twin.toml", folder)
+
+
+def test_a_joint_prior_in_the_twin_file(folder):
+    (folder / "own.py").write_text(OWN_PARTS)
+    edit(folder / "twin.toml", "[simulator]", '[simulator]\nprior = "own.py:sure"')
+    summary = botwin("calibrate twin.toml data.csv --seed 0", folder)
+    assert summary["estimate"]["fouling"] == pytest.approx(0.6, abs=0.02)
+
+
 SOLVER = """
 import json, math, os, pathlib, sys, time
 here, point = pathlib.Path(__file__).parent, json.load(open(sys.argv[1]))

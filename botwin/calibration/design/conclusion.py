@@ -139,7 +139,7 @@ def _more_runs_would_help(target: PosteriorTarget, error: float) -> bool:
     """Extrapolate the error as a power of the number of runs, if there have been enough to tell."""
     runs, errors = np.array([*target.history.items(), (0, 0)])[:-1].T
     later = (runs >= runs.max(initial=0) / 2) & (errors > 0)
-    if later.sum() < 3 * settings.RECORD:
+    if later.sum() < max(3, 3 * settings.RECORD / target.options.batch_size):
         return True
     power = np.polyfit(np.log(runs[later]), np.log(errors[later]), 1)[0]
     growth = min(settings.AFFORDABLE, limits.RUNS / runs.max())
