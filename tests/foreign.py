@@ -58,6 +58,19 @@ def ensemble(X, Y):
     return RandomFeatures(X, Y)
 
 
+class ModestPolynomial(EnsembleModel):
+    """A close fit in one column, with error bars that are far too wide."""
+
+    def __init__(self, X, Y):
+        super().__init__()
+        self._num_outputs, self.powers = Y.shape[1], torch.arange(6)
+        self.coefficients = torch.linalg.lstsq(X**self.powers, Y).solution
+
+    def forward(self, X):
+        mean = X**self.powers @ self.coefficients
+        return torch.stack([mean - 0.01, mean + 0.01], dim=-3)
+
+
 def plane(X, Y):
     """Return a model that is far too simple, and states no error."""
     weights = torch.linalg.lstsq(torch.nn.functional.pad(X, (0, 1), value=1), Y).solution

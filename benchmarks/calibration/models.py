@@ -77,6 +77,7 @@ def regressor(X, Y):
 
 
 MODELS = {
+    "botwin's own": None,
     "own kernel and mean": own_kernel,
     "ModelListGP": model_list,
     "variational GP": variational,

@@ -23,6 +23,7 @@ from botwin.surrogate.surrogate import AnyEmulator, Surrogate
 _NEIGHBOURS = 8, 40, 320  # runs in a patch: for each parameter and one more; at least; at most
 _APART = 0.05  # of a range, beyond which an earlier patch is of another place
 _SHOWN, _TESTED = 200, 2000  # points of a curve that are cross-validated, and that test a run
+_LEAST_INFLATION = 0.25
 
 
 def _bend_scales(space: Space, centre: Array) -> Array:
@@ -151,7 +152,6 @@ class LocalSurrogate(Surrogate):
 
     engine = "local"
     resolution = 1e-6
-    least_inflation = 0.25  # each trial is a whole curve, so a few say much
 
     def __init__(self, *arguments: Any, **options: Any) -> None:
         super().__init__(*arguments, **options)
@@ -162,6 +162,10 @@ class LocalSurrogate(Surrogate):
     def fewest_trials(self) -> int:
         """As for `Surrogate`. Its error differs with the direction from the anchor."""
         return min(self.problem.parameters.dim + 2, 6)
+
+    def least_inflation(self) -> float:
+        """As for `Surrogate`. Each trial is a whole curve, so a few say much."""
+        return _LEAST_INFLATION
 
     def plain_emulator(self) -> AnyEmulator:
         """Fit a stationary emulator of all the runs, which the patches do without."""

@@ -55,13 +55,11 @@ class Surrogate:
         engine: Whether it emulates the whole range, only the parts around some values, or by the
             user's model.
         resolution: The share of a range under which no number of runs can narrow a parameter.
-        least_inflation: The most that a good record can lower its stated variance to.
         CURE: What to do if more runs do not make it accurate.
     """
 
     engine = "global"
     resolution = 1e-4
-    least_inflation = 1.0
     CURE = (
         "Check the simulator for noise and jumps, narrow the ranges, or hold fixed a parameter "
         "that the data cannot separate from another."
@@ -77,7 +75,7 @@ class Surrogate:
     ) -> None:
         self.fitter = fitter
         if fitter is not None:
-            self.engine, self.least_inflation, self.CURE = "model", _LEAST_INFLATION, _ANOTHER_MODEL
+            self.engine, self.CURE = "model", _ANOTHER_MODEL
         self.problem, self.kernel = problem, check_choice("kernel", kernel, KERNELS)
         self.device = checked_device(device)
         self.runs: list[Run] = []
@@ -156,6 +154,18 @@ class Surrogate:
         recent = self.squared_errors[-_TRACK_RECORD[1] :]
         return max(1.0, float(np.mean(recent))) if len(recent) >= _TRACK_RECORD[0] else np.inf
 
+    def least_inflation(self) -> float:
+        """Return the most that a good record can lower the stated variance to.
+
+        That of a user's model may be far too large. But its record is of earlier fits, which may
+        have been luckier, so the present one is held to what it still misses its latest runs by.
+        """
+        if self.fitter is None:
+            return 1.0
+        latest = np.flatnonzero(~self.failed)[-_TRACK_RECORD[0] :]
+        errors, variances = np.sum([self.errors_of(place) for place in latest], axis=0)
+        return float(np.clip((errors / (variances + 1e-300)).max(), _LEAST_INFLATION, 1.0))
+
     def plain_emulator(self) -> AnyEmulator:
         """Return an emulator of the whole cube, with the outputs on their own scale."""
         return (self if self.band is None else self.with_band(None)).emulator
@@ -202,7 +212,7 @@ class Surrogate:
         return self.emulator.diagnose()
 
     def errors_of(self, place: int) -> list[Array]:
-        """Return the ``m`` squared errors at a run not yet learned from, and their variances."""
+        """Return the ``m`` squared errors at a run and their variances, with no further fit."""
         assert self._emulator is not None
         run = self.runs[place : place + 1]
         parts = self._errors(self._emulator, self._inputs(run), self._targets(run))

@@ -60,6 +60,16 @@ def test_any_model_is_right_within_its_interval_and_verified_or_warned_of(fit, k
 
 
 @lenient
+@pytest.mark.parametrize("slip", [0, 0.02])
+def test_the_good_record_of_earlier_fits_does_not_verify_a_last_one_that_slipped(slip):
+    def modest(X, Y):
+        return foreign.ModestPolynomial(X, Y + slip * (len(X) == 16))
+
+    options = {"model": modest, "budget": 16, "stop_early": False, "seed": 0}
+    assert bt.calibrate(curve(), measured(), **options).verified == (not slip)
+
+
+@lenient
 @pytest.mark.parametrize("batch_size", [1, 3])
 def test_a_model_that_cannot_do_it_is_not_verified_and_is_blamed(batch_size):
     ranges = {"inputs": {"x": (0, 1)}, "parameters": {"theta": (0, 3)}}

@@ -78,7 +78,7 @@ def conclusion_of(target: PosteriorTarget) -> Conclusion:
     verified = checked and error <= target.options.acceptable and not optima.unfinished()
     warnings += checks.at_failures(surrogate.problem.parameters, fit, optima.domain)
 
-    inflation = verification.inflation(surrogate.least_inflation)
+    inflation = verification.inflation(surrogate.least_inflation())
     if verification.variance_ratio is None:
         inflation = float(np.clip(max(surrogate.diagnose().z_rms) ** 2, 1, settings.MOST_INFLATION))
     notes = [_check_note(target, error) if checked else checks.unverified(surrogate)]

@@ -96,7 +96,7 @@ class PosteriorTarget:
     def _follow(self) -> None:
         """Make a `Mode` of each optimum. A value belongs to the nearest of them."""
         optima, space, peaks = self.optima, self._space, self.optima.peaks()
-        inflation = self.verification.inflation(self.surrogate.least_inflation)
+        inflation = self.verification.inflation(self.surrogate.least_inflation())
         centres, domain = np.array([theta for theta, _ in peaks]), optima.domain
 
         def allowed(index: int, theta: Array) -> Array:
