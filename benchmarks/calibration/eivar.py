@@ -84,7 +84,9 @@ def errors(
         [point] = calibration.ask()
         calibration.tell(point, case.problem.simulator(**point))
         if run > initial and (not only_last or run == initial + count):
-            surrogate, fit = calibration._planner.surrogate, calibration._planner.assess().fit
+            planner = calibration._planner
+            planner.catch_up()
+            surrogate, fit = planner.surrogate, planner.target.optima.fit(whole=True)
             log_mean, _ = log_posterior_moments(
                 surrogate.emulator, data[names], data[["y"]], case.noise**2, THETAS[:, None]
             )
