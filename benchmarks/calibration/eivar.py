@@ -34,6 +34,7 @@ def start(case, criterion, initial, count, seed, discrepancy=False, kernel="mate
         budget=initial + count,
         initial=initial,
         criterion=criterion,
+        method="paper",  # which spends no runs on a search or a check
         noise=None if discrepancy else case.noise,
         discrepancy=discrepancy,
         kernel=kernel,
@@ -84,9 +85,7 @@ def errors(
         [point] = calibration.ask()
         calibration.tell(point, case.problem.simulator(**point))
         if run > initial and (not only_last or run == initial + count):
-            planner = calibration._planner
-            planner.catch_up()
-            surrogate, fit = planner.surrogate, planner.target.optima.fit(whole=True)
+            surrogate, fit = calibration._planner.surrogate, calibration._planner.estimate()
             log_mean, _ = log_posterior_moments(
                 surrogate.emulator, data[names], data[["y"]], case.noise**2, THETAS[:, None]
             )
