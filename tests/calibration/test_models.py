@@ -146,7 +146,8 @@ def test_a_twin_follows_a_step_and_reopens_only_with_its_model(kind, tmp_path):
     with pytest.raises(bt.SettingError, match="model of your own"):
         bt.Twin(problem, path=tmp_path)
     read = bt.Twin(problem, path=tmp_path, read_only=True).predict({"x": X})
-    np.testing.assert_allclose(read["y"], twin.predict({"x": X})["y"], atol=0.01)
+    gaps = read["y"] - twin.predict({"x": X})["y"]  # between botwin's own emulator and the model
+    assert np.sqrt(np.mean(gaps**2)) < 0.24 * 0.03  # of the noise, which a twin allows
 
 
 @lenient
