@@ -23,7 +23,7 @@ from botwin.surrogate.surrogate import AnyEmulator, Surrogate
 _NEIGHBOURS = 8, 40, 320  # runs in a patch: for each parameter and one more; at least; at most
 _APART = 0.05  # of a range, beyond which an earlier patch is of another place
 _SHOWN, _TESTED = 200, 2000  # points of a curve that are cross-validated, and that test a run
-_LEAST_INFLATION = 0.25
+_LEAST_INFLATION = 0.25  # the most that a good record can lower the stated variance to
 
 
 def _bend_scales(space: Space, centre: Array) -> Array:

@@ -23,7 +23,7 @@ _ITERATIONS = 16  # Gauss-Newton steps
 _LONGEST = 0.15  # of one step, in widths of the ranges
 _CONVERGED = 0.1  # the χ² that a step is expected to gain
 _DOUBT = 4.0  # on the variance of the emulator's error: two of its standard deviations
-_LEAST_TRUST = 0.2  # where the emulator knows nothing, anything would fit: that is the search's job
+_LEAST_TRUST = 0.2  # a floor on the tempering, or draws would fit wherever there are no runs
 _HALVINGS = 8  # of the way back to the mode, for a draw that ends in a poor fit
 
 
