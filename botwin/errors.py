@@ -121,10 +121,10 @@ def listing(names: Iterable[object]) -> str:
     return ", ".join(map(repr, names))
 
 
-def suggestion(name: str, known: Iterable[object]) -> str:
-    """Return a sentence that offers the nearest known name, or nothing if none is near."""
+def suggestion(name: str, known: Iterable[object], *, cutoff: float = 0.6) -> str:
+    """Return a sentence that offers the nearest known name, or nothing if none is so alike."""
     by_folded = {str(each).casefold(): each for each in known}
-    near = get_close_matches(name.casefold(), by_folded, n=1)
+    near = get_close_matches(name.casefold(), by_folded, n=1, cutoff=cutoff)
     return f" Did you mean {by_folded[near[0]]!r}?" if near else ""
 
 

@@ -239,7 +239,7 @@ class Calibration:
         given = read_observations(problem, table, self._declared)
         check_blanks(problem, self._log.runs)
         self._session.note_labels(table)
-        self._missing, self._rows = given.missing, given.usable()
+        self._missing, self._rows = given.missing_besides(given.unmeasured), given.usable()
         job = self._log.job("calibration", self._rows.X, self._rows.Y)
         self._check_model(job)
         auto = self._options.criterion.name == "auto" and not self._published

@@ -12,7 +12,7 @@ from botwin.calibration.inference.observations.model import ObservationModel
 from botwin.calibration.inference.posterior import Posterior
 from botwin.data.observations import Observations, input_columns
 from botwin.data.tables import beside
-from botwin.errors import DataError, listing
+from botwin.errors import DataError, SettingError, listing
 from botwin.problem.problem import Problem
 from botwin.problem.ranges import Array
 from botwin.surrogate.compression import expand
@@ -32,27 +32,47 @@ def model_of(problem: Problem, observed: Observations, *, auto: bool) -> Observa
         "Average or thin them, or follow them with a twin.",
     )
     outputs, seen = np.array(problem.outputs), ~np.isnan(observed.Y)
-    if empty := outputs[~seen.any(0)].tolist():
-        raise DataError(f"The data has no reading of {listing(empty)} with all its inputs.")
+    measured = seen.any(0)
+    if not measured.any():
+        raise DataError(
+            f"The data has no reading of {listing(problem.outputs)} with all its inputs."
+        )
     model = ObservationModel(
         observed.X,
         observed.Y,
         side=observed.side if observed.side.any() else 0.0,
         times=_times(problem, observed),
     )
-    if observed.sd is not None:
-        uniform = (observed.sd == observed.sd[0]).all()
-        return replace(model, shape=observed.sd[0] if uniform else observed.sd, known=True)
-    if blind := outputs[~(seen & (observed.side == 0)).any(0)].tolist():
+    if (sd := _stated(problem, observed)) is not None:
+        uniform = (sd == sd[0]).all()
+        return replace(model, shape=sd[0] if uniform else sd, known=True)
+    if blind := outputs[measured & ~(seen & (observed.side == 0)).any(0)].tolist():
         raise DataError(
             f"Every reading of {listing(blind)} is beyond a limit, so its noise cannot be learned. "
             "Give it with the setting noise."
         )
     if auto:
         unknown = model.unable_to_show_noise(problem.parameters.dim)
-        size = np.nanmax(abs(observed.Y), axis=0)
+        size = np.nan_to_num(abs(observed.Y)).max(0)
         model = replace(model, least_noise=ASSUMED_NOISE * size * unknown)
     return model
+
+
+def _stated(problem: Problem, observed: Observations) -> Array | None:
+    """Return the ``n x m`` stated deviations, or None if no output with readings has any."""
+    if observed.sd is None:
+        return None
+    measured = ~observed.unmeasured
+    unstated = measured & np.isnan(observed.sd).all(0)
+    if np.array_equal(unstated, measured):
+        return None
+    if unstated.any():
+        names = listing(np.array(problem.outputs)[unstated].tolist())
+        raise SettingError(
+            f"noise leaves out {names}. Give one for each of the outputs that have readings, or "
+            "for none of those."
+        )
+    return np.where(measured, observed.sd, 1.0)
 
 
 def _times(problem: Problem, observed: Observations) -> Array | None:

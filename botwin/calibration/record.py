@@ -93,6 +93,12 @@ def conclude(
                     "measurements."
                 )
             )
+    virtual = [
+        name for name, unread in zip(problem.outputs, rows.unmeasured, strict=True) if unread
+    ]
+    of_sensors = {k: v for k, v in declared.noise.items() if not isinstance(v, str)}
+    by_output = dict(zip(problem.outputs, noise.tolist(), strict=True))
+    by_output |= {name: of_sensors.get(name, np.nan) for name in virtual}
     return {
         "version": problem.version,
         "forcing": problem.forcing and pack("forcing", problem.forcing),
@@ -100,13 +106,14 @@ def conclude(
         "seed": seed,
         "estimate": problem.parameters.point(fit.theta),
         "least_squares": _least_squares(surrogate, conclusion),
-        "noise": dict(zip(problem.outputs, noise.tolist(), strict=True)),
+        "noise": by_output,
         "converged": bool(conclusion.converged),
         "verified": bool(conclusion.verified),
         "widening": pack("widening", conclusion.widening),
         "notes": [*describe(problem, observed), *conclusion.notes],
         "rows": saved_rows(rows, np.column_stack([each.outliers for each in findings])),
         "noise_columns": {k: v for k, v in declared.noise.items() if isinstance(v, str)},
+        "limits": declared.settings()["detection_limits"],
         "engine": surrogate.engine,
         "missing": missing,
         "warnings": [[type(each).__name__, str(each)] for each in found],
@@ -171,10 +178,17 @@ def restore_result(
         verified=saved["verified"],
         _notes=tuple(saved["notes"]),
         _rows=saved["rows"],
-        _declared=Declared(
-            {name: saved["noise_columns"].get(name, np.nan) for name in problem.outputs}
-        ),
+        _declared=_declared(problem, saved, observed),
     )
+
+
+def _declared(problem: Problem, saved: Mapping[str, Any], observed: ObservationModel) -> Declared:
+    """Return what is known of new readings: their limits, and the noise that is not the fit's."""
+    noise = dict.fromkeys(problem.outputs, np.nan) | saved["noise_columns"]
+    for name, measured in zip(problem.outputs, observed.measured.seen.any(0), strict=True):
+        if not measured and name not in saved["noise_columns"]:
+            noise[name] = saved["noise"][name]
+    return replace(Declared.of(problem, None, None, saved["limits"]), noise=noise)
 
 
 @restoring()

@@ -20,7 +20,7 @@ from botwin.data.labels import Labels
 from botwin.data.observations import predict_rows, problem_table, read_inputs
 from botwin.data.tables import Table, beside
 from botwin.display import Readable, Summary
-from botwin.errors import BotwinWarning, DataError, SettingError
+from botwin.errors import BotwinWarning, DataError, SettingError, listing
 from botwin.models import EmulatorDiagnostics
 from botwin.problem.problem import Problem
 from botwin.problem.settings import check_count, check_probability
@@ -37,7 +37,7 @@ class CalibrationResult(Readable):
     Attributes:
         estimate: The parameters that fit best, the fixed ones included.
         noise: The standard deviation of each output's noise: as given, or from the residuals.
-            Where it varies, this is its root mean square.
+            Where it varies, this is its root mean square. It is NaN for an output that has neither.
         converged: Whether more runs could no longer change the estimate.
         missing: How many readings were left out for gaps in the data.
         runs: The simulator runs, with ``error`` giving the reason where one failed.
@@ -196,7 +196,14 @@ class CalibrationResult(Readable):
                 f"Read its {'warning' if count == 1 else f'{count} warnings'} before you use it."
             )
         space = self.problem.parameters
-        notes = [*display.held(self.estimate, space.free), f"Noise: {display.values(self.noise)}."]
+        measured = self._posterior.observed.measured.seen.any(0)
+        virtual = np.array(self.problem.outputs)[~measured].tolist()
+        noise = {name: each for name, each in self.noise.items() if name not in virtual}
+        notes = [*display.held(self.estimate, space.free), f"Noise: {display.values(noise)}."]
+        if virtual:
+            notes.append(
+                f"With no readings, and so known only from the simulator: {listing(virtual)}."
+            )
         notes += [f"Missing readings that were left out: {self.missing}."] * bool(self.missing)
         if len(modes := self._posterior.weighed_modes) > 1:
             listed = "; ".join(

@@ -124,11 +124,15 @@ def check_data(project: Project, table: pd.DataFrame, data: Path, output: Output
     given = read_observations(problem, table, project.declared)
     if not len(given.usable()):
         raise DataError(f"{data} has no reading with all its inputs.")
-    summary: dict[str, Any] = {"rows": len(table), "missing": given.missing, "columns": {}}
-    output.say(f"{data} has {len(table)} rows, with {given.missing} missing readings.")
+    missing = given.missing_besides(given.unmeasured)
+    summary: dict[str, Any] = {"rows": len(table), "missing": missing, "columns": {}}
+    output.say(f"{data} has {len(table)} rows, with {missing} missing readings.")
     summary["lines"], units = _account(table, output), table.attrs["units"]
     for name in (*problem.conditions, *problem.outputs):
         summary["columns"][name] = facts = table[name].agg(["min", "mean", "max"]).to_dict()
+        if table[name].isna().all():
+            output.say(f"  {name}: no readings")
+            continue
         output.say(
             f"  {name}: from {facts['min']:.6g} to {facts['max']:.6g}, mean {facts['mean']:.6g}"
             + f" {units.get(name, '')}".rstrip()

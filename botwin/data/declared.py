@@ -22,9 +22,10 @@ class Declared:
     """The checked settings ``noise``, ``no_data`` and ``detection_limits``, by column.
 
     Attributes:
-        noise: For every output or none, a standard deviation or the name of a column of them.
+        noise: For each output that has one, a standard deviation or the name of a column of them.
         no_data: The numbers and words that stand for a gap.
         limits: The least and the greatest value that an instrument can report.
+        by_name: Whether ``noise`` named its outputs, whose columns may then be absent.
     """
 
     SETTINGS: ClassVar = ("noise", "no_data", "detection_limits")
@@ -32,6 +33,7 @@ class Declared:
     noise: dict[str, float | str] = field(default_factory=dict)
     no_data: dict[str, list[float | str]] = field(default_factory=dict)
     limits: dict[str, tuple[float, float]] = field(default_factory=dict)
+    by_name: bool = False
 
     @classmethod
     def of(cls, problem: Problem, noise: Any, no_data: Any, detection_limits: Any) -> Self:
@@ -41,13 +43,15 @@ class Declared:
             known.noise,
             _codes(problem, no_data, known.columns),
             _limits(problem, detection_limits),
+            by_name=isinstance(noise, Mapping),
         )
 
     def settings(self) -> dict[str, Any]:
         """Return plain values from which `of` makes it again."""
         limits = {k: [None if np.isinf(e) else e for e in v] for k, v in self.limits.items()}
+        noise = self.noise if self.by_name else next(iter(self.noise.values()), None)
         return dict(
-            zip(self.SETTINGS, (e or None for e in (self.noise, self.no_data, limits)), strict=True)
+            zip(self.SETTINGS, (e or None for e in (noise, self.no_data, limits)), strict=True)
         )
 
     @property
@@ -60,14 +64,19 @@ def _noise(problem: Problem, noise: Any) -> dict[str, float | str]:
     if noise is None:
         return {}
     by_name = noise if isinstance(noise, Mapping) else dict.fromkeys(problem.outputs, noise)
+    named = [name for name in problem.outputs if name in by_name]
+    if len(named) < len(problem.outputs):
+        _check_names("noise", by_name, list(problem.outputs))
     try:
-        values = {name: _deviation(by_name[name]) for name in problem.outputs}
-    except (KeyError, TypeError, ValueError):
+        values = {name: _deviation(by_name[name]) for name in named}
+    except (TypeError, ValueError):
+        values = {}
+    if not values:
         raise SettingError(
             "noise must be a positive standard deviation or the name of a column that has one for "
             f"each reading, or one of those for each of {listing(problem.outputs)} by name, not "
             f"{noise!r:.80}."
-        ) from None
+        )
     if taken := [each for each in values.values() if each in (*problem.inputs, *problem.outputs)]:
         raise SettingError(
             f"noise names {listing(taken[:1])}, which is an input or an output. Give the standard "

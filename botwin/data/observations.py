@@ -13,13 +13,14 @@ from botwin.data.declared import Declared
 from botwin.data.headings import bare, fold, locate
 from botwin.data.tables import Table, read_table, side_column
 from botwin.data.unusable import Reasons, blamed, salvaged
-from botwin.errors import DataWarning, listing, warn
+from botwin.errors import DataError, DataWarning, listing, suggestion, warn
 from botwin.problem.grid import ABSENT
 from botwin.problem.problem import Problem
 from botwin.problem.ranges import Array, Range, Space
 
 # Slack at a bound, relative to its size: a value that went through float32 is not outside.
 _ROUNDING = 2e-7
+_MISSPELT = 0.85  # the likeness of two headings that differ by a letter or so
 
 
 @dataclass(frozen=True)
@@ -43,9 +44,18 @@ class Observations:
     places: Array
 
     @property
+    def unmeasured(self) -> Array:
+        """The mask of the ``m`` outputs that have no reading."""
+        return np.isnan(self.Y).all(0)
+
+    @property
     def missing(self) -> int:
         """How many readings are of no use, for a gap in them or in their row's inputs."""
         return int(np.isnan(self.Y).sum())
+
+    def missing_besides(self, virtual: Array) -> int:
+        """Count those, apart from a mask of outputs that are not meant to have readings."""
+        return int(np.isnan(self.Y[:, ~virtual]).sum())
 
     def usable(self) -> Self:
         """Return the rows that have a reading."""
@@ -87,11 +97,13 @@ def problem_table(
 
     With ``declared``, its columns of standard deviations are read too, and so are limits. Those
     columns may be absent from a table that has no outputs. If it is read ``partly``, so may the
-    outputs. ``growing`` and ``unusable`` are as for `read_table`.
+    outputs. An output that ``declared`` names may be absent too, if some other is not: it is a
+    virtual sensor, and gets an empty column. ``growing`` and ``unusable`` are as for `read_table`.
     """
     optional = [name for name, each in problem.inputs.items() if each.fixed]
     if partly:
         optional += problem.outputs
+    virtual = _may_be_absent(problem, declared) if outputs and not partly else []
     deviations = declared.columns if declared else []
     names = [*problem.recorded, *problem.inputs, *(problem.outputs if outputs else ()), *deviations]
     text = [time] if time is not None and time not in names else []
@@ -101,7 +113,7 @@ def problem_table(
     table = read_table(
         data,
         names + text,
-        optional=optional + deviations * (not outputs),
+        optional=optional + virtual + deviations * (not outputs),
         text=text + dated(problem) + labels,
         times=text + dated(problem) + labels[-1:],
         limited=problem.outputs if declared else (),
@@ -111,7 +123,30 @@ def problem_table(
     )
     if partly or not outputs:
         _warn_of_parameters(problem, table.attrs["unused"])
+    if absent := [name for name in virtual if name not in table]:
+        _check_absent(problem, table, absent)
+        table = table.assign(**dict.fromkeys(absent, np.nan))
     return salvaged(table, partial(without_dates, problem), unusable)
+
+
+def _may_be_absent(problem: Problem, declared: Declared | None) -> list[str]:
+    """Return the outputs that have been given a noise by name."""
+    if declared is None or not declared.by_name or len(problem.outputs) == 1:
+        return []
+    return [name for name, each in declared.noise.items() if not isinstance(each, str)]
+
+
+def _check_absent(problem: Problem, table: pd.DataFrame, absent: Sequence[str]) -> None:
+    """Refuse a table that has no output at all, and warn of a heading that looks misspelt."""
+    unused = table.attrs["unused"]
+    if len(absent) == len(problem.outputs):
+        raise DataError(
+            f"The data has no column {absent[0]!r}, nor one for any other output. Its columns are "
+            f"{listing([*table.columns, *unused]) or 'none'}.{suggestion(absent[0], unused)}"
+        )
+    for name in absent:
+        if near := suggestion(name, unused, cutoff=_MISSPELT):
+            warn(DataWarning(f"The data has no column {name!r}, so it has no readings.{near}"))
 
 
 def _warn_of_parameters(problem: Problem, unused: Sequence[str]) -> None:
@@ -163,9 +198,9 @@ def read_observations(
     sd = None
     if declared.noise:
         sd = stated_noise(problem, table, declared)
-        for j, column in enumerate(declared.noise.values()):
+        for output, column in declared.noise.items():
+            j = problem.outputs.index(output)
             if (bad := ~np.isnan(Y[:, j]) & (side[:, j] == 0) & np.isnan(sd[:, j])).any():
-                output = problem.outputs[j]
                 error = blamed(
                     table,
                     str(column),
@@ -184,8 +219,10 @@ def read_observations(
 def stated_noise(problem: Problem, table: pd.DataFrame, declared: Declared) -> Array:
     """Return a table's ``n x m`` standard deviations, with NaN where there is no valid one."""
     sd = np.full((len(table), len(problem.outputs)), np.nan)
-    for j, each in enumerate(declared.noise.values()):
-        sd[:, j] = table.get(each, np.nan) if isinstance(each, str) else each
+    for name, each in declared.noise.items():
+        sd[:, problem.outputs.index(name)] = (
+            table.get(each, np.nan) if isinstance(each, str) else each
+        )
     return np.where(sd > 0, sd, np.nan)
 
 

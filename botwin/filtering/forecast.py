@@ -12,7 +12,11 @@ from botwin.problem.ranges import Array
 
 
 def forecast(
-    model: StateSpace, prior: Mixture, batch: Batch, forward: Callable[[Array], Prediction]
+    model: StateSpace,
+    prior: Mixture,
+    batch: Batch,
+    forward: Callable[[Array], Prediction],
+    virtual: Array | bool = False,
 ) -> tuple[Array, Array]:
     """Return the ``n x m`` means and standard deviations of a batch's readings.
 
@@ -21,6 +25,8 @@ def forecast(
         prior: The belief, predicted to the batch.
         batch: Its rows. If it has a projection, the discrepancy only adds to the deviations.
         forward: Gives the forward model's prediction of them at ``h x p`` parameters.
+        virtual: The mask of the outputs that have never been read. Nothing is known of their
+            errors, so they have none, apart from any stated noise.
     """
     layout, known, outputs = model.layout, model.variances, np.arange(len(model.spread))
     state = prior.means.copy()
@@ -35,7 +41,11 @@ def forecast(
     errors[..., outputs, layout.serial] = fading * batch.size
     level = state[:, layout.level] + state[:, layout.level_effect]
     noise = (known.noise * np.exp(level))[:, None] * model.noise_shape(batch)
-    variance = prediction.variance + noise**2 * (1 - known.correlated * fading**2)
+    noise = np.where(virtual, batch.size * model.stated, noise)
+    errors[..., np.flatnonzero(virtual), :] = 0.0
+    variance = prediction.variance + noise**2 * (
+        1 - known.correlated * fading**2 * np.logical_not(virtual)
+    )
 
     terms = errors * state[:, None, None]
     if batch.projection is not None:

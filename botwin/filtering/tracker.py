@@ -228,12 +228,12 @@ class Tracker:
         """Return those of the noise and the discrepancy together."""
         return np.sqrt(self.noise(batch) ** 2 + self.model.variances.discrepancy)
 
-    def forecast(self, batch: Batch) -> tuple[Array, Array]:
+    def forecast(self, batch: Batch, virtual: Array | bool = False) -> tuple[Array, Array]:
         """Return the ``n x m`` means and deviations of a linearised batch that is yet to come."""
         projection = self.window[-1].projection
         batch = replace(batch, projection=projection, previous=projection)
         prior = predicted(self.model, self.current, batch)
-        return forecast(self.model, prior, batch, partial(self.forward.predict, batch))
+        return forecast(self.model, prior, batch, partial(self.forward.predict, batch), virtual)
 
     def posterior(self, valid: Array, added: Array | float = 0.0) -> MixturePosterior:
         """Return what is known of the parameters now.

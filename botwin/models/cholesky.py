@@ -71,6 +71,8 @@ def pivoted_cholesky(
     Returns:
         The ``d x k`` factor, and the ``k`` rows at which it is exact and lower triangular.
     """
+    if not len(diagonal):
+        return diagonal.new_empty(0, 0), diagonal.new_empty(0, dtype=torch.long)
     matrix = _ByRows(diagonal, row=row)
     F, order = matrix.pivoted_cholesky(most, tolerance * len(diagonal), return_pivots=True)
     return F, order[: F.shape[1]]

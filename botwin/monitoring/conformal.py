@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from scipy.special import ndtri
 
 from botwin.errors import SettingError
 from botwin.monitoring.arrays import as_floats
@@ -128,6 +129,11 @@ class ConformalIntervals:
 def _present(scores: Any) -> Array:
     values = abs(as_floats("scores", scores).ravel())
     return values[~np.isnan(values)]
+
+
+def normal_radius(intervals: ConformalIntervals) -> float:
+    """Return the radius that has their coverage if errors are normal, for want of any scores."""
+    return float(ndtri(1 - intervals._alpha.alpha / 2))
 
 
 def intervals_record(intervals: ConformalIntervals) -> Record:

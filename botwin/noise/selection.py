@@ -61,6 +61,14 @@ def as_given(regression: Regression, plain: Noise) -> Finding:
     return Finding(Fit.of(regression, plain), np.zeros_like(plain.used))
 
 
+def unmeasured(plain: Noise, parameters: int) -> Finding:
+    """Return the finding for an output that has no readings, under so many parameters."""
+    rows = len(plain.used)
+    regression = Regression(np.zeros(rows), np.zeros((rows, parameters)), 0.0)
+    fit = Fit(regression, plain, np.zeros(parameters), np.eye(parameters), 0.0)
+    return Finding(fit, np.zeros_like(plain.used), legible=False)
+
+
 def select(regression: Regression, plain: Noise, setting: Setting) -> Finding:
     """Add to a plain model each feature that clears its bar, and test any stated size.
 

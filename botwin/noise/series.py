@@ -55,6 +55,8 @@ def axes(X: Array, times: Array | None, seen: Array) -> Iterator[Axis]:
     Where its steps are uneven so is its rank, since a logger's noise may follow either.
     """
     rows, whole = np.flatnonzero(seen), np.zeros(len(X), dtype=int)
+    if not len(rows):
+        return
     varying = np.flatnonzero(np.ptp(X[rows], axis=0)).tolist()
     for i in varying:
         series = whole.copy()

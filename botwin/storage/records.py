@@ -33,7 +33,8 @@ class Database(Protocol):
 
 _LAYOUTS = {
     "calibration": """version runs seed estimate noise converged verified widening notes rows
-        least_squares noise_columns engine missing warnings emulator measurements fit forcing""",
+        least_squares noise_columns limits engine missing warnings emulator measurements fit
+        forcing""",
     "twin": "settings version steps numbers runs engine emulator procedure",
     "given": "side sd times instant maintenance version runs",
     # Feeding a twin from a file.

@@ -324,7 +324,7 @@ class BaseTwin(Readable):
             onset=None if onset is None else numbered(onset),
             unexplained=procedure.unexplained,
             runs=log.spent(job) if any_run else outcome.unlogged,
-            missing=given.missing,
+            missing=given.missing_besides(procedure.virtual),
             forecast=forecast,
             warnings=tuple(outcome.warnings),
             _uncertainty=(self.problem.parameters, procedure.uncertainty),

@@ -121,6 +121,12 @@ class DefaultProcedure(Procedure):
         """The rows that a dynamic twin keeps."""
         return self._forward.trajectories.forcing if isinstance(self._forward, Traced) else None
 
+    @property
+    def virtual(self) -> Array:
+        """As for `Procedure`."""
+        loop = self._loop
+        return super().virtual if loop is None else loop.forecaster.virtual(loop.tracker)
+
     def recall(self, forcing: Forcing) -> None:
         """Take up all the rows so far."""
         assert isinstance(self._forward, Traced)
@@ -232,7 +238,7 @@ class DefaultProcedure(Procedure):
             self._waiting = batches
             return Outcome()
         stated = np.isfinite(np.nan * given.Y if given.sd is None else given.sd).any(axis=0)
-        fit, spread = forward.calibrate(batches, None, stated=bool(stated.all()))
+        fit, spread = forward.calibrate(batches, None, stated=bool(stated[seen.any(0)].all()))
 
         model = replace(self._model(batches, spread), stated=np.asarray(stated))
         tracker = Tracker(model, forward, with_discrepancy=self._context.options.discrepancy)

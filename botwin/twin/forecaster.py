@@ -14,6 +14,7 @@ from botwin.filtering.stacking import Stack
 from botwin.filtering.tracker import Tracker
 from botwin.filtering.window import usual_span
 from botwin.monitoring import ConformalIntervals
+from botwin.monitoring.conformal import normal_radius
 from botwin.problem.ranges import Array
 from botwin.sampling.points import evenly
 from botwin.storage.records import Record, pack, unpack
@@ -71,6 +72,13 @@ class Forecaster:
         counts = np.where(self.totals[0] > 0, self.totals[0], np.nan)
         return np.sqrt([self.totals[1] / counts, self.totals[2:].min(0) / counts])
 
+    def virtual(self, tracker: Tracker) -> Array:
+        """Return the mask of the ``m`` outputs that have never been read."""
+        never = self.totals[0] == 0
+        for batch in tracker.window if never.any() else ():
+            never &= ~batch.seen.any(0)
+        return never
+
     def begin(self, tracker: Tracker, theta: Array) -> None:
         """Start from the first fit, whose errors understate those of its forecasts."""
         self.plain.add(tracker, theta)
@@ -83,15 +91,19 @@ class Forecaster:
     def forecast(self, tracker: Tracker, batch: Batch) -> tuple[Array, Array, Array]:
         """Return the ``n x m`` means and bounds of a linearised batch that is yet to come."""
         filtered, spread = np.empty((2, *batch.Y.shape))
-        horizons = _horizons(tracker, batch)
+        horizons, virtual = _horizons(tracker, batch), self.virtual(tracker)
         for ticks in np.unique(horizons):
             rows = horizons == ticks
             part = replace(batch.part(rows), elapsed=ticks * tracker.model.tick)
-            filtered[rows], spread[rows] = tracker.forecast(part)
+            filtered[rows], spread[rows] = tracker.forecast(part, virtual)
         forecasts = np.concatenate([filtered[None], self.plain.forecasts(tracker, batch)])
         self._last = forecasts, spread, batch.size
         mean = self.stack.combined(forecasts, batch.size)
-        reach = spread * [each.radius for each in self.intervals]
+        radii = [
+            normal_radius(each) if unscored else each.radius
+            for each, unscored in zip(self.intervals, virtual, strict=True)
+        ]
+        reach = spread * radii
         return mean, mean - reach, mean + reach
 
     def errors_in(self, Y: Array) -> Array:

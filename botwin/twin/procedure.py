@@ -146,6 +146,11 @@ class Procedure(ABC):
         """The latest rows of a problem with a time, once there are some."""
         return None
 
+    @property
+    def virtual(self) -> Array:
+        """The mask of the ``m`` outputs that have never been read, once others have."""
+        return np.zeros(len(self.surrogate.problem.outputs), dtype=bool)
+
     def recall(self, forcing: Forcing) -> None:
         """Take up all the rows so far, for a simulator that has seen none of them."""
         raise NotImplementedError

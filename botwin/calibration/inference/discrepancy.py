@@ -96,5 +96,6 @@ def _hyperparameters(
     for j, rows in enumerate(observed.seen.T):
         arrays = (observed.X[rows], residuals[rows, j], noise[rows, j], jacobian[rows, j])
         tensors = map(surrogate.tensor, arrays)
-        fits.append(blank.fit(*tensors, known=observed.known) if rows.any() else (blank, 1.0))
+        unseen = replace(blank, variance=0.0), 1.0  # no reading could show one
+        fits.append(blank.fit(*tensors, known=observed.known) if rows.any() else unseen)
     return fits

@@ -67,7 +67,8 @@ def check_residuals(
 def describe(problem: Problem, observed: ObservationModel) -> list[str]:
     """Say which noise model was used, in a sentence for each kind."""
     kinds: dict[str, list[str]] = {}
-    for j, name in enumerate(problem.outputs):
+    for j in np.flatnonzero(observed.measured.seen.any(0)):
+        name = problem.outputs[j]
         words = observed.noises and _features(problem, observed.noises[j])
         kinds.setdefault(words or "is independent and Gaussian", []).append(name)
     notes = [f"As modelled, the noise of {listing(v)} {k}." for k, v in kinds.items()]

@@ -11,7 +11,7 @@ from botwin.calibration.inference.estimate import Estimate, linearised
 from botwin.calibration.inference.observations.model import LEAST_NOISE, ObservationModel
 from botwin.noise.fitting import Regression
 from botwin.noise.model import Noise
-from botwin.noise.selection import Finding, Setting, as_given, select
+from botwin.noise.selection import Finding, Setting, as_given, select, unmeasured
 from botwin.noise.series import Axis, axes
 from botwin.problem.ranges import Array
 from botwin.sampling.points import matrix_root
@@ -145,6 +145,9 @@ class NoiseLearner:
             others = np.arange(len(pulls)) != j
             precision = prior + information[others].sum(0)
             plain = Noise(seen, sides[:, j], sizes[:, j])
+            if not seen.any():
+                findings.append(unmeasured(plain, space.dim))
+                continue
             plain = plain if given.known else plain.having(level=0.0)
             y = given.Y[seen, j]
             spread = float(np.median(abs(y - np.median(y)))) or slices.spread[j]

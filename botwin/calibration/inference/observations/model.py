@@ -92,6 +92,8 @@ class ObservationModel:
         variance = (scale**2 * self.seen).sum(0) / self.seen.sum(0).clip(1)
         for j, noise in enumerate(self.noises):
             rows = noise.rows[: noise.measured]
+            if not len(noise.rows):
+                continue
             if "level" not in noise.values:
                 variance[j] = np.mean(noise.size[noise.rows] ** 2)
             elif "tail" in noise.values:
@@ -103,7 +105,7 @@ class ObservationModel:
         verdicts = []
         for y, seen in zip(self.Y.T, self.seen.T, strict=True):
             rows = np.unique(np.column_stack([self.X, y])[seen], axis=0)
-            few = len(rows) <= parameters
+            few = 0 < len(rows) <= parameters
             verdicts.append(few and len({*map(tuple, rows[:, :-1])}) == len(rows))
         return np.array(verdicts)
 
@@ -125,12 +127,13 @@ class ObservationModel:
         """Estimate the ``m`` levels from the ``n x m`` residuals of so many ``fitted`` parameters.
 
         The ``m`` sizes of the outputs' ``spread`` over the runs set the least that they can be.
+        An output with no readings gets its spread, so that it has no say in the design.
         """
         count = self.seen.sum(0)
+        unread = spread / np.broadcast_to(self.shape, self.Y.shape).max(0)
         if self.known:
-            return np.ones(len(count))
+            return np.where(count > 0, 1.0, unread)
         squares = (self.whiten(residuals / self.shape) ** 2).sum(0)
         freedom = np.maximum(count - fitted * count / count.sum(), 0.5)
-        floor = LEAST_NOISE * spread / np.broadcast_to(self.shape, self.Y.shape).max(0)
-        level = np.sqrt(squares / freedom) + floor
-        return np.where(count > 0, np.maximum(level, self.least_noise), floor / LEAST_NOISE)
+        level = np.sqrt(squares / freedom) + LEAST_NOISE * unread
+        return np.where(count > 0, np.maximum(level, self.least_noise), unread)

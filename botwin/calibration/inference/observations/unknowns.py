@@ -67,15 +67,17 @@ class Levels:
             cube: ``g x dim`` draws, in random order.
             X: ``n x q`` inputs.
             mean: The ``n x m`` predictions there.
-            stated: The ``n x m`` standard deviations that came with them, or NaN.
+            stated: The ``n x m`` standard deviations that came with them, or NaN. An output
+                that has had no readings has no other noise.
         """
         observed, fit = self._observed, self._fit
+        unread, of_sensor = ~observed.measured.seen.any(0), np.nan_to_num(stated) ** 2
         if not observed.noises:
             scale = np.where(np.isnan(stated), observed.typical(fit.residuals, fit.scale), stated)
-            return self.factors(cube)[:, None] * scale**2
+            return np.where(unread, of_sensor, self.factors(cube)[:, None] * scale**2)
         columns, shares = [], (np.arange(len(cube))[:, None] + 0.5) / len(cube)
         for j, (noise, values) in enumerate(zip(observed.noises, self._values(cube), strict=True)):
-            usual = np.sqrt(np.mean(noise.size[noise.rows] ** 2))
+            usual = np.nan if unread[j] else np.sqrt(np.mean(noise.size[noise.rows] ** 2))
             scale = noise.level(values) * np.where(np.isnan(stated[:, j]), usual, stated[:, j])
             if noise.growth is not None:
                 scale = scale * np.exp(noise.log_growth(values, noise.growth.at(X, mean[:, j])))
@@ -83,7 +85,7 @@ class Levels:
                 scale = scale * _reach(noise, fit.residuals[:, j])
                 scale = scale / np.sqrt(tail * chdtri(1 / tail, shares))
             columns.append(np.broadcast_to(scale**2, (len(cube), len(X))))
-        return np.stack(columns, axis=-1) * self._refitted(cube)
+        return np.where(unread, of_sensor, np.stack(columns, axis=-1) * self._refitted(cube))
 
     def _values(self, cube: Array) -> list[Values]:
         return [each.sets(len(cube)) for each in self._observed.noises]
