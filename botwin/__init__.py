@@ -9,6 +9,15 @@ from typing import TYPE_CHECKING, Any
 from botwin.version import __version__ as __version__
 
 if TYPE_CHECKING:
+    from botwin.analysis import (
+        Decision,
+        Quantity,
+        Sensitivity,
+        decide,
+        next_measurements,
+        quantity,
+        sensitivity,
+    )
     from botwin.attribution import Bootstrap, ByState, Conjugate, Study
     from botwin.attribution.attribute import attribute
     from botwin.calibration import (
@@ -33,6 +42,7 @@ if TYPE_CHECKING:
         FailedRunWarning,
         ForcingWarning,
         IdentifiabilityWarning,
+        InfeasibleWarning,
         MisfitWarning,
         MissingExtraError,
         NoiseWarning,
@@ -68,11 +78,13 @@ __all__ = [
     "DataError",
     "DataFile",
     "DataWarning",
+    "Decision",
     "EmulatorWarning",
     "FailedFitWarning",
     "FailedRunWarning",
     "ForcingWarning",
     "IdentifiabilityWarning",
+    "InfeasibleWarning",
     "MisfitWarning",
     "MissingExtraError",
     "NoRootWarning",
@@ -80,10 +92,12 @@ __all__ = [
     "OutlierWarning",
     "PredictiveTwin",
     "Problem",
+    "Quantity",
     "Range",
     "RootResult",
     "SamplerWarning",
     "Selection",
+    "Sensitivity",
     "SensorWarning",
     "SettingError",
     "SimulatorError",
@@ -94,9 +108,13 @@ __all__ = [
     "UnexplainedChangeWarning",
     "attribute",
     "calibrate",
+    "decide",
     "find_root",
+    "next_measurements",
     "plot",
+    "quantity",
     "select",
+    "sensitivity",
     "write_report",
 ]
 
@@ -105,6 +123,8 @@ _HOMES = {
     **{name: "errors" for name in __all__ if name.endswith(("Error", "Warning"))},
     **dict.fromkeys(["Bootstrap", "ByState", "Conjugate", "Study", "attribute"], "attribution"),
     **dict.fromkeys(["PredictiveTwin", "Step", "Twin"], "twin"),
+    **dict.fromkeys(["Decision", "Quantity", "Sensitivity"], "analysis"),
+    **dict.fromkeys(["decide", "next_measurements", "quantity", "sensitivity"], "analysis"),
     **dict.fromkeys(["plot", "write_report"], "report"),
     "Command": "simulation.programs.command",
     "FMU": "simulation.fmu.model",

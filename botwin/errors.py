@@ -78,6 +78,10 @@ class IdentifiabilityWarning(BotwinWarning):
     """The data cannot determine a parameter, or cannot separate it from another."""
 
 
+class InfeasibleWarning(BotwinWarning):
+    """No decision was found that keeps its margin with the probability that was asked for."""
+
+
 class MisfitWarning(BotwinWarning):
     """The best fit that was found misses the measurements in a pattern, and not at random."""
 

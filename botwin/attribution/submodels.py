@@ -42,6 +42,7 @@ class _Posterior:
         seeded = "seed" in inspect.signature(source.sample).parameters
         draws = source.sample(_POOL, **({"seed": seed} if seeded else {}))
         self._draws = draws.to_dict("records") if isinstance(draws, pd.DataFrame) else draws
+        self.fingerprint = getattr(source, "_fingerprint", "")  # which a quantity has
         if isinstance(draws, pd.DataFrame):
             self.fingerprint = digest(draws.select_dtypes("number").to_numpy("<f4"))
 

@@ -19,7 +19,7 @@ from botwin.calibration.design.planner import Planner
 from botwin.calibration.design.target import PosteriorTarget
 from botwin.calibration.measurements import model_of
 from botwin.calibration.record import conclude, restore_result, still_answers
-from botwin.calibration.result import CalibrationResult, labelled
+from botwin.calibration.result import CalibrationResult, housed
 from botwin.data.declared import Codes, Declared, Limits
 from botwin.data.observations import Observations, problem_table, read_observations, read_points
 from botwin.data.tables import Table, read_table
@@ -198,7 +198,7 @@ class Calibration:
             )
             self._session.save("calibration", saved)
         warn(*result.warnings)
-        return labelled(result, self._session.labels)
+        return housed(result, self._session.labels, self._session.store)
 
     def _conclusion(self) -> Conclusion:
         if isinstance(self._planner, PaperPlanner):

@@ -20,14 +20,14 @@ from botwin.problem.problem import Problem
 from botwin.problem.ranges import Array, Space
 from botwin.simulation.blanks import blank_in, breakdowns, filled
 from botwin.simulation.loop import require_successes
-from botwin.simulation.replay import grouped, over, record_in
+from botwin.simulation.replay import over, record_in
 from botwin.simulation.runner import Runner
 from botwin.simulation.runs import Run, cautions
 from botwin.storage.records import forcing_from
 from botwin.surrogate.slices import Slices
 from botwin.surrogate.tangent import Tangent, above_rounding, valid_steps
 
-_BEYOND = 10.0  # in the cube, for rows that are not of the record
+BEYOND = 10.0  # in the cube, for rows that are not of the record
 _STEP = 0.5, 1e-4  # for a derivative: in posterior standard deviations, and at least in widths
 
 
@@ -67,29 +67,58 @@ def predict(
     if names and not read_table(inputs, names, optional=names, text=names).shape[1]:
         return None
     table = problem_table(problem, inputs, declared, outputs=False)
-    order = grouped(dynamics, table)
-    groups = table.iloc[order].groupby(experiment_labels(dynamics, table)[order], sort=False)
-    sd, parts = stated_noise(problem, table, declared)[order], []
-    for label, rows in groups:
-        own = record[record.experiments == label]
-        stated, sd = np.split(sd, [len(rows)])
-        if (places := own.places_of(dynamics, rows)) is not None:
-            at = pd.DataFrame(_coordinates(curves))[record.experiments == label].iloc[places]
+    sd, found = (
+        stated_noise(problem, table, declared),
+        np.empty((3, len(table), len(problem.outputs))),
+    )
+    for label, indices in by_experiment(problem, table):
+        rows, stated = table.iloc[indices], sd[indices]
+        if (at := on_curves(curves, label, rows)) is not None:
             X = read_inputs(curves, problem_table(curves, at, outputs=False))
-            parts.append(at_times(posterior, X, stated, level=level, noise=noise))
+            found[:, indices] = at_times(posterior, X, stated, level=level, noise=noise)
             continue
-        first = read_forcing(problem, rows[:1].fillna(dict.fromkeys(names, 0.0)), record[:0])[0]
-        past = own[own.instants < first.instants[0]]
-        new, warnings = read_forcing(problem, rows, past)
-        new, places = new.once_each()
-        whole = Forcing.joined(past, new)
-        needed = whole[whole.first_needed(dynamics, len(past)) :]
-        linear = _simulated(posterior, problem, needed).at_rows(places - len(new))
+        needed, places, warnings = continued(curves, label, rows)
+        linear = _simulated(posterior, problem, needed).at_rows(places)
         warn(*warnings, *breakdowns(problem, record, linear.blank))
-        X = np.full((len(rows), curves.inputs.dim), _BEYOND)
+        X = np.full((len(rows), curves.inputs.dim), BEYOND)
         bounds = posterior.predict(X, stated, level, noise=noise, model=linear.at_rows)
-        parts.append(np.where(linear.blank, np.nan, bounds))
-    return prediction_table(problem, table.index, np.concatenate(parts, axis=1)[:, order.argsort()])
+        found[:, indices] = np.where(linear.blank, np.nan, bounds)
+    return prediction_table(problem, table.index, found)
+
+
+def by_experiment(problem: Problem, table: pd.DataFrame) -> list[tuple[str, Array]]:
+    """Return the label of each experiment in a table, with the indices of its rows."""
+    assert problem.dynamics is not None
+    labels = experiment_labels(problem.dynamics, table)
+    return [(label, np.flatnonzero(labels == label)) for label in pd.unique(labels)]
+
+
+def on_curves(curves: Problem, label: str, rows: pd.DataFrame) -> pd.DataFrame | None:
+    """Return the coordinates of one experiment's rows, if the record has each, forcing and all."""
+    assert curves.source is not None and curves.source.dynamics is not None
+    own = curves.forcing.experiments == label
+    places = curves.forcing[own].places_of(curves.source.dynamics, rows)
+    return None if places is None else pd.DataFrame(_coordinates(curves))[own].iloc[places]
+
+
+def continued(
+    curves: Problem, label: str, rows: pd.DataFrame
+) -> tuple[Forcing, Array, list[BotwinWarning]]:
+    """Put one experiment's rows after the record's earlier ones.
+
+    Returns:
+        The forcing that a run needs, the index in that of each row, and warnings of any gaps.
+    """
+    problem, record = curves.source, curves.forcing
+    assert problem is not None and problem.dynamics is not None
+    blanks = dict.fromkeys(problem.dynamics.forcing, 0.0)
+    first = read_forcing(problem, rows[:1].fillna(blanks), record[:0])[0]
+    past = record[(record.experiments == label) & (record.instants < first.instants[0])]
+    new, warnings = read_forcing(problem, rows, past)
+    new, places = new.once_each()
+    whole = Forcing.joined(past, new)
+    needed = whole[whole.first_needed(problem.dynamics, len(past)) :]
+    return needed, places + len(needed) - len(new), warnings
 
 
 def at_times(posterior: Posterior, X: Array, stated: Array, *, level: float, noise: bool) -> Array:

@@ -14,6 +14,9 @@ from botwin.calibration import dynamic
 from botwin.calibration.exports import inference_data
 from botwin.calibration.inference.posterior import Posterior
 from botwin.calibration.measurements import reading_cells, residual_table
+from botwin.calibration.questions.archive import Archive
+from botwin.calibration.questions.asking import sample_outputs
+from botwin.calibration.questions.fitted import Fitted
 from botwin.calibration.readings import ReadingsModel, log_posterior
 from botwin.data.declared import Declared
 from botwin.data.labels import Labels
@@ -25,6 +28,8 @@ from botwin.models import EmulatorDiagnostics
 from botwin.problem.problem import Problem
 from botwin.problem.settings import check_count, check_probability
 from botwin.sampling.smc import effective_size
+from botwin.simulation.workers.dispatch import Workers
+from botwin.storage.store import Store
 from botwin.surrogate.surrogate import AnyEmulator
 
 
@@ -63,6 +68,7 @@ class CalibrationResult(Readable):
     _declared: Declared = field(default_factory=Declared, repr=False)
     _labels: Labels = field(default_factory=Labels, repr=False)
     least_squares: dict[str, float] | None = field(default=None, repr=False)
+    _archive: Archive = field(default_factory=Archive, repr=False)
 
     @property
     def problem(self) -> Problem:
@@ -146,6 +152,33 @@ class CalibrationResult(Readable):
             predict = partial(dynamic.at_times, self._posterior, level=level, noise=noise)
         return predict_rows(self.problem, inputs, predict, self._declared)
 
+    def sample_outputs(
+        self,
+        inputs: Table | None = None,
+        count: int = 1000,
+        *,
+        budget: int | None = None,
+        seed: int | None = None,
+        workers: Workers = 1,
+    ) -> pd.DataFrame:
+        """Return joint draws of the outputs, with no noise.
+
+        They allow for the parameters, any discrepancy, and the emulator. Where that is not
+        accurate enough, the simulator is run.
+
+        Args:
+            inputs: As for `predict`. By default a curve's grid, or a dynamic problem's record.
+            count: How many draws.
+            budget: The most simulator runs to make for this. By default 20, and 4 for each
+                parameter. They are kept for later questions.
+            seed: Another gives other draws.
+            workers: What makes the runs, as for `calibrate`.
+
+        Returns:
+            The rows of one draw after another: its number ``draw``, the inputs and the outputs.
+        """
+        return sample_outputs(source_of(self), inputs, count, budget, seed, workers)
+
     def readings_model(self, inputs: Table | None = None) -> Model:
         """Return a BoTorch model of the simulator's readings, all in the user's units.
 
@@ -227,9 +260,14 @@ class CalibrationResult(Readable):
         return Summary(headline, table, [*self.warnings, *notes])
 
 
-def labelled(result: CalibrationResult, labels: Labels) -> CalibrationResult:
-    """Return a result whose figures and report show what its data said of itself."""
-    return replace(result, _labels=labels)
+def housed(result: CalibrationResult, labels: Labels, store: Store | None) -> CalibrationResult:
+    """Return a result that shows what its data said of itself, and saves its questions' runs."""
+    return replace(result, _labels=labels, _archive=Archive(store and store.folder))
+
+
+def source_of(result: CalibrationResult) -> Fitted:
+    """Return a result as the source of a question."""
+    return Fitted(result._posterior, result._declared, result._archive, result.warnings)
 
 
 def labels_of(result: object) -> Labels:

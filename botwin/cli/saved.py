@@ -45,7 +45,7 @@ class Saved:
         from botwin.calibration.design.choice import fitter_for
         from botwin.calibration.dynamic import as_saved
         from botwin.calibration.record import restore_result
-        from botwin.calibration.result import labelled
+        from botwin.calibration.result import housed
 
         problem = as_saved(self.problem, record)
         if record["version"] != problem.version:
@@ -53,7 +53,7 @@ class Saved:
         runs = saved_runs(self.store, problem.version)
         used = [run for position, _, run in runs if position is not None][: record["runs"]]
         result = restore_result(problem, used, record, fitter=fitter_for(self._fit, None))
-        return labelled(result, Labels.saved_in(self.store))
+        return housed(result, Labels.saved_in(self.store), self.store)
 
     def model(self) -> "BaseTwin | CalibrationResult":
         """Return the whole twin, or else the calibration."""

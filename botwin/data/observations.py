@@ -13,7 +13,7 @@ from botwin.data.declared import Declared
 from botwin.data.headings import bare, fold, locate
 from botwin.data.tables import Table, read_table, side_column
 from botwin.data.unusable import Reasons, blamed, salvaged
-from botwin.errors import DataError, DataWarning, listing, suggestion, warn
+from botwin.errors import DataError, DataWarning, SettingError, listing, suggestion, warn
 from botwin.problem.grid import ABSENT
 from botwin.problem.problem import Problem
 from botwin.problem.ranges import Array, Range, Space
@@ -89,6 +89,7 @@ def problem_table(
     *,
     outputs: bool = True,
     partly: bool = False,
+    optional: Sequence[str] = (),
     time: str | None = None,
     growing: bool = False,
     unusable: Reasons | None = None,
@@ -98,9 +99,9 @@ def problem_table(
     With ``declared``, its columns of standard deviations are read too, and so are limits. Those
     columns may be absent from a table that has no outputs. If it is read ``partly``, so may the
     outputs. An output that ``declared`` names may be absent too, if some other is not: it is a
-    virtual sensor, and gets an empty column. ``growing`` and ``unusable`` are as for `read_table`.
+    virtual sensor, and gets an empty column. The other arguments are as for `read_table`.
     """
-    optional = [name for name, each in problem.inputs.items() if each.fixed]
+    optional = [*optional, *(name for name, each in problem.inputs.items() if each.fixed)]
     if partly:
         optional += problem.outputs
     virtual = _may_be_absent(problem, declared) if outputs and not partly else []
@@ -230,6 +231,23 @@ def input_columns(problem: Problem, X: Array) -> dict[str, Any]:
     """Return the free inputs of ``n x q`` points in the user's units."""
     columns, pairs = problem.inputs.from_cube(X), zip(problem.inputs.free, X.T, strict=True)
     return with_dates(problem, {k: np.where(u == ABSENT, np.nan, columns[k]) for k, u in pairs})
+
+
+def usual_inputs(problem: Problem, known: Sequence[str] = ()) -> pd.DataFrame:
+    """Return the rows that no table stands for: a curve's grid, or else one with no columns.
+
+    Args:
+        problem: One with no time.
+        known: The inputs that are given some other way.
+    """
+    if problem.curve is not None:
+        grid = problem.inputs.to_cube(problem.curve.columns, sum(problem.curve.lengths))
+        columns = {k: v for k, v in input_columns(problem, grid).items() if k not in known}
+        if columns:
+            return pd.DataFrame(columns).drop_duplicates(ignore_index=True)
+    if absent := [name for name in problem.inputs.free if name not in known]:
+        raise SettingError(f"Give a table with the inputs, {listing(absent)}.")
+    return pd.DataFrame(index=[0])
 
 
 def read_inputs(problem: Problem, table: pd.DataFrame) -> Array:

@@ -135,6 +135,14 @@ def read_table(
     return result
 
 
+def unread_columns(data: Table, read: pd.DataFrame) -> dict[str, Any]:
+    """Return the columns of a DataFrame or a mapping that `read_table` left. A file has none."""
+    if not isinstance(data, pd.DataFrame | Mapping) or not read.attrs["unused"]:
+        return {}
+    table = data if isinstance(data, pd.DataFrame) else _from_mapping(data)
+    return {str(k): each.array for k, each in table.items() if str(k) in read.attrs["unused"]}
+
+
 def side_column(name: str) -> str:
     """Return the name of the column that is −1 where a reading is below a limit, and 1 above."""
     return f"<{name}>"

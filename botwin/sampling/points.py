@@ -76,6 +76,34 @@ def matrix_root(covariance: Array) -> Array:
     return (vectors * np.sqrt(values.clip(0))) @ vectors.T
 
 
+def representative(X: Array, count: int) -> Array:
+    """Return the rows of ``n x d`` points that are distributed most like them all.
+
+    They are support points (Mak and Joseph, 2018): each in turn most lowers the energy distance,
+    after the points have been whitened.
+    """
+    from scipy.spatial.distance import cdist
+
+    white = whitened(X, X)
+    distances = cdist(white, white)
+    attraction, repulsion = distances.mean(1), np.zeros(len(X))
+    chosen: list[int] = []
+    for taken in range(min(count, len(X))):
+        energy = attraction - repulsion / (taken + 1)
+        energy[chosen] = np.inf
+        chosen.append(int(energy.argmin()))
+        repulsion += distances[chosen[-1]]
+    return np.array(chosen)
+
+
+def whitened(X: Array, like: Array) -> Array:
+    """Map ``k x d`` points linearly, so that ``n x d`` others would have a unit covariance."""
+    scales = like.std(0) + 1e-12
+    gaps = (like - like.mean(0)) / scales
+    root = matrix_root(gaps.T @ gaps / len(like) + 1e-12 * np.eye(X.shape[1]))
+    return np.linalg.solve(root, (X / scales).T).T
+
+
 def farthest_first(X: Array, count: int) -> tuple[Array, Array]:
     """Cluster ``n x q`` points by Gonzalez's method, into at most ``count`` clusters.
 

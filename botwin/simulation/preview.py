@@ -7,7 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from botwin.data.observations import input_columns, problem_table, read_inputs, within_grids
+from botwin.data.observations import (
+    input_columns,
+    problem_table,
+    read_inputs,
+    usual_inputs,
+    within_grids,
+)
 from botwin.data.tables import Table
 from botwin.display import values as spelled
 from botwin.errors import SettingError, SimulatorError, listing, suggestion, warn
@@ -39,12 +45,7 @@ def run_beside(problem: Problem, data: Table | None, given: Mapping[str, Any]) -
     seed = 0 if "seed" in problem.parameters else check_count("seed", values.pop("seed", 0), 0)
     if data is None and problem.dynamics:
         raise SettingError("Give a table of the times to simulate, with their forcing.")
-    if data is None and problem.curve:
-        grid = problem.inputs.to_cube(problem.curve.columns, sum(problem.curve.lengths))
-        data = pd.DataFrame(input_columns(problem, grid)).drop_duplicates(ignore_index=True)
-    if data is None and problem.inputs.dim:
-        raise SettingError(f"Give a table with the inputs, {listing(problem.inputs.free)}.")
-    table = problem_table(problem, pd.DataFrame(index=[0]) if data is None else data, partly=True)
+    table = problem_table(problem, usual_inputs(problem) if data is None else data, partly=True)
     return preview(problem, table, _parameters(problem, values), seed=seed).table
 
 

@@ -1,6 +1,6 @@
 """The discrepancies of all the outputs, with NumPy arrays in and out."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -44,6 +44,31 @@ class Discrepancies:
     def variance(self, X: Array) -> Array:
         """Return the ``k x m`` variances at ``k x q`` inputs."""
         return torch.stack([part.variance(self._tensor(X)) for part in self.parts], 1).cpu().numpy()
+
+    def draws(
+        self, residuals: Iterable[Array], factors: Array, rng: np.random.Generator
+    ) -> Callable[[Array, Array], Array]:
+        """Draw a whole function for each of ``g`` sets of residuals.
+
+        Args:
+            residuals: The sets, in blocks of ``k x n x m``.
+            factors: The ``g x m`` factors on the variances.
+            rng: Their randomness.
+
+        Returns:
+            A map from ``k x q`` inputs and the indices of ``h`` draws to ``h x k x m`` values.
+        """
+        blocks = [self.given(each.transpose(1, 2, 0)).weights for each in residuals]
+        weights = [torch.cat(each, dim=1) for each in zip(*blocks, strict=True)]
+        deviations = [part.deviations(len(factors), rng) for part in self.parts]
+
+        def values(X: Array, which: Array) -> Array:
+            inputs, columns = self._tensor(X), which.tolist()
+            means = replace(self, weights=[each[:, columns] for each in weights]).mean(X)
+            about = torch.stack([each(inputs, columns) for each in deviations], 1).cpu().numpy()
+            return (means + about * np.sqrt(factors[which].T)).transpose(2, 0, 1)
+
+        return values
 
     def total_variances(self) -> Array:
         """Return the ``n x m`` variances of the noise and the discrepancy together."""

@@ -182,6 +182,11 @@ class LocalSurrogate(Surrogate):
 
         The last one that was well away from them is kept beside it.
         """
+        apart = [each for each in self.patches if abs(each.offsets(theta)).max() > _APART]
+        self.adopt([self.patch_near(theta, X, scales), *apart[:1]])
+
+    def patch_near(self, theta: Array, X: Array, scales: Array) -> Patch:
+        """Fit a patch around the run nearest some parameters. The arguments are as for `focus`."""
         space, runs, matched = self.problem.parameters, self.parameters, self.match(X)
         distances = np.linalg.norm(space.difference(runs, theta) / space.widths, axis=1)
         anchor = int(np.where(self.failed, np.inf, distances).argmin())
@@ -191,8 +196,7 @@ class LocalSurrogate(Surrogate):
             return (gaps / scales).reshape(len(others), -1)
 
         logs = self.patches[0].model.logs if self.patches else None
-        apart = [each for each in self.patches if abs(each.offsets(theta)).max() > _APART]
-        self.adopt([Patch.around(self, runs, anchor, changes, logs), *apart[:1]])
+        return Patch.around(self, runs, anchor, changes, logs)
 
     def errors_of(self, place: int) -> list[Array]:
         """As for `Surrogate`, summed over the points of each output."""

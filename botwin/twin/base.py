@@ -9,6 +9,9 @@ import numpy as np
 import pandas as pd
 
 from botwin import limits
+from botwin.calibration.questions.archive import Archive
+from botwin.calibration.questions.asking import sample_outputs
+from botwin.calibration.questions.source import Source
 from botwin.data.declared import Declared
 from botwin.data.forcing import Forcing
 from botwin.data.forcing_tables import read_forcing
@@ -36,6 +39,7 @@ from botwin.errors import (
 from botwin.problem.ranges import Array
 from botwin.problem.settings import check_count, check_probability, resolve_seed
 from botwin.simulation.session import Session
+from botwin.simulation.workers.dispatch import Workers
 from botwin.storage.records import Record, pack, restoring, unpack
 from botwin.twin.checkpoints import Checkpoints
 from botwin.twin.control import control_succeeds
@@ -43,10 +47,12 @@ from botwin.twin.history import History, numbering, renumbered
 from botwin.twin.procedure import Advance, Arrival, Context, Procedure
 from botwin.twin.rewinding import copy_path, past_steps, rewind_feed, step_of, steps_kept
 from botwin.twin.set_aside import spans_of
-from botwin.twin.status import summary
-from botwin.twin.step import Step
+from botwin.twin.standpoint import Standpoint
+from botwin.twin.status import status, summary
+from botwin.twin.step import NOT_FED, UNEXPLAINED, Step
 
 _ONSETS = 500  # how many batches back an onset can be named
+_DOUBTFUL = UNEXPLAINED, NOT_FED  # states that a reader of any answer should hear of
 UNCALIBRATED = "The twin is not calibrated to this simulator yet. Give it a batch."
 
 
@@ -66,6 +72,7 @@ class BaseTwin(Readable):
         self._session, self._context, self._settings = session, context, settings
         self._history = History(self.problem, session.store)
         self._checkpoints, self._unfitted = Checkpoints(session.store), context.surrogate.state()
+        self._archive = Archive(session.store and session.store.folder)
         if not self._resume(session.saved) and session.writing:
             session.save("twin", self._state)  # so that a seed which was drawn survives a kill
 
@@ -151,6 +158,34 @@ class BaseTwin(Readable):
             self._declared,
         )
 
+    def sample_outputs(
+        self,
+        inputs: Table | None = None,
+        count: int = 1000,
+        *,
+        budget: int | None = None,
+        seed: int | None = None,
+        workers: Workers = 1,
+    ) -> pd.DataFrame:
+        """Return joint draws of the outputs, with no noise, without changing the twin.
+
+        They start from where it stands, and allow for its parameters and their drift, the
+        simulator's state, and the errors that it has seen the simulator make. They do not allow
+        for an abrupt change to come.
+
+        Args:
+            inputs: As for `predict`. Without a time, they are taken to be of the next batch.
+            count: How many draws.
+            budget: The most simulator runs to make for this. By default 20, and 4 for each
+                parameter. They are kept for later questions.
+            seed: Another gives other draws.
+            workers: What makes the runs, as for `calibrate`.
+
+        Returns:
+            The rows of one draw after another: its number ``draw``, the inputs and the outputs.
+        """
+        return sample_outputs(self._source(), inputs, count, budget, seed, workers)
+
     def update(self, batch: Table, *, time: Any = None) -> Step:
         """Take the next batch of measurements. The first calibrates; later ones are checked.
 
@@ -206,6 +241,14 @@ class BaseTwin(Readable):
         if names and not self._procedure.LOOKS_AHEAD:
             raise SettingError("Only a Twin with the default method takes maintenance.")
         return tuple(free.index(name) for name in names)
+
+    def _source(self) -> Source:
+        """Return where it stands, as the source of a question."""
+        if self._procedure.theta is None:
+            raise SettingError(UNCALIBRATED)
+        caveats = [status(self._history)] if self._history.state() in _DOUBTFUL else []
+        seed = self._settings["seed"]
+        return Standpoint(self._procedure, self._declared, self._archive, seed, caveats)
 
     def _summary(self) -> Summary:
         return summary(self._history, self.estimate, self.interval(), self._own_limits())

@@ -127,6 +127,11 @@ class DefaultProcedure(Procedure):
         loop = self._loop
         return super().virtual if loop is None else loop.forecaster.virtual(loop.tracker)
 
+    @property
+    def filter(self) -> tuple[Tracker, TwinModel] | None:
+        """As for `Procedure`."""
+        return None if self._loop is None else (self._loop.tracker, self._forward)
+
     def recall(self, forcing: Forcing) -> None:
         """Take up all the rows so far."""
         assert isinstance(self._forward, Traced)

@@ -148,6 +148,15 @@ def _horizons(tracker: Tracker, batch: Batch) -> Array:
     """Return how many ticks ahead each row is. Only a dynamic twin's rows differ in that."""
     if not tracker.model.dynamic:
         return np.full(len(batch), batch.elapsed / tracker.model.tick)
-    ticks = np.ceil(batch.positions % APART / usual_span(tracker.window) - 1e-6).clip(1)
+    return pooled(ticks_ahead(tracker, batch.positions))
+
+
+def ticks_ahead(tracker: Tracker, positions: Array) -> Array:
+    """Return the number of the batch to come that each of a dynamic twin's rows would be in."""
+    return np.ceil(positions % APART / usual_span(tracker.window) - 1e-6).clip(1)
+
+
+def pooled(ticks: Array) -> Array:
+    """Round up some horizons, so that there are few distinct ones."""
     rounded = np.ceil(_ROUNDING ** np.ceil(np.log(ticks) / np.log(_ROUNDING)))
     return np.where(ticks < _EXACT, ticks, rounded)

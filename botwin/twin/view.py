@@ -17,6 +17,7 @@ class TwinView:
         limits: Gives the table of when its limits will be reached, or None.
         labels: What its data has said of itself.
         looks_ahead: Whether it has a model of how its parameters move.
+        source: Gives where it stands, as the source of a question.
     """
 
     def __init__(self, twin: BaseTwin) -> None:
@@ -25,6 +26,7 @@ class TwinView:
         self.simulator_works, self.declared = twin._simulator_works, twin._declared
         self.limits, self.looks_ahead = twin._own_limits, twin._procedure.LOOKS_AHEAD
         self._surrogate, self.labels = twin._context.surrogate, twin._session.labels
+        self.source = twin._source
 
     def surrogate(self) -> Surrogate:
         """Return a copy of its surrogate. Fitting the twin's own would change its later steps."""

@@ -36,6 +36,7 @@ class Focus:
         X_ref: The inputs at which it matters, if they are not the criterion's usual ones.
         shift: The ``p x p`` covariance that its error gives the estimate, if that was measured.
         unsettled: Whether that error is still what matters most.
+        paired: Whether every run must be one of the readings' inputs at one of the draws.
     """
 
     observed: ObservationModel
@@ -46,6 +47,7 @@ class Focus:
     X_ref: Array | None = None
     shift: Array | None = None
     unsettled: bool = False
+    paired: bool = False
 
 
 def by_criterion(
@@ -63,7 +65,7 @@ def by_criterion(
     emulator is of use only among the draws, so there it is IMSE, with those as the candidates.
     """
     criterion, X = options.criterion, focus.observed.X
-    if isinstance(surrogate, LocalSurrogate):
+    if focus.paired or isinstance(surrogate, LocalSurrogate):
         return most_informative(surrogate, focus, focus.draws, count, running)
     if unsettled := criterion.name == "auto" and focus.unsettled:
         criterion = CRITERIA["eivar"]

@@ -20,8 +20,6 @@ from botwin.errors import BotwinWarning, BudgetWarning, EmulatorWarning
 from botwin.models.threads import serial_blas
 from botwin.problem.ranges import Array
 
-_OVERCONFIDENT = 9.0  # the ratio of variances beyond which an emulator has failed its check
-
 
 @dataclass(frozen=True)
 class Conclusion:
@@ -121,7 +119,9 @@ def _inaccurate(target: PosteriorTarget, fit: Estimate, error: float) -> Iterato
         f"Its error could move the answer by about {error:.2g} standard errors, and the intervals "
         "are widened for it."
     )
-    failed = ratio > _OVERCONFIDENT or error / max(ratio, 1) ** 0.5 <= target.options.acceptable
+    failed = (
+        ratio > settings.OVERCONFIDENT or error / max(ratio, 1) ** 0.5 <= target.options.acceptable
+    )
     verdict = "failed its check on the simulator" if failed else "is not accurate enough"
     if rounding := checks.coarse_rounding(surrogate, fit):
         yield EmulatorWarning(f"The emulator {verdict}. {size} {rounding}")

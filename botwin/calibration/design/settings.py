@@ -13,6 +13,7 @@ GROWTH = 1.25  # in the number of runs, before a costly choice is made again
 # Verification.
 CHECKS = 3  # the last runs, which test the emulator: one at the estimate, the rest at draws
 RECORD = 6  # of the latest tests, which say how far its error bars can be believed
+OVERCONFIDENT = 9.0  # the ratio of variances beyond which an emulator has failed its check
 MOST_INFLATION = 1e16  # the most that they can raise its variance by
 NEAR = 0.5  # standard errors, within which a run is at the estimate
 

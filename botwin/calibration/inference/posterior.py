@@ -21,6 +21,7 @@ from botwin.surrogate.compression import expand
 from botwin.surrogate.slices import Slices
 from botwin.surrogate.surrogate import Surrogate
 
+_BLOCK = 100  # draws whose residuals are held at once
 _DIAGNOSED = 48  # sweeps
 _ESS = 2000  # enough to place a 5% quantile within a twentieth of a standard deviation
 _LANDMARKS = 24  # of the posterior's outline, from which the sampler starts
@@ -178,6 +179,28 @@ class Posterior:
             ]
             parts.append([mean.mean(0), *bounds])
         return expand(np.concatenate(parts, axis=1), self.surrogate.band)
+
+    def discrepancies(
+        self, draws: Array, rng: np.random.Generator
+    ) -> Callable[[Array, Array], Array] | None:
+        """Return what `Discrepancies.draws` does for some draws, if there is a discrepancy."""
+        if self.fit.discrepancy is None:
+            return None
+        observed, slices = self.observed, self.surrogate.slices(self.observed.X)
+        blocks = np.array_split(self.parameters(draws), -(-len(draws) // _BLOCK))
+        residuals = (observed.residuals(slices.mean(each)) for each in blocks)
+        factors = self._unknowns.factors(draws[:, self._space.dim :])
+        return self.fit.discrepancy.draws(residuals, factors, rng)
+
+    def reading_variances(self, X: Array, mean: Array, stated: Array) -> Array:
+        """Return the ``n x m`` variances of Gaussian readings that would tell as much as new ones.
+
+        They are the reciprocals of the mean precision. The arguments are as for `predict`, with
+        the ``n x m`` means.
+        """
+        cube = self.draws(_BLOCK, self.generator())[:, self._space.dim :]
+        variances = self._unknowns.variance(cube, X, mean, stated)
+        return 1 / np.mean(1 / variances.clip(1e-300), axis=0)
 
     @cached_property
     def _optima(self) -> list[Estimate]:

@@ -1,9 +1,11 @@
 """A Gaussian process for what the simulator gets wrong (Kennedy and O'Hagan, modular form)."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,6 +16,7 @@ from botwin.models.gp.kernels import pairwise_distances
 _RATES = (0.25, 0.5, 1.0, 2.0, 4.0, 8.0, 16.0)
 _FITTED_ROWS = 200  # the hyperparameters are fitted to at most this many readings
 _FAINT = 30.0  # times the least noise
+_FREQUENCIES = 512  # of a function that is drawn from it
 _RANK = 128  # of the discrepancy's covariance across the readings
 
 
@@ -34,6 +37,24 @@ class DiscrepancyKernel:
     def __call__(self, a: Tensor, b: Tensor) -> Tensor:
         """Return the ``a x b`` covariances."""
         return self.variance * pairwise_distances(a, b, self.periodic).sum(0).mul(-self.rate).exp()
+
+    def fourier_features(self, rng: np.random.Generator) -> Callable[[Tensor], Tensor]:
+        """Return a map from ``n x q`` inputs to features, whose products are about the kernel.
+
+        They are Rahimi and Recht's. This kernel's frequencies have a Cauchy distribution, which is
+        sampled evenly in each input.
+        """
+        ranks = np.array([rng.permutation(_FREQUENCIES) for _ in self.periodic])
+        frequencies = self.rate * np.tan(np.pi * ((ranks + 0.5) / _FREQUENCIES - 0.5))
+        wraps = np.array(self.periodic)
+        frequencies[wraps] = 2 * np.pi * np.round(frequencies[wraps] / (2 * np.pi))
+
+        def features(X: Tensor) -> Tensor:
+            phases = X @ X.new_tensor(frequencies)
+            waves = torch.cat([phases.cos(), phases.sin()], dim=1)
+            return waves * math.sqrt(self.variance / _FREQUENCIES)
+
+        return features
 
     def fit(
         self, X: Tensor, residuals: Tensor, noise: Tensor, jacobian: Tensor, *, known: bool
@@ -140,3 +161,25 @@ class Discrepancy:
         features = self.features(X)
         explained = ((features @ (self._F.T @ self._gain)) * features).sum(1)
         return (self.kernel.variance - explained).clamp_min(0)
+
+    def deviations(self, count: int, rng: np.random.Generator) -> Callable[[Tensor, Any], Tensor]:
+        """Draw whole functions about the mean, by pathwise conditioning (Wilson and others, 2020).
+
+        A function is drawn from the prior, and its values at the inducing inputs are replaced by a
+        draw of their posterior.
+
+        Returns:
+            A map from ``n x q`` inputs and an index of ``g`` functions to their ``n x g`` values.
+        """
+        waves, rank = self.kernel.fourier_features(rng), len(self._L)
+        amplitudes = self._L.new_tensor(rng.standard_normal((2 * _FREQUENCIES, count)))
+        at_inducing = waves(self._inducing) @ amplitudes
+        of_prior = torch.linalg.solve_triangular(self._L, at_inducing, upper=False)
+        explained, directions = torch.linalg.eigh(self._F.T @ self._gain)
+        root = directions * (1 - explained).clamp_min(0).sqrt()
+        updates = root @ root.new_tensor(rng.standard_normal((rank, count))) - of_prior
+
+        def values(X: Tensor, which: Any) -> Tensor:
+            return waves(X) @ amplitudes[:, which] + self.features(X) @ updates[:, which]
+
+        return values

@@ -118,12 +118,23 @@ class Traced(TwinModel):
     def simulate(self, tracker: Tracker, theta: Array) -> None:
         """Take the trajectories on to the latest row, at some parameters."""
         own = self.trajectories
-        edge, last = None, tracker.window[-1]
-        if own.front is None:  # just after a calibration, when there are no states to go on from
-            edge = tracker.window[0].origin if own.stateful else last.origin + last.positions[-1]
+        # Just after a calibration, there are no states to go on from.
+        edge = self.edge(tracker) if own.front is None else None
         self._keep(bundle := own.bundle_near(theta, edge))
         if not own.stateful:
             self.warnings += self._check_warmup(tracker, bundle)
+
+    def edge(self, tracker: Tracker) -> float:
+        """Return the position from which the next run answers, if it has no state to go on from."""
+        first, last = tracker.window[0], tracker.window[-1]
+        return first.origin if self.trajectories.stateful else last.origin + last.positions[-1]
+
+    def fading(self, positions: Array) -> tuple[Array, Array]:
+        """Return the ``decays`` and the ``shares`` of a `Memory`, for rows at these positions."""
+        constants, shares = self._modes
+        decays = np.exp(-positions[:, None, None] / constants)
+        decays[:, self.trajectories.blank.any(0)] = 0  # whose last value may only have been filled
+        return decays, shares
 
     def predict(self, rows: Batch, theta: Array) -> Prediction:
         """Return a batch's tangent at ``g x p`` parameters."""
@@ -231,10 +242,7 @@ class Traced(TwinModel):
         """Return a batch with a bundle's tangent. The one ``before`` may have to give its edge."""
         terms = bundle.terms_at(batch.origin + batch.positions)
         line = Linearisation(bundle.at, terms[..., 0], terms[..., 1:], np.zeros(batch.Y.shape))
-        constants, shares = self._modes
-        decays = np.exp(-batch.positions[:, None, None] / constants)
-        blank = self.trajectories.blank.any(0)  # whose last value may only have been filled in
-        decays[:, blank] = 0
+        decays, shares = self.fading(batch.positions)
         if bundle.positions[0] <= batch.origin + 1e-6:
             edge = bundle.terms_at(np.array(batch.origin))
             memory = Memory(bundle.at, edge[:, 0], edge[:, 1:], decays, shares)

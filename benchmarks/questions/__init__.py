@@ -1,0 +1,1 @@
+"""Quantities, decisions, measurements and sensitivity, against the true simulator."""

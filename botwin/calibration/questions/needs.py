@@ -1,0 +1,111 @@
+"""How far an emulator is from being good enough for a question, and where it matters.
+
+For a function of the outputs, both are found by perturbation. The error is how far draws of the
+emulator's error move the function. The importance of a row, or of an output, is the function's
+slope along it, over a step of twice that error. So a row that might hold a peak counts, though the
+emulator's mean has the peak elsewhere.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from botwin.calibration.questions.paths import Function, Paths, bounded
+from botwin.problem.ranges import Array
+from botwin.sampling.points import farthest_first
+
+SOME = 0.999  # the share of the draws in which a function may fail, while runs are being chosen
+_STEP = 2.0  # standard deviations of the emulator's error
+_STEPPED = 4  # draws at which slopes are taken
+_CLUSTERS = 24  # of the rows, each of which is stepped as one
+_LEAST = 1e-4  # of the greatest importance, for an output that has none
+
+
+@dataclass(frozen=True)
+class Need:
+    """What a question needs of the emulator at ``n`` rows of ``m`` outputs.
+
+    Attributes:
+        paths: The outputs there.
+        error: The emulator's error, over the spread of what is asked about.
+        find_weights: Returns the ``n`` weights of the rows, and the ``m`` weights of the outputs.
+    """
+
+    paths: Paths
+    error: float
+    find_weights: Callable[[], tuple[Array, Array]]
+
+    @cached_property
+    def weights(self) -> tuple[Array, Array]:
+        """Those weights: what a change in each is worth, up to a factor."""
+        rows, outputs = self.find_weights()
+        if not (rows.any() and outputs.any()):
+            return np.ones(len(rows)), 1 / self.paths.scales
+        floor = _LEAST * (outputs * self.paths.scales).max() / self.paths.scales
+        return rows, np.maximum(outputs, floor)
+
+
+def need_of_outputs(paths: Paths, noise: Array | float = 0.0) -> Need:
+    """Return the need of all the outputs, beside their spread and any ``n x m`` deviations."""
+    variance = paths.mean.var(0) + np.square(noise)
+    variance = variance + 0.01 * paths.mean.var(0).mean(0) + 1e-300  # for a row that is all known
+    ratios = paths.deviation**2 / variance
+    error = float(np.sqrt(ratios.mean(0).max()))
+    worst = ratios.mean(0).argmax()
+    return Need(paths, error, lambda: (1 / variance[:, worst], np.sqrt((1 / variance).mean(0))))
+
+
+def need_of_function(
+    paths: Paths, function: Function, rng: np.random.Generator, least: float = 0.0
+) -> Need:
+    """Return the need of a function, beside its spread over the worlds, or at ``least`` this."""
+    values = function(paths, paths.mean, tolerated=SOME)
+    moved = function(paths, paths.mean + paths.errors(rng), tolerated=1.0)
+    error = relative_error(values, moved, least)
+    return Need(paths, error, lambda: _slopes(paths, function, values, rng))
+
+
+def relative_error(values: Array, moved: Array, least: float = 0.0) -> float:
+    """Return how far some errors have ``moved`` a function's values, over their spread.
+
+    It is from the mean distance. The root mean square would overstate a small error in a function
+    that moves in steps, such as the time of a crossing.
+    """
+    values, moved = np.split(bounded(np.append(values, moved)), 2)
+    if np.isnan(values - moved).any():
+        return np.inf
+    distance = float(np.sqrt(np.pi / 2) * abs(moved - values).mean())
+    spread = np.hypot(values.std(), least) + 1e-12 * abs(values).max()
+    return distance / spread if spread else np.inf if distance else 0.0
+
+
+def _slopes(
+    paths: Paths, function: Function, values: Array, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """Return the sizes of a function's slopes along each row, and along each output."""
+    n, m = paths.deviation.shape
+    draws = np.flatnonzero(~np.isnan(values))[:_STEPPED]
+    signs = np.resize([1.0, -1.0], len(draws))[:, None, None]
+    sizes = paths.deviation + 1e-6 * paths.scales
+
+    def effects(steps: Array) -> Array:
+        """Return how far each of ``k x (draws or 1) x n x m`` steps moves the function."""
+        stepped = (paths.mean[draws] + _STEP * signs * steps).reshape(-1, n, m)
+        found = bounded(np.append(function(paths, stepped, tolerated=1.0), values[draws]))
+        changes = abs(found[: len(stepped)].reshape(len(steps), -1) - found[len(stepped) :])
+        return np.nan_to_num(changes, nan=np.nanmax(changes, initial=1e-300)).mean(1)
+
+    by_output = 1 / paths.scales
+    if m > 1:
+        by_output = effects(sizes * np.eye(m)[:, None, None]) / sizes.mean(0)
+    if paths.whole or n == 1:  # one run gives every row
+        return np.ones(n), by_output
+    cluster = farthest_first(paths.rows.X, _CLUSTERS)[1]
+    members = cluster == np.unique(cluster)[:, None]
+    mixed = rng.choice([-1.0, 1.0], (len(draws), 1, m)) if m > 1 else 1.0  # or some might cancel
+    by_cluster = effects(members[:, None, :, None] * sizes * mixed) / (
+        members @ sizes @ by_output + 1e-300
+    )
+    return by_cluster @ members, by_output

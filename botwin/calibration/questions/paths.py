@@ -1,0 +1,165 @@
+"""The outputs at some rows in each of some worlds, and the user's functions of them."""
+
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from botwin.calibration.questions.source import Rows, Worlds
+from botwin.errors import SettingError, listing
+from botwin.problem.grid import interpolate
+from botwin.problem.ranges import Array
+from botwin.sampling.points import evenly
+from botwin.simulation.blanks import blank_in
+from botwin.surrogate.surrogate import Surrogate
+
+_AVERAGED = 32  # parameter values over which the emulator's variance is averaged
+_CELLS = 1_000_000  # rows of all the draws, that are laid out in one table
+
+
+class Paths:
+    """``g`` joint draws of ``m`` outputs at ``n`` rows, on the scale on which they are modelled.
+
+    Args:
+        surrogate: The question's emulator.
+        rows: The rows.
+        worlds: The draws of all else that is unknown.
+        inflation: The factor on the emulator's variance that its tests call for.
+
+    Attributes:
+        simulated: The ``g x n x m`` means of the emulator.
+        discrepancy: What the system adds to the simulator.
+        mean: Their sum.
+        scales: The ``m`` sizes of the outputs' changes over the runs.
+        whole: Whether one run gives every row.
+    """
+
+    def __init__(self, surrogate: Surrogate, rows: Rows, worlds: Worlds, inflation: float) -> None:
+        self.rows, self.worlds = rows, worlds
+        self._surrogate, self._inflation = surrogate, inflation
+        self._slices = surrogate.slices(rows.X)
+        self.simulated, self.discrepancy = worlds.outputs(rows, self._forward)
+        self.mean = self.simulated + self.discrepancy
+        self._problem, self.scales = surrogate.problem, self._slices.spread
+        self.whole = self._problem.space.dim == self._problem.parameters.dim
+
+    @cached_property
+    def deviation(self) -> Array:
+        """The ``n x m`` standard deviations of the emulator's error, as far as runs can lower it."""
+        variance = self._inflation * self._slices.variance(self._theta).mean(0)
+        resolution = self._surrogate.resolution * self._slices.spread
+        return np.sqrt((variance - resolution**2).clip(0))
+
+    def errors(self, rng: np.random.Generator, count: int | None = None) -> Array:
+        """Return ``g x n x m`` draws of the emulator's error, or so many."""
+        factor = self._slices.error_factor(self._theta)
+        scale = self.deviation / np.linalg.norm(factor, axis=-1).clip(1e-300)
+        normal = rng.standard_normal((factor.shape[-1], count or len(self.worlds)))
+        return np.moveaxis(factor @ normal, -1, 0) * scale
+
+    def table(self, values: Array) -> pd.DataFrame:
+        """Lay out ``k x n x m`` values in the user's units, one draw after another."""
+        own = self.rows.table
+        outputs = np.where(self.blank, np.nan, self._problem.unwarp(values))
+        table = own.take(np.tile(np.arange(len(own)), len(values)))
+        for j, name in enumerate(self._problem.outputs):
+            table[name] = outputs[..., j].ravel()
+        return table
+
+    def tables(self, values: Array) -> Iterator[pd.DataFrame]:
+        """Yield the `table` of each draw."""
+        n = len(self.rows)
+        for block in np.array_split(values, -(-len(values) * n // max(_CELLS, n))):
+            table = self.table(block)
+            yield from (table[start : start + n] for start in range(0, len(table), n))
+
+    @cached_property
+    def blank(self) -> Array:
+        """The ``n x m`` mask of the outputs that the simulator does not give."""
+        problem, X = self._problem, self.rows.X
+        if problem.curve is None:
+            return np.zeros((len(X), len(problem.outputs)), dtype=bool)
+        beyond = False if problem.curve.shared else ~problem.curve.covers(X)
+        blank = blank_in(problem, self._surrogate.successes[:1])[0].astype(float)
+        return (interpolate(blank, problem.curve.match(X)) > 0.5) | beyond
+
+    @cached_property
+    def _theta(self) -> Array:
+        theta = self.worlds.spread(self.rows)
+        return self.rows.parameters(theta[evenly(len(theta), _AVERAGED)])
+
+    def _forward(self, X: Array, theta: Array) -> Array:
+        slices = self._slices if X is self.rows.X else self._surrogate.slices(X)
+        return slices.mean(self.rows.parameters(theta))
+
+
+class Function:
+    """A user's function of a table of rows, which returns one number.
+
+    Args:
+        name: What to call it in a message.
+        function: The function.
+    """
+
+    def __init__(self, name: str, function: Callable[[pd.DataFrame], Any]) -> None:
+        if not callable(function):
+            raise SettingError(
+                f"{name} must be a function of the rows, like lambda rows: rows['y'].max(), not "
+                f"{function!r:.60}."
+            )
+        self._name, self._function = name, function
+
+    def __call__(self, paths: Paths, values: Array, *, tolerated: float = 0.0) -> Array:
+        """Return its value in each of ``k x n x m`` draws.
+
+        Args:
+            paths: Lays them out.
+            values: The draws.
+            tolerated: The share of them in which it may fail, and then gives NaN. A draw from an
+                emulator that is still poor may be one that no simulator would give.
+        """
+        results, first = np.full(len(values), np.nan), None
+        for i, rows in enumerate(paths.tables(values)):
+            try:
+                results[i] = self._number(rows)
+            except SettingError as error:
+                first = first or error
+        failures = int(np.isnan(results).sum())
+        if first is not None and failures > tolerated * len(values):
+            where = "every draw" if failures == len(values) else f"{failures / len(values):.1%}"
+            where += "" if failures == len(values) else " of the draws"
+            raise SettingError(f"In {where}, {first}") from first.__cause__
+        return results
+
+    def _number(self, rows: pd.DataFrame) -> float:
+        try:
+            returned = self._function(rows)
+        except Exception as error:
+            raise SettingError(
+                f"{self._name} raised {type(error).__name__}: {error}. Its rows have the columns "
+                f"{listing(rows.columns)}."
+            ) from error
+        try:
+            number = returned if isinstance(returned, float) else float(np.asarray(returned).item())
+        except (TypeError, ValueError):
+            raise SettingError(
+                f"{self._name} returned {type(returned).__name__} {returned!r:.60}. It must return "
+                "one number, such as the max() or the sum() of a column."
+            ) from None
+        if number != number:
+            raise SettingError(
+                f"{self._name} returned NaN. It must return a number whatever the outputs are, "
+                "such as the last time, or inf, for a threshold that is never reached."
+            )
+        return float(number)
+
+
+def bounded(values: Array) -> Array:
+    """Return some values with each infinite one moved to just beyond the finite ones."""
+    finite = values[np.isfinite(values)]
+    if not len(finite):
+        return np.sign(values)
+    margin = finite.std() or 1.0
+    return values.clip(finite.min() - margin, finite.max() + margin)

@@ -1,0 +1,122 @@
+"""A question's runs of a dynamic simulator: over forcing that may depend on some decisions."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from botwin.problem.identity import digest, digest_text
+from botwin.problem.problem import Problem
+from botwin.problem.ranges import Array
+from botwin.simulation.programs.command import Layout
+from botwin.simulation.replay import STRETCH, Replay
+from botwin.simulation.runs import Point, Run, check_values, runs_table
+from botwin.simulation.stretches import Stretch
+from botwin.simulation.task import Task, layout_of
+
+KEY, STATE = " key", " state"  # in a point, beside the parameters and the decisions
+KIND = {"kind": "questions"}  # the identity of all such runs: their versions tell them apart
+
+
+@dataclass(frozen=True, eq=False)
+class Carry:
+    """How the state that a schedule starts from depends on the ``p`` parameters that led to it.
+
+    Attributes:
+        at: The parameters of that state.
+        steps: ``p x p`` steps from them.
+        states: The state that each step led to.
+    """
+
+    at: Array
+    steps: Array
+    states: Sequence[bytes]
+
+
+@dataclass(frozen=True, eq=False)
+class Schedule:
+    """What a run simulates, to give the outputs at ``n`` rows.
+
+    Attributes:
+        stretch: The forcing, with any earlier rows that it needs, and the state before that.
+        taken: The ``1 + n`` rows of the stretch that are wanted: that just before the others if
+            there is one, and then theirs.
+        positions: Those of the ``n`` rows, in usual steps from the last row that was read.
+        carry: That of the state, if there is one.
+    """
+
+    stretch: Stretch
+    taken: Array
+    positions: Array
+    carry: Carry | None = None
+
+    @cached_property
+    def key(self) -> int:
+        """A number that tells it from any other."""
+        rest = digest(self.stretch.forcing.origins, self.taken.astype(float))
+        return int(digest_text(str(self.stretch.key), rest)[:12], 16)
+
+
+class ScheduleTask(Task):
+    """Runs whose outputs are curves over the rows of a schedule.
+
+    A point that has `STATE` starts from that state of the schedule's `Carry`.
+
+    Args:
+        problem: The dynamic problem.
+        curves: That of the curves, whose parameters include the decisions.
+        schedule: Gives the schedule of a point.
+        version: Tells these runs from those of other questions.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        curves: Problem,
+        schedule: Callable[[Point], Schedule],
+        version: str,
+    ) -> None:
+        super().__init__(Replay.of(problem), list(problem.space), problem.timeout, version)
+        self._problem, self._curves, self._schedule = problem, curves, schedule
+
+    def arguments(self, point: Point) -> Mapping[str, Any]:
+        """Return the parameters, with the rows and the state that the point stands for."""
+        schedule = self._schedule(point)
+        stretch = schedule.stretch
+        if schedule.carry is not None and STATE in point:
+            stretch = replace(stretch, state=schedule.carry.states[int(point[STATE])])
+        parameters = {name: point[name] for name in self.names}
+        return parameters | {STRETCH: (stretch.forcing, stretch.state)}
+
+    def layout(self) -> Layout:
+        """Return the problem's names."""
+        return layout_of(self._problem)
+
+    def record(self, point: Point, returned: Any, log: str) -> Run:
+        """Check what `Replay` returned, and keep the rows that are wanted."""
+        schedule = self._schedule(point)
+        point = {**point, KEY: schedule.key}
+        values = np.array([returned[name] for name in self._problem.outputs])
+        forcing = schedule.stretch.forcing
+        try:
+            check_values(self._problem, values, replace(forcing, needed=forcing.needed & False))
+        except ValueError as error:
+            return Run(point, None, f"The simulator returned {error}.", log)
+        values = values[:, schedule.taken]
+        if np.isnan(values[:, 1:]).all():
+            return Run(point, None, "The simulator returned NaN for every row.", log)
+        return Run(point, tuple(values.ravel().tolist()), log=log)
+
+    def table(self, runs: Sequence[Run]) -> pd.DataFrame:
+        """Give each run's parameters and decisions, and an array of each output at the rows."""
+        table = runs_table(self._curves, runs)
+        for name in self._problem.outputs:
+            table[name] = [each[1:] for each in table[name]]
+        return table
+
+    def identity(self) -> dict[str, Any]:
+        """Return that of any question."""
+        return KIND
