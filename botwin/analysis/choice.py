@@ -12,7 +12,7 @@ from functools import partial
 
 import numpy as np
 
-from botwin.analysis.climbing import climbed, on_edge
+from botwin.analysis.climbing import between, climbed, to_edge
 from botwin.analysis.outcomes import Goal
 from botwin.analysis.screening import Screen
 from botwin.calibration.design.planner import Errand
@@ -70,6 +70,8 @@ class ChoiceTarget(QuestionTarget):
         self._exploring, self._correction = True, 0.0
         self._risks: dict[bytes, Array] = {}  # on the present emulator
         self._corrected_at: Array | None = None
+        self._climbed_at, self._next_climb = 0, 0  # counts of runs
+        self._climbs = 0
 
     def rows_at(self, point: Array) -> Rows:
         """Return the rows under ``k`` decisions in the unit cube."""
@@ -110,7 +112,7 @@ class ChoiceTarget(QuestionTarget):
             self.screen.refresh()
             if left <= self._reserve or self.unexplored < _TOLERANCE:
                 self._exploring = False
-                self._choose(self._starts())
+                self._climb(self._starts())
                 self.remeasure()
         return Errand(self._explore) if self._exploring else None
 
@@ -132,8 +134,10 @@ class ChoiceTarget(QuestionTarget):
             self.screen.refresh_leaders()
         if self._exploring:
             self.choice = self._starts()[0]
+        elif len(self.surrogate.runs) >= self._next_climb:
+            self._climb([self.choice])
         else:
-            self._choose([self.choice])
+            self._keep_to_edge(max(self.need.error, 0.0))
         need = self._need_at_choice(rng)
         if need.error <= settings.ACCEPTABLE and self._correct():
             need = self._need_at_choice(rng)
@@ -142,6 +146,12 @@ class ChoiceTarget(QuestionTarget):
         paths = self.paths(self.rows_at(self._current))
         today = need_of_function(paths, self._goal.objective, rng, _SMALL_GAIN * self.gain)
         return today if today.error > max(need.error, settings.AIM) else need
+
+    def reconsider(self) -> None:
+        """Climb again, if there have been runs since."""
+        if len(self.surrogate.runs) > self._climbed_at:
+            self._climb([self.choice])
+            self.remeasure()
 
     def settle(self) -> None:
         """Make the choice final, after the last run."""
@@ -174,25 +184,45 @@ class ChoiceTarget(QuestionTarget):
             of_all = self._goal.risks(self.draws_at(self.choice)[1])[1]
             self._correction += of_all - self.risks(self.choice)[1]
             self._corrected_at = self.choice
-            self._choose([self.choice])
+            self._keep_to_edge(0.0)
         return self.choice is not before
 
-    def _choose(self, starts: list[Array]) -> None:
-        """Climb from some starts. The choice stands while it is as good, so that it can be checked."""
-        found = [self._climbed(each) for each in starts]
-        best = max(filter(self._runnable, found), key=self._merit, default=self.choice)
+    def _climb(self, starts: list[Array]) -> None:
+        """Climb from some starts. The choice stands while it is as good, so that it can be checked.
+
+        The next climb comes after twice as many more runs as the last did.
+        """
+        self._climbed_at = len(self.surrogate.runs)
+        self._next_climb = self._climbed_at + 2 ** (self._climbs + 1)
+        self._climbs += 1
+        self._keep_to_edge(0.0)
+        found = filter(self._runnable, map(self._climbed, starts))
+        best = max(found, key=self._merit, default=self.choice)
         (objective, margin, _), (old, slack, spread) = map(self.risks, (best, self.choice))
-        if margin < 0:
-            stands = margin - slack < _SLACK * spread
+        if slack < 0:
+            stands = margin < min(slack + _SLACK * spread, 0)
         else:
-            loosened = margin < _SLACK * spread < slack
-            stands = slack >= 0 and not loosened and objective - old < _TOLERANCE * self.gain / 2
+            stands = margin < 0 or objective - old < _TOLERANCE * self.gain / 2
         self.choice = self.choice if stands else best
+
+    def _keep_to_edge(self, doubt: float) -> None:
+        """Follow the constraint's edge, if it has moved by over a ``doubt`` in standard deviations.
+
+        A choice that has gained slack follows only if that is to its gain.
+        """
+        objective, slack, spread = self.risks(self.choice)
+        if self._goal.margin is None or -doubt * spread <= slack <= (_SLACK + doubt) * spread:
+            return
+        moved = to_edge(self._scaled, self.choice)
+        if self._runnable(moved) and (slack < 0 or self.risks(moved)[0] > objective):
+            self.choice = moved
 
     def _climbed(self, start: Array) -> Array:
         """Return the best near a start. If none is feasible, return that of the greatest margin."""
         if self._goal.margin is None:
             return climbed(self._scaled, start, constrained=False)
+        if self._scaled(start)[1] < 0:
+            start = to_edge(self._scaled, start)
         if self._scaled(start)[1] < 0:
             safest = self.screen.nodes[np.nanargmax(self.screen.means[:, 1])]
             inside = max([start, self._starts()[0], safest], key=lambda e: self._merit(e, 0.0))
@@ -200,7 +230,7 @@ class ChoiceTarget(QuestionTarget):
                 inside = climbed(partial(self._scaled, order=-1), inside, constrained=False)
             if self._scaled(inside)[1] < 0:
                 return inside
-            start = on_edge(self._scaled, inside, start)
+            start = between(self._scaled, inside, start)
         return climbed(self._scaled, start, constrained=True)
 
     def _scaled(self, point: Array, order: int = 1) -> Array:

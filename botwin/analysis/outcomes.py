@@ -18,7 +18,7 @@ from botwin.calibration.questions.paths import Function, Paths
 from botwin.errors import SettingError
 from botwin.problem.ranges import Array
 
-_STEP = 2e-3  # of a decision's range, for a derivative
+_STEP = 1e-3  # of a decision's range, for a derivative
 
 
 @dataclass(frozen=True)
@@ -61,6 +61,13 @@ class Goal:
         return np.array([float(m(each)) for m, each in zip(measures, columns, strict=True)])
 
 
+def slopes(function: Callable[[Array], Array], point: Array) -> Array:
+    """Return the ``k x c`` derivatives of ``c`` values at ``k`` decisions, by a step inwards."""
+    steps = np.where(point > 0.5, -_STEP, _STEP)
+    changes = np.array([function(point + each) for each in np.diag(steps)]) - function(point)
+    return changes / steps[:, None]
+
+
 class Differenced(torch.autograd.Function):
     """A function from ``k`` decisions in the unit cube to an array, with forward differences."""
 
@@ -72,8 +79,5 @@ class Differenced(torch.autograd.Function):
 
     @staticmethod
     def backward(context: Any, gradient: Tensor) -> tuple[Tensor, None]:
-        """Step inwards along each decision."""
-        point, function = context.point, context.function
-        steps = np.where(point > 0.5, -_STEP, _STEP)
-        changes = np.array([function(point + each) for each in np.diag(steps)]) - function(point)
-        return gradient.new_tensor(changes / steps[:, None]) @ gradient, None
+        """Return the gradient in the decisions."""
+        return gradient.new_tensor(slopes(context.function, context.point)) @ gradient, None

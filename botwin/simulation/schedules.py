@@ -17,23 +17,8 @@ from botwin.simulation.runs import Point, Run, check_values, runs_table
 from botwin.simulation.stretches import Stretch
 from botwin.simulation.task import Task, layout_of
 
-KEY, STATE = " key", " state"  # in a point, beside the parameters and the decisions
+KEY = " key"  # in a point, beside the parameters and the decisions
 KIND = {"kind": "questions"}  # the identity of all such runs: their versions tell them apart
-
-
-@dataclass(frozen=True, eq=False)
-class Carry:
-    """How the state that a schedule starts from depends on the ``p`` parameters that led to it.
-
-    Attributes:
-        at: The parameters of that state.
-        steps: ``p x p`` steps from them.
-        states: The state that each step led to.
-    """
-
-    at: Array
-    steps: Array
-    states: Sequence[bytes]
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,13 +30,11 @@ class Schedule:
         taken: The ``1 + n`` rows of the stretch that are wanted: that just before the others if
             there is one, and then theirs.
         positions: Those of the ``n`` rows, in usual steps from the last row that was read.
-        carry: That of the state, if there is one.
     """
 
     stretch: Stretch
     taken: Array
     positions: Array
-    carry: Carry | None = None
 
     @cached_property
     def key(self) -> int:
@@ -62,8 +45,6 @@ class Schedule:
 
 class ScheduleTask(Task):
     """Runs whose outputs are curves over the rows of a schedule.
-
-    A point that has `STATE` starts from that state of the schedule's `Carry`.
 
     Args:
         problem: The dynamic problem.
@@ -84,10 +65,7 @@ class ScheduleTask(Task):
 
     def arguments(self, point: Point) -> Mapping[str, Any]:
         """Return the parameters, with the rows and the state that the point stands for."""
-        schedule = self._schedule(point)
-        stretch = schedule.stretch
-        if schedule.carry is not None and STATE in point:
-            stretch = replace(stretch, state=schedule.carry.states[int(point[STATE])])
+        stretch = self._schedule(point).stretch
         parameters = {name: point[name] for name in self.names}
         return parameters | {STRETCH: (stretch.forcing, stretch.state)}
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -14,6 +15,7 @@ from botwin.data.forcing_tables import read_forcing
 from botwin.data.sentinels import check_sentinels, values_by_name
 from botwin.errors import BotwinWarning, SettingError
 from botwin.filtering.futures import Futures
+from botwin.models.threads import serial_blas
 from botwin.problem.ranges import Array
 from botwin.simulation.schedules import Schedule
 from botwin.twin import intake
@@ -65,13 +67,12 @@ class Standpoint(Source):
 
     def schedule(self, table: pd.DataFrame) -> tuple[Schedule, Array, list[BotwinWarning]]:
         """As for `Source`."""
-        assert self._filter is not None and self.problem.dynamics is not None
-        tracker, forward = self._filter
-        assert isinstance(forward, Traced)
+        assert self.problem.dynamics is not None
+        forward, edge = self._traced
         past = forward.trajectories.forcing
         check_sentinels(table, values_by_name(self.problem.dynamics, past), self.declared.no_data)
         new, warnings = read_forcing(self.problem, table, past)
-        return forward.trajectories.schedule(new, forward.edge(tracker)), new.values, warnings
+        return forward.trajectories.schedule(new, edge), new.values, warnings
 
     def sensors(self, rows: Rows, mean: Array) -> Sensors:
         """As for `Source`. Only a dynamic twin's rows have an order that the noise could follow."""
@@ -90,3 +91,12 @@ class Standpoint(Source):
             return Sensors(deviations, np.zeros_like(mean), np.zeros(mean.shape[1]))
         places = rows.schedule.positions[:, None] / known.length
         return Sensors(deviations, places, known.correlated * ~self.virtual)
+
+    @cached_property
+    def _traced(self) -> tuple[Traced, float]:
+        """A dynamic twin's forward model, and the position from which a question's runs answer."""
+        assert self._filter is not None
+        tracker, forward = self._filter
+        assert isinstance(forward, Traced)
+        with serial_blas():
+            return forward, forward.steady_since(tracker)

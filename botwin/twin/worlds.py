@@ -22,6 +22,7 @@ from botwin.twin.forecaster import pooled, ticks_ahead
 from botwin.twin.forward.traced import Traced
 
 _STEP = 1e-4  # of a range, for a derivative
+_EDGE = np.zeros((1, 1))  # the emulator's input at the last row that the twin has had
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,13 +97,14 @@ class RowsToCome(NextBatch):
         simulated = np.empty((len(self), len(rows), len(layout.output)))
         output, slow = self._states[:, layout.output], self._states[:, layout.slow]
         for stretch, theta in self._stretches(rows):
-            edge, run = self._run(rows, forward, theta, stretch)
+            run = forward(rows.X, theta)
+            edge = run[:, stretch.start - 1] if stretch.start else forward(_EDGE, theta)[:, 0]
             before = positions[stretch.start - 1] if stretch.start else 0.0
             decays, shares = self.traced.fading(positions[stretch] - before)
             retention = Memory(theta, edge, edge, decays, shares).retention
             gap = output - edge
             faded = retention * gap[:, None] + (decays[..., 0] - retention) * slow[:, None]
-            simulated[:, stretch] = run + faded
+            simulated[:, stretch] = run[:, stretch] + faded
             output = simulated[:, stretch.stop - 1]
             slow = decays[-1, :, 0] * (shares[:, 0] * gap + shares[:, 1] * slow)
         errors = self._lasting(rows) + self._discrepancy(rows, forward)
@@ -130,19 +132,6 @@ class RowsToCome(NextBatch):
             mean = space.confine(theta[0] + space.difference(theta, theta[0]).mean(0))
             found.append((slice(start, stop), mean))
         return found
-
-    def _run(
-        self, rows: Rows, forward: Forward, theta: Array, stretch: slice
-    ) -> tuple[Array, Array]:
-        """Return the outputs if ``g x p`` parameters had always held: just before, and in a stretch."""
-        outputs, front = forward(rows.X, theta), self.traced.trajectories.front
-        if rows.carried is not None and front is not None:
-            moves = self.tracker.model.space.difference(theta, front.at)
-            outputs = outputs + np.einsum("nmp,gp->gnm", rows.carried, moves, optimize=True)
-            edge = front.terms[:, 0] + moves @ front.terms[:, 1:].T
-        else:
-            edge = forward(np.zeros((1, 1)), theta)[:, 0]
-        return outputs[:, stretch.start - 1] if stretch.start else edge, outputs[:, stretch]
 
     def _lasting(self, rows: Rows) -> Array:
         """Return the ``g x n x m`` lasting errors, which are straight between the batches' ends."""

@@ -29,9 +29,8 @@ from botwin.errors import (
 )
 from botwin.models.threads import serial_blas
 from botwin.problem.settings import check_count
-from botwin.simulation.loop import DesignLoop, require_successes, unless_fatal
+from botwin.simulation.loop import DesignLoop, require_successes
 from botwin.simulation.runs import Run, cautions, failures
-from botwin.simulation.session import Session
 from botwin.simulation.workers.dispatch import Workers
 
 
@@ -93,13 +92,11 @@ def make_runs(target: QuestionTarget, asking: Asking) -> list[Run]:
     Returns:
         The new runs. They are kept, even if it raises.
     """
-    scenario, surrogate = target.scenario, target.surrogate
+    scenario, surrogate, budget = target.scenario, target.surrogate, asking.budget
     with scenario.source.archive.opened(scenario.task, asking.workers) as (session, kept):
         first, seed = session.log.cursor, asking.seed + len(kept)
         try:
-            kept += _preliminaries(scenario, session, kept, asking.budget)
             known = target.nearest([*scenario.inherited, *filter(scenario.serves, kept)])
-            budget = asking.budget - (session.log.cursor - first)
             planner = _planner(target, known, budget, session.log.runner.size, asking.seed)
             if not target.ready and target.lacking > budget:
                 raise _too_few(scenario.source, asking, target.lacking - budget)
@@ -191,23 +188,6 @@ def virtual_note(source: Source, target: QuestionTarget) -> list[str]:
         return []
     names = listing(np.array(source.problem.outputs)[used].tolist())
     return [f"There are no readings of {names}, so the simulator is taken to be right about it."]
-
-
-def _preliminaries(scenario: Scenario, session: Session, kept: list[Run], budget: int) -> list[Run]:
-    """Give a scenario the runs that it needs first, and return those that had to be made."""
-    points = scenario.preliminaries()
-    found = [next((run for run in kept if scenario.is_at(run, each)), None) for each in points]
-    wanted = [each for each, run in zip(points, found, strict=True) if run is None]
-    if len(wanted) > budget:
-        raise SettingError(
-            f"A budget of {budget} runs is too few to follow the simulator's state, which takes "
-            f"{len(wanted)} before any other. Raise it, or give the problem a simulator."
-        )
-    made = [unless_fatal(run) for run in session.log.make(wanted, 0, id)]
-    require_successes(made, len(made))
-    fresh = iter(made)
-    scenario.prepare([run or next(fresh) for run in found])
-    return made
 
 
 def _planner(

@@ -18,7 +18,7 @@ from botwin.sampling.points import farthest_first
 
 SOME = 0.999  # the share of the draws in which a function may fail, while runs are being chosen
 _STEP = 2.0  # standard deviations of the emulator's error
-_STEPPED = 4  # draws at which slopes are taken
+_STEPPED = 8  # draws at which slopes are taken
 _CLUSTERS = 24  # of the rows, each of which is stepped as one
 _LEAST = 1e-4  # of the greatest importance, for an output that has none
 
@@ -70,13 +70,13 @@ def need_of_function(
 def relative_error(values: Array, moved: Array, least: float = 0.0) -> float:
     """Return how far some errors have ``moved`` a function's values, over their spread.
 
-    It is from the mean distance. The root mean square would overstate a small error in a function
-    that moves in steps, such as the time of a crossing.
+    It is the root mean square, less an allowance for the values that have not moved at all. That
+    would overstate a small error in a function that moves in steps, such as the time of a crossing.
     """
     values, moved = np.split(bounded(np.append(values, moved)), 2)
     if np.isnan(values - moved).any():
         return np.inf
-    distance = float(np.sqrt(np.pi / 2) * abs(moved - values).mean())
+    distance = float(np.sqrt(np.mean((moved - values) ** 2) * np.mean(moved != values)))
     spread = np.hypot(values.std(), least) + 1e-12 * abs(values).max()
     return distance / spread if spread else np.inf if distance else 0.0
 
@@ -105,7 +105,8 @@ def _slopes(
     cluster = farthest_first(paths.rows.X, _CLUSTERS)[1]
     members = cluster == np.unique(cluster)[:, None]
     mixed = rng.choice([-1.0, 1.0], (len(draws), 1, m)) if m > 1 else 1.0  # or some might cancel
-    by_cluster = effects(members[:, None, :, None] * sizes * mixed) / (
-        members @ sizes @ by_output + 1e-300
-    )
+    moves = effects(members[:, None, :, None] * sizes * mixed)
+    size = members @ sizes @ by_output / members.sum(1) + 1e-300
+    usual = np.average(size, weights=moves + 1e-300)
+    by_cluster = moves / members.sum(1) / size / np.maximum(size, usual)
     return by_cluster @ members, by_output

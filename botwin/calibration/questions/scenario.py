@@ -7,7 +7,6 @@ function of the parameters, whose outputs are a curve over the new rows.
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -32,11 +31,9 @@ from botwin.errors import BotwinWarning, DataError, SettingError, listing
 from botwin.problem.identity import digest_text, identity
 from botwin.problem.problem import Problem
 from botwin.problem.ranges import Array, Space
-from botwin.simulation.blanks import by_point
 from botwin.simulation.runs import Point, Run
-from botwin.simulation.schedules import KEY, KIND, STATE, Schedule, ScheduleTask
+from botwin.simulation.schedules import KEY, KIND, Schedule, ScheduleTask
 from botwin.simulation.task import ProblemTask, Task
-from botwin.surrogate.tangent import Tangent
 
 _ROW = " row"  # the coordinate of a schedule's curves
 
@@ -71,17 +68,6 @@ class Scenario(ABC):
         """Say whether an earlier run is one of what is emulated."""
         ranges = self.problem.space.items()
         return not any(outside(each, np.array(run.point[name])) for name, each in ranges)
-
-    def is_at(self, run: Run, point: Point) -> bool:
-        """Say whether an earlier run is that of a point."""
-        return {name: each for name, each in run.point.items() if name != KEY} == point
-
-    def preliminaries(self) -> list[Point]:
-        """Return the runs that have to be made before there can be any emulator."""
-        return []
-
-    def prepare(self, runs: list[Run]) -> None:  # noqa: B027 - only some have any
-        """Take the runs of the `preliminaries`."""
 
     @abstractmethod
     def _read(self, values: Mapping[str, float]) -> Rows: ...
@@ -127,7 +113,6 @@ class Scheduled(Scenario):
     def __init__(self, source: Source, decisions: Decisions) -> None:
         super().__init__(source, decisions)
         self._first = self._scheduled(_table(source, decisions, self.centre)[0])[0]
-        self._carried: Array | None = None
         curves = source.problem.as_curve(None, {_ROW: np.arange(len(self._first.taken))})
         self.problem = freed(curves, decisions.space)
         self.inherited = []
@@ -137,28 +122,9 @@ class Scheduled(Scenario):
     def serves(self, run: Run) -> bool:
         """As for `Scenario`. Another function may have made other forcing of its decisions."""
         ranges = self.decisions.space.items()
-        if STATE in run.point or any(outside(e, np.array(run.point[k])) for k, e in ranges):
+        if any(outside(e, np.array(run.point[k])) for k, e in ranges):
             return False
         return super().serves(run) and run.point[KEY] == self._schedule_at(run.point).key
-
-    def preliminaries(self) -> list[Point]:
-        """Return a run from the central state, and one from each other state that differs."""
-        if (carry := self._first.carry) is None:
-            return []
-        point = self.source.problem.parameters.point(carry.at) | self.centre
-        central = self._first.stretch.state
-        return [point, *({**point, STATE: i} for i, e in enumerate(carry.states) if e != central)]
-
-    def prepare(self, runs: list[Run]) -> None:
-        """Find how the outputs depend on the parameters through the state."""
-        if (carry := self._first.carry) is None:
-            return
-        central, *others = runs
-        by_state = {int(run.point[STATE]): run for run in others}
-        runs = [central, *(by_state.get(i, central) for i in range(len(carry.states)))]
-        outputs = np.array([by_point(self.problem, run.outputs or ())[1:] for run in runs])
-        self._carried = Tangent.of(carry.at, carry.steps, outputs).terms[..., 1:]
-        self._rows = {key: replace(e, carried=self._carried) for key, e in self._rows.items()}
 
     def _schedule_at(self, point: Point) -> Schedule:
         schedule = self.rows(point).schedule
@@ -182,7 +148,7 @@ class Scheduled(Scenario):
         X = np.arange(1, count + 1)[:, None] / count  # the row before them is at 0
         stated = stated_noise(self.source.problem, read, self.source.declared)
         return Rows(
-            shown, X, self._decided(values), inputs, stated, schedule, self._carried, warnings
+            shown, X, self._decided(values), inputs, stated, schedule, warnings
         )
 
 

@@ -32,7 +32,6 @@ class Rows:
         inputs: Their inputs as the source has them, which its discrepancy and noise depend on.
         stated: The ``n x m`` standard deviations that are stated for readings of them, or NaN.
         schedule: What a run has to simulate, if they bring their own forcing.
-        carried: The ``n x m x p`` derivative of their outputs through the simulator's state.
         warnings: Those of reading them.
     """
 
@@ -42,7 +41,6 @@ class Rows:
     inputs: Array
     stated: Array
     schedule: Schedule | None = None
-    carried: Array | None = None
     warnings: Sequence[BotwinWarning] = ()
 
     def __len__(self) -> int:

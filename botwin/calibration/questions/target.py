@@ -50,7 +50,7 @@ class QuestionTarget(ABC):
         self.surrogate = (LocalSurrogate if local else surrogate_for)(problem)
         self.surrogate.warped = self.surrogate.adaptable and not local
         self.surrogate.box[:, -problem.parameters.dim :] = problem.parameters.bulk
-        self.verification = Verification(self.surrogate.fewest_trials * checked)
+        self.verification = Verification((self.surrogate.fewest_trials if local else 2*self._space.dim+2) * checked)
         self.opening = 0
         self._need: Need | None = None
 
@@ -144,7 +144,9 @@ class QuestionTarget(ABC):
             or distance > self._distances(self.worlds.spread(rows)).max() + 1e-6
         ):
             return None
-        return Trial.of(surrogate, index, by_output**-2, at_estimate=distance < design.NEAR)
+        found = Trial.of(surrogate, index, by_output**-2)
+        # Each counts alike, or the first, whose errors are the largest, would speak for the rest.
+        return Trial(found.error / (found.stated + 1e-300), 1.0, at_estimate=distance < design.NEAR)
 
     def learn(self, first: int) -> None:
         """Fit the emulator to the runs, and measure it again."""

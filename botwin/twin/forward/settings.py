@@ -16,6 +16,7 @@ STEP = 0.01  # of a range, between the central one and each other: well above a 
 CHECKPOINTS = 16  # batches back from which a run can start again
 CURVATURE = 1.5  # a tangent's feared error, over its effect times the move in ranges
 STALE = 0.5  # of the noise: the feared error after a change, at which a tangent is taken again
+MOVED = 1.0  # standard errors, from which a parameter is not what it was, for a question's runs
 SEAM = 1.0  # of the noise: a gap between two runs of one row that is worth a warning
 
 # Spin-up.

@@ -118,16 +118,26 @@ class Traced(TwinModel):
     def simulate(self, tracker: Tracker, theta: Array) -> None:
         """Take the trajectories on to the latest row, at some parameters."""
         own = self.trajectories
-        # Just after a calibration, there are no states to go on from.
-        edge = self.edge(tracker) if own.front is None else None
+        edge, last = None, tracker.window[-1]
+        if own.front is None:  # just after a calibration, when there are no states to go on from
+            edge = tracker.window[0].origin if own.stateful else last.origin + last.positions[-1]
         self._keep(bundle := own.bundle_near(theta, edge))
         if not own.stateful:
             self.warnings += self._check_warmup(tracker, bundle)
 
-    def edge(self, tracker: Tracker) -> float:
-        """Return the position from which the next run answers, if it has no state to go on from."""
-        first, last = tracker.window[0], tracker.window[-1]
-        return first.origin if self.trajectories.stateful else last.origin + last.positions[-1]
+    def steady_since(self, tracker: Tracker) -> float:
+        """Return the position from which a run at any plausible parameters should answer.
+
+        A simulator's state was made under the estimates of its time. So a run goes back as far as
+        the parameters have been what they are now, and makes its own.
+        """
+        last = tracker.window[-1]
+        if not self.trajectories.stateful:
+            return float(last.origin + last.positions[-1])
+        means, deviations = tracker.smoothed().swapaxes(0, 1)
+        moves = abs(self._space.difference(means, means[-1]))
+        different = np.flatnonzero((moves > settings.MOVED * deviations[-1]).any(1))
+        return tracker.window[different.max(initial=-1) + 1].origin
 
     def fading(self, positions: Array) -> tuple[Array, Array]:
         """Return the ``decays`` and the ``shares`` of a `Memory`, for rows at these positions."""

@@ -13,7 +13,7 @@ from botwin.problem.ranges import Array
 from botwin.simulation.log import RunLog
 from botwin.simulation.loop import require_successes
 from botwin.simulation.runs import Point, Run, cautions, failures
-from botwin.simulation.schedules import Carry, Schedule
+from botwin.simulation.schedules import Schedule
 from botwin.simulation.stretches import Stretch, StretchTask
 from botwin.storage.records import Record, forcing_from, pack, unpack
 from botwin.surrogate.tangent import Tangent, above_rounding, valid_steps
@@ -147,23 +147,14 @@ class Trajectories:
         return Start(Stretch(forcing[first:]), (row - first) * (first not in forcing.starts), None)
 
     def schedule(self, new: Forcing, edge: float) -> Schedule:
-        """Return what a run must simulate to give some rows to come, without taking them.
-
-        Args:
-            new: The rows.
-            edge: The position from which to run, unless there are states to go on from.
-        """
+        """Return what a run must simulate from a position, to give some rows that are to come."""
         assert self.forcing is not None
-        onward, carry, front = copy(self), None, self.front
+        onward = copy(self)
         onward.forcing = Forcing.joined(self.forcing, new)
-        if front and front.states:
-            stretch = onward._after(front.position, front.states[0])
-            carry = Carry(front.at, front.steps, front.states[1:]) if stretch.state else None
-        else:
-            stretch = onward.start(edge).stretch
+        stretch = onward.start(edge).stretch
         rows = len(stretch.forcing)
         taken = np.arange(rows - len(new) - 1, rows).clip(0)
-        return Schedule(stretch, taken, new.positions - self.forcing.positions[-1], carry)
+        return Schedule(stretch, taken, new.positions - self.forcing.positions[-1])
 
     def run(
         self, wanted: Sequence[tuple[Point, Stretch]], on_run: Callable[[Run], Any] = id
