@@ -3,6 +3,7 @@
 Each simulator takes arrays of its rows, so that brute force is quick.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
@@ -153,6 +154,16 @@ def outbreak(day, contact, recovery, first, distancing):
     return {"ill": 100 * np.array(found)[np.round(4 * day).astype(int)]}
 
 
+def cycles(year, birth, death, predators, cull):
+    """Predators and prey, whose phase is lost long before their swing is."""
+    prey, hunters, found = 1.5, predators, []
+    for _ in range(round(12 * np.max(year)) + 1):
+        found.append(prey)
+        prey *= math.exp((birth - hunters) / 12)
+        hunters *= math.exp((prey - death - cull) / 12)
+    return {"prey": np.array(found)[np.round(12 * year).astype(int)]}
+
+
 def house(time, outside, sun, heat, leak, window, walls, state=None):
     """The example's building, whose walls have no sensor."""
     rates = np.array([[-leak - 1, 1], [1, -1]]) / [[1.5], [walls]]
@@ -251,6 +262,7 @@ def charge(amps, taper=0.0):
 
 
 _HOURS, _DAYS, _SECONDS = np.linspace(0, 36, 145), np.arange(0.0, 101), np.linspace(0, 120, 121)
+_YEARS = np.arange(0, 60, 0.25)
 _ROSE = table(wind=np.linspace(-4, 4, 7), share=np.array([1, 2, 3, 4, 3, 2, 1]) / 16)
 _HOUSE = {
     "inputs": dict.fromkeys(["time", "outside", "sun", "heat"]),
@@ -446,6 +458,24 @@ CASES = {
             )
         },
         candidates={f"{a} for {b}": storm(a, b) for a in (0.1, 0.5, 1.5) for b in (2, 12)},
+    ),
+    "cycles": Case(
+        "curve",
+        cycles,
+        {"year": _YEARS},
+        {"birth": (0.6, 1.6), "death": (0.3, 1.2), "predators": (0.2, 1.5), "cull": 0},
+        {"birth": 1.1, "death": 0.7, "predators": 0.5},
+        table(year=np.arange(0.5, 6, 0.5)),
+        {"prey": 0.15},
+        quantities={"late peak": (lambda rows: rows["prey"].iloc[-60:].max(), None)},
+        decisions={
+            "cull": Ask(
+                lambda rows: rows["cull"].iloc[0],
+                {"cull": (0, 0.8)},
+                margin=lambda rows: 3 - rows["prey"].iloc[-60:].max(),
+            )
+        },
+        candidates=table(year=np.arange(1.0, 20)),
     ),
     "house": Case("dynamic", house_outputs, **_HOUSE),
     "house twin": Case(

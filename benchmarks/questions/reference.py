@@ -44,15 +44,50 @@ def outcome(case, ask, decided, draws):
 
 
 def best(case, ask, draws):
-    """Return the best feasible objective, by grids that close in on it."""
+    """Return the best feasible decision, by grids that close in on it.
+
+    A few draws stand for them all. Their margin is corrected at the best so far.
+    """
     low, high = np.array([*ask.decisions.values()], dtype=float).T
-    bounds, found = (low, high), (-np.inf, -np.inf, low)
-    for side in (17, 7, 7, 7) if len(low) == 1 else (9, 5, 5, 5, 5):
-        for point in itertools.product(*np.linspace(low, high, side).T):
-            objective, margin, _ = outcome(
-                case, ask, dict(zip(ask.decisions, point, strict=True)), draws
-            )
-            found = max(found, (min(margin, 0), objective, point), key=lambda each: each[:2])
-        step = (high - low) / (side - 1)
-        low, high = (np.clip(found[2] + sign * step, *bounds) for sign in (-1, 1))
-    return found[1]
+    bounds, few, correction, point = (low, high), draws[:100], 0.0, None
+    for side in (17, 7, 7, 7, 7) if len(low) == 1 else (9, 5, 5, 5, 5, 5, 5):
+        grid = itertools.product(*np.linspace(low, high, side).T)
+        points = [dict(zip(ask.decisions, each, strict=True)) for each in grid]
+        outcomes = [outcome(case, ask, each, few) for each in points]
+        merits = [(min(margin + correction, 0), value) for value, margin, _ in outcomes]
+        index = max(range(len(points)), key=merits.__getitem__)
+        point = points[index]
+        correction = outcome(case, ask, point, draws[:2000])[1] - outcomes[index][1]
+        step, centre = (high - low) / (side - 1), np.array([*point.values()])
+        low, high = (np.clip(centre + sign * step, *bounds) for sign in (-1, 1))
+    return point
+
+
+def readings(case, table, draws):
+    """Return what each draw would read at a table's rows, over the noise: ``draws x rows x m``."""
+    noise = case.noise | case.virtual
+    found = [case.simulate(table, each) for each in draws]
+    columns = []
+    for name, sd in noise.items():
+        read = table["output"] == name if "output" in table else name in case.noise
+        columns.append(np.array([each[name] for each in found]) * np.asarray(read) / sd)
+    return np.stack(columns, axis=-1)
+
+
+def fall(target, signals, rng):
+    """Return the share of the variance of ``draws x t`` values that ``draws x k`` signals remove.
+
+    Simulated readings reweigh the other draws. If too few keep any weight, the posterior is narrow
+    enough for a linear estimate, which is used where it does better.
+    """
+    target = (target - target.mean(0)) / target.std(0)
+    signals = signals - signals.mean(0)
+    readings = signals[:1000] + rng.standard_normal(signals[:1000].shape)
+    logs = readings @ signals.T - (signals**2).sum(1) / 2
+    np.fill_diagonal(logs, -np.inf)
+    weights = np.exp(logs - logs.max(1, keepdims=True))
+    by_weights = weights @ target / weights.sum(1, keepdims=True)
+    precision = signals.T @ signals + len(signals) * np.eye(signals.shape[1])
+    by_line = readings @ np.linalg.solve(precision, signals.T @ target)
+    left = [((target[:1000] - each) ** 2).mean(0) for each in (by_weights, by_line)]
+    return float(1 - (np.min(left, axis=0) / (target[:1000] ** 2).mean(0)).mean())

@@ -7,9 +7,11 @@ from botwin.acquisition.moments import log_posterior_moments
 from botwin.acquisition.root import LogRootFindingEI, LogRootFindingPI, RootFindingUCB
 from botwin.acquisition.selection import LogKnowledgeGradient, LogLocalTime
 from botwin.acquisition.variance import EmulatorVariance
+from botwin.acquisition.worth import DataWorth
 
 __all__ = [
     "CalibrationIMSE",
+    "DataWorth",
     "EmulatorVariance",
     "FieldEIVAR",
     "LogKnowledgeGradient",

@@ -33,7 +33,7 @@ _SCREENED = 8  # worlds at each node
 _TOLERANCE = 0.01  # of the gain over the centre: a smaller one is not looked for
 _SMALL_GAIN = 0.05  # of the objective's range, which stands in for a smaller gain
 _APART = 0.3  # of a range, beyond which a node is a second place to climb from
-_SLACK = 0.12  # standard deviations of the margin, within which the constraint binds
+_SLACK = 0.08  # standard deviations of the margin, within which the constraint binds
 _CORRECTIONS = 4  # of the margin, at the most, for one emulator
 
 
@@ -62,9 +62,10 @@ class ChoiceTarget(QuestionTarget):
         worlds: Worlds,
         seed: int,
     ) -> None:
-        super().__init__(scenario, worlds, seed, checked=budget > 0)
+        super().__init__(scenario, worlds, seed)
         self._goal, self._current, dim = goal, current, scenario.decisions.space.dim
         self.opening, self._reserve = min(_OPENING * (dim + 1), budget // 3), _RESERVE * budget
+        self.functions = goal.functions
         self.screen = Screen(dim, self._read_node)
         self.choice = self.screen.nodes[0]
         self._exploring, self._correction = True, 0.0
@@ -77,15 +78,14 @@ class ChoiceTarget(QuestionTarget):
         """Return the rows under ``k`` decisions in the unit cube."""
         return self.scenario.rows(self.scenario.decisions.space.point(point))
 
-    def draws_at(self, point: Array, stream: int = 0) -> tuple[Array, Array]:
-        """Return all the worlds' ``g x 2`` outcomes, without the emulator's error and with it.
+    def draws_at(self, point: Array, stream: int = 0) -> Array:
+        """Return all the worlds' ``g x 2`` outcomes, with the emulator's error.
 
         Another ``stream`` gives independent draws of that error.
         """
         paths = self.paths(self.rows_at(point), self.worlds)
-        errors = paths.errors(np.random.default_rng([self.seed, 14, stream]))
-        exact = self._goal.draws(paths, paths.mean, tolerated=0.0)
-        return exact, self._goal.draws(paths, paths.mean + errors)
+        draws, rng = self._goal.draws(paths, 0.0), np.random.default_rng([self.seed, 14, stream])
+        return self._goal.with_errors(paths, draws, rng)
 
     @property
     def gain(self) -> float:
@@ -163,7 +163,7 @@ class ChoiceTarget(QuestionTarget):
         """Return the few worlds' objective, their corrected margin, and the margin's spread."""
         if (key := point.tobytes()) not in self._risks:
             paths = self.paths(self.rows_at(point))
-            draws = self._goal.draws(paths, paths.mean)
+            draws = self._goal.draws(paths)
             self._risks[key] = np.append(self._goal.risks(draws), draws[:, 1].std())
         return self._risks[key] + [0.0, self._correction, 0.0]
 
@@ -181,7 +181,7 @@ class ChoiceTarget(QuestionTarget):
         for _ in range(_CORRECTIONS * (self._goal.margin is not None and not self._exploring)):
             if self._corrected_at is self.choice:
                 break
-            of_all = self._goal.risks(self.draws_at(self.choice)[1])[1]
+            of_all = self._goal.risks(self.draws_at(self.choice))[1]
             self._correction += of_all - self.risks(self.choice)[1]
             self._corrected_at = self.choice
             self._keep_to_edge(0.0)
@@ -264,9 +264,8 @@ class ChoiceTarget(QuestionTarget):
         if not self._runnable(node):
             return np.full((2, 2), np.nan)
         paths = self.paths(self.rows_at(node), self.few[:_SCREENED])
-        errors = paths.errors(np.random.default_rng([self.seed, 15]))
-        exact = self._goal.draws(paths, paths.mean)
-        moved = self._goal.draws(paths, paths.mean + errors, tolerated=1.0)
+        exact = self._goal.draws(paths)
+        moved = self._goal.with_errors(paths, exact, np.random.default_rng([self.seed, 15]))
         sizes = np.sqrt(np.mean((moved - exact) ** 2, axis=0))
         return np.array([self._goal.risks(exact), np.where(np.isnan(sizes), abs(exact[0]), sizes)])
 

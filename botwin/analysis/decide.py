@@ -14,7 +14,7 @@ from botwin.analysis.quantity import central_interval
 from botwin.analysis.sources import Askable, as_source, labels_in
 from botwin.calibration.questions.asking import Asking, draw_count, make_runs, verdict, virtual_note
 from botwin.calibration.questions.decisions import Inputs
-from botwin.calibration.questions.paths import Function
+from botwin.calibration.questions.functional import Functional
 from botwin.calibration.questions.scenario import scenario_of
 from botwin.data.labels import Labels
 from botwin.data.observations import outside
@@ -179,10 +179,10 @@ def decide(
     if not space.dim:
         raise SettingError("There is nothing to decide: give a decision a range.")
     goal = Goal(
-        Function("the objective", objective),
+        Functional("the objective", objective),
         1.0 if maximize else -1.0,
         None if cvar is None else check_probability("cvar", cvar),
-        None if margin is None else Function("the margin", margin),
+        None if margin is None else Functional("the margin", margin),
         check_probability("probability", probability),
     )
     today = None if current is None else _today(space, current)
@@ -199,7 +199,7 @@ def decide(
     with serial_blas():
         target.settle()
         error = target.remeasure().error
-        draws = target.draws_at(target.choice)[1]
+        draws = target.draws_at(target.choice)
         gains = None if today is None else _gains(target, draws, today)
         profiles = _profiles(target, goal)
 
@@ -250,7 +250,7 @@ def _gains(target: ChoiceTarget, draws: Array, today: Array) -> Array:
     """Return the gain in each world, given the choice's ``g x 2`` outcomes."""
     if np.array_equal(today, target.choice):
         return np.zeros(len(draws))
-    return draws[:, 0] - target.draws_at(today, stream=1)[1][:, 0]
+    return draws[:, 0] - target.draws_at(today, stream=1)[:, 0]
 
 
 def _profiles(target: ChoiceTarget, goal: Goal) -> dict[str, Array]:

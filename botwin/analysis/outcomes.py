@@ -13,8 +13,8 @@ import torch
 from botorch.acquisition.risk_measures import CVaR, Expectation, VaR
 from torch import Tensor
 
-from botwin.calibration.questions.needs import SOME
-from botwin.calibration.questions.paths import Function, Paths
+from botwin.calibration.questions.functional import SOME, Functional
+from botwin.calibration.questions.paths import Paths
 from botwin.errors import SettingError
 from botwin.problem.ranges import Array
 
@@ -33,21 +33,31 @@ class Goal:
         probability: That with which it must.
     """
 
-    objective: Function
+    objective: Functional
     sign: float
     cvar: float | None
-    margin: Function | None
+    margin: Functional | None
     probability: float
 
-    def draws(self, paths: Paths, values: Array, tolerated: float = SOME) -> Array:
-        """Return the ``k x 2`` signed objectives and margins of ``k x n x m`` outputs.
+    @property
+    def functions(self) -> list[Functional]:
+        """The objective, and any margin."""
+        return [self.objective] if self.margin is None else [self.objective, self.margin]
 
-        A draw in which a function is ``tolerated`` to fail counts as the worst of the others.
+    def draws(self, paths: Paths, tolerated: float = SOME) -> Array:
+        """Return each world's signed objective and its margin: ``g x 2``.
+
+        A world in which a function is ``tolerated`` to fail counts as the worst of the others.
         """
-        found = np.ones((len(values), 2))
-        found[:, 0] = self.sign * self.objective(paths, values, tolerated=tolerated)
-        if self.margin is not None:
-            found[:, 1] = self.margin(paths, values, tolerated=tolerated)
+        return self._signed([each.values(paths, tolerated) for each in self.functions])
+
+    def with_errors(self, paths: Paths, draws: Array, rng: np.random.Generator) -> Array:
+        """Return those ``draws`` under the emulator's error."""
+        pairs = zip(self.functions, (draws * [self.sign, 1]).T, strict=False)
+        return self._signed([each.with_errors(paths, values, rng) for each, values in pairs])
+
+    def _signed(self, columns: list[Array]) -> Array:
+        found = np.column_stack([*columns, np.ones(len(columns[0]))])[:, :2] * [self.sign, 1]
         if np.isinf(found).any():
             raise SettingError("The objective and the margin must be finite, and one was not.")
         return np.where(np.isnan(found), np.fmin.reduce(found), found)

@@ -17,8 +17,9 @@ from botwin.calibration.questions.asking import (
     verdict,
     virtual_note,
 )
+from botwin.calibration.questions.functional import Functional, bounded
 from botwin.calibration.questions.needs import need_of_function, relative_error
-from botwin.calibration.questions.paths import Function, Paths, bounded
+from botwin.calibration.questions.paths import Paths
 from botwin.calibration.questions.scenario import scenario_of
 from botwin.calibration.questions.source import Source, Worlds
 from botwin.calibration.questions.target import RowsTarget
@@ -170,20 +171,20 @@ def worked_out(
     labels: Labels,
 ) -> Quantity:
     """Do `quantity`, and issue no warning."""
-    checked, scenario = Function("the function", function), scenario_of(source, inputs)
+    checked, scenario = Functional("the function", function), scenario_of(source, inputs)
     worlds = source.worlds(draw_count(scenario), asking.seed)
     target = RowsTarget(
         lambda paths, rng: need_of_function(paths, checked, rng),
         scenario,
         worlds,
         asking.seed,
-        checked=source.problem.simulator is not None,
     )
+    target.functions = [checked]
     made, rng = make_runs(target, asking), np.random.default_rng([asking.seed, 14])
     with serial_blas():
         paths = target.paths(scenario.rows(), worlds)
-        values = checked(paths, paths.mean)
-        draws = checked(paths, paths.mean + paths.errors(rng), tolerated=0.5)
+        values = checked.values(paths)
+        draws = checked.with_errors(paths, values, rng)
         error = relative_error(values, draws)
         draws = np.where(np.isnan(draws), values, draws)
         *shares, discrepancy, emulator = _shares(source, paths, checked, values, draws, rng)
@@ -226,7 +227,7 @@ def all_shares(found: Quantity) -> dict[str, float]:
 def _shares(
     source: Source,
     paths: Paths,
-    function: Function,
+    function: Functional,
     values: Array,
     draws: Array,
     rng: np.random.Generator,
@@ -246,7 +247,7 @@ def _shares(
     """
     simulated = values
     if paths.discrepancy.any():
-        simulated = function(paths, paths.simulated, tolerated=1.0)
+        simulated = function.values(paths, 1.0, discrepancy=False)
         simulated = np.where(np.isnan(simulated), values, simulated)
     simulated, values, draws = np.split(bounded(np.concatenate([simulated, values, draws])), 3)
 

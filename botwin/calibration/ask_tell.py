@@ -266,7 +266,7 @@ class Calibration:
         """Note a job that has the user's model, and refuse to go on with one that had, without."""
         store = self._session.store
         jobs = ((store and store.read("modelled")) or {"jobs": []})["jobs"]
-        if self._fitter is None and job in jobs and self._log.has_runs_of(job):
+        if self._fitter is None and job in jobs and self._log.count_of(job):
             raise SettingError(
                 "The saved calibration used a model of your own, which is never saved. Pass it "
                 "again as model, or use another folder."

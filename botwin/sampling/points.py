@@ -20,6 +20,13 @@ def sobol(count: int, dim: int) -> Array:
     return points
 
 
+def scrambled_sobol(count: int, dim: int, rng: np.random.Generator) -> Array:
+    """Return the first ``count`` points of a random Sobol sequence, whatever the count."""
+    from scipy.stats import qmc
+
+    return qmc.Sobol(dim, rng=rng).random_base2(max(count - 1, 1).bit_length())[:count]
+
+
 def shifted_sobol(count: int, dim: int, rng: np.random.Generator) -> Array:
     """Return `sobol` points under a random shift, which keeps them evenly spread."""
     return (sobol(count, dim) + rng.random(dim)) % 1.0

@@ -63,9 +63,9 @@ class RunLog:
         parts = (np.frexp(each) for each in readings)
         return f"{name} {digest(*(np.ldexp(np.round(a * _BITS) / _BITS, e) for a, e in parts))}"
 
-    def has_runs_of(self, job: str) -> bool:
-        """Say whether any run in use was made for a job."""
-        return bool(self._positions.get(job))
+    def count_of(self, job: str) -> int:
+        """Count the runs in use that were made for a job."""
+        return len(self._positions.get(job, ()))
 
     def spent(self, job: str) -> int:
         """Count a job's runs that have been handed out."""

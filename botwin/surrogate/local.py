@@ -183,9 +183,15 @@ class LocalSurrogate(Surrogate):
         The last one that was well away from them is kept beside it.
         """
         apart = [each for each in self.patches if abs(each.offsets(theta)).max() > _APART]
-        self.adopt([self.patch_near(theta, X, scales), *apart[:1]])
+        self.adopt([self._patch_near(theta, X, scales), *apart[:1]])
 
-    def patch_near(self, theta: Array, X: Array, scales: Array) -> Patch:
+    def centre_on(self, modes: Array, X: Array) -> None:
+        """Have a patch near each of ``k x p`` parameters, for the outputs at ``X`` over their spread."""
+        outputs = self.at(np.flatnonzero(~self.failed), self.match(X))
+        scales = np.sqrt(outputs.var(0).mean(0)) + 1e-12 * abs(outputs).max() + 1e-150
+        self.adopt([self._patch_near(each, X, scales) for each in modes])
+
+    def _patch_near(self, theta: Array, X: Array, scales: Array) -> Patch:
         """Fit a patch around the run nearest some parameters. The arguments are as for `focus`."""
         space, runs, matched = self.problem.parameters, self.parameters, self.match(X)
         distances = np.linalg.norm(space.difference(runs, theta) / space.widths, axis=1)

@@ -44,11 +44,11 @@ class Standpoint(Source):
         caveats: Sequence[str],
     ) -> None:
         assert procedure.uncertainty is not None
-        self._posterior, self._filter = procedure.uncertainty, procedure.filter
+        self.posterior, self._filter = procedure.uncertainty, procedure.filter
         self.declared, self.archive, self.seed, self.caveats = declared, archive, seed, caveats
         self.problem, self.virtual = procedure.surrogate.problem, procedure.virtual
-        self.theta = self._posterior.theta
-        self.modes = self.problem.parameters.confine(self._posterior.modes)
+        self.theta = self.posterior.theta
+        self.modes = self.problem.parameters.confine(self.posterior.modes)
         self.recorded = None if self.problem.dynamics else self.problem
         self.runs = [] if self.problem.dynamics else procedure.surrogate.successes
 
@@ -56,7 +56,7 @@ class Standpoint(Source):
         """As for `Source`."""
         rng, numbers = np.random.default_rng([seed, 12]), np.arange(count)
         if self._filter is None:
-            theta = self._posterior.sample(self.problem.parameters, count, rng)
+            theta = self.posterior.sample(self.problem.parameters, count, rng)
             return FittedWorlds(theta, numbers, None)
         tracker, forward = self._filter
         sizes = rng.standard_normal(count)

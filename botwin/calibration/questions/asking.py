@@ -112,17 +112,26 @@ def make_runs(target: QuestionTarget, asking: Asking) -> list[Run]:
     return made
 
 
-def verdict(target: QuestionTarget, made: Sequence[Run], error: float, what: str) -> Verdict:
+def verdict(
+    target: QuestionTarget,
+    made: Sequence[Run],
+    error: float,
+    what: str,
+    lenience: float = 1.0,
+    effect: str = "the answer is widened for it",
+) -> Verdict:
     """Judge a target that has had its runs.
 
     Args:
         target: The target.
         made: Its new runs.
-        error: The emulator's error in the answer, in standard deviations.
+        error: The emulator's error in the answer, in standard deviations, over the lenience.
         what: What those are of.
+        lenience: How many times the usual error will do.
+        effect: What follows from too large an error, in words.
     """
     scenario, verification = target.scenario, target.verification
-    source, size = scenario.source, f"about {error:.2g} standard deviations of {what}"
+    source, size = scenario.source, f"about {lenience * error:.2g} standard deviations of {what}"
     if not np.isfinite(error):
         size = f"far more than the spread of {what}"
     if source.problem.simulator is None and error > settings.HOPELESS:
@@ -139,7 +148,7 @@ def verdict(target: QuestionTarget, made: Sequence[Run], error: float, what: str
                 "simulator may break down for some of the plausible parameters."
             )
         )
-    warnings += _doubts(target, error, size)
+    warnings += _doubts(target, error, f"{size}, and {effect}")
     checked = bool(verification.latest) and not verification.lacking
     verified = checked and error <= settings.ACCEPTABLE
     notes = [f"Not checked on the simulator. By its own account, the emulator's error is {size}."]
@@ -168,7 +177,7 @@ def sample_outputs(
         scenario,
         worlds[: settings.DRAWS],
         asking.seed,
-        checked=asking.budget > 0,
+        thorough=False,
     )
     made = make_runs(target, asking)
     warn(*verdict(target, made, target.need.error, "the outputs").warnings)
@@ -243,11 +252,9 @@ def _doubts(target: QuestionTarget, error: float, size: str) -> Iterator[BotwinW
             yield BudgetWarning(f"Too few runs were left to check the answer. {cure}")
     elif (verification.variance_ratio or 0.0) > design.OVERCONFIDENT:
         yield EmulatorWarning(
-            f"The emulator failed its check on the simulator. Its error is {size}, and the answer "
-            f"is widened for it. {cure} If that does not help, check the simulator for noise and "
+            f"The emulator failed its check on the simulator. Its error is {size}. "
+            f"{cure} If that does not help, check the simulator for noise and "
             "jumps at these inputs."
         )
     else:
-        yield BudgetWarning(
-            f"The emulator's error is {size}, and the answer is widened for it. {cure}"
-        )
+        yield BudgetWarning(f"The emulator's error is {size}. {cure}")

@@ -57,6 +57,8 @@ class Fitted(Source):
         warnings: Those of the calibration.
     """
 
+    posterior: Posterior
+
     def __init__(
         self,
         posterior: Posterior,
@@ -64,7 +66,7 @@ class Fitted(Source):
         archive: Archive,
         warnings: Sequence[BotwinWarning],
     ) -> None:
-        self._posterior, self.declared, self.archive = posterior, declared, archive
+        self.posterior, self.declared, self.archive = posterior, declared, archive
         self.recorded = self._curves = posterior.surrogate.problem
         self.problem = self.recorded.source or self.recorded
         self.seed = int(posterior.generator().integers(2**32))
@@ -78,7 +80,7 @@ class Fitted(Source):
 
     def worlds(self, count: int, seed: int) -> FittedWorlds:
         """As for `Source`."""
-        posterior, rng = self._posterior, np.random.default_rng([seed, 12])
+        posterior, rng = self.posterior, np.random.default_rng([seed, 12])
         draws = posterior.draws(count, rng)
         theta = self.problem.parameters.confine(posterior.parameters(draws))
         return FittedWorlds(theta, np.arange(count), posterior.discrepancies(draws, rng))
@@ -117,7 +119,7 @@ class Fitted(Source):
 
     def sensors(self, rows: Rows, mean: Array) -> Sensors:
         """As for `Source`. New readings are a series of their own."""
-        posterior = self._posterior
+        posterior = self.posterior
         deviations = np.sqrt(posterior.reading_variances(rows.inputs, mean, rows.stated))
         deviations[:, self.virtual] = rows.stated[:, self.virtual]
         places, correlated = np.zeros_like(mean), np.zeros(mean.shape[1])
@@ -129,7 +131,7 @@ class Fitted(Source):
 
     def _places(self, noise: Noise, X: Array) -> Array:
         """Return where ``n x q`` inputs are on a noise's axis. Separate series are far apart."""
-        axis, measured = noise.axis, self._posterior.observed.X
+        axis, measured = noise.axis, self.posterior.observed.X
         assert axis is not None
         steps = X[:, axis.along] * np.ptp(axis.position) / np.ptp(measured[:, axis.along])
         places = steps / np.exp(noise.values["length"])

@@ -12,14 +12,15 @@ from functools import cached_property
 
 import numpy as np
 
-from botwin.calibration.questions.paths import Function, Paths, bounded
+from botwin.calibration.questions.functional import SOME, Functional, bounded
+from botwin.calibration.questions.paths import Paths
 from botwin.problem.ranges import Array
 from botwin.sampling.points import farthest_first
 
-SOME = 0.999  # the share of the draws in which a function may fail, while runs are being chosen
 _STEP = 2.0  # standard deviations of the emulator's error
 _STEPPED = 8  # draws at which slopes are taken
 _CLUSTERS = 24  # of the rows, each of which is stepped as one
+_LEAST_SPREAD = 0.01  # of an output's mean variance, at a row where it is all but known
 _LEAST = 1e-4  # of the greatest importance, for an output that has none
 
 
@@ -47,24 +48,30 @@ class Need:
         return rows, np.maximum(outputs, floor)
 
 
-def need_of_outputs(paths: Paths, noise: Array | float = 0.0) -> Need:
-    """Return the need of all the outputs, beside their spread and any ``n x m`` deviations."""
-    variance = paths.mean.var(0) + np.square(noise)
-    variance = variance + 0.01 * paths.mean.var(0).mean(0) + 1e-300  # for a row that is all known
-    ratios = paths.deviation**2 / variance
-    error = float(np.sqrt(ratios.mean(0).max()))
-    worst = ratios.mean(0).argmax()
-    return Need(paths, error, lambda: (1 / variance[:, worst], np.sqrt((1 / variance).mean(0))))
+def need_of_outputs(paths: Paths, noise: Array | float = 0.0, wanted: Array | bool = True) -> Need:
+    """Return the need of the outputs themselves, beside their spread over the worlds.
+
+    Args:
+        paths: The outputs.
+        noise: Any ``n x m`` standard deviations that add to that spread.
+        wanted: The ``n x m`` mask of those that matter.
+    """
+    spread = paths.mean.var(0)
+    variance = spread + _LEAST_SPREAD * spread.mean(0) + np.square(noise) + 1e-300
+    precision = np.where(wanted & ~paths.blank, 1 / variance, 0.0)
+    counts = (precision > 0).sum(0).clip(1)
+    errors = np.sqrt((paths.deviation**2 * precision).sum(0) / counts)
+    weights = precision[:, errors.argmax()], np.sqrt(precision.sum(0) / counts)
+    return Need(paths, float(errors.max()), lambda: weights)
 
 
 def need_of_function(
-    paths: Paths, function: Function, rng: np.random.Generator, least: float = 0.0
+    paths: Paths, function: Functional, rng: np.random.Generator, least: float = 0.0
 ) -> Need:
     """Return the need of a function, beside its spread over the worlds, or at ``least`` this."""
-    values = function(paths, paths.mean, tolerated=SOME)
-    moved = function(paths, paths.mean + paths.errors(rng), tolerated=1.0)
-    error = relative_error(values, moved, least)
-    return Need(paths, error, lambda: _slopes(paths, function, values, rng))
+    values = function.values(paths, SOME)
+    error = relative_error(values, function.with_errors(paths, values, rng), least)
+    return Need(paths, error, lambda: _slopes(paths, function, rng))
 
 
 def relative_error(values: Array, moved: Array, least: float = 0.0) -> float:
@@ -81,19 +88,18 @@ def relative_error(values: Array, moved: Array, least: float = 0.0) -> float:
     return distance / spread if spread else np.inf if distance else 0.0
 
 
-def _slopes(
-    paths: Paths, function: Function, values: Array, rng: np.random.Generator
-) -> tuple[Array, Array]:
+def _slopes(paths: Paths, function: Functional, rng: np.random.Generator) -> tuple[Array, Array]:
     """Return the sizes of a function's slopes along each row, and along each output."""
     n, m = paths.deviation.shape
-    draws = np.flatnonzero(~np.isnan(values))[:_STEPPED]
+    draws = paths.mean[:_STEPPED]
+    values = function.at(paths, draws, 1.0)
     signs = np.resize([1.0, -1.0], len(draws))[:, None, None]
     sizes = paths.deviation + 1e-6 * paths.scales
 
     def effects(steps: Array) -> Array:
         """Return how far each of ``k x (draws or 1) x n x m`` steps moves the function."""
-        stepped = (paths.mean[draws] + _STEP * signs * steps).reshape(-1, n, m)
-        found = bounded(np.append(function(paths, stepped, tolerated=1.0), values[draws]))
+        stepped = (draws + _STEP * signs * steps).reshape(-1, n, m)
+        found = bounded(np.append(function.at(paths, stepped, 1.0), values))
         changes = abs(found[: len(stepped)].reshape(len(steps), -1) - found[len(stepped) :])
         return np.nan_to_num(changes, nan=np.nanmax(changes, initial=1e-300)).mean(1)
 

@@ -1,14 +1,12 @@
-"""The outputs at some rows in each of some worlds, and the user's functions of them."""
+"""The outputs at some rows in each of some worlds."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from botwin.calibration.questions.source import Rows, Worlds
-from botwin.errors import SettingError, listing
 from botwin.problem.grid import interpolate
 from botwin.problem.ranges import Array
 from botwin.sampling.points import evenly
@@ -32,6 +30,7 @@ class Paths:
         simulated: The ``g x n x m`` means of the emulator.
         discrepancy: What the system adds to the simulator.
         mean: Their sum.
+        problem: What is emulated.
         scales: The ``m`` sizes of the outputs' changes over the runs.
         whole: Whether one run gives every row.
     """
@@ -42,8 +41,8 @@ class Paths:
         self._slices = surrogate.slices(rows.X)
         self.simulated, self.discrepancy = worlds.outputs(rows, self._forward)
         self.mean = self.simulated + self.discrepancy
-        self._problem, self.scales = surrogate.problem, self._slices.spread
-        self.whole = self._problem.space.dim == self._problem.parameters.dim
+        self.problem, self.scales = surrogate.problem, self._slices.spread
+        self.whole = self.problem.space.dim == self.problem.parameters.dim
 
     @cached_property
     def deviation(self) -> Array:
@@ -59,12 +58,16 @@ class Paths:
         normal = rng.standard_normal((factor.shape[-1], count or len(self.worlds)))
         return np.moveaxis(factor @ normal, -1, 0) * scale
 
+    def runs_at(self, theta: Array) -> Array:
+        """Return the emulator's ``k x n x m`` means, at ``k`` values of all its parameters."""
+        return self._slices.mean(theta)
+
     def table(self, values: Array) -> pd.DataFrame:
         """Lay out ``k x n x m`` values in the user's units, one draw after another."""
         own = self.rows.table
-        outputs = np.where(self.blank, np.nan, self._problem.unwarp(values))
+        outputs = np.where(self.blank, np.nan, self.problem.unwarp(values))
         table = own.take(np.tile(np.arange(len(own)), len(values)))
-        for j, name in enumerate(self._problem.outputs):
+        for j, name in enumerate(self.problem.outputs):
             table[name] = outputs[..., j].ravel()
         return table
 
@@ -78,7 +81,7 @@ class Paths:
     @cached_property
     def blank(self) -> Array:
         """The ``n x m`` mask of the outputs that the simulator does not give."""
-        problem, X = self._problem, self.rows.X
+        problem, X = self.problem, self.rows.X
         if problem.curve is None:
             return np.zeros((len(X), len(problem.outputs)), dtype=bool)
         beyond = False if problem.curve.shared else ~problem.curve.covers(X)
@@ -93,73 +96,3 @@ class Paths:
     def _forward(self, X: Array, theta: Array) -> Array:
         slices = self._slices if X is self.rows.X else self._surrogate.slices(X)
         return slices.mean(self.rows.parameters(theta))
-
-
-class Function:
-    """A user's function of a table of rows, which returns one number.
-
-    Args:
-        name: What to call it in a message.
-        function: The function.
-    """
-
-    def __init__(self, name: str, function: Callable[[pd.DataFrame], Any]) -> None:
-        if not callable(function):
-            raise SettingError(
-                f"{name} must be a function of the rows, like lambda rows: rows['y'].max(), not "
-                f"{function!r:.60}."
-            )
-        self._name, self._function = name, function
-
-    def __call__(self, paths: Paths, values: Array, *, tolerated: float = 0.0) -> Array:
-        """Return its value in each of ``k x n x m`` draws.
-
-        Args:
-            paths: Lays them out.
-            values: The draws.
-            tolerated: The share of them in which it may fail, and then gives NaN. A draw from an
-                emulator that is still poor may be one that no simulator would give.
-        """
-        results, first = np.full(len(values), np.nan), None
-        for i, rows in enumerate(paths.tables(values)):
-            try:
-                results[i] = self._number(rows)
-            except SettingError as error:
-                first = first or error
-        failures = int(np.isnan(results).sum())
-        if first is not None and failures > tolerated * len(values):
-            where = "every draw" if failures == len(values) else f"{failures / len(values):.1%}"
-            where += "" if failures == len(values) else " of the draws"
-            raise SettingError(f"In {where}, {first}") from first.__cause__
-        return results
-
-    def _number(self, rows: pd.DataFrame) -> float:
-        try:
-            returned = self._function(rows)
-        except Exception as error:
-            raise SettingError(
-                f"{self._name} raised {type(error).__name__}: {error}. Its rows have the columns "
-                f"{listing(rows.columns)}."
-            ) from error
-        try:
-            number = returned if isinstance(returned, float) else float(np.asarray(returned).item())
-        except (TypeError, ValueError):
-            raise SettingError(
-                f"{self._name} returned {type(returned).__name__} {returned!r:.60}. It must return "
-                "one number, such as the max() or the sum() of a column."
-            ) from None
-        if number != number:
-            raise SettingError(
-                f"{self._name} returned NaN. It must return a number whatever the outputs are, "
-                "such as the last time, or inf, for a threshold that is never reached."
-            )
-        return float(number)
-
-
-def bounded(values: Array) -> Array:
-    """Return some values with each infinite one moved to just beyond the finite ones."""
-    finite = values[np.isfinite(values)]
-    if not len(finite):
-        return np.sign(values)
-    margin = finite.std() or 1.0
-    return values.clip(finite.min() - margin, finite.max() + margin)

@@ -147,9 +147,7 @@ class Scheduled(Scenario):
             )
         X = np.arange(1, count + 1)[:, None] / count  # the row before them is at 0
         stated = stated_noise(self.source.problem, read, self.source.declared)
-        return Rows(
-            shown, X, self._decided(values), inputs, stated, schedule, warnings
-        )
+        return Rows(shown, X, self._decided(values), inputs, stated, schedule, warnings)
 
 
 def scenario_of(source: Source, inputs: Inputs, decisions: Space | None = None) -> Scenario:

@@ -11,6 +11,7 @@ import pandas as pd
 from botwin.calibration.questions.archive import Archive
 from botwin.data.declared import Declared
 from botwin.errors import BotwinWarning
+from botwin.interfaces import Posterior
 from botwin.problem.problem import Problem
 from botwin.problem.ranges import Array, Space
 from botwin.sampling.points import representative
@@ -109,6 +110,7 @@ class Source(ABC):
         declared: What the user has said of the readings.
         archive: The runs of earlier questions.
         seed: That of a question which is given none.
+        posterior: That of the parameters.
         theta: The ``p`` parameters of the estimate.
         modes: The ``k x p`` parameters of the posterior's modes.
         virtual: The mask of the outputs that have had no reading.
@@ -121,6 +123,7 @@ class Source(ABC):
     declared: Declared
     archive: Archive
     seed: int
+    posterior: Posterior
     theta: Array
     modes: Array
     virtual: Array

@@ -14,6 +14,7 @@ from botwin.calibration.design.verification import Trial, Verification
 from botwin.calibration.inference.estimate import linearised
 from botwin.calibration.inference.observations.model import ObservationModel
 from botwin.calibration.questions import settings
+from botwin.calibration.questions.functional import Functional
 from botwin.calibration.questions.needs import Need
 from botwin.calibration.questions.paths import Paths
 from botwin.calibration.questions.scenario import Scenario
@@ -34,15 +35,18 @@ class QuestionTarget(ABC):
         scenario: What is emulated.
         worlds: All the draws. A few stand for them while runs are chosen.
         seed: Fixes its own randomness.
-        checked: Whether the emulator has to be put to the test, even if it seems good enough.
+        thorough: Whether the emulator must be tested in every direction, and not just a few times.
 
     Attributes:
         few: Those few.
         surrogate: The question's own.
+        functions: The user's that it is about.
         opening: How many of its first runs are made, whatever others there are.
     """
 
-    def __init__(self, scenario: Scenario, worlds: Worlds, seed: int, *, checked: bool) -> None:
+    def __init__(
+        self, scenario: Scenario, worlds: Worlds, seed: int, *, thorough: bool = True
+    ) -> None:
         self.scenario, self.worlds, self.seed = scenario, worlds, seed
         self._space, problem = scenario.source.problem.parameters, scenario.problem
         self.few = worlds.few(self._space, settings.FEW)
@@ -50,8 +54,11 @@ class QuestionTarget(ABC):
         self.surrogate = (LocalSurrogate if local else surrogate_for)(problem)
         self.surrogate.warped = self.surrogate.adaptable and not local
         self.surrogate.box[:, -problem.parameters.dim :] = problem.parameters.bulk
-        self.verification = Verification((self.surrogate.fewest_trials if local else 2*self._space.dim+2) * checked)
-        self.opening = 0
+        trials = self.surrogate.fewest_trials if local else 2 * (self._space.dim + 1)
+        runnable = scenario.source.problem.simulator is not None
+        self.verification = Verification((trials if thorough else 1) if runnable else 0)
+        self.opening = self._shown = 0
+        self.functions: list[Functional] = []
         self._need: Need | None = None
 
     @abstractmethod
@@ -154,11 +161,15 @@ class QuestionTarget(ABC):
             return
         if isinstance(surrogate := self.surrogate, LocalSurrogate):
             rows = self.need.paths.rows if self.ready else self.scenario.rows()
-            X = rows.X[evenly(len(rows), settings.FITTED_ROWS)]
-            outputs = surrogate.at(np.flatnonzero(~surrogate.failed), surrogate.match(X))
-            scales = np.sqrt(outputs.var(0).mean(0)) + 1e-12 * abs(outputs).max() + 1e-150
             modes = rows.parameters(self.scenario.source.modes[: design.MOST_MODES])
-            surrogate.adopt([surrogate.patch_near(each, X, scales) for each in modes])
+            X = rows.X[evenly(len(rows), settings.FITTED_ROWS)]
+            if tested := self.ready:
+                self._show_runs(tested=True)
+            surrogate.centre_on(modes, X)
+            if not tested:
+                self._show_runs(tested=False)
+            for function in self.functions:
+                function.learn(modes)
         self.remeasure()
 
     def remeasure(self) -> Need:
@@ -169,6 +180,21 @@ class QuestionTarget(ABC):
     def first_rows(self, count: int) -> list[Rows]:
         """Return the rows of each of the first runs."""
         return [self.scenario.rows()] * count
+
+    def _show_runs(self, *, tested: bool) -> None:
+        """Give the functions each new run, if a run decides all that they depend on."""
+        surrogate, scenario = self.surrogate, self.scenario
+        assert isinstance(surrogate, LocalSurrogate)
+        if not set(scenario.decisions.space.free) <= set(surrogate.problem.parameters.free):
+            return
+        for index in self._shown + np.flatnonzero(~surrogate.failed[self._shown :]):
+            run = surrogate.runs[index]
+            paths = self.paths(scenario.rows({**scenario.centre, **run.point}), self.few[:1])
+            [outputs] = surrogate.at([index], surrogate.match(paths.rows.X))
+            trial = tested and self.trial(index) is not None
+            for function in self.functions:
+                function.take(paths, run, outputs, tested=tested, trial=trial)
+        self._shown = len(surrogate.runs)
 
     def _first_runs(self, count: int, running: Array, rng: np.random.Generator) -> Array:
         taken = np.vstack([self.surrogate.visited, running])
@@ -217,9 +243,9 @@ class RowsTarget(QuestionTarget):
         worlds: Worlds,
         seed: int,
         *,
-        checked: bool,
+        thorough: bool = True,
     ) -> None:
-        super().__init__(scenario, worlds, seed, checked=checked)
+        super().__init__(scenario, worlds, seed, thorough=thorough)
         self._measure = measure
 
     def measure(self, rng: np.random.Generator) -> Need:
