@@ -53,9 +53,9 @@ def schedules_in(source: Source, table: pd.DataFrame) -> dict[Any, Array] | None
 
 
 def outputs_read(source: Source, table: pd.DataFrame) -> Array:
-    """Return the ``n x m`` mask of what each row reads: its ``output``, or all that have sensors."""
+    """Return the ``n x m`` mask of what each row reads: its ``output``, or all that are read."""
     names, read = source.problem.outputs, np.tile(~source.virtual, (len(table), 1))
-    for row, name in enumerate(table[OUTPUT] if OUTPUT in table else ()):
+    for row, name in enumerate(table.get(OUTPUT, ())):
         if pd.isna(name):
             continue
         if name not in names:
@@ -87,7 +87,7 @@ class Readings:
     ) -> "Readings":
         """Take some outputs' ``g x n x m`` draws, their noise, and the mask of those to be read."""
         if (unknown := (read & ~(sensors.deviations > 0)).any(0)).any():
-            name = names[unknown.argmax()]
+            name = names[int(unknown.argmax())]
             raise SettingError(
                 f"Nothing is known of the noise of {name!r}, which has had no reading. Give that "
                 f"of the sensor that you would use, as in noise={{{name!r}: 0.1}}, when you "

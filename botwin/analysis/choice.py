@@ -127,7 +127,7 @@ class ChoiceTarget(QuestionTarget):
         super().learn(first)
 
     def measure(self, rng: np.random.Generator) -> Need:
-        """Bring the choice up to date, and return the greater of its needs and today's setting's."""
+        """Bring the choice up to date, and return its need, or today's setting's if greater."""
         if not self.ready:
             self.screen.refresh()
         elif self._exploring:
@@ -234,7 +234,7 @@ class ChoiceTarget(QuestionTarget):
         return climbed(self._scaled, start, constrained=True)
 
     def _scaled(self, point: Array, order: int = 1) -> Array:
-        """Return the objective and the slack, over their ranges. The aim is the middle of binding."""
+        """Return the objective and the slack, over their ranges, to aim just inside the edge."""
         objective, margin, spread = self.risks(point)
         return (np.array([objective, margin - _SLACK * spread / 2]) / self.screen.spreads)[::order]
 
@@ -248,8 +248,8 @@ class ChoiceTarget(QuestionTarget):
         usable = [i for i in self.screen.order if not np.isnan(self.screen.means[i, 0])]
         if not usable:
             raise SimulatorError(
-                "The simulator fails, or the problem's constraint is broken, all over the ranges of "
-                "the decisions."
+                "The simulator fails, or the problem's constraint is broken, all over the ranges "
+                "of the decisions."
             )
         nodes = self.screen.nodes[usable]
         return [nodes[0], *nodes[abs(nodes - nodes[0]).max(1) > _APART][:1]]

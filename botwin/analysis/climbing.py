@@ -22,8 +22,8 @@ _VISITS = 12  # for each decision: each takes many calls of the user's functions
 _STRIDES = 1.2 * 3.0 ** np.arange(4)  # times the step that a straight line would take to the edge
 _PRECISION = 1e-3  # of the way between two decisions, to which the edge is found
 
-# From ``k`` decisions in the unit cube, to the objective and the constraint's slack. Each changes by
-# about 1 over the ranges, and a decision is feasible if its slack is at least 0.
+# From ``k`` decisions in the unit cube, to the objective and the constraint's slack. Each changes
+# by about 1 over the ranges, and a decision is feasible if its slack is at least 0.
 Risks: TypeAlias = Callable[[Array], Array]
 
 

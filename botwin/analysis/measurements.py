@@ -18,7 +18,7 @@ from botwin.analysis.candidates import (
     read_candidates,
     schedules_in,
 )
-from botwin.analysis.quantity import Quantity, asked_of, worked_out
+from botwin.analysis.quantities import Quantity, asked_of, worked_out
 from botwin.analysis.sources import Askable, as_source, labels_in
 from botwin.calibration.questions.asking import Asking, Verdict, draw_count, make_runs, verdict
 from botwin.calibration.questions.functional import bounded
@@ -72,7 +72,7 @@ class Worth:
     labels: Labels
 
 
-class Chosen(Readable, pd.DataFrame):  # type: ignore[misc]
+class Chosen(Readable, pd.DataFrame):
     """The chosen rows of the candidates: a DataFrame that prints as a summary, and can be drawn."""
 
     _metadata: ClassVar = ["_worth"]

@@ -63,7 +63,7 @@ class Goal:
         return np.where(np.isnan(found), np.fmin.reduce(found), found)
 
     def risks(self, draws: Array) -> Array:
-        """Return the objective's risk measure, and the margin's value at risk, of ``g x 2`` draws."""
+        """Return the objective's risk measure and the margin's VaR, of ``g x 2`` draws."""
         count = len(draws)
         of_objective = Expectation(count) if self.cvar is None else CVaR(self.cvar, count)
         measures = of_objective, VaR(self.probability, count)

@@ -71,7 +71,7 @@ class Screen:
 
     @property
     def spreads(self) -> Array:
-        """The ranges of the objective and of the margin over the nodes, or 1 where there is none."""
+        """The ranges of the objective and of the margin over the nodes, or else 1."""
         spreads = np.fmax.reduce(self.means) - np.fmin.reduce(self.means)
         return np.where(spreads > 0, spreads, 1.0)
 

@@ -95,7 +95,8 @@ def by_experiment(problem: Problem, table: pd.DataFrame) -> list[tuple[str, Arra
 
 def on_curves(curves: Problem, label: str, rows: pd.DataFrame) -> pd.DataFrame | None:
     """Return the coordinates of one experiment's rows, if the record has each, forcing and all."""
-    assert curves.source is not None and curves.source.dynamics is not None
+    assert curves.source is not None
+    assert curves.source.dynamics is not None
     own = curves.forcing.experiments == label
     places = curves.forcing[own].places_of(curves.source.dynamics, rows)
     return None if places is None else pd.DataFrame(_coordinates(curves))[own].iloc[places]
@@ -110,7 +111,8 @@ def continued(
         The forcing that a run needs, the index in that of each row, and warnings of any gaps.
     """
     problem, record = curves.source, curves.forcing
-    assert problem is not None and problem.dynamics is not None
+    assert problem is not None
+    assert problem.dynamics is not None
     blanks = dict.fromkeys(problem.dynamics.forcing, 0.0)
     first = read_forcing(problem, rows[:1].fillna(blanks), record[:0])[0]
     past = record[(record.experiments == label) & (record.instants < first.instants[0])]

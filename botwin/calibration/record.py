@@ -185,8 +185,8 @@ def restore_result(
 def _declared(problem: Problem, saved: Mapping[str, Any], observed: ObservationModel) -> Declared:
     """Return what is known of new readings: their limits, and the noise that is not the fit's."""
     noise = dict.fromkeys(problem.outputs, np.nan) | saved["noise_columns"]
-    for name, measured in zip(problem.outputs, observed.measured.seen.any(0), strict=True):
-        if not measured and name not in saved["noise_columns"]:
+    for name, virtual in zip(problem.outputs, observed.virtual, strict=True):
+        if virtual and name not in saved["noise_columns"]:
             noise[name] = saved["noise"][name]
     return replace(Declared.of(problem, None, None, saved["limits"]), noise=noise)
 

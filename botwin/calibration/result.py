@@ -12,6 +12,7 @@ from torch import Tensor
 from botwin import display
 from botwin.calibration import dynamic
 from botwin.calibration.exports import inference_data
+from botwin.calibration.inference.combinations import Combination, determined
 from botwin.calibration.inference.posterior import Posterior
 from botwin.calibration.measurements import reading_cells, residual_table
 from botwin.calibration.questions.archive import Archive
@@ -113,6 +114,21 @@ class CalibrationResult(Readable):
         )
         columns = space.from_cube(np.array(theta)) | beside({"probability": shares}, space)
         return pd.DataFrame(columns).rename_axis("mode")
+
+    @property
+    def combinations(self) -> pd.DataFrame:
+        """Products or sums that the data determines, of parameters that it does not.
+
+        There is a row for each, under a formula such as ``R1·C``, with its ``estimate`` and its
+        standard deviation ``sd``.
+        """
+        rows = {each.formula: [each.median, each.deviation] for each in self._combinations}
+        return pd.DataFrame.from_dict(rows, "index", columns=["estimate", "sd"])
+
+    @cached_property
+    def _combinations(self) -> list[Combination]:
+        space, posterior = self.problem.parameters, self._posterior
+        return determined(space, posterior.sample(space, 2000, posterior.generator()))
 
     def interval(self, level: float = 0.9) -> dict[str, tuple[float, float]]:
         """Return each parameter's central credible interval, stretched to reach the estimate.
@@ -229,8 +245,7 @@ class CalibrationResult(Readable):
                 f"Read its {'warning' if count == 1 else f'{count} warnings'} before you use it."
             )
         space = self.problem.parameters
-        measured = self._posterior.observed.measured.seen.any(0)
-        virtual = np.array(self.problem.outputs)[~measured].tolist()
+        virtual = np.array(self.problem.outputs)[self._posterior.observed.virtual].tolist()
         noise = {name: each for name, each in self.noise.items() if name not in virtual}
         notes = [*display.held(self.estimate, space.free), f"Noise: {display.values(noise)}."]
         if virtual:
@@ -244,6 +259,7 @@ class CalibrationResult(Readable):
                 for theta, share in modes
             )
             notes += [f"The posterior has {len(modes)} modes: {listed}."]
+        notes += map(str, self._combinations)
         table = display.estimates(space.unknowns(self.estimate), self.interval(0.9))
         if self.least_squares is not None:
             plain = space.unknowns(self.least_squares)
@@ -262,7 +278,7 @@ class CalibrationResult(Readable):
 
 def housed(result: CalibrationResult, labels: Labels, store: Store | None) -> CalibrationResult:
     """Return a result that shows what its data said of itself, and saves its questions' runs."""
-    return replace(result, _labels=labels, _archive=Archive(store and store.folder))
+    return replace(result, _labels=labels, _archive=Archive(store))
 
 
 def source_of(result: CalibrationResult) -> Fitted:

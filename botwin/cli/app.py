@@ -9,6 +9,19 @@ from typing import Annotated
 import typer
 from typer import Argument, Option
 
+from botwin.cli import asking
+from botwin.cli.options import (
+    BatchSize,
+    Budget,
+    Criterion,
+    Data,
+    File,
+    Json,
+    Scheduler,
+    Seed,
+    State,
+    Workers,
+)
 from botwin.cli.output import Exit, command
 from botwin.errors import DataError, SettingError
 from botwin.version import __version__
@@ -19,19 +32,6 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-
-File = Annotated[Path, Argument(metavar="TWIN.TOML", help="The twin file.")]
-Data = Annotated[
-    Path, Argument(metavar="DATA", help="Text, Excel or Parquet; an archive; a quoted pattern.")
-]
-State = Annotated[Path | None, Option(metavar="DIR", help="The folder of the saved state.")]
-Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
-Budget = Annotated[int | None, Option(help="The most simulator runs for one calibration.")]
-Seed = Annotated[int | None, Option(min=0, help="Makes the result repeatable.")]
-Workers = Annotated[int | None, Option(min=1, help="How many runs go at once on this machine.")]
-BatchSize = Annotated[int | None, Option(min=1, help="Runs proposed at once.  [default: workers]")]
-Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask cluster.")]
-Criterion = Annotated[str | None, Option(help="How runs are chosen: imse, eivar, and so on.")]
 
 
 class Demo(StrEnum):
@@ -140,7 +140,8 @@ def calibrate(
         table = project.table(data)
         path = project.state(state) if state or project.file.calibration.state else None
         from botwin.calibration import calibrate
-        from botwin.cli.summaries import described, keep
+        from botwin.cli.saved import Saved
+        from botwin.cli.summaries import described, keep, renew_quantities, say_quantities
 
         settings = project.settings(
             budget=budget, seed=seed, criterion=criterion, batch_size=batch_size
@@ -154,12 +155,17 @@ def calibrate(
                 progress=output.progress,
                 **settings,
             )
-        output.say((found := described(result, project.units))["text"])
-        if path is None:
-            output.note("Nothing was saved. With --state DIR, the runs and the result are kept.")
-        else:
-            keep(found, project.problem, path)
-        output.result(found["values"] | {"saved": path is not None})
+            output.say((found := described(result, project.units))["text"])
+            values = found["values"] | {"saved": path is not None}
+            if path is None:
+                output.note(
+                    "Nothing was saved. With --state DIR, the runs and the result are kept."
+                )
+            else:
+                keep(found, project.problem, path)
+                renew_quantities(project, path, output, pool)
+                values |= say_quantities(project, Saved(project.outline, path), output)
+        output.result(values)
 
 
 @app.command()
@@ -278,6 +284,10 @@ def predict(
         output.result({"estimate": saved.estimate, "predictions": forecast.to_dict("records")})
 
 
+for _question in asking.COMMANDS:
+    app.command()(_question)
+
+
 @app.command()
 def status(file: File, state: State = None, json: Json = False) -> None:
     """Say where the saved twin or calibration stands."""
@@ -330,14 +340,16 @@ def report(
         from botwin.cli.project import Project
 
         project = Project(file, output)
-        from botwin.cli.saved import Saved, saved_shares
+        from botwin.cli.questions import Asker
+        from botwin.cli.saved import saved_shares
         from botwin.report import write_report
         from botwin.report.sections import SavedShares
 
-        saved = Saved(project.problem, project.state(state), project.model).model()
+        asker = Asker(project, project.state(state), output, {})
+        saved = asker.source
         shares = [] if study is None else [SavedShares(**saved_shares(study))]
         title = f"botwin report: {project.folder.name}"
-        write_report(out, saved, *shares, title=title, units=project.units)
+        write_report(out, saved, *asker.sections(), *shares, title=title, units=project.units)
         output.say(f"Wrote {out}.")
         output.result({"estimate": saved.estimate, "files": [str(out)]})
 

@@ -10,6 +10,7 @@ import pandas as pd
 from botwin import limits
 from botwin.cli.output import Output
 from botwin.cli.project import Project
+from botwin.cli.quantities import all_named
 from botwin.data.labels import Labels
 from botwin.data.observations import read_inputs, read_observations
 from botwin.data.places import first_few
@@ -38,6 +39,8 @@ def check(
         f"The file is valid. Unknown: {listing(problem.parameters.free)}. Measured: "
         f"{listing(problem.outputs)}."
     )
+    for named in all_named(project):
+        named.check()
     summary: dict[str, Any] = {"imported_runs": known}
     table = None
     if data is not None:

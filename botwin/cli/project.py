@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import fields
 from functools import cached_property
 from pathlib import Path
@@ -52,7 +52,7 @@ class Project:
         """The problem, for which the user's code is imported."""
         own = self.file.simulator
         with self._blamed():
-            functions = map(self._function, (own.constraint, own.prior))
+            functions = map(self.function, (own.constraint, own.prior))
             problem = self._problem(self._simulator(), *functions)
             self._declared(problem)
         warn(*unit_warnings(self.units, getattr(problem.simulator, "units", {})))
@@ -62,9 +62,10 @@ class Project:
     def model(self) -> Any:
         """The user's function that fits a BoTorch model, if the file names one."""
         with self._blamed():
-            return self._function(self.file.calibration.model)
+            return self.function(self.file.calibration.model)
 
-    def _function(self, reference: str | None) -> Any:
+    def function(self, reference: str | None) -> Any:
+        """Import the function that the file names, like ``model.py:name``, if it names one."""
         return FileFunction(reference, self.folder).resolve() if reference else None
 
     @cached_property
@@ -190,11 +191,18 @@ class Project:
             problem, path=state, workers=workers, level=file.monitoring.level, **settings
         )
 
+    def data_file(self, path: Path) -> DataFile:
+        """Return a file that is to be read as ``[data]`` says."""
+        settings = self.file.data.model_dump(include={each.name for each in fields(DataFile)})
+        return DataFile(path, **settings)
+
     def table(
         self,
         path: Path,
         *,
         outputs: bool = True,
+        partly: bool = False,
+        optional: Sequence[str] = (),
         timed: bool = False,
         growing: bool = False,
         unusable: Reasons | None = None,
@@ -204,12 +212,13 @@ class Project:
         The other arguments are as for `problem_table`.
         """
         data, problem = self.file.data, self.outline
-        file = DataFile(path, **data.model_dump(include={each.name for each in fields(DataFile)}))
         table = problem_table(
             problem,
-            file,
+            self.data_file(path),
             self.declared,
             outputs=outputs,
+            partly=partly,
+            optional=optional,
             time=data.time if timed else None,
             growing=growing,
             unusable=unusable,

@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING, Any
 from botwin.cli.narration import narrate
 from botwin.cli.output import Output
 from botwin.cli.project import Project
+from botwin.cli.quantities import out_of_date
 from botwin.cli.saved import Saved, described_as_saved
-from botwin.cli.summaries import summarise_twin
+from botwin.cli.summaries import renew_quantities, say_quantities, summarise_twin
 from botwin.data.files.source import paths_of
 from botwin.data.unusable import Reasons
 from botwin.errors import DataError
@@ -52,7 +53,8 @@ class Reader:
     def finds_nothing(self, *, final: bool, hold_last: bool) -> bool:
         """Finish the call without torch or the user's code, if the twin need not be opened.
 
-        It must be if there is a step to take, or if its settings have changed and need checking.
+        It must be if there is a step to take, a quantity to work out again, or if its settings have
+        changed and need checking.
         """
         if not (self._folder / "state.sqlite").is_file():
             return False
@@ -60,6 +62,10 @@ class Reader:
             if (store.read("feed") or {}).get("set_up") != self._set_up:
                 return False
         problem = self._project.outline
+        if self._project.file.quantities and out_of_date(
+            self._project, Saved(problem, self._folder)
+        ):
+            return False
         with contextlib.closing(
             Store(self._folder, described_as_saved(problem, self._folder))
         ) as store:
@@ -75,6 +81,7 @@ class Reader:
         """Take every new batch that is ready."""
         with self._opened(workers) as (feed, twin):
             self._take(feed, twin, final=final, hold_last=hold_last)
+            renew_quantities(self._project, self._folder, self._output, workers)
 
     def follow(self, workers: Any, interval: float, *, hold_last: bool) -> None:
         """Look at the file every ``interval`` seconds until interrupted.
@@ -92,6 +99,7 @@ class Reader:
                         self._take(feed, twin, final=False, hold_last=hold_last or age < interval)
                     except DataError as error:
                         self._output.warn(f"{error} Waiting for the file to change.")
+                    renew_quantities(self._project, self._folder, self._output, workers)
                 last = now
                 time.sleep(interval)
 
@@ -167,6 +175,7 @@ class Reader:
         self.counts["new_alarms"] = len(feed.unannounced())
         saved = Saved(self._project.outline, self._folder)
         summary = summarise_twin(saved, self._project.units, self._output)
+        summary |= say_quantities(self._project, saved, self._output)
         self._output.result(summary | self.counts)
         feed.record.announced = summary["steps"]
         feed.record.save(store)

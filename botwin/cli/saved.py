@@ -31,6 +31,11 @@ class Saved:
         begun = self.store.query("SELECT 1 FROM steps LIMIT 1")
         self.twin = SavedTwin(problem, self.store) if begun else None
 
+    @property
+    def calibrated(self) -> bool:
+        """Whether there is an estimate to ask questions of."""
+        return bool(self.twin.estimate if self.twin else self.store.read("calibration"))
+
     def counts(self) -> dict[str, int]:
         """Count the runs of this simulator that are in use, and those of them that failed."""
         statement = """SELECT count(*), count(nullif(error, '')) FROM runs
@@ -70,6 +75,12 @@ class Saved:
                 "run first."
             )
         return result
+
+
+def signature(problem: Problem, store: Store, *documents: str) -> list[str]:
+    """Return the version, and the checksum with which each of some documents begins."""
+    statement = "SELECT hex(substr(content, 1, 16)) FROM documents WHERE name = ?"
+    return [problem.version, *(e for name in documents for (e,) in store.query(statement, [name]))]
 
 
 def described_as_saved(problem: Problem, folder: Path) -> dict[str, Any]:

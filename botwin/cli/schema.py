@@ -171,6 +171,18 @@ class Predictive(Section):
     budget: int | None = None
 
 
+class Quantity(Section):
+    """An entry of ``[quantities]``."""
+
+    output: Names | None = None
+    of: Literal["greatest", "least", "mean", "total"] | None = None
+    python: str | None = None
+    inputs: str | None = None
+    limit: float | Annotated[list[float], Field(min_length=2, max_length=2)] | None = None
+    unit: str = ""
+    budget: int | None = Field(None, ge=0)
+
+
 class TwinFile(Section):
     """The whole file."""
 
@@ -183,6 +195,7 @@ class TwinFile(Section):
     calibration: Calibration = Calibration()
     monitoring: Monitoring = Monitoring()
     predictive: Predictive | None = None
+    quantities: dict[str, Quantity] = {}
 
 
 def read_twin_file(path: Path) -> TwinFile:

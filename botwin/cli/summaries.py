@@ -2,13 +2,15 @@
 
 import contextlib
 import math
+import textwrap
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from botwin.cli.output import Output, plain
 from botwin.cli.project import Project
-from botwin.cli.saved import Saved
+from botwin.cli.quantities import out_of_date, standing
+from botwin.cli.saved import Saved, signature
 from botwin.data.labels import Labels
 from botwin.display import Readable, Summary, distinct, runs, summary_of
 from botwin.errors import StateError
@@ -27,9 +29,9 @@ def summarise_saved(project: Project, folder: Path, output: Output) -> dict[str,
     saved = Saved(project.outline, folder)
     refused = saved.store.read("feed") and not saved.store.read("calibration")
     if saved.twin is not None or refused:
-        return summarise_twin(saved, project.units, output)
+        return summarise_twin(saved, project.units, output) | say_quantities(project, saved, output)
     kept = saved.store.read("summary")
-    if not kept or kept["of"] != _signature(saved.problem, saved.store):
+    if not kept or kept["of"] != signature(saved.problem, saved.store, "calibration"):
         result = (
             saved.store.read("calibration")
             and Saved(project.problem, folder, project.model).calibration()
@@ -39,13 +41,31 @@ def summarise_saved(project: Project, folder: Path, output: Output) -> dict[str,
         for warning in kept["warnings"]:
             output.warn(warning)
         output.say(kept["text"])
-        return dict(kept["values"])
+        return dict(kept["values"]) | say_quantities(project, saved, output)
     [(count,)] = saved.store.query(
         "SELECT count(*) FROM runs WHERE version = ?1 OR instr(version, ?1 || ' on ') = 1",
         [saved.problem.version],
     )
     output.say(f"No calibration of this simulator has finished. Saved so far: {runs(count)}.")
     return {"estimate": {}, "runs": count}
+
+
+def say_quantities(project: Project, saved: Saved, output: Output) -> dict[str, Any]:
+    """Print the last answer to each of the twin file's quantities, and return their values."""
+    answers = standing(project, saved) if saved.calibrated else {}
+    for text, _ in answers.values():
+        output.say(textwrap.fill(text, 100))
+    return (
+        {"quantities": {name: values for name, (_, values) in answers.items()}} if answers else {}
+    )
+
+
+def renew_quantities(project: Project, folder: Path, output: Output, workers: Any) -> None:
+    """Work out those that are out of date. Torch is imported only if there are any."""
+    if project.file.quantities and out_of_date(project, Saved(project.outline, folder)):
+        from botwin.cli.questions import Asker
+
+        Asker(project, folder, output, {"workers": workers}).renew()
 
 
 def described(result: "CalibrationResult", units: dict[str, str]) -> dict[str, Any]:
@@ -70,13 +90,7 @@ def _with_units(result: Readable, units: dict[str, str]) -> Summary:
 def keep(description: dict[str, Any], problem: Problem, folder: Path) -> None:
     """Save what `described` a folder's calibration, unless another writer has come between."""
     with contextlib.suppress(StateError), contextlib.closing(Store(folder, None)) as store:
-        store.write("summary", description | {"of": _signature(problem, store)})
-
-
-def _signature(problem: Problem, store: Store) -> list[str]:
-    """Return the version, and the checksum with which the calibration's record begins."""
-    statement = "SELECT hex(substr(content, 1, 16)) FROM documents WHERE name = 'calibration'"
-    return [problem.version, *(each for (each,) in store.query(statement))]
+        store.write("summary", description | {"of": signature(problem, store, "calibration")})
 
 
 def summarise_twin(saved: Saved, units: dict[str, str], output: Output) -> dict[str, Any]:

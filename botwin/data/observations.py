@@ -46,7 +46,7 @@ class Observations:
     @property
     def unmeasured(self) -> Array:
         """The mask of the ``m`` outputs that have no reading."""
-        return np.isnan(self.Y).all(0)
+        return np.asarray(np.isnan(self.Y).all(0))
 
     @property
     def missing(self) -> int:

@@ -66,7 +66,7 @@ def selection(result: Selection) -> Figure:
 def study(result: Study) -> Figure:
     """Draw the shares, beside each state's interval or else the configurations' means."""
     figure, (bars, ax) = panels(2, height=max(2.7, 0.3 * len(result.shares)))
-    _bars(bars, result.shares, result.errors)
+    share_bars(bars, result.shares, result.errors)
     if len(table := result.by_state()) > 1:
         mean, low, high = (
             own(table, n, result.shares) for n in ("mean", "mean_lower", "mean_upper")
@@ -92,11 +92,17 @@ def study(result: Study) -> Figure:
 def shares(values: Mapping[str, float], errors: Mapping[str, float]) -> Figure:
     """Draw the shares alone."""
     figure, [ax] = panels(1, height=0.8 + 0.3 * len(values))
-    _bars(ax, values, errors)
+    share_bars(ax, values, errors)
     return finished(figure)
 
 
-def _bars(ax: Axes, values: Mapping[str, float], errors: Mapping[str, float]) -> None:
+def share_bars(
+    ax: Axes,
+    values: Mapping[str, float],
+    errors: Mapping[str, float],
+    label: str = "share of the submodels' variance, %",
+) -> None:
+    """Draw shares as bars, with two of any standard errors."""
     names = sorted(values, key=lambda name: values[name])
     heights, reach = (100 * np.array([each[name] for name in names]) for each in (values, errors))
     ax.barh(range(len(names)), heights, 0.6, color=BLUE)
@@ -111,5 +117,5 @@ def _bars(ax: Axes, values: Mapping[str, float], errors: Mapping[str, float]) ->
             label="two standard errors",
         )
     ax.set_yticks(range(len(names)), names, parse_math=False)
-    ax.set(xlabel="share of the submodels' variance, %", xlim=(0, None))
+    ax.set(xlabel=label, xlim=(0, None))
     ax.grid(False)

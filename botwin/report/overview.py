@@ -4,18 +4,21 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
+from botwin.analysis import Decision, Quantity, Sensitivity
+from botwin.analysis.decisions import grounds_of
+from botwin.analysis.measurements import Chosen, worth_of
+from botwin.analysis.quantities import asked_of
+from botwin.analysis.sources import labels_in
 from botwin.attribution import Study
 from botwin.calibration import CalibrationResult, RootResult, Selection
-from botwin.calibration.result import labels_of
 from botwin.data.labels import Labels
 from botwin.errors import SettingError
-from botwin.report import answers, fits, history
+from botwin.report import answers, fits, history, questions
 from botwin.twin.base import BaseTwin
-from botwin.twin.view import TwinView
 
 
 def plot(result: Any, *, title: str = "") -> Figure:
-    """Draw a twin, or what `calibrate`, `find_root`, `select` or `attribute` returned.
+    """Draw a twin, or what `calibrate` or any other of botwin's functions returned.
 
     Returns:
         A Matplotlib figure. A notebook shows it, and its ``savefig`` saves it.
@@ -30,6 +33,14 @@ def plot(result: Any, *, title: str = "") -> Figure:
         figure = answers.selection(result)
     elif isinstance(result, Study):
         figure = answers.study(result)
+    elif isinstance(result, Quantity):
+        figure = questions.quantity(result)
+    elif isinstance(result, Sensitivity):
+        figure = questions.sensitivity(result)
+    elif isinstance(result, Chosen):
+        figure = questions.measurements(result)
+    elif isinstance(result, Decision):
+        figure = questions.decision(result)
     else:
         raise SettingError(f"Only a twin or a result can be drawn, not a {type(result).__name__}.")
     if title:
@@ -39,7 +50,13 @@ def plot(result: Any, *, title: str = "") -> Figure:
 
 def labels(result: Any) -> Labels:
     """Return what a result's data said of itself."""
-    return TwinView(result).labels if isinstance(result, BaseTwin) else labels_of(result)
+    if isinstance(result, Quantity):
+        return asked_of(result).labels
+    if isinstance(result, Chosen):
+        return worth_of(result).labels
+    if isinstance(result, Decision):
+        return grounds_of(result).labels
+    return labels_in(result)
 
 
 def with_units(figure: Figure, known: Labels) -> Figure:

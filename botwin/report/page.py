@@ -16,7 +16,7 @@ from botwin.data.files.writing import replacing
 from botwin.display import written
 from botwin.errors import SettingError
 from botwin.report.overview import labels
-from botwin.report.sections import sections
+from botwin.report.sections import Section, sections
 from botwin.version import __version__
 
 
@@ -30,7 +30,7 @@ def write_report(
 
     Args:
         path: The file, which is written whole or not at all.
-        results: A twin, or what `calibrate`, `find_root`, `select` or `attribute` returned. Several
+        results: A twin, or what `calibrate` or any other of botwin's functions returned. Several
             follow one another.
         title: The page's heading.
         units: Those of parameters, inputs and outputs by name, besides any that the data gave.
@@ -44,10 +44,14 @@ def write_report(
     environment = Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
     environment.filters |= {"png": _png, "written": written}
     template = environment.from_string((files("botwin.report") / "page.html").read_text("utf-8"))
+    inserted = [each for each in results if isinstance(each, Section)]  # after the first answer
+    results = tuple(each for each in results if not isinstance(each, Section))
     known = [labels(each).updated({"units": dict(units or {})}) for each in results]
+    parts = [list(each) for each in map(sections, results, known)]
+    parts[0][1:1] = inserted
     page = template.render(
         title=title,
-        parts=map(sections, results, known),
+        parts=parts,
         sources=[*dict.fromkeys(each.source for each in known if each.source)],
         now=f"{datetime.now().astimezone():%Y-%m-%d at %H:%M %Z}",
         version=__version__,

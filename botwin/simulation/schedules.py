@@ -16,9 +16,9 @@ from botwin.simulation.replay import STRETCH, Replay
 from botwin.simulation.runs import Point, Run, check_values, runs_table
 from botwin.simulation.stretches import Stretch
 from botwin.simulation.task import Task, layout_of
+from botwin.storage.store import QUESTIONS
 
 KEY = " key"  # in a point, beside the parameters and the decisions
-KIND = {"kind": "questions"}  # the identity of all such runs: their versions tell them apart
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,4 +97,4 @@ class ScheduleTask(Task):
 
     def identity(self) -> dict[str, Any]:
         """Return that of any question."""
-        return KIND
+        return QUESTIONS

@@ -17,6 +17,7 @@ from botwin.storage.lock import WriteLock
 from botwin.storage.migrations import FORMAT, MIGRATIONS
 from botwin.storage.records import restoring
 
+QUESTIONS_FOLDER, QUESTIONS = "questions", {"kind": "questions"}  # and its identity
 _APPLICATION = 0x62747731  # "btw1"
 _SCHEMA = (
     "CREATE TABLE documents (name TEXT PRIMARY KEY, content BLOB NOT NULL)",
@@ -253,3 +254,8 @@ class Store:
             if isinstance(error, StateError):
                 raise
             raise StateError(f"The state in {self.folder} cannot be used: {error}.") from None
+
+
+def questions_store(state: Path, *, read_only: bool = False) -> Store:
+    """Open the store, within a folder of saved state, of the runs and answers of its questions."""
+    return Store(state / QUESTIONS_FOLDER, QUESTIONS, read_only=read_only)

@@ -186,7 +186,7 @@ class LocalSurrogate(Surrogate):
         self.adopt([self._patch_near(theta, X, scales), *apart[:1]])
 
     def centre_on(self, modes: Array, X: Array) -> None:
-        """Have a patch near each of ``k x p`` parameters, for the outputs at ``X`` over their spread."""
+        """Have a patch near each of ``k x p`` parameters, for the scaled outputs at ``X``."""
         outputs = self.at(np.flatnonzero(~self.failed), self.match(X))
         scales = np.sqrt(outputs.var(0).mean(0)) + 1e-12 * abs(outputs).max() + 1e-150
         self.adopt([self._patch_near(each, X, scales) for each in modes])

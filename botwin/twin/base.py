@@ -72,7 +72,7 @@ class BaseTwin(Readable):
         self._session, self._context, self._settings = session, context, settings
         self._history = History(self.problem, session.store)
         self._checkpoints, self._unfitted = Checkpoints(session.store), context.surrogate.state()
-        self._archive = Archive(session.store and session.store.folder)
+        self._archive = Archive(session.store)
         if not self._resume(session.saved) and session.writing:
             session.save("twin", self._state)  # so that a seed which was drawn survives a kill
 

@@ -243,7 +243,7 @@ class DefaultProcedure(Procedure):
             self._waiting = batches
             return Outcome()
         stated = np.isfinite(np.nan * given.Y if given.sd is None else given.sd).any(axis=0)
-        fit, spread = forward.calibrate(batches, None, stated=bool(stated[seen.any(0)].all()))
+        fit, spread = forward.calibrate(batches, None, stated=bool((stated | ~seen.any(0)).all()))
 
         model = replace(self._model(batches, spread), stated=np.asarray(stated))
         tracker = Tracker(model, forward, with_discrepancy=self._context.options.discrepancy)

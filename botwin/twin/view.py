@@ -1,5 +1,11 @@
 """The inside of a twin, for the parts of botwin that are above it."""
 
+import numpy as np
+import pandas as pd
+
+from botwin.data.forcing import instants_of
+from botwin.data.forcing_tables import experiment_labels
+from botwin.problem.ranges import Array
 from botwin.surrogate.surrogate import Surrogate
 from botwin.twin.base import BaseTwin
 
@@ -26,7 +32,15 @@ class TwinView:
         self.simulator_works, self.declared = twin._simulator_works, twin._declared
         self.limits, self.looks_ahead = twin._own_limits, twin._procedure.LOOKS_AHEAD
         self._surrogate, self.labels = twin._context.surrogate, twin._session.labels
-        self.source = twin._source
+        self.source, self._forcing = twin._source, twin._procedure.forcing
+
+    def still_to_come(self, table: pd.DataFrame) -> Array:
+        """Return the mask of a table's rows that a dynamic twin has not passed."""
+        dynamics, past = self._surrogate.problem.dynamics, self._forcing
+        if dynamics is None or past is None:
+            return np.ones(len(table), dtype=bool)
+        later = instants_of(table[dynamics.time], past)[0] > past.instants[-1]
+        return np.asarray(later | (experiment_labels(dynamics, table) != past.experiments[-1]))
 
     def surrogate(self) -> Surrogate:
         """Return a copy of its surrogate. Fitting the twin's own would change its later steps."""

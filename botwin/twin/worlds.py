@@ -62,7 +62,7 @@ class NextBatch(Worlds):
         return self.futures.first[self.which]
 
     def _discrepancy(self, rows: Rows, forward: Forward) -> Array:
-        """Return its ``g x n x m`` values. As in a forecast, its mean may only add to the spread."""
+        """Return its ``g x n x m`` values. As in a forecast, its mean may only add spread."""
         model, last = self.tracker.model, self.tracker.window[-1]
         indices = model.layout.discrepancy
         if not model.functions:

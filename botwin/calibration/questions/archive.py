@@ -6,16 +6,14 @@ lock of their own, which lets a twin be asked while another process is feeding i
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
 
 from botwin.errors import BotwinWarning, StateError, warn
 from botwin.simulation.runs import Run
 from botwin.simulation.session import Session
 from botwin.simulation.task import Task
 from botwin.simulation.workers.dispatch import Workers
-from botwin.storage.store import Store
+from botwin.storage.store import QUESTIONS_FOLDER, Store
 
-FOLDER = "questions"
 _MOST_VERSIONS = 64  # a dynamic twin moves on, and the runs from its old states are of no use
 _MOST_RUNS = 1000  # of one version
 
@@ -24,11 +22,11 @@ class Archive:
     """Runs by their task's version, in memory or else in a folder.
 
     Args:
-        state: The folder of the source's saved state, if it has one.
+        state: The source's saved state, if it has one.
     """
 
-    def __init__(self, state: Path | None = None) -> None:
-        self._folder = None if state is None else state / FOLDER
+    def __init__(self, state: Store | None = None) -> None:
+        self._folder = None if state is None else state.folder / QUESTIONS_FOLDER
         self._runs: dict[str, list[Run]] = {}
 
     @contextmanager

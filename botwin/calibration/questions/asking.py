@@ -191,7 +191,7 @@ def sample_outputs(
 
 def virtual_note(source: Source, target: QuestionTarget) -> list[str]:
     """Return a note of any outputs with no readings that an answer rests on."""
-    effects = target.need.weights[1] * target.need.paths.scales
+    effects = target.need.effects
     used = source.virtual & (effects > 0.01 * effects.max())
     if not used.any():
         return []
@@ -232,8 +232,8 @@ def _good_enough(target: QuestionTarget, budget: int) -> bool:
 def _too_few(source: Source, asking: Asking, lacking: int) -> SettingError:
     if source.problem.simulator is None:
         return SettingError(
-            f"The problem has no simulator, and too few runs: this question needs {lacking} more at "
-            "the least. Give it a simulator."
+            f"The problem has no simulator, and too few runs: this question needs {lacking} more "
+            "at the least. Give it a simulator."
         )
     return SettingError(
         f"A budget of {asking.budget} runs is too few for this question, which needs "

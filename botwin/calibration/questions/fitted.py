@@ -71,7 +71,7 @@ class Fitted(Source):
         self.problem = self.recorded.source or self.recorded
         self.seed = int(posterior.generator().integers(2**32))
         self.theta, self.modes = posterior.theta, posterior.modes
-        self.virtual = ~posterior.observed.measured.seen.any(0)
+        self.virtual = posterior.observed.virtual
         self.runs = posterior.surrogate.successes
         self.caveats = []
         if warnings:

@@ -3,8 +3,8 @@
 The *composite* way emulates the outputs, and applies the function to them. It is exact for the
 function's own kinks and steps. But if a feature of a curve moves along it, as a pulse does with its
 timing, the curve is hard to emulate though its peak or its total is not. So where a run gives every
-row, the function's own value is emulated too: the *direct* way. Each new run is predicted both ways,
-and the direct one is used while its record is clearly the better.
+row, the function's own value is emulated too: the *direct* way. Each new run is predicted both
+ways, and the direct one is used while its record is clearly the better.
 """
 
 from collections.abc import Callable

@@ -47,6 +47,11 @@ class Need:
         floor = _LEAST * (outputs * self.paths.scales).max() / self.paths.scales
         return rows, np.maximum(outputs, floor)
 
+    @property
+    def effects(self) -> Array:
+        """What a usual change in each of the ``m`` outputs is worth, up to a factor."""
+        return self.weights[1] * self.paths.scales
+
 
 def need_of_outputs(paths: Paths, noise: Array | float = 0.0, wanted: Array | bool = True) -> Need:
     """Return the need of the outputs themselves, beside their spread over the worlds.

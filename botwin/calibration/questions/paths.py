@@ -46,7 +46,7 @@ class Paths:
 
     @cached_property
     def deviation(self) -> Array:
-        """The ``n x m`` standard deviations of the emulator's error, as far as runs can lower it."""
+        """The ``n x m`` deviations of the emulator's error, as far as runs can lower it."""
         variance = self._inflation * self._slices.variance(self._theta).mean(0)
         resolution = self._surrogate.resolution * self._slices.spread
         return np.sqrt((variance - resolution**2).clip(0))

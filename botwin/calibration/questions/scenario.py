@@ -32,8 +32,9 @@ from botwin.problem.identity import digest_text, identity
 from botwin.problem.problem import Problem
 from botwin.problem.ranges import Array, Space
 from botwin.simulation.runs import Point, Run
-from botwin.simulation.schedules import KEY, KIND, Schedule, ScheduleTask
+from botwin.simulation.schedules import KEY, Schedule, ScheduleTask
 from botwin.simulation.task import ProblemTask, Task
+from botwin.storage.store import QUESTIONS
 
 _ROW = " row"  # the coordinate of a schedule's curves
 
@@ -94,8 +95,8 @@ class Recorded(Scenario):
         source, problem = self.source, self.problem
         read, shown = _table(source, self.decisions, values)
         stated = stated_noise(problem, read, source.declared)
-        if source.problem.dynamics:
-            read = problem_table(problem, source.in_record(read), outputs=False)
+        if source.problem.dynamics and (placed := source.in_record(read)) is not None:
+            read = problem_table(problem, placed, outputs=False)
         X = read_inputs(problem, read)
         if (gaps := np.isnan(X)).any():
             row, column = np.argwhere(gaps)[0]
@@ -171,7 +172,7 @@ class _KeptTask(ProblemTask):
         self.version = version
 
     def identity(self) -> dict[str, Any]:
-        return KIND
+        return QUESTIONS
 
 
 def _version(problem: Problem, *more: object) -> str:

@@ -81,7 +81,7 @@ class Worlds(ABC):
         return self.theta
 
     def few(self, space: Space, count: int) -> Self:
-        """Return so many, whose parameters are distributed as nearly like all of theirs as can be."""
+        """Return so many, whose parameters are distributed most like those of them all."""
         gaps = space.difference(self.theta, self.theta[0])
         return self[representative(gaps, count)]
 

@@ -187,7 +187,7 @@ class QuestionTarget(ABC):
         assert isinstance(surrogate, LocalSurrogate)
         if not set(scenario.decisions.space.free) <= set(surrogate.problem.parameters.free):
             return
-        for index in self._shown + np.flatnonzero(~surrogate.failed[self._shown :]):
+        for index in (self._shown + np.flatnonzero(~surrogate.failed[self._shown :])).tolist():
             run = surrogate.runs[index]
             paths = self.paths(scenario.rows({**scenario.centre, **run.point}), self.few[:1])
             [outputs] = surrogate.at([index], surrogate.match(paths.rows.X))

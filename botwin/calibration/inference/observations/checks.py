@@ -67,7 +67,7 @@ def check_residuals(
 def describe(problem: Problem, observed: ObservationModel) -> list[str]:
     """Say which noise model was used, in a sentence for each kind."""
     kinds: dict[str, list[str]] = {}
-    for j in np.flatnonzero(observed.measured.seen.any(0)):
+    for j in np.flatnonzero(~observed.virtual):
         name = problem.outputs[j]
         words = observed.noises and _features(problem, observed.noises[j])
         kinds.setdefault(words or "is independent and Gaussian", []).append(name)

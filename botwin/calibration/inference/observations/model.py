@@ -52,6 +52,11 @@ class ObservationModel:
         return self.given or self
 
     @property
+    def virtual(self) -> Array:
+        """The mask of the ``m`` outputs that have no readings."""
+        return np.asarray(~self.measured.seen.any(0))
+
+    @property
     def redundancy(self) -> Array:
         """For each output, how many of its correlated readings are worth one independent one."""
         counts = [each.correlation(each.point)[1].item() for each in self.noises]

@@ -71,7 +71,7 @@ class Levels:
                 that has had no readings has no other noise.
         """
         observed, fit = self._observed, self._fit
-        unread, of_sensor = ~observed.measured.seen.any(0), np.nan_to_num(stated) ** 2
+        unread, of_sensor = observed.virtual, np.nan_to_num(stated) ** 2
         if not observed.noises:
             scale = np.where(np.isnan(stated), observed.typical(fit.residuals, fit.scale), stated)
             return np.where(unread, of_sensor, self.factors(cube)[:, None] * scale**2)

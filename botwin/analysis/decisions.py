@@ -10,7 +10,7 @@ import pandas as pd
 from botwin import display
 from botwin.analysis.choice import ChoiceTarget
 from botwin.analysis.outcomes import Goal
-from botwin.analysis.quantity import central_interval
+from botwin.analysis.quantities import central_interval
 from botwin.analysis.sources import Askable, as_source, labels_in
 from botwin.calibration.questions.asking import Asking, draw_count, make_runs, verdict, virtual_note
 from botwin.calibration.questions.decisions import Inputs
@@ -234,7 +234,7 @@ def _today(space: Space, current: Any) -> Array:
     """Return the user's present setting in the unit cube."""
     if not isinstance(current, Mapping) or not set(space.free) <= set(current) <= set(space):
         raise SettingError(
-            f"current must give today's value of each of {listing(space.free)}, not {current!r:.80}."
+            f"current must give today's {listing(space.free)} by name, not {current!r:.80}."
         )
     values = {name: check_number(f"Today's {name!r}", current[name]) for name in space.free}
     for name, value in values.items():

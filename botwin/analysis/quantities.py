@@ -49,6 +49,7 @@ class Asked:
         values: The quantity in each, without the emulator's error.
         bands: The ``3 x n x m`` 5%, 50% and 95% quantiles of the outputs.
         rows: Their inputs.
+        leading: The index of the output that it depends on most.
         labels: What the source's data said of itself.
     """
 
@@ -59,7 +60,14 @@ class Asked:
     values: Array
     bands: Array
     rows: pd.DataFrame
+    leading: int
     labels: Labels
+
+    @property
+    def inputs_named(self) -> list[str]:
+        """The columns that place a row: its time, or its inputs."""
+        problem = self.source.problem
+        return [problem.dynamics.time] if problem.dynamics else list(problem.inputs.free)
 
 
 @dataclass(frozen=True, eq=False)
@@ -201,7 +209,17 @@ def worked_out(
         warnings=judged.warnings,
         _draws=draws,
         _notes=(*judged.notes, *virtual_note(source, target)),
-        _asked=Asked(source, function, inputs, worlds, values, bands, paths.rows.table, labels),
+        _asked=Asked(
+            source,
+            function,
+            inputs,
+            worlds,
+            values,
+            bands,
+            paths.rows.table,
+            int(target.need.effects.argmax()),
+            labels,
+        ),
     )
 
 

@@ -69,8 +69,8 @@ class Sensitivity(Readable):
         slight = ((self.total + 2 * self.total_errors) < _NEGLIGIBLE).all(axis=1)
         if names := [name for name in self._problem.parameters.free if slight[name]]:
             notes.append(
-                f"Over these ranges, each of {listing(names)} causes under {_NEGLIGIBLE:.0%} of any "
-                "output's variance. It will take precise readings to estimate."
+                f"Over these ranges, each of {listing(names)} causes under {_NEGLIGIBLE:.0%} of "
+                "any output's variance. It will take precise readings to estimate."
             )
         if logged := [name for name in shown if name in self._problem.log_outputs]:
             notes.append(f"The variance is that of the log, for {listing(logged)}.")
@@ -166,11 +166,16 @@ def sensitivity(
 
 
 class _Filling:
-    """Plans runs along a scrambled Sobol sequence, so that a larger budget goes on from a smaller."""
+    """Plans runs along a scrambled Sobol sequence, so that a larger budget goes on from a smaller.
+
+    An interpolant is worst near the ends of a range, so the runs lean halfway to Chebyshev's nodes.
+    """
 
     def __init__(self, problem: Problem, seed: int, count: int, made: Callable[[], int]) -> None:
         space, rng = problem.space, np.random.default_rng([seed, 17])
-        points = made_valid(space, space.from_prior(scrambled_sobol(count, space.dim, rng)), rng)
+        even = scrambled_sobol(count, space.dim, rng)
+        shares = (even + np.sin(np.pi * even / 2) ** 2) / 2
+        points = made_valid(space, space.from_prior(shares), rng)
         self._points, self._made = [space.point(each) for each in points], made
 
     def satisfied(self) -> bool:
