@@ -237,7 +237,7 @@ def quench(seconds, transfer, diffusivity, depth, bath):
 
 
 def cell(t, current, resistance, cooling, capacity, ageing, state=None):
-    """A battery that warms under load. Its resistance rises when hot, and its core has no sensor."""
+    """A battery that warms under load. Its resistance rises when hot. Its core has no sensor."""
     core, skin, held = (25.0, 25.0, 0.0) if state is None else state
     found = []
     for amps in current:

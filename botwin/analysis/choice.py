@@ -8,8 +8,6 @@ A few worlds stand for them all while the emulator is climbed. Their margin at t
 probability is corrected by its gap from that of all the worlds, which is measured at the choice.
 """
 
-from functools import partial
-
 import numpy as np
 
 from botwin.analysis.climbing import between, climbed, to_edge
@@ -25,7 +23,6 @@ from botwin.calibration.questions.target import QuestionTarget
 from botwin.errors import SimulatorError
 from botwin.problem.ranges import Array
 from botwin.sampling.points import farthest_first, systematic
-from botwin.surrogate.feasibility import Feasibility
 
 _OPENING = 3  # runs across the ranges, for each decision and one more
 _RESERVE = 0.4  # of the budget, which is kept for the choice
@@ -137,7 +134,7 @@ class ChoiceTarget(QuestionTarget):
         elif len(self.surrogate.runs) >= self._next_climb:
             self._climb([self.choice])
         else:
-            self._keep_to_edge(max(self.need.error, 0.0))
+            self._keep_to_edge(min(self.need.error, 1.0))
         need = self._need_at_choice(rng)
         if need.error <= settings.ACCEPTABLE and self._correct():
             need = self._need_at_choice(rng)
@@ -227,16 +224,16 @@ class ChoiceTarget(QuestionTarget):
             safest = self.screen.nodes[np.nanargmax(self.screen.means[:, 1])]
             inside = max([start, self._starts()[0], safest], key=lambda e: self._merit(e, 0.0))
             if self._scaled(inside)[1] < 0:
-                inside = climbed(partial(self._scaled, order=-1), inside, constrained=False)
+                inside = climbed(lambda each: self._scaled(each)[[1, 0]], inside, constrained=False)
             if self._scaled(inside)[1] < 0:
                 return inside
             start = between(self._scaled, inside, start)
         return climbed(self._scaled, start, constrained=True)
 
-    def _scaled(self, point: Array, order: int = 1) -> Array:
+    def _scaled(self, point: Array) -> Array:
         """Return the objective and the slack, over their ranges, to aim just inside the edge."""
         objective, margin, spread = self.risks(point)
-        return (np.array([objective, margin - _SLACK * spread / 2]) / self.screen.spreads)[::order]
+        return np.array([objective, margin - _SLACK * spread / 2]) / self.screen.spreads
 
     def _merit(self, point: Array, room: float = 1.0) -> tuple[float, float]:
         """Rank decisions by any shortfall in their margin, and then by their objective."""
@@ -255,9 +252,7 @@ class ChoiceTarget(QuestionTarget):
         return [nodes[0], *nodes[abs(nodes - nodes[0]).max(1) > _APART][:1]]
 
     def _runnable(self, point: Array) -> bool:
-        rows = self.rows_at(point)
-        theta = rows.parameters(np.tile(self.scenario.source.theta, (len(rows), 1)))
-        return bool(Feasibility(self.surrogate)(self.surrogate.points(rows.X, theta)[:1]).all())
+        return bool(self.runnable(self.rows_at(point)).all())
 
     def _read_node(self, node: Array) -> Array:
         """Return what a `Screen` asks for."""

@@ -220,7 +220,8 @@ def _readings(
 
     def readings(paths: Paths) -> Readings:
         sensors = source.sensors(rows, paths.mean.mean(0))
-        return Readings.of_rows(source.problem.outputs, paths.mean, sensors, read & ~paths.blank)
+        means = _within_limits(source, paths.mean)
+        return Readings.of_rows(source.problem.outputs, means, sensors, read & ~paths.blank)
 
     def measure(paths: Paths, _: np.random.Generator) -> Need:
         readings(paths)  # which refuses a sensor of unknown noise, before more runs are spent
@@ -237,6 +238,15 @@ def _readings(
         return readings(target.paths(rows, worlds)), judged
 
 
+def _within_limits(source: Source, means: Array) -> Array:
+    """Hold ``... x m`` outputs at any detection limits, beyond which a reading tells no more."""
+    problem, limits = source.problem, source.declared.limits
+    if not limits:
+        return means
+    ends = np.array([limits.get(name, (-np.inf, np.inf)) for name in problem.outputs])
+    return problem.warp(problem.unwarp(means).clip(*ends.T))
+
+
 def _choose(readings: Readings, draws: Array, count: int) -> tuple[list[int], Array, Array]:
     """Choose one at a time, and then choose each again given the others (Fedorov's exchange).
 
@@ -248,16 +258,22 @@ def _choose(readings: Readings, draws: Array, count: int) -> tuple[list[int], Ar
     worth, linear = DataWorth(*arguments), DataWorth(*arguments, simulated=0)
     numbers = torch.arange(readings.values.shape[1], dtype=torch.float64)[:, None]
 
-    def shortlist(others: list[int], *also: int) -> list[int]:
-        """Return the best by the linear analysis, and a spread of the rest."""
+    def leading(pool: list[int], others: list[int], size: int) -> list[int]:
+        """Return the best of a pool by the linear analysis, and a spread of the rest."""
+        pool = [i for i in pool if i not in others]
         linear.set_X_pending(numbers[others])
-        order = linear(numbers[:, None]).argsort(descending=True, stable=True).tolist()
-        order, half = [i for i in order if i not in others], max(_SHORTLISTED // count // 4, 5)
-        return sorted({*order[:half], *(order[i] for i in evenly(len(order), half)), *also})
+        order = linear(numbers[pool, None]).argsort(descending=True, stable=True).tolist()
+        kept = {*order[: size // 2], *(order[i] for i in evenly(len(order), size // 2))}
+        return [pool[i] for i in sorted(kept)]
+
+    size = max(_SHORTLISTED // count // 2, 10)
+    pool = leading([*range(len(numbers))], [], max(4 * size, 4 * count))
 
     def best(others: list[int], *also: int) -> int:
         worth.set_X_pending(numbers[others])
-        return int(optimize_acqf_discrete(worth, 1, numbers[shortlist(others, *also)])[0])
+        return int(
+            optimize_acqf_discrete(worth, 1, numbers[[*leading(pool, others, size), *also]])[0]
+        )
 
     chosen: list[int] = []
     for _ in range(count):
@@ -265,7 +281,7 @@ def _choose(readings: Readings, draws: Array, count: int) -> tuple[list[int], Ar
     for _ in range(count if count > 1 else 0):
         chosen = [*chosen[1:], best(chosen[1:], chosen[0])]
 
-    listed = shortlist([], *chosen)
+    listed = [*leading(pool, [], size), *chosen]
     worth.set_X_pending(None)
     alone = linear(numbers[:, None]).exp().numpy()
     alone[listed] = worth(numbers[listed, None]).exp().numpy()

@@ -193,7 +193,7 @@ def worked_out(
         paths = target.paths(scenario.rows(), worlds)
         values = checked.values(paths)
         draws = checked.with_errors(paths, values, rng)
-        error = relative_error(values, draws)
+        error = relative_error(values, draws) * paths.reducible if paths.reducible else 0.0
         draws = np.where(np.isnan(draws), values, draws)
         *shares, discrepancy, emulator = _shares(source, paths, checked, values, draws, rng)
     judged = verdict(target, made, error, "the quantity")

@@ -58,6 +58,7 @@ def check(
     if table is not None and simulated is not None:
         if problem.curve or problem.dynamics:
             measured = {name: summary["columns"][name]["mean"] for name in problem.outputs}
+            measured = {name: each for name, each in measured.items() if not np.isnan(each)}
             output.say(f"The readings have the means {values(measured)}.")
         path = plot or project.folder / _PLOT
         if _draw(project, table, simulated, run, path):

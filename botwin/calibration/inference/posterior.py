@@ -234,10 +234,10 @@ class Posterior:
             np.array([block_diag(each @ each.T, 2 * noise) for each in roots]),
             weights,  # which leave a fifth to the whole cube
         )
+        return Sampler(self._in_chart, guess, rng)
 
-        def log_density(points: Array) -> Array:
-            cube = chart.inverse(points[:, : space.dim])
-            logs = self.density(cube + self._turn, points[:, space.dim :])
-            return logs - chart.log_slopes(cube).sum(1)
-
-        return Sampler(log_density, guess, rng)
+    def _in_chart(self, points: Array) -> Array:
+        """Return the log density at points of the sampler's cube."""
+        cube = self._chart.inverse(points[:, : self._space.dim])
+        logs = self.density(cube + self._turn, points[:, self._space.dim :])
+        return logs - self._chart.log_slopes(cube).sum(1)

@@ -148,9 +148,16 @@ def verdict(
                 "simulator may break down for some of the plausible parameters."
             )
         )
+    if not (runnable := target.runnable(target.need.paths.rows).all()):
+        warnings.append(
+            FailedRunWarning(
+                "The simulator fails at some of the rows that were asked about, so the answer rests "
+                "on the emulator's guess there."
+            )
+        )
     warnings += _doubts(target, error, f"{size}, and {effect}")
     checked = bool(verification.latest) and not verification.lacking
-    verified = checked and error <= settings.ACCEPTABLE
+    verified = bool(checked and runnable and error <= settings.ACCEPTABLE)
     notes = [f"Not checked on the simulator. By its own account, the emulator's error is {size}."]
     if checked:
         notes = [f"Checked on the simulator: the emulator's error is {size}."]
@@ -226,7 +233,10 @@ def _good_enough(target: QuestionTarget, budget: int) -> bool:
     """Say whether the earlier runs will do, so that a question that is asked again costs none."""
     if not target.ready or target.verification.lacking:
         return False
-    return target.errand(budget) is None and target.need.error <= settings.ACCEPTABLE
+    if target.errand(budget) is not None:
+        return False
+    target.reconsider()
+    return not target.verification.lacking and target.need.error <= settings.ACCEPTABLE
 
 
 def _too_few(source: Source, asking: Asking, lacking: int) -> SettingError:

@@ -147,7 +147,7 @@ class Functional:
             number = returned if isinstance(returned, float) else float(np.asarray(returned).item())
         except (TypeError, ValueError):
             raise SettingError(
-                f"{self._name} returned {type(returned).__name__} {returned!r:.60}. It must return "
+                f"{self._name} returned a {type(returned).__name__}. It must return "
                 "one number, such as the max() or the sum() of a column."
             ) from None
         if np.isnan(number):

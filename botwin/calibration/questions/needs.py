@@ -17,6 +17,7 @@ from botwin.calibration.questions.paths import Paths
 from botwin.problem.ranges import Array
 from botwin.sampling.points import farthest_first
 
+_TRIMMED = 0.02  # of the draws
 _STEP = 2.0  # standard deviations of the emulator's error
 _STEPPED = 8  # draws at which slopes are taken
 _CLUSTERS = 24  # of the rows, each of which is stepped as one
@@ -44,8 +45,8 @@ class Need:
         rows, outputs = self.find_weights()
         if not (rows.any() and outputs.any()):
             return np.ones(len(rows)), 1 / self.paths.scales
-        floor = _LEAST * (outputs * self.paths.scales).max() / self.paths.scales
-        return rows, np.maximum(outputs, floor)
+        effects = outputs * self.paths.scales
+        return rows / rows.max(), np.maximum(effects / effects.max(), _LEAST) / self.paths.scales
 
     @property
     def effects(self) -> Array:
@@ -67,7 +68,7 @@ def need_of_outputs(paths: Paths, noise: Array | float = 0.0, wanted: Array | bo
     counts = (precision > 0).sum(0).clip(1)
     errors = np.sqrt((paths.deviation**2 * precision).sum(0) / counts)
     weights = precision[:, errors.argmax()], np.sqrt(precision.sum(0) / counts)
-    return Need(paths, float(errors.max()), lambda: weights)
+    return Need(paths, float(errors.max()) * paths.reducible, lambda: weights)
 
 
 def need_of_function(
@@ -76,19 +77,26 @@ def need_of_function(
     """Return the need of a function, beside its spread over the worlds, or at ``least`` this."""
     values = function.values(paths, SOME)
     error = relative_error(values, function.with_errors(paths, values, rng), least)
-    return Need(paths, error, lambda: _slopes(paths, function, rng))
+    return Need(
+        paths,
+        error * paths.reducible if paths.reducible else 0.0,
+        lambda: _slopes(paths, function, rng),
+    )
 
 
 def relative_error(values: Array, moved: Array, least: float = 0.0) -> float:
     """Return how far some errors have ``moved`` a function's values, over their spread.
 
-    It is the root mean square, less an allowance for the values that have not moved at all. That
-    would overstate a small error in a function that moves in steps, such as the time of a crossing.
+    It is the root mean square, but for two things. The few largest moves are trimmed, since they
+    hardly shift an interval. And it is scaled by the share of the values that have moved at all, or
+    it would overstate a small error in a function that has steps, such as the time of a crossing.
     """
     values, moved = np.split(bounded(np.append(values, moved)), 2)
     if np.isnan(values - moved).any():
         return np.inf
-    distance = float(np.sqrt(np.mean((moved - values) ** 2) * np.mean(moved != values)))
+    moves = abs(moved - values)
+    moves = moves.clip(0, np.quantile(moves, 1 - _TRIMMED, method="higher"))
+    distance = float(np.sqrt(np.mean(moves**2) * np.mean(moves > 0)))
     spread = np.hypot(values.std(), least) + 1e-12 * abs(values).max()
     return distance / spread if spread else np.inf if distance else 0.0
 

@@ -46,16 +46,21 @@ class Paths:
 
     @cached_property
     def deviation(self) -> Array:
-        """The ``n x m`` deviations of the emulator's error, as far as runs can lower it."""
-        variance = self._inflation * self._slices.variance(self._theta).mean(0)
-        resolution = self._surrogate.resolution * self._slices.spread
-        return np.sqrt((variance - resolution**2).clip(0))
+        """The ``n x m`` standard deviations of the emulator's error."""
+        return np.sqrt(self._inflation * self._slices.variance(self._theta).mean(0))
 
-    def errors(self, rng: np.random.Generator, count: int | None = None) -> Array:
-        """Return ``g x n x m`` draws of the emulator's error, or so many."""
+    @cached_property
+    def reducible(self) -> float:
+        """The share of that error which runs could lower. The rest is below its resolution."""
+        squares = (self.deviation / self.scales) ** 2
+        beyond = (squares - self._surrogate.resolution**2).clip(0)
+        return float(np.sqrt(beyond.sum() / (squares.sum() + 1e-300)))
+
+    def errors(self, rng: np.random.Generator) -> Array:
+        """Return ``g x n x m`` draws of the emulator's error."""
         factor = self._slices.error_factor(self._theta)
         scale = self.deviation / np.linalg.norm(factor, axis=-1).clip(1e-300)
-        normal = rng.standard_normal((factor.shape[-1], count or len(self.worlds)))
+        normal = rng.standard_normal((factor.shape[-1], len(self.worlds)))
         return np.moveaxis(factor @ normal, -1, 0) * scale
 
     def runs_at(self, theta: Array) -> Array:

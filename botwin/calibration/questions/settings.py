@@ -7,6 +7,7 @@ HOPELESS = 0.5  # beyond which there is no answer without a simulator
 
 DRAWS = 2000  # behind an answer: a 5% quantile is then within 0.05 standard deviations
 FEW = 32  # that stand for them while runs are chosen
+MORE = 200  # that do so once those few are satisfied
 MOST_CELLS = 20_000_000  # outputs in all the draws, beyond which there are fewer draws
 FEWEST_DRAWS = 200
 

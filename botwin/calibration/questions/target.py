@@ -108,8 +108,15 @@ class QuestionTarget(ABC):
         """As for `Target`."""
         return self.need.error / settings.AIM
 
-    def reconsider(self) -> None:  # noqa: B027 - most questions put nothing off
+    @abstractmethod
+    def reconsider(self) -> None:
         """As for `Target`."""
+
+    def runnable(self, rows: Rows) -> Array:
+        """Say of each run that some rows would take at the estimate whether it should succeed."""
+        theta = rows.parameters(np.tile(self.scenario.source.theta, (len(rows), 1)))
+        points = self.surrogate.points(rows.X, theta)
+        return Feasibility(self.surrogate)(np.unique(points, axis=0))
 
     def focus(self, rng: np.random.Generator) -> Focus:
         """Return the rows in proportion to their weights, with the draws."""
@@ -251,3 +258,9 @@ class RowsTarget(QuestionTarget):
     def measure(self, rng: np.random.Generator) -> Need:
         """As for `QuestionTarget`."""
         return self._measure(self.paths(self.scenario.rows()), rng)
+
+    def reconsider(self) -> None:
+        """Measure in more worlds from now on, since a few may have missed where the error is."""
+        if len(self.few) < min(settings.MORE, len(self.worlds)):
+            self.few = self.worlds[: settings.MORE]
+            self.remeasure()
