@@ -75,7 +75,24 @@ def selection(device, method):
     ).probability
 
 
+def questions(device):
+    problem, rows = unit_problem(bend), {"x": [0.2, 0.9]}
+    result = bt.calibrate(problem, bend_data(), budget=12, discrepancy=True, device=device, seed=0)
+
+    def total(rows):
+        return rows["y"].sum()
+
+    found = bt.quantity(result, total, rows, budget=4)
+    choice = bt.decide(
+        result, total, {"x": (0, 1)}, margin=lambda e: 2 - total(e), cvar=0.8, budget=6
+    )
+    chosen = bt.next_measurements(result, rows, target=found, budget=2)
+    indices = bt.sensitivity(problem, budget=12, device=device, seed=0)
+    return [found.estimate, choice.value, chosen["x"].item(), indices.total["y"]["x"]]
+
+
 USES = {
+    "questions": questions,
     "criteria": criteria,
     "local": local,
     "a result in a loop": in_a_loop,

@@ -18,16 +18,16 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 
 PUBLIC = {
     "botwin": """Bootstrap BotwinError BotwinWarning BoundWarning BudgetWarning ByState Calibration
-        CalibrationResult Command Conjugate DataError DataFile DataWarning EmulatorWarning FMU
-        FailedFitWarning
-        FailedRunWarning ForcingWarning IdentifiabilityWarning MisfitWarning MissingExtraError
-        NoRootWarning NoiseWarning OutlierWarning PredictiveTwin
-        Problem Range RootResult SamplerWarning Selection SensorWarning SettingError SimulatorError
-        StateError Step Study Twin UnexplainedChangeWarning attribute calibrate find_root plot
-        select write_report""",
-    "botwin.acquisition": """CalibrationIMSE EmulatorVariance FieldEIVAR LogKnowledgeGradient
-        LogLocalTime LogRootFindingEI LogRootFindingPI PosteriorEIVAR RootFindingUCB
-        log_posterior_moments""",
+        CalibrationResult Command Conjugate DataError DataFile DataWarning Decision EmulatorWarning
+        FMU FailedFitWarning FailedRunWarning ForcingWarning IdentifiabilityWarning
+        InfeasibleWarning MisfitWarning MissingExtraError NoRootWarning NoiseWarning OutlierWarning
+        PredictiveTwin Problem Quantity Range RootResult SamplerWarning Selection Sensitivity
+        SensorWarning SettingError SimulatorError StateError Step Study Twin
+        UnexplainedChangeWarning attribute calibrate decide find_root next_measurements plot
+        quantity select sensitivity write_report""",
+    "botwin.acquisition": """CalibrationIMSE DataWorth EmulatorVariance FieldEIVAR
+        LogKnowledgeGradient LogLocalTime LogRootFindingEI LogRootFindingPI PosteriorEIVAR
+        RootFindingUCB log_posterior_moments""",
     "botwin.calibration": """Calibration CalibrationResult DesignState RootResult Selection
         calibrate find_root select""",
     "botwin.models": """BayesianClassifier BayesianRegressor Correlation Emulator

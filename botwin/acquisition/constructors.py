@@ -18,10 +18,12 @@ from botwin.acquisition.root import LogRootFindingEI, LogRootFindingPI, RootFind
 from botwin.acquisition.scalar import ScalarAcquisition
 from botwin.acquisition.selection import LogKnowledgeGradient, LogLocalTime
 from botwin.acquisition.variance import EmulatorVariance
+from botwin.acquisition.worth import DataWorth
 from botwin.errors import SettingError
 
 CRITERIA = (
     CalibrationIMSE,
+    DataWorth,
     EmulatorVariance,
     FieldEIVAR,
     LogKnowledgeGradient,

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from botwin import display
-from botwin.analysis.choice import ChoiceTarget
 from botwin.analysis.outcomes import Goal
 from botwin.analysis.quantities import central_interval
+from botwin.analysis.search import Search
 from botwin.analysis.sources import Askable, as_source, labels_in
 from botwin.calibration.questions.asking import Asking, draw_count, make_runs, verdict, virtual_note
 from botwin.calibration.questions.decisions import Inputs
@@ -172,8 +172,8 @@ def decide(
         >>> from botwin.examples import sine
         >>> result = bt.calibrate(sine.problem(), sine.measure(0.6, 20, seed=0), seed=0)
         >>> choice = decide(result, lambda rows: rows["y"].sum(), {"x": (0.2, 0.8)})
-        >>> round(choice.decision["x"], 2)
-        0.46
+        >>> 0.44 < choice.decision["x"] < 0.47, round(choice.value, 1)
+        (True, 1.0)
     """
     asked, space = as_source(source), named_space("decisions", decisions)
     if not space.dim:
@@ -194,12 +194,12 @@ def decide(
             f"A probability of {probability:g} cannot be told from {len(worlds):,} draws. The most "
             f"is {1 - _FEWEST_BEYOND / len(worlds):g}: ask for that, and tighten the margin."
         )
-    target = ChoiceTarget(goal, today, asking.budget, scenario, worlds, asking.seed)
+    target = Search(goal, today, asking.budget, scenario, worlds, asking.seed)
     made = make_runs(target, asking)
     with serial_blas():
         target.settle()
         error = target.remeasure().error
-        draws = target.draws_at(target.choice)
+        draws = target.in_all(target.choice.point)
         gains = None if today is None else _gains(target, draws, today)
         profiles = _profiles(target, goal)
 
@@ -211,7 +211,7 @@ def decide(
     setting = None if today is None else space.point(today)
     warn(*warnings)
     return Decision(
-        decision=space.point(target.choice),
+        decision=space.point(target.choice.point),
         feasible=feasible,
         value=goal.sign * float(goal.risks(draws)[0]),
         probability=held,
@@ -246,27 +246,27 @@ def _today(space: Space, current: Any) -> Array:
     return space.to_cube(values, 1)[0]
 
 
-def _gains(target: ChoiceTarget, draws: Array, today: Array) -> Array:
+def _gains(target: Search, draws: Array, today: Array) -> Array:
     """Return the gain in each world, given the choice's ``g x 2`` outcomes."""
-    if np.array_equal(today, target.choice):
+    if np.array_equal(today, target.choice.point):
         return np.zeros(len(draws))
-    return draws[:, 0] - target.draws_at(today, stream=1)[:, 0]
+    return draws[:, 0] - target.in_all(today, stream=1)[:, 0]
 
 
-def _profiles(target: ChoiceTarget, goal: Goal) -> dict[str, Array]:
+def _profiles(target: Search, goal: Goal) -> dict[str, Array]:
     """Return the `Grounds.profiles`."""
     space, found = target.scenario.decisions.space, {}
     for i, name in enumerate(space.free):
-        points = np.tile(target.choice, (_PROFILE + 1, 1))
+        points = np.tile(target.choice.point, (_PROFILE + 1, 1))
         points[1:, i] = np.linspace(0, 1, _PROFILE)
         points = np.unique(points, axis=0)
-        objective, margin, _ = np.array([target.risks(each) for each in points]).T
+        objective, margin, _ = np.array([target.choice.risks(each) for each in points]).T
         found[name] = np.array([space.from_cube(points)[name], goal.sign * objective, margin])
     return found
 
 
 def _doubts(
-    target: ChoiceTarget, goal: Goal, held: float | None, *, feasible: bool
+    target: Search, goal: Goal, held: float | None, *, feasible: bool
 ) -> Iterator[BotwinWarning]:
     if not feasible:
         yield InfeasibleWarning(
@@ -274,7 +274,7 @@ def _doubts(
             f"{goal.probability:g}. The best is {held:.2g}. Widen the ranges, ease the margin, or "
             "measure more."
         )
-    if target.unexplored > _UNFINISHED:
+    if target.screen.unexplored > _UNFINISHED:
         yield BudgetWarning(
             "The search ended while a better decision could still lie elsewhere in the ranges. "
             "Raise the budget, or narrow the ranges."

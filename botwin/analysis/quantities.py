@@ -186,8 +186,8 @@ def worked_out(
         scenario,
         worlds,
         asking.seed,
+        [checked],
     )
-    target.functions = [checked]
     made, rng = make_runs(target, asking), np.random.default_rng([asking.seed, 14])
     with serial_blas():
         paths = target.paths(scenario.rows(), worlds)

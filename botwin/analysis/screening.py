@@ -16,9 +16,13 @@ from botorch.models.model import Model
 from botorch.posteriors import TorchPosterior
 from torch import Tensor
 
+from botwin.errors import SimulatorError
 from botwin.problem.ranges import Array
 from botwin.sampling.points import sobol
 
+TOLERANCE = 0.01  # of the gain over the centre: a smaller one is not looked for
+_SMALL_GAIN = 0.05  # of the objective's range, which stands in for a smaller gain
+_APART = 0.3  # of a range, beyond which a node is a second place to climb from
 _NODES, _MOST_NODES = 24, 128  # for each decision, and in all
 
 
@@ -80,6 +84,33 @@ class Screen:
         """The nodes: the feasible ones by their objective, and then the rest by their margin."""
         objective, margin = np.nan_to_num(self.means, nan=-np.inf).T
         return np.lexsort([-objective, -np.minimum(margin, 0)]).tolist()
+
+    @property
+    def starts(self) -> list[Array]:
+        """The best node, and the best of any that are far from it."""
+        nodes = self.nodes[[i for i in self.order if not np.isnan(self.means[i, 0])]]
+        if not len(nodes):
+            raise SimulatorError(
+                "The simulator fails, or the problem's constraint is broken, all over the ranges "
+                "of the decisions."
+            )
+        return [nodes[0], *nodes[abs(nodes - nodes[0]).max(1) > _APART][:1]]
+
+    @property
+    def safest(self) -> Array:
+        """The node with the greatest margin."""
+        return self.nodes[np.nanargmax(self.means[:, 1])]
+
+    @property
+    def gain(self) -> float:
+        """The size of what there is to gain, by which errors in the objective are judged."""
+        over_centre = abs(self.means[self.order[0], 0] - self.means[0, 0])
+        return float(np.fmax(over_centre, _SMALL_GAIN * self.spreads[0]))
+
+    @property
+    def unexplored(self) -> float:
+        """The greatest expected improvement that is left, over the `gain`."""
+        return float(self.improvements.max()) / self.gain
 
     @property
     def improvements(self) -> Array:

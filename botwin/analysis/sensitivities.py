@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
+import torch
 
 from botwin import display, limits
 from botwin.analysis.sobol import indices
@@ -95,6 +96,7 @@ def sensitivity(
     path: str | os.PathLike[str] | None = None,
     seed: int | None = None,
     workers: Workers = 1,
+    device: torch.device | str | None = None,
     progress: bool = False,
 ) -> Sensitivity:
     """Estimate first-order and total Sobol indices, from an emulator of runs that fill the ranges.
@@ -111,6 +113,7 @@ def sensitivity(
         path: A folder for saved state. A calibration in the same folder starts from these runs.
         seed: Makes the result repeatable.
         workers: As for `calibrate`. They do not change the result.
+        device: Where the emulator lives.
         progress: Show a progress bar on standard error.
 
     Examples:
@@ -120,7 +123,7 @@ def sensitivity(
         {'a': 0.2, 'b': 0.8}
     """
     problem, warnings = _emulated(problem, inputs)
-    surrogate, space = surrogate_for(problem), problem.space
+    surrogate, space = surrogate_for(problem, device=device), problem.space
     if budget is not None:
         limits.check_size(
             check_count("budget", budget, 0), limits.RUNS, "runs in the budget", "Ask for fewer."

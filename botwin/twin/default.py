@@ -129,7 +129,7 @@ class DefaultProcedure(Procedure):
 
     @property
     def filter(self) -> tuple[Tracker, TwinModel] | None:
-        """As for `Procedure`."""
+        """Its filter and its forward model, once it is calibrated."""
         return None if self._loop is None else (self._loop.tracker, self._forward)
 
     def recall(self, forcing: Forcing) -> None:

@@ -2,14 +2,13 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from botwin.data.forcing import Forcing
 from botwin.data.observations import Observations
 from botwin.errors import BotwinWarning
-from botwin.filtering.tracker import Tracker
 from botwin.interfaces import Posterior
 from botwin.monitoring import Detection
 from botwin.problem.ranges import Array
@@ -20,9 +19,6 @@ from botwin.twin.projection import Projection
 from botwin.twin.step import UNKNOWN, Step
 from botwin.twin.uncertainty import Uncertainty
 from botwin.twin.window import Window
-
-if TYPE_CHECKING:
-    from botwin.twin.forward.base import TwinModel
 
 
 @dataclass(frozen=True)
@@ -169,11 +165,6 @@ class Procedure(ABC):
 
     def projection(self) -> Projection | None:
         """Return where the parameters are heading, if it has a model of how they move."""
-        return None
-
-    @property
-    def filter(self) -> "tuple[Tracker, TwinModel] | None":
-        """Its filter and its forward model, if it keeps a belief."""
         return None
 
     def smoothed(self) -> list[dict[str, Any]]:

@@ -19,6 +19,7 @@ from botwin.models.threads import serial_blas
 from botwin.problem.ranges import Array
 from botwin.simulation.schedules import Schedule
 from botwin.twin import intake
+from botwin.twin.default import DefaultProcedure
 from botwin.twin.forward.traced import Traced
 from botwin.twin.procedure import Procedure
 from botwin.twin.worlds import NextBatch, RowsToCome
@@ -44,7 +45,8 @@ class Standpoint(Source):
         caveats: Sequence[str],
     ) -> None:
         assert procedure.uncertainty is not None
-        self.posterior, self._filter = procedure.uncertainty, procedure.filter
+        self.posterior, self.device = procedure.uncertainty, procedure.surrogate.device
+        self._filter = procedure.filter if isinstance(procedure, DefaultProcedure) else None
         self.declared, self.archive, self.seed, self.caveats = declared, archive, seed, caveats
         self.problem, self.virtual = procedure.surrogate.problem, procedure.virtual
         self.theta = self.posterior.theta

@@ -13,6 +13,7 @@ X = scaled([[0.3, 0.6], [0.7, 0.2]])
 FIELD = {"field_X": X[:, :1], "field_Y": X[:, :1] + 5, "noise": torch.eye(2)}
 OPTIONS = {
     "CalibrationIMSE": {"theta": X[0, 1:], "X_ref": X[:, :1]},
+    "DataWorth": {"targets": X[:, 1], "noise": torch.ones(1), "theta": X[:, 1:]},
     "EmulatorVariance": {},
     "FieldEIVAR": {**FIELD, "theta": X[0, 1:], "X_ref": X[:, :1]},
     "LogKnowledgeGradient": {"X_ref": X},
@@ -26,13 +27,14 @@ OPTIONS = {
 
 @pytest.mark.parametrize("name", [name for name in acquisition.__all__ if name[0].isupper()])
 def test_each_criterion_has_a_constructor_that_drops_nothing(name):
+    points = X[:, :1] if name == "DataWorth" else X  # which measures at the design inputs alone
     criterion, options = (
         getattr(acquisition, name),
-        {"model": fitted("stock"), "X_pending": X[:1], **OPTIONS[name]},
+        {"model": fitted("stock"), "X_pending": points[:1], **OPTIONS[name]},
     )
     construct = get_acqf_input_constructor(criterion)
     built = criterion(**construct(**options, bounds=[(0, 1)] * 2, objective=None, X_baseline=X))
-    assert built(X[1:]) == criterion(**options)(X[1:])
+    assert built(points[1:]) == criterion(**options)(points[1:])
     with pytest.raises(bt.SettingError, match="constraints"):
         construct(**options, constraints=[lambda Y: Y])
 

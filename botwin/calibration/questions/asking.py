@@ -148,7 +148,7 @@ def verdict(
                 "simulator may break down for some of the plausible parameters."
             )
         )
-    if not (runnable := target.runnable(target.need.paths.rows).all()):
+    if not (runnable := target.runnable(target.need.paths.rows)):
         warnings.append(
             FailedRunWarning(
                 "The simulator fails at some of the rows that were asked about, so the answer rests "

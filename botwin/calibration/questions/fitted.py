@@ -72,7 +72,7 @@ class Fitted(Source):
         self.seed = int(posterior.generator().integers(2**32))
         self.theta, self.modes = posterior.theta, posterior.modes
         self.virtual = posterior.observed.virtual
-        self.runs = posterior.surrogate.successes
+        self.runs, self.device = posterior.surrogate.successes, posterior.surrogate.device
         self.caveats = []
         if warnings:
             kinds = ", ".join(dict.fromkeys(type(each).__name__ for each in warnings))

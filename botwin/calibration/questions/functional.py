@@ -115,7 +115,7 @@ class Functional:
             trial: Whether it lies where the emulator is to be accurate.
         """
         if self._surrogate is None:
-            self._surrogate = LocalSurrogate(_scalar(paths.problem))
+            self._surrogate = LocalSurrogate(_scalar(paths.problem), device=paths.device)
         own, theta = self._surrogate, self._surrogate.cube([run.point])
         value, composite = self.at(paths, np.array([outputs, *paths.runs_at(theta)]), 1.0)
         own.runs.append(Run(run.point, (float(value),) if np.isfinite(value) else None))

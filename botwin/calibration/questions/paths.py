@@ -31,6 +31,7 @@ class Paths:
         discrepancy: What the system adds to the simulator.
         mean: Their sum.
         problem: What is emulated.
+        device: Where.
         scales: The ``m`` sizes of the outputs' changes over the runs.
         whole: Whether one run gives every row.
     """
@@ -42,6 +43,7 @@ class Paths:
         self.simulated, self.discrepancy = worlds.outputs(rows, self._forward)
         self.mean = self.simulated + self.discrepancy
         self.problem, self.scales = surrogate.problem, self._slices.spread
+        self.device = surrogate.device
         self.whole = self.problem.space.dim == self.problem.parameters.dim
 
     @cached_property

@@ -7,6 +7,7 @@ from typing import Self, TypeAlias
 
 import numpy as np
 import pandas as pd
+import torch
 
 from botwin.calibration.questions.archive import Archive
 from botwin.data.declared import Declared
@@ -109,6 +110,7 @@ class Source(ABC):
         problem: The user's. If it has a time, this is not its curves over a record.
         declared: What the user has said of the readings.
         archive: The runs of earlier questions.
+        device: Where its emulator lives.
         seed: That of a question which is given none.
         posterior: That of the parameters.
         theta: The ``p`` parameters of the estimate.
@@ -122,6 +124,7 @@ class Source(ABC):
     problem: Problem
     declared: Declared
     archive: Archive
+    device: torch.device
     seed: int
     posterior: Posterior
     theta: Array

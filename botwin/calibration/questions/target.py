@@ -35,30 +35,38 @@ class QuestionTarget(ABC):
         scenario: What is emulated.
         worlds: All the draws. A few stand for them while runs are chosen.
         seed: Fixes its own randomness.
+        functions: Those of the user's that it is about.
         thorough: Whether the emulator must be tested in every direction, and not just a few times.
 
     Attributes:
         few: Those few.
         surrogate: The question's own.
-        functions: The user's that it is about.
         opening: How many of its first runs are made, whatever others there are.
     """
 
     def __init__(
-        self, scenario: Scenario, worlds: Worlds, seed: int, *, thorough: bool = True
+        self,
+        scenario: Scenario,
+        worlds: Worlds,
+        seed: int,
+        functions: Sequence[Functional] = (),
+        *,
+        thorough: bool = True,
     ) -> None:
         self.scenario, self.worlds, self.seed = scenario, worlds, seed
         self._space, problem = scenario.source.problem.parameters, scenario.problem
         self.few = worlds.few(self._space, settings.FEW)
         local = gives_every_reading(problem) or not (problem.inputs.dim or problem.stochastic)
-        self.surrogate = (LocalSurrogate if local else surrogate_for)(problem)
+        self.surrogate = (LocalSurrogate if local else surrogate_for)(
+            problem, device=scenario.source.device
+        )
         self.surrogate.warped = self.surrogate.adaptable and not local
         self.surrogate.box[:, -problem.parameters.dim :] = problem.parameters.bulk
         trials = self.surrogate.fewest_trials if local else 2 * (self._space.dim + 1)
         runnable = scenario.source.problem.simulator is not None
         self.verification = Verification((trials if thorough else 1) if runnable else 0)
         self.opening = self._shown = 0
-        self.functions: list[Functional] = []
+        self._functions = functions
         self._need: Need | None = None
 
     @abstractmethod
@@ -112,11 +120,11 @@ class QuestionTarget(ABC):
     def reconsider(self) -> None:
         """As for `Target`."""
 
-    def runnable(self, rows: Rows) -> Array:
-        """Say of each run that some rows would take at the estimate whether it should succeed."""
+    def runnable(self, rows: Rows) -> bool:
+        """Say whether the simulator should work at all of some rows, under the estimate."""
         theta = rows.parameters(np.tile(self.scenario.source.theta, (len(rows), 1)))
         points = self.surrogate.points(rows.X, theta)
-        return Feasibility(self.surrogate)(np.unique(points, axis=0))
+        return bool(Feasibility(self.surrogate)(np.unique(points, axis=0)).all())
 
     def focus(self, rng: np.random.Generator) -> Focus:
         """Return the rows in proportion to their weights, with the draws."""
@@ -145,22 +153,24 @@ class QuestionTarget(ABC):
         """Test the emulator on a run that is among the draws, at a row that matters."""
         if not self.ready:
             return None
-        surrogate, rows, p = self.surrogate, self.need.paths.rows, self._space.dim
-        by_row, by_output = self.need.weights
-        x, theta = np.split(surrogate.visited[index], [-surrogate.problem.parameters.dim])
-        gaps = abs(theta[p:] - rows.decided).max(initial=0.0)
-        if len(x):
-            apart = surrogate.problem.inputs.difference(rows.X[by_row > 0], x)
-            gaps = max(gaps, abs(apart).max(1).min())
-        distance = self._distances(theta[None, :p])[0]
-        if (
-            gaps > settings.NEAR
-            or distance > self._distances(self.worlds.spread(rows)).max() + 1e-6
-        ):
+        surrogate, by_output = self.surrogate, self.need.weights[1]
+        distance = self._distances(surrogate.parameters[[index], : self._space.dim])[0]
+        reach = self._distances(self.worlds.spread(self.need.paths.rows)).max()
+        if self.gap(index) > settings.NEAR or distance > reach + 1e-6:
             return None
         found = Trial.of(surrogate, index, by_output**-2)
         # Each counts alike, or the first, whose errors are the largest, would speak for the rest.
         return Trial(found.error / (found.stated + 1e-300), 1.0, at_estimate=distance < design.NEAR)
+
+    def gap(self, index: int) -> float:
+        """Return how far a run is from the decisions, and from any row that matters, in the cube."""
+        problem, rows = self.surrogate.problem, self.need.paths.rows
+        x, theta = np.split(self.surrogate.visited[index], [-problem.parameters.dim])
+        gap = abs(theta[self._space.dim :] - rows.decided).max(initial=0.0)
+        if not len(x):
+            return float(gap)
+        apart = problem.inputs.difference(rows.X[self.need.weights[0] > 0], x)
+        return float(max(gap, abs(apart).max(1).min()))
 
     def learn(self, first: int) -> None:
         """Fit the emulator to the runs, and measure it again."""
@@ -175,7 +185,7 @@ class QuestionTarget(ABC):
             surrogate.centre_on(modes, X)
             if not tested:
                 self._show_runs(tested=False)
-            for function in self.functions:
+            for function in self._functions:
                 function.learn(modes)
         self.remeasure()
 
@@ -199,7 +209,7 @@ class QuestionTarget(ABC):
             paths = self.paths(scenario.rows({**scenario.centre, **run.point}), self.few[:1])
             [outputs] = surrogate.at([index], surrogate.match(paths.rows.X))
             trial = tested and self.trial(index) is not None
-            for function in self.functions:
+            for function in self._functions:
                 function.take(paths, run, outputs, tested=tested, trial=trial)
         self._shown = len(surrogate.runs)
 
@@ -249,10 +259,11 @@ class RowsTarget(QuestionTarget):
         scenario: Scenario,
         worlds: Worlds,
         seed: int,
+        functions: Sequence[Functional] = (),
         *,
         thorough: bool = True,
     ) -> None:
-        super().__init__(scenario, worlds, seed, thorough=thorough)
+        super().__init__(scenario, worlds, seed, functions, thorough=thorough)
         self._measure = measure
 
     def measure(self, rng: np.random.Generator) -> Need:
