@@ -12,8 +12,9 @@ from sklearn.utils.extmath import randomized_svd
 from torch import Tensor
 
 from botwin.calibration.questions.source import Sensors, Source
+from botwin.data.dated import dated, with_dates
 from botwin.data.observations import problem_table
-from botwin.data.tables import Table, read_table, unread_columns
+from botwin.data.tables import Table, unread_columns
 from botwin.errors import DataError, SettingError, listing, suggestion
 from botwin.noise.series import Filter
 from botwin.problem.ranges import Array
@@ -144,16 +145,12 @@ class _Lookup(EnsembleModel):
 
 def _one_table(source: Source, given: Any) -> pd.DataFrame:
     """Return a DataFrame as it is, or else what is read of a mapping or a file."""
-    if isinstance(given, pd.DataFrame):
-        table = given
-    else:
-        problem, labels = source.problem, [OUTPUT, SCHEDULE]
+    problem, table = source.problem, given
+    if not isinstance(given, pd.DataFrame):
         forcing = problem.dynamics.forcing if problem.dynamics else ()
         table = problem_table(problem, given, source.declared, outputs=False, optional=forcing)
-        others = unread_columns(given, table) or read_table(
-            given, labels, optional=labels, text=labels
-        )
-        table = table.assign(**{str(name): each for name, each in others.items()})
+        dates = with_dates(problem, {name: table[name] for name in dated(problem)})
+        table = table.assign(**unread_columns(given, table) | dates)
     if not len(table):
         raise DataError("The table of candidates is empty. Give a row for each possible reading.")
     return table

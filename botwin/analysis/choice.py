@@ -1,8 +1,8 @@
 """The best decision on an emulator, kept up to date as that learns.
 
-A few worlds stand for them all while the emulator is climbed. Their risk measures are corrected by
-their gap from those of all the worlds, which is measured at the choice. The choice is moved only
-when that gains something, so that runs at it can check it.
+A few worlds stand for them all while the emulator is climbed. Their margin at the stated
+probability is corrected by its gap from that of all the worlds, which is measured at the choice.
+The choice is moved only when that gains something, so that runs at it can check it.
 """
 
 from collections.abc import Callable, Sequence
@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from botwin.analysis.climbing import between, climbed, to_edge
+from botwin.analysis.lattice import Lattice
 from botwin.analysis.outcomes import Goal
 from botwin.analysis.screening import TOLERANCE, Screen
 from botwin.problem.ranges import Array
@@ -39,8 +40,9 @@ class Choice:
     Args:
         goal: What is wanted.
         screen: The emulator's view of the whole ranges.
-        in_few: Returns the ``g x 2`` outcomes of some decisions, in a few worlds.
-        in_all: Returns those in all the worlds, with the emulator's error.
+        lattice: The values to which any decisions are held.
+        in_few: Returns the risks of some decisions, in a few worlds.
+        in_all: Returns their ``g x 2`` outcomes in all the worlds, with the emulator's error.
         runnable: Says whether the simulator should work under some decisions.
 
     Attributes:
@@ -51,16 +53,16 @@ class Choice:
         self,
         goal: Goal,
         screen: Screen,
-        in_few: Callable[[Array], Array],
+        lattice: Lattice,
+        in_few: Callable[[Array], Risks],
         in_all: Callable[[Array], Array],
         runnable: Callable[[Array], bool],
     ) -> None:
-        self._goal, self._screen = goal, screen
+        self._goal, self._screen, self._lattice = goal, screen, lattice
         self._in_few, self._in_all, self._runnable = in_few, in_all, runnable
         self.point = screen.nodes[0]
-        self._known: dict[bytes, tuple[Array, Array]] = {}  # risk measures, and deviations
-        self._tail = 0.0  # the objective's correction, in its standard deviations
-        self._offset = 0.0  # the margin's
+        self._known: dict[bytes, Risks] = {}
+        self._correction = 0.0
         self._corrected_at: Array | None = None
 
     def forget(self) -> None:
@@ -69,26 +71,28 @@ class Choice:
 
     def risks(self, point: Array | None = None) -> Risks:
         """Return the corrected risks of some decisions: by default, of the choice."""
-        (objective, margin), deviations = self._uncorrected(self.point if point is None else point)
-        return Risks(objective + self._tail * deviations[0], margin + self._offset, deviations[1])
+        point = self._lattice.snapped(self.point if point is None else point)
+        if (key := point.tobytes()) not in self._known:
+            self._known[key] = self._in_few(point)
+        objective, margin, spread = self._known[key]
+        return Risks(objective, margin + self._correction, spread)
 
     def correct(self, *, afresh: bool = False) -> None:
-        """Measure the corrections until the choice stands under them."""
-        if self._goal.margin is None and self._goal.cvar is None:  # a few worlds show a mean well
-            return
-        for attempt in range(_CORRECTIONS):
-            if self._corrected_at is self.point and not (afresh and attempt == 0):
+        """Measure the margin's correction until the choice stands under it."""
+        if afresh:
+            self._corrected_at = None
+        for _ in range(_CORRECTIONS):
+            if self._goal.margin is None or self._corrected_at is self.point:
                 return
-            of_few, deviations = self._uncorrected(self.point)
-            gaps = self._goal.risks(self._in_all(self.point)) - of_few
-            self._tail = float(np.clip(gaps[0] / (deviations[0] + 1e-150), -1, 1))
-            self._offset, self._corrected_at = float(gaps[1]), self.point
+            of_all = self._goal.margin_at_risk(self._in_all(self.point)[:, 1])
+            self._correction += of_all - self.risks().margin
+            self._corrected_at = self.point
             self.keep_to_edge()
 
     def climb(self, starts: Sequence[Array]) -> None:
         """Climb from some starts, and take the best that is found if it is clearly better."""
         self.keep_to_edge()
-        found = filter(self._runnable, map(self._climbed, starts))
+        found = filter(self._runnable, (self._stepped(self._climbed(each)) for each in starts))
         best = max(found, key=self._merit, default=self.point)
         old, new = self.risks(), self.risks(best)
         if old.margin < 0:
@@ -108,14 +112,22 @@ class Choice:
         if self._goal.margin is None or -doubt * spread <= margin <= (_BINDING + doubt) * spread:
             return
         moved = to_edge(self._scaled, self.point)
+        if self._lattice.levels and self.risks(moved).margin < 0:
+            moved = self._stepped(moved)
         if self._runnable(moved) and (margin < 0 or self.risks(moved).objective > objective):
             self.point = moved
 
-    def _uncorrected(self, point: Array) -> tuple[Array, Array]:
-        if (key := point.tobytes()) not in self._known:
-            draws = self._in_few(point)
-            self._known[key] = self._goal.risks(draws), draws.std(0)
-        return self._known[key]
+    def _stepped(self, point: Array) -> Array:
+        """Go from tread to tread of the lattice while that is better, keeping to any edge."""
+        point = self._lattice.snapped(point)
+        while True:
+            options = [*self._lattice.neighbours(point)]
+            if self._goal.margin is not None and len(self._lattice.levels) < len(point):
+                options += [to_edge(self._scaled, each) for each in options]
+            best = max(filter(self._runnable, options), key=self._merit, default=point)
+            if self._merit(best) <= self._merit(point):
+                return point
+            point = self._lattice.snapped(best)
 
     def _climbed(self, start: Array) -> Array:
         """Return the best near a start. If none is feasible, return that of the greatest margin."""

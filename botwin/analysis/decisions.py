@@ -189,11 +189,8 @@ def decide(
     asking = Asking.of(asked, budget, seed, workers, progress)
     scenario = scenario_of(asked, inputs, space)
     worlds = asked.worlds(draw_count(scenario), asking.seed)
-    if margin is not None and (1 - goal.probability) * len(worlds) < _FEWEST_BEYOND:
-        raise SettingError(
-            f"A probability of {probability:g} cannot be told from {len(worlds):,} draws. The most "
-            f"is {1 - _FEWEST_BEYOND / len(worlds):g}: ask for that, and tighten the margin."
-        )
+    _check_resolved("cvar", goal.cvar, len(worlds))
+    _check_resolved("probability", None if margin is None else goal.probability, len(worlds))
     target = Search(goal, today, asking.budget, scenario, worlds, asking.seed)
     made = make_runs(target, asking)
     with serial_blas():
@@ -205,7 +202,7 @@ def decide(
 
     judged = verdict(target, made, error, "the outcome")
     held = None if margin is None else float((draws[:, 1] >= 0).mean())
-    feasible = bool(goal.risks(draws)[1] >= 0)
+    feasible = bool(goal.margin_at_risk(draws[:, 1]) >= 0)
     warnings = (*_doubts(target, goal, held, feasible=feasible), *judged.warnings)
     notes = (*judged.notes, *virtual_note(asked, target))
     setting = None if today is None else space.point(today)
@@ -213,7 +210,7 @@ def decide(
     return Decision(
         decision=space.point(target.choice.point),
         feasible=feasible,
-        value=goal.sign * float(goal.risks(draws)[0]),
+        value=goal.sign * goal.risk(draws[:, 0]),
         probability=held,
         gain=None if gains is None else float(gains.mean()),
         verified=judged.verified,
@@ -228,6 +225,14 @@ def decide(
 def grounds_of(decision: Decision) -> Grounds:
     """Return what a decision's figure shows."""
     return decision._grounds
+
+
+def _check_resolved(name: str, level: float | None, draws: int) -> None:
+    if level is not None and (1 - level) * draws < _FEWEST_BEYOND - 1e-9:
+        raise SettingError(
+            f"A {name} of {level:g} cannot be told from {draws:,} draws. The most is "
+            f"{1 - _FEWEST_BEYOND / draws:g}."
+        )
 
 
 def _today(space: Space, current: Any) -> Array:

@@ -30,7 +30,7 @@ from botwin.calibration.questions.target import RowsTarget
 from botwin.data.labels import Labels
 from botwin.data.tables import beside
 from botwin.display import Readable, Summary
-from botwin.errors import BotwinWarning, SettingError, listing, suggestion, warn
+from botwin.errors import BotwinWarning, DataError, SettingError, listing, suggestion, warn
 from botwin.models.threads import serial_blas
 from botwin.problem.ranges import Array
 from botwin.problem.settings import check_count
@@ -189,7 +189,13 @@ def _target(
     if isinstance(target, Quantity):
         asked, warnings = asked_of(target), []
         if asked.source.posterior is not source.posterior:  # as after more readings
-            target = worked_out(source, asked.function, asked.inputs, asking, labels)
+            try:
+                target = worked_out(source, asked.function, asked.inputs, asking, labels)
+            except DataError as error:
+                raise SettingError(
+                    "The target was asked of another source, or of this twin before its latest "
+                    "batch, and its rows no longer apply. Ask for the quantity again."
+                ) from error
             asked, warnings = asked_of(target), [*target.warnings]
         if not np.ptp(values := bounded(asked.values[:count])):
             raise SettingError("The quantity is the same in every draw, so nothing can narrow it.")

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from botorch.acquisition.risk_measures import CVaR, Expectation, VaR
+from botorch.acquisition.risk_measures import CVaR, Expectation, RiskMeasureMCObjective, VaR
 from torch import Tensor
 
 from botwin.calibration.questions.functional import SOME, Functional
@@ -62,13 +62,20 @@ class Goal:
             raise SettingError("The objective and the margin must be finite, and one was not.")
         return np.where(np.isnan(found), np.fmin.reduce(found), found)
 
-    def risks(self, draws: Array) -> Array:
-        """Return the objective's risk measure and the margin's VaR, of ``g x 2`` draws."""
-        count = len(draws)
-        of_objective = Expectation(count) if self.cvar is None else CVaR(self.cvar, count)
-        measures = of_objective, VaR(self.probability, count)
-        columns = torch.from_numpy(draws.T.copy())[:, None, :, None]
-        return np.array([float(m(each)) for m, each in zip(measures, columns, strict=True)])
+    def risk(self, objectives: Array) -> float:
+        """Return the risk measure of some signed objectives."""
+        count = len(objectives)
+        return _measured(
+            Expectation(count) if self.cvar is None else CVaR(self.cvar, count), objectives
+        )
+
+    def margin_at_risk(self, margins: Array) -> float:
+        """Return the value that some margins reach with the stated probability."""
+        return _measured(VaR(self.probability, len(margins)), margins)
+
+
+def _measured(measure: RiskMeasureMCObjective, values: Array) -> float:
+    return float(measure(torch.from_numpy(values.copy()).view(1, -1, 1)))
 
 
 def slopes(function: Callable[[Array], Array], point: Array) -> Array:

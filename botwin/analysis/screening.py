@@ -45,6 +45,7 @@ class Screen:
 
     Args:
         dim: ``k``.
+        snapped: Returns the decisions that stand for some.
         read: Returns the objective and the margin at a node, and then their errors: ``2 x 2``.
             They are NaN where the simulator is not to be run.
 
@@ -54,9 +55,12 @@ class Screen:
         errors: The standard deviations of the emulator's error in those.
     """
 
-    def __init__(self, dim: int, read: Callable[[Array], Array]) -> None:
+    def __init__(
+        self, dim: int, snapped: Callable[[Array], Array], read: Callable[[Array], Array]
+    ) -> None:
         ends = 0.5 + np.vstack([np.zeros(dim), -np.eye(dim), np.eye(dim)]) / 2
-        self.nodes = np.vstack([ends, sobol(min(_NODES * dim, _MOST_NODES), dim)])
+        points = np.vstack([ends, sobol(min(_NODES * dim, _MOST_NODES), dim)])
+        self.nodes = np.array([*dict.fromkeys(tuple(snapped(each)) for each in points)])
         self.means, self.errors = np.zeros((2, len(self.nodes), 2))
         self._read = read
 
@@ -111,6 +115,11 @@ class Screen:
     def unexplored(self) -> float:
         """The greatest expected improvement that is left, over the `gain`."""
         return float(self.improvements.max()) / self.gain
+
+    @property
+    def doubts(self) -> Array:
+        """How unsure the emulator is at each node, as a share of the ranges of what it predicts."""
+        return np.nan_to_num((self.errors / self.spreads).max(1))
 
     @property
     def improvements(self) -> Array:

@@ -3,27 +3,38 @@
 After a few runs across the ranges, each run goes where the expected improvement is greatest, until
 that is small or only a reserve of the budget is left. The best decision on the emulator is then the
 choice. The rest of the runs make the emulator accurate there, as for a quantity, and check it.
+
+The runs that explore are predicted before they are made, and the errors across the ranges are
+scaled by how that went, and doubled as in a calibration's search. The objective is averaged over
+more worlds whenever those in use have been misleading, as when a rare loss matters. That is sample
+average approximation with a growing sample.
 """
+
+from dataclasses import replace
 
 import numpy as np
 
-from botwin.analysis.choice import Choice
+from botwin.analysis.choice import Choice, Risks
+from botwin.analysis.lattice import Lattice
 from botwin.analysis.outcomes import Goal
 from botwin.analysis.screening import TOLERANCE, Screen
 from botwin.calibration.design import settings as design
 from botwin.calibration.design.planner import Errand
-from botwin.calibration.design.verification import Trial
+from botwin.calibration.design.verification import Trial, Verification
 from botwin.calibration.questions import settings
 from botwin.calibration.questions.needs import Need, need_of_function
 from botwin.calibration.questions.scenario import Scenario
 from botwin.calibration.questions.source import Rows, Worlds
 from botwin.calibration.questions.target import QuestionTarget
+from botwin.errors import SettingError
 from botwin.problem.ranges import Array
 from botwin.sampling.points import farthest_first, systematic
 
-_OPENING = 3  # runs across the ranges, for each decision and one more
-_RESERVE = 0.4  # of the budget, which is kept for the choice
+_OPENING = 4  # runs across the ranges, for each decision and one more
+_RESERVE = 0.2  # of the budget, which is kept for the choice: for each function
 _SCREENED = 8  # worlds at each node
+_GROWTH = 8  # in the worlds behind the objective, when they have been misleading
+_IN_TAIL = 8  # of those worlds, at the least, for a CVaR
 _LEAST_SPREAD = 0.05  # of the gain, against which the error in a surer objective is judged
 
 
@@ -55,16 +66,21 @@ class Search(QuestionTarget):
         super().__init__(scenario, worlds, seed, goal.functions)
         self._goal, self._current, dim = goal, current, scenario.decisions.space.dim
         self.opening = min(_OPENING * (dim + 1), budget // 3)
-        self._left, self._reserve = budget, _RESERVE * budget
-        self.screen = Screen(dim, self._read_node)
-        self.choice = Choice(goal, self.screen, self._in_few, self.in_all, self._runnable)
+        self._left, self._reserve = budget, _RESERVE * len(goal.functions) * budget
+        self._lattice = lattice = Lattice(scenario.decisions)
+        self.screen = Screen(dim, lattice.snapped, self._read_node)
+        self.choice = Choice(goal, self.screen, lattice, self._in_few, self.in_all, self._runnable)
+        self._afar = Verification(0)  # the record of the runs that explore
+        self._averaged = self.few  # the worlds behind the objective
+        if goal.cvar is not None:
+            self._averaged = self._some(max(round(_IN_TAIL / (1 - goal.cvar)), len(self.few)))
         self._explored_at: int | None = None  # the count of runs, and so are the next two
         self._climbed_at = self._reconsidered_at = 0
         self._tested: Array | None = None  # the choice at the last trial that was exactly at it
 
     def rows_at(self, point: Array) -> Rows:
         """Return the rows under ``k`` decisions in the unit cube."""
-        return self.scenario.rows(self.scenario.decisions.space.point(point))
+        return self.scenario.rows(self.scenario.decisions.space.point(self._lattice.snapped(point)))
 
     def in_all(self, point: Array, stream: int = 0) -> Array:
         """Return all the worlds' ``g x 2`` outcomes, with the emulator's error.
@@ -77,7 +93,12 @@ class Search(QuestionTarget):
 
     def first_rows(self, count: int) -> list[Rows]:
         """Return rows whose decisions are far apart."""
-        nodes = self.screen.nodes
+        nodes = self.screen.nodes[[self.allowed(self.rows_at(e)) for e in self.screen.nodes]]
+        if not len(nodes):
+            raise SettingError(
+                "Every decision that was tried breaks the problem's constraint, for some of the "
+                "plausible parameters. Change the ranges of the decisions."
+            )
         return [self.rows_at(nodes[i]) for i in np.resize(farthest_first(nodes, count)[0], count)]
 
     def errand(self, left: int, *, spare: bool = False) -> Errand | None:
@@ -95,6 +116,8 @@ class Search(QuestionTarget):
 
     def trial(self, index: int) -> Trial | None:
         """As for `Target`. Only a run near the choice is one."""
+        if self.ready and self._explored_at is None and self.within_draws(index):
+            self._afar.add(self.scored(index))
         if self._explored_at is None or self.need.paths.rows is not self.rows_at(self.choice.point):
             return None
         if self.gap(index) < 1e-9:
@@ -126,6 +149,7 @@ class Search(QuestionTarget):
             return
         self._reconsidered_at = len(self.surrogate.runs)
         self.choice.climb([self.choice.point])
+        self._average_over_enough()
         self.choice.correct(afresh=True)
         self.remeasure()
         if self._tested is not self.choice.point and self._left >= design.CHECKS:
@@ -134,10 +158,39 @@ class Search(QuestionTarget):
     def settle(self) -> None:
         """Make the choice final, after the last run."""
         self.errand(0)
-        self.choice.correct(afresh=self._reconsidered_at < len(self.surrogate.runs))
+        if self._reconsidered_at < len(self.surrogate.runs):
+            self._average_over_enough()
+            self.choice.correct(afresh=True)
+        self.choice.point = self._lattice.snapped(self.choice.point)
+
+    def _average_over_enough(self) -> None:
+        """Climb in ever more worlds, until they agree with all on the gain over the centre."""
+        while len(self._averaged) < len(self.worlds):
+            compared = self.choice.point, self.screen.starts[0], self.screen.nodes[0]
+            points = np.unique([each for each in compared if self._runnable(each)], axis=0)
+            of_all = np.array([self._objective(each, self.worlds) for each in points])
+            gaps = of_all - [self.choice.risks(each).objective for each in points]
+            if not len(gaps) or np.ptp(gaps) < 2 * TOLERANCE * max(
+                self.screen.gain, np.ptp(of_all)
+            ):
+                return
+            self._averaged = self._some(_GROWTH * len(self._averaged))
+            self.choice.forget()
+            self.choice.climb([self.choice.point, points[of_all.argmax()]])
+
+    def _some(self, count: int) -> Worlds:
+        if 2 * count > len(self.worlds):
+            return self.worlds
+        return self.worlds.few(self.scenario.source.problem.parameters, count)
+
+    def _objective(self, point: Array, worlds: Worlds) -> float:
+        """Return the objective's risk measure in some worlds."""
+        goal = replace(self._goal, margin=None)
+        return goal.risk(goal.draws(self.paths(self.rows_at(point), worlds))[:, 0])
 
     def _worth_exploring(self) -> bool:
-        return self._left > self._reserve and self.screen.unexplored >= TOLERANCE
+        untested = len(self._afar.trials) < design.CHECKS
+        return self._left > self._reserve and (untested or self.screen.unexplored >= TOLERANCE)
 
     def _update_choice(self) -> None:
         """Take the best node while exploring. Later, climb at ever longer intervals."""
@@ -159,8 +212,12 @@ class Search(QuestionTarget):
             needs.append(need_of_function(paths, goal.margin, rng, abs(self.choice.risks().margin)))
         return max(needs, key=lambda each: each.error)
 
-    def _in_few(self, point: Array) -> Array:
-        return self._goal.draws(self.paths(self.rows_at(point)))
+    def _in_few(self, point: Array) -> Risks:
+        goal = self._goal
+        objectives, margins = goal.draws(self.paths(self.rows_at(point))).T
+        few = self._averaged is self.few
+        objective = goal.risk(objectives) if few else self._objective(point, self._averaged)
+        return Risks(objective, goal.margin_at_risk(margins), float(margins.std()))
 
     def _runnable(self, point: Array) -> bool:
         return self.runnable(self.rows_at(point))
@@ -173,12 +230,20 @@ class Search(QuestionTarget):
         exact = self._goal.draws(paths)
         moved = self._goal.with_errors(paths, exact, np.random.default_rng([self.seed, 15]))
         sizes = np.sqrt(np.mean((moved - exact) ** 2, axis=0))
-        return np.array([self._goal.risks(exact), np.where(np.isnan(sizes), abs(exact[0]), sizes)])
+        sizes = np.where(np.isnan(sizes), abs(exact[0]), sizes)
+        sizes *= design.ERROR_BARS * np.sqrt(self._afar.inflation(1.0))
+        return np.array(
+            [[self._goal.risk(exact[:, 0]), self._goal.margin_at_risk(exact[:, 1])], sizes]
+        )
 
     def _explore(self, count: int, running: Array, rng: np.random.Generator) -> Array:
-        """Return a run at each of the most promising nodes: at a draw, and at an unsure row."""
-        points = []
-        for node in self.screen.nodes[np.argsort(-self.screen.improvements)[:count]]:
+        """Return a run at each of the most promising nodes: at a draw, and at an unsure row.
+
+        If none is promising, they are those at which the emulator is least sure.
+        """
+        screen, points = self.screen, []
+        scores = screen.improvements if screen.unexplored >= TOLERANCE else screen.doubts
+        for node in screen.nodes[np.argsort(-scores)[:count]]:
             paths = self.paths(rows := self.rows_at(node))
             doubts = ((paths.deviation / paths.scales) ** 2).sum(1) + 1e-300
             theta = self.few.theta[rng.integers(len(self.few), size=1)]

@@ -70,7 +70,7 @@ def _stated(problem: Problem, observed: Observations) -> Array | None:
         names = listing(np.array(problem.outputs)[unstated].tolist())
         raise SettingError(
             f"noise leaves out {names}. Give one for each of the outputs that have readings, or "
-            "for none of those."
+            "for none of those. An earlier result's noise has one for each."
         )
     return np.where(measured, observed.sd, 1.0)
 

@@ -128,7 +128,11 @@ class CalibrationResult(Readable):
     @cached_property
     def _combinations(self) -> list[Combination]:
         space, posterior = self.problem.parameters, self._posterior
-        return determined(space, posterior.sample(space, 2000, posterior.generator()))
+        theta = posterior.sample(space, 2000, posterior.generator())
+        gaps = space.difference(theta[:, None], posterior.modes) / space.widths
+        # Between separate modes, any curve through them all would seem to be determined.
+        own = theta[(gaps**2).sum(-1).argmin(1) == 0]
+        return determined(space, own) if len(own) > 10 * space.dim else []
 
     def interval(self, level: float = 0.9) -> dict[str, tuple[float, float]]:
         """Return each parameter's central credible interval, stretched to reach the estimate.

@@ -13,13 +13,13 @@ import numpy as np
 import pandas as pd
 
 import botwin as bt
-from botwin.analysis.candidates import OUTPUT, SCHEDULE
 from botwin.cli.output import Output
 from botwin.cli.project import Project
 from botwin.cli.quantities import Named, all_named, keep_answer, out_of_date, sentence, standing
 from botwin.cli.saved import Saved
+from botwin.data.dated import dated, with_dates
 from botwin.data.files.writing import replacing
-from botwin.data.tables import read_table
+from botwin.data.tables import unread_columns
 from botwin.display import summary_of
 from botwin.errors import BotwinError, DataError, SettingError
 from botwin.report import questions as figures
@@ -133,13 +133,8 @@ class Asker:
         target: Any = list(targets) or None
         if len(targets) == 1 and targets[0] not in self.project.problem.parameters:
             target = self.answer(Named.of(self.project, targets[0]))[0]
-        names, table = [OUTPUT, SCHEDULE], self.project.table(path, outputs=False)
-        table = table.join(
-            read_table(self.project.data_file(path), names, optional=names, text=names)
-        )
-        found = bt.next_measurements(
-            self.source, self._to_come(table), count, target=target, **self._settings()
-        )
+        table = self._table(path)
+        found = bt.next_measurements(self.source, table, count, target=target, **self._settings())
         self._say(found)
         self._draw(plot and bt.plot(found), found, plot)
         return {"measurements": found.to_dict("records")}
@@ -199,8 +194,14 @@ class Asker:
     def _inputs(self, named: Named, decided: Sequence[str] = ()) -> pd.DataFrame | None:
         if named.entry.inputs is None:
             return None
-        path = self.project.folder / named.entry.inputs
-        return self._to_come(self.project.table(path, outputs=False, optional=decided))
+        return self._table(self.project.folder / named.entry.inputs, decided)
+
+    def _table(self, path: Path, decided: Sequence[str] = ()) -> pd.DataFrame:
+        """Read a file of inputs with all its columns, of which any decided ones may be absent."""
+        project = self.project
+        table = project.table(path, outputs=False, optional=decided)
+        dates = with_dates(project.problem, {name: table[name] for name in dated(project.problem)})
+        return self._to_come(table.assign(**unread_columns(project.data_file(path), table) | dates))
 
     def _to_come(self, table: pd.DataFrame) -> pd.DataFrame:
         """Drop the rows that a dynamic twin has passed, so that one forecast serves for a while."""

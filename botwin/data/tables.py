@@ -2,6 +2,7 @@
 
 import json
 import os
+import warnings
 from collections.abc import Collection, Mapping, Sequence
 from functools import partial
 from itertools import islice
@@ -136,11 +137,17 @@ def read_table(
 
 
 def unread_columns(data: Table, read: pd.DataFrame) -> dict[str, Any]:
-    """Return the columns of a DataFrame or a mapping that `read_table` left. A file has none."""
-    if not isinstance(data, pd.DataFrame | Mapping) or not read.attrs["unused"]:
+    """Return the columns that `read_table` left. A file's are numbers where they can be."""
+    if not (unused := read.attrs["unused"]):
         return {}
-    table = data if isinstance(data, pd.DataFrame) else _from_mapping(data)
-    return {str(k): each.array for k, each in table.items() if str(k) in read.attrs["unused"]}
+    if isinstance(data, pd.DataFrame | Mapping):
+        table = data if isinstance(data, pd.DataFrame) else _from_mapping(data)
+        return {str(k): each.array for k, each in table.items() if str(k) in unused}
+    with warnings.catch_warnings(action="ignore", category=DataWarning):  # which have been given
+        text = read_table(data, unused, optional=unused, text=unused)
+        numeric = [str(name) for name, each in text.items() if mostly_numbers(each)]
+        numbers = read_table(data, numeric, optional=numeric, unusable={}) if numeric else text
+    return {str(k): numbers.get(k, each).reindex(read.index).array for k, each in text.items()}
 
 
 def side_column(name: str) -> str:

@@ -37,7 +37,7 @@ class Futures:
         valid: Array,
         added: Array | float = 0.0,
     ) -> None:
-        self._model, self._rng = tracker.model, rng
+        self._model, (self._rng, self._row_rng) = tracker.model, rng.spawn(2)
         model, layout, last = tracker.model, tracker.model.layout, tracker.window[-1]
         batch = replace(last, elapsed=model.tick, previous=last.projection)
         belief = predicted(model, tracker.current, batch)
@@ -52,6 +52,10 @@ class Futures:
         kept = np.argsort(~self._is_valid(states), kind="stable")[:count]
 
         self.first = self._latest = states[kept]
+        self._sizes = np.median(last.size, axis=0)
+        self._noise = np.median(tracker.noise(last), axis=0)
+        self._innovations = np.empty((0, count, len(self._sizes)))
+        self._serial: tuple[bytes, Array] | None = None
         self._moves = hypotheses[kept, None] > 0
         self._theta = [self._parameters(self.first, np.tile(valid, (count, 1)))]
         self._lasting = [self.first[:, layout.lasting]]
@@ -67,6 +71,21 @@ class Futures:
             self._theta.append(self._parameters(self._latest, self._theta[-1]))
             self._lasting.append(self._latest[:, model.layout.lasting])
         return self._theta[:ticks], self._lasting[:ticks]
+
+    def serial(self, positions: Array) -> Array:
+        """Return the ``g x n x m`` correlated part of the noise, at rows so far from the last."""
+        if self._serial is not None and self._serial[0] == positions.tobytes():
+            return self._serial[1]
+        known, (drawn, *shape) = self._model.variances, self._innovations.shape
+        more = self._row_rng.standard_normal((max(len(positions) - drawn, 0), *shape))
+        self._innovations = np.concatenate([self._innovations, more])
+        kept = np.exp(-np.diff(positions, prepend=0)[:, None] / known.length)
+        renewal = self._noise * np.sqrt(known.correlated * (1 - kept**2))
+        path = [self.first[:, self._model.layout.serial] * self._sizes]
+        for row in range(len(positions)):
+            path.append(kept[row] * path[-1] + renewal[row] * self._innovations[row])
+        self._serial = positions.tobytes(), np.stack(path[1:], axis=1)
+        return self._serial[1]
 
     def _values(self, states: Array) -> Array:
         """Return the parameters that are in force in some states, with their random effects."""

@@ -427,6 +427,13 @@ class StateSpace:
         """Return the ``n x m`` sizes of the noise, over its ``noise`` and its level."""
         return batch.size * np.exp((self.variances.growth * self.growth_drivers(batch)).sum(-1))
 
+    def growth_beyond(self, batch: Batch) -> Array:
+        """Return the ``n x m`` factors on that, if it rose on in a line beyond the ``ends``."""
+        low, high = self.variances.ends[..., 0], self.variances.ends[..., 1]
+        shares = (drivers(batch) - low) / np.where(high > low, high - low, np.inf)
+        rise = (self.variances.growth * (shares - shares.clip(0, 1))).clip(0)
+        return 1 + rise.sum(-1)
+
     def least_noise(self, batch: Batch) -> Array:
         """Return the ``m`` sizes below which the noise is not followed, over any stated ones."""
         least = np.maximum(settings.LEAST_NOISE * self.spread, self.rounding / np.sqrt(12))

@@ -60,6 +60,12 @@ class Growth:
         """Return ``u`` for new rows. Beyond the readings it is held at its ends."""
         return np.interp(drivers(X, mean)[:, self.driver], self.ends, [0.0, 1.0])
 
+    def beyond(self, X: Array, mean: Array, log_ratio: float) -> Array:
+        """Return the factors on the size at new rows, if it rose on in a line past an end."""
+        u = (drivers(X, mean)[:, self.driver] - self.ends[0]) / (np.ptp(self.ends) or np.inf)
+        past = u - 1 if log_ratio > 0 else -u
+        return 1 - np.expm1(-abs(log_ratio)) * past.clip(0)
+
     def log_size(self, u: Array, log_ratio: Array, bend: Array) -> Array:
         """Return the ``g x n`` logs of the size, for ``g x 1`` values of the unknowns."""
         rise = np.expm1(bend * log_ratio)

@@ -22,7 +22,7 @@ from botwin.twin import intake
 from botwin.twin.default import DefaultProcedure
 from botwin.twin.forward.traced import Traced
 from botwin.twin.procedure import Procedure
-from botwin.twin.worlds import NextBatch, RowsToCome
+from botwin.twin.worlds import NextBatch, RowsToCome, slow_noise
 
 
 class Standpoint(Source):
@@ -88,11 +88,14 @@ class Standpoint(Source):
         size = intake.stated_sizes(rows.stated, mean.shape, [last])
         line = replace(last.linear, mean=mean)
         batch = replace(last, X=rows.inputs, Y=mean, size=size, linearisation=line)
-        deviations = np.where(self.virtual, rows.stated, tracker.noise(batch))
+        slow = slow_noise(tracker)  # whose correlated part is in the worlds
+        noise = tracker.noise(batch) * tracker.model.growth_beyond(batch)
+        noise = noise * np.sqrt(1 - slow * known.correlated)
+        deviations = np.where(self.virtual, rows.stated, noise)
         if rows.schedule is None:
             return Sensors(deviations, np.zeros_like(mean), np.zeros(mean.shape[1]))
         places = rows.schedule.positions[:, None] / known.length
-        return Sensors(deviations, places, known.correlated * ~self.virtual)
+        return Sensors(deviations, places, known.correlated * ~(self.virtual | slow))
 
     @cached_property
     def _traced(self) -> tuple[Traced, float]:

@@ -6,6 +6,7 @@ from scipy.special import expit
 import botwin as bt
 from tests.analysis.problems import (
     FAR,
+    RANGES,
     brute_force,
     calibrated,
     calls,
@@ -19,7 +20,7 @@ from tests.analysis.problems import (
     lag_problem,
     lag_record,
 )
-from tests.helpers import lenient
+from tests.helpers import Counted, lenient
 
 
 def product(rows):
@@ -184,3 +185,100 @@ def test_bad_input_is_named_before_any_run(options, message):
     with pytest.raises(bt.SettingError, match=message):
         bt.decide(result, **{"objective": product, "decisions": {"x": (0, 10)}} | options)
     assert calls(result) == before
+
+
+@pytest.mark.parametrize("source", ["calibration", "twin"])
+def test_a_decided_parameter_of_a_dynamic_problem_changes_only_from_now(source):
+    def boosted(t, u, gain, rate, boost, state):
+        return lag(t, u, gain * boost, rate, state)
+
+    ranges = {"gain": (0.5, 4), "rate": (0.02, 0.5), "boost": 1.0}
+    problem = bt.Problem(
+        boosted, time="t", forcing=["u"], parameters=ranges, outputs=["y", "total"]
+    )
+    record, options = lag_record([2.0] * 4), {"noise": {"total": 1}, "seed": 0}
+    if source == "twin":
+        asked = fed(bt.Twin(problem, moving=[], **options), record)
+    else:
+        asked = bt.calibrate(problem, record, **options)
+    state = lag(None, record["u"].to_numpy(), 2.0, 0.15)["state"]
+    wanted = lag(None, forcing(80, 100)["u"].to_numpy(), 2.0 * 1.7, 0.15, state)["total"][-1]
+    choice = bt.decide(
+        asked,
+        lambda rows: -((rows["total"].iloc[-1] - wanted) ** 2),
+        {"boost": (0.5, 3)},
+        forcing(80, 100),
+    )
+    assert choice.decision["boost"] == pytest.approx(1.7, abs=0.1)
+
+
+def test_with_no_state_that_parameter_would_change_the_past_and_is_warned_of():
+    ranges = {"gain": (0.5, 4), "rate": 0.15}
+    problem = bt.Problem(
+        lambda t, u, gain, rate: lag(t, u, gain, rate), time="t", forcing=["u"], parameters=ranges
+    )
+    result = bt.calibrate(problem, lag_record([2.0] * 2), seed=0)
+    with pytest.warns(bt.ForcingWarning, match="also holds in the earlier rows"):
+        bt.decide(result, lambda rows: rows["y"].max(), {"rate": (0.1, 0.3)}, forcing(40, 50))
+
+
+@pytest.mark.parametrize("power", [(2, 2), (1, 3)])
+def test_a_time_of_switching_on_that_acts_in_whole_rows(power):
+    result = bt.calibrate(lag_problem(), lag_record([2.0] * 2), noise={"total": 1}, seed=0)
+    ahead = forcing(40, 64)
+
+    def schedule(start, power):
+        return ahead.assign(u=power * (ahead["t"] >= start))
+
+    def cost(u):
+        return (u**2).sum() + 3 * (u > 0).sum()
+
+    def ends(start, power):
+        u = np.append(forcing(0, 40)["u"], schedule(start, power)["u"])
+        return lag(None, u, **result.estimate)["y"][-1]
+
+    choice = bt.decide(
+        result,
+        lambda rows: cost(rows["u"].to_numpy()),
+        {"start": (40, 62), "power": power},
+        schedule,
+        maximize=False,
+        margin=lambda rows: rows["y"].iloc[-1] - 3,
+    )
+    options = [(s, p) for s in range(40, 63) for p in np.unique(np.linspace(*power, 41))]
+    least = min(cost(schedule(*each)["u"]) for each in options if ends(*each) > 3.03)
+    assert choice.feasible
+    assert ends(**choice.decision) > 3
+    assert choice.value < 1.03 * least
+
+
+def test_a_rare_loss_is_averaged_over_enough_worlds():
+    result = calibrated("curve")
+    slopes = brute_force(result, lambda a, k, c: a * k)
+    limit = 8 * np.quantile(slopes, 0.97)
+
+    def profit(x, w):
+        return x - 400 * np.maximum(w - limit, 0)
+
+    choice = bt.decide(
+        result, lambda rows: profit(rows["x"].iloc[0], rows["w"].iloc[0]), {"x": (5, 10)}
+    )
+    exact = {
+        x: profit(x, x * slopes).mean() for x in (choice.decision["x"], *np.linspace(5, 10, 501))
+    }
+    assert exact[choice.decision["x"]] > exact[7.5] + 0.8 * (max(exact.values()) - exact[7.5])
+
+
+def test_no_run_breaks_the_problems_constraint():
+    simulator = Counted(decay)
+    problem = bt.Problem(
+        simulator,
+        inputs={"x": (0, 10)},
+        parameters=RANGES,
+        outputs=["y", "w"],
+        constraint=lambda a, c: a * c < 1,
+    )
+    result = bt.calibrate(problem, decay_data(), noise={"w": 1}, seed=0)
+    choice = bt.decide(result, lambda rows: rows["y"].sum(), {"c": (0, 1)}, {"x": [1.0]})
+    assert all(each["a"] * each["c"] < 1 for each in simulator.calls)
+    assert 0.4 < choice.decision["c"] < 0.5

@@ -142,3 +142,29 @@ def test_a_sensor_of_unknown_noise_is_refused():
     result = bt.calibrate(decay_problem("curve"), decay_data().assign(w=np.nan), seed=0)
     with pytest.raises(bt.SettingError, match=r"noise=\{'w'"):
         bt.next_measurements(result, {"x": [1], "output": ["w"]})
+
+
+def test_noise_that_grows_with_the_output_is_taken_to_go_on_growing():
+    problem = bt.Problem(lambda k: k * X, grid={"x": X}, parameters={"k": (0, 3)})
+    x = np.linspace(0.2, 2, 150)
+    y = x * (1 + 0.1 * np.random.default_rng(0).standard_normal(len(x)))
+    result = bt.calibrate(problem, {"x": x, "y": y}, seed=0)
+    near, far = (
+        bt.next_measurements(result, {"x": [e]})["variance_removed"].item() for e in (2, 10)
+    )
+    assert far < 2 * near
+
+
+def test_candidates_on_a_grid_of_dates_come_back_as_dates(tmp_path):
+    days, t = pd.date_range("2025-03-01", periods=10), np.arange(10.0)
+    problem = bt.Problem(lambda k: k * t, grid={"day": days}, parameters={"k": (0, 3)})
+    result = bt.calibrate(problem, {"day": days[:4], "y": t[:4]}, noise=0.1, seed=0)
+    pd.DataFrame({"day": days, "output": "y", "price": t}).to_csv(
+        tmp_path / "days.csv", index=False
+    )
+    for candidates in ({"day": days}, tmp_path / "days.csv"):
+        assert bt.next_measurements(result, candidates)["day"].tolist() == [days[-1]]
+    cost = bt.quantity(
+        result, lambda rows: (rows["price"] * rows["y"]).sum(), tmp_path / "days.csv"
+    )
+    assert cost.estimate == pytest.approx(t @ t, rel=0.01)

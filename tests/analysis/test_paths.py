@@ -19,7 +19,7 @@ from tests.analysis.problems import (
     lag_problem,
     lag_record,
 )
-from tests.helpers import bend, bend_data, lenient, unit_problem
+from tests.helpers import autoregressive, bend, bend_data, lenient, unit_problem
 
 NOISE = {"total": 1.0}
 
@@ -93,6 +93,8 @@ def test_a_drifting_twin_follows_its_trend_and_widens():
     late, early = y[:, -20:].mean(1), y[:, :20].mean(1)
     assert abs(late.mean() - truth) < 0.3 * (truth - if_it_stopped)
     assert late.std() > 1.3 * early.std()
+    path = lag(None, u * np.repeat(gains, 20), 1.0, 0.15)["y"][600:]
+    assert abs((y.mean(0) - path) / y.std(0)).max() < 3
 
 
 @lenient
@@ -118,3 +120,17 @@ def test_asking_changes_nothing_that_a_twin_does_next(tmp_path):
             histories.append((twin.history, twin.runs))
     for unasked, asked in zip(*histories, strict=True):
         pd.testing.assert_frame_equal(unasked, asked)
+
+
+@lenient
+def test_an_error_that_changes_slowly_from_row_to_row_is_drawn_as_the_systems():
+    record = lag_record([2.0] * 14)
+    errors = 0.3 * autoregressive(0.9, len(record), 0)
+    twin = fed(
+        bt.Twin(lag_problem(), noise=NOISE, moving=[], seed=0),
+        record.assign(y=record["y"] + errors),
+    )
+    y = by_row(twin.sample_outputs(forcing(280, 320), 1000), "y", 40)
+    assert 0.2 < y[:, -1].std() < 0.45
+    assert y[:, 0].std() < 0.7 * y[:, -1].std()
+    assert np.corrcoef(y[:, -2], y[:, -1])[0, 1] > 0.7

@@ -59,7 +59,7 @@ def test_its_runs_are_kept_in_memory_and_in_the_saved_state(tmp_path):
         assert repeated.interval() == pytest.approx(found.interval(), rel=0.01)
 
 
-def test_it_is_answered_while_another_question_holds_the_folder(tmp_path):
+def test_it_is_answered_even_if_its_runs_cannot_be_saved(tmp_path):
     problem = decay_problem("readings")
     result = bt.calibrate(problem, decay_data(), noise={"w": 1}, path=tmp_path, seed=0)
     (tmp_path / "questions").write_text("not a folder")
@@ -120,18 +120,20 @@ def test_too_few_runs_widen_the_answer_with_a_warning_whose_cure_works():
     assert ends_off(bt.quantity(result, total, FAR, budget=60).interval(), exact) < 0.3
 
 
+@lenient
 def test_rows_at_which_the_simulator_fails_are_named():
     def fragile(x, a, k, c):
         if x > 7.5:
             raise ValueError("diverged")
         return decay(x, a, k)
 
+    result = bt.calibrate(decay_problem("readings", fragile), decay_data(), noise={"w": 1}, seed=0)
     with pytest.warns(bt.FailedRunWarning):
-        problem = decay_problem("readings", fragile)
-        result = bt.calibrate(problem, decay_data(), noise={"w": 1}, seed=0)
         found = bt.quantity(result, total, FAR)
     assert not found.verified
     assert "fails at some of the rows" in " ".join(map(str, found.warnings))
+    with pytest.warns(bt.FailedRunWarning, match="fails at some of the rows"):
+        assert not bt.quantity(result, total, FAR).verified
     with pytest.raises(bt.SimulatorError, match="diverged"):
         bt.quantity(result, total, {"x": [9.9]})
 
@@ -170,7 +172,7 @@ def test_a_function_that_fails_in_a_few_draws_is_refused():
 
 
 def test_with_no_simulator_it_answers_only_where_it_has_runs():
-    problem = bt.Problem(None, inputs={"x": (0, 10)}, parameters=RANGES, outputs=["y", "w"])
+    problem = bt.Problem(None, inputs={"x": (0, 30)}, parameters=RANGES, outputs=["y", "w"])
     calibration = bt.Calibration(problem, decay_data(), noise={"w": 1}, seed=0)
     while not calibration.done:
         for point in calibration.ask():
@@ -179,8 +181,8 @@ def test_with_no_simulator_it_answers_only_where_it_has_runs():
     found = bt.quantity(result, total, decay_data())
     exact = brute_force(result, lambda **e: decay(np.linspace(0, 3, 20), **e)["y"].sum())
     assert ends_off(found.interval(), exact) < 0.3
-    with pytest.raises(bt.SettingError, match="no simulator.*too few"):
-        bt.quantity(result, total, {"x": [10.0]})
+    with pytest.raises(bt.SettingError, match=r"no simulator.*too few"):
+        bt.quantity(result, total, {"x": [30.0]})
 
 
 def test_shapley_shares_match_the_closed_form_for_correlated_normals():
@@ -238,3 +240,16 @@ def test_a_result_says_which_combination_is_determined(simulator, low, formula, 
 
 def test_a_result_whose_parameters_are_each_determined_names_no_combination():
     assert calibrated("curve").combinations.empty
+
+
+@lenient
+def test_two_sharp_modes_are_no_combination():
+    t = np.linspace(0, 5, 40)
+
+    def rates(a, b):
+        return np.exp(-a * t) + np.exp(-b * t)
+
+    problem = bt.Problem(rates, grid={"t": t}, parameters=dict.fromkeys("ab", (0.1, 4)))
+    result = bt.calibrate(problem, {"t": t, "y": rates(0.4, 3)}, noise=0.005, seed=0)
+    assert len(result.modes) == 2
+    assert result.combinations.empty

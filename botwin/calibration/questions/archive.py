@@ -7,7 +7,7 @@ lock of their own, which lets a twin be asked while another process is feeding i
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from botwin.errors import BotwinWarning, StateError, warn
+from botwin.errors import BotwinWarning, SimulatorError, StateError, warn
 from botwin.simulation.runs import Run
 from botwin.simulation.session import Session
 from botwin.simulation.task import Task
@@ -31,14 +31,20 @@ class Archive:
 
     @contextmanager
     def opened(self, task: Task, workers: Workers) -> Iterator[tuple[Session, list[Run]]]:
-        """Yield a session that keeps each run as it finishes, and the task's earlier successes."""
+        """Yield a session that keeps each run as it finishes, and the task's earlier runs.
+
+        Failed ones are kept too, unless the simulator has done nothing but fail.
+        """
         session = self._session(task, workers)
         in_memory = self._runs.pop(task.version, [])
         try:
             saved = session.log.drain()
-            yield session, [run for run in (*saved, *in_memory) if run.outputs]
+            yield session, [*saved, *in_memory]
             if session.store is not None:
                 _prune(session.store, task.version)
+        except SimulatorError:
+            session.log.retire_failures()
+            raise
         finally:
             if session.store is None:
                 in_memory = in_memory + session.log.runs

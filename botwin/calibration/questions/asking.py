@@ -151,8 +151,9 @@ def verdict(
     if not (runnable := target.runnable(target.need.paths.rows)):
         warnings.append(
             FailedRunWarning(
-                "The simulator fails at some of the rows that were asked about, so the answer rests "
-                "on the emulator's guess there."
+                "The simulator fails at some of the rows that were asked about, so the answer "
+                "rests on the emulator's guess there. If you mend it, change the problem's "
+                "version."
             )
         )
     warnings += _doubts(target, error, f"{size}, and {effect}")

@@ -104,17 +104,21 @@ class Fitted(Source):
     def schedule(self, table: pd.DataFrame) -> tuple[Schedule, Array, list[BotwinWarning]]:
         """As for `Source`. Under new forcing, the discrepancy is a new function of the time."""
         parts: list[Forcing] = []
+        past: list[bool] = []
         taken, numbers, warnings = np.empty(len(table), int), np.empty(len(table)), []
         for label, indices in dynamic.by_experiment(self.problem, table):
             needed, places, found = dynamic.continued(self._curves, label, table.iloc[indices])
             taken[indices], numbers[indices] = places + sum(map(len, parts)), len(parts)
             parts.append(needed)
+            past += [row < places.min() for row in range(len(needed))]
             warnings += found
         forcing, record = Forcing.joined(*parts), self._curves.forcing
         times = (forcing.instants - forcing.origins)[taken]
         coordinates = np.column_stack([numbers, times / np.ptp(record.instants)])
         inputs = dynamic.BEYOND + coordinates[:, -self._curves.inputs.dim :]
-        schedule = Schedule(Stretch(forcing), np.append(taken[0], taken), forcing.positions[taken])
+        schedule = Schedule(
+            Stretch(forcing), np.append(taken[0], taken), forcing.positions[taken], np.array(past)
+        )
         return schedule, inputs, warnings
 
     def sensors(self, rows: Rows, mean: Array) -> Sensors:
@@ -124,6 +128,10 @@ class Fitted(Source):
         deviations[:, self.virtual] = rows.stated[:, self.virtual]
         places, correlated = np.zeros_like(mean), np.zeros(mean.shape[1])
         for j, noise in enumerate(posterior.observed.noises):
+            if noise.growth is not None:
+                deviations[:, j] *= noise.growth.beyond(
+                    rows.inputs, mean[:, j], noise.values["ratio"]
+                )
             if noise.axis is not None and noise.axis.along != ROWS:
                 places[:, j] = self._places(noise, rows.inputs)
                 correlated[j] = expit(-noise.values.get("white", -np.inf))

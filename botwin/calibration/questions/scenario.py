@@ -27,7 +27,7 @@ from botwin.data.places import place
 from botwin.data.tables import unread_columns
 from botwin.data.times import unaided_times
 from botwin.display import values as spelled
-from botwin.errors import BotwinWarning, DataError, SettingError, listing
+from botwin.errors import BotwinWarning, DataError, ForcingWarning, SettingError, listing
 from botwin.problem.identity import digest_text, identity
 from botwin.problem.problem import Problem
 from botwin.problem.ranges import Array, Space
@@ -145,6 +145,15 @@ class Scheduled(Scenario):
             raise SettingError(
                 f"The function given as inputs returned {len(read)} rows at {spelled(values)}, and "
                 f"{count} at {spelled(self.centre)}. Return as many for every decision."
+            )
+        dynamics, decided = self.source.problem.dynamics, self.decisions.parameters
+        if decided and schedule.past.any() and dynamics and not dynamics.stateful:
+            warnings.append(
+                ForcingWarning(
+                    f"The simulator has no state, so the decided {listing(decided)} also holds in "
+                    "the earlier rows that each run goes through. If it is to change only from "
+                    "now, make it a column of the forcing, or give the simulator a state."
+                )
             )
         X = np.arange(1, count + 1)[:, None] / count  # the row before them is at 0
         stated = stated_noise(self.source.problem, read, self.source.declared)

@@ -120,11 +120,17 @@ class QuestionTarget(ABC):
     def reconsider(self) -> None:
         """As for `Target`."""
 
+    def allowed(self, rows: Rows) -> bool:
+        """Say whether the problem's constraint holds in the few worlds, for some rows."""
+        return bool(self.surrogate.problem.parameters.allows(rows.parameters(self.few.theta)).all())
+
     def runnable(self, rows: Rows) -> bool:
         """Say whether the simulator should work at all of some rows, under the estimate."""
         theta = rows.parameters(np.tile(self.scenario.source.theta, (len(rows), 1)))
         points = self.surrogate.points(rows.X, theta)
-        return bool(Feasibility(self.surrogate)(np.unique(points, axis=0)).all())
+        return self.allowed(rows) and bool(
+            Feasibility(self.surrogate)(np.unique(points, axis=0)).all()
+        )
 
     def focus(self, rng: np.random.Generator) -> Focus:
         """Return the rows in proportion to their weights, with the draws."""
@@ -151,19 +157,26 @@ class QuestionTarget(ABC):
 
     def trial(self, index: int) -> Trial | None:
         """Test the emulator on a run that is among the draws, at a row that matters."""
-        if not self.ready:
-            return None
-        surrogate, by_output = self.surrogate, self.need.weights[1]
-        distance = self._distances(surrogate.parameters[[index], : self._space.dim])[0]
+        if self.ready and self.within_draws(index) and self.gap(index) <= settings.NEAR:
+            return self.scored(index)
+        return None
+
+    def scored(self, index: int) -> Trial:
+        """Compare a new run with its prediction.
+
+        Each counts alike, or the first, whose errors are the largest, would speak for the rest.
+        """
+        found = Trial.of(self.surrogate, index, self.need.weights[1] ** -2)
+        at_estimate = self._distance_of(index) < design.NEAR
+        return Trial(found.error / (found.stated + 1e-300), 1.0, at_estimate)
+
+    def within_draws(self, index: int) -> bool:
+        """Say whether a run's parameters are no farther out than some of the draws."""
         reach = self._distances(self.worlds.spread(self.need.paths.rows)).max()
-        if self.gap(index) > settings.NEAR or distance > reach + 1e-6:
-            return None
-        found = Trial.of(surrogate, index, by_output**-2)
-        # Each counts alike, or the first, whose errors are the largest, would speak for the rest.
-        return Trial(found.error / (found.stated + 1e-300), 1.0, at_estimate=distance < design.NEAR)
+        return bool(self._distance_of(index) <= reach + 1e-6)
 
     def gap(self, index: int) -> float:
-        """Return how far a run is from the decisions, and from any row that matters, in the cube."""
+        """Return how far a run is from the decisions, and from any row that matters."""
         problem, rows = self.surrogate.problem, self.need.paths.rows
         x, theta = np.split(self.surrogate.visited[index], [-problem.parameters.dim])
         gap = abs(theta[self._space.dim :] - rows.decided).max(initial=0.0)
@@ -234,9 +247,14 @@ class QuestionTarget(ABC):
             spread = farthest_first(rows.X, i + 1)[0]
             x, own = rows.X[[spread[i % len(spread)]]], theta[[order[i % len(order)]]]
             point = self.surrogate.points(x, rows.parameters(own))
-            if abs(space.difference(taken, point)).max(1).min(initial=1.0) > 1e-12:
+            new = abs(space.difference(taken, point)).max(1).min(initial=1.0) > 1e-12
+            if new and space.allows(point)[0]:
                 points = np.vstack([points, point])
         return points
+
+    def _distance_of(self, index: int) -> float:
+        theta = self._space.to_cube(self.surrogate.runs[index].point, 1)
+        return float(self._distances(theta)[0])
 
     def _distances(self, theta: Array) -> Array:
         """Return how many standard deviations ``k x p`` parameters are from the estimate."""

@@ -154,7 +154,11 @@ class Trajectories:
         stretch = onward.start(edge).stretch
         rows = len(stretch.forcing)
         taken = np.arange(rows - len(new) - 1, rows).clip(0)
-        return Schedule(stretch, taken, new.positions - self.forcing.positions[-1])
+        positions, past = (
+            new.positions - self.forcing.positions[-1],
+            np.arange(rows) < rows - len(new),
+        )
+        return Schedule(stretch, taken, positions, past)
 
     def run(
         self, wanted: Sequence[tuple[Point, Stretch]], on_run: Callable[[Run], Any] = id
