@@ -70,8 +70,8 @@ class Sensitivity(Readable):
         slight = ((self.total + 2 * self.total_errors) < _NEGLIGIBLE).all(axis=1)
         if names := [name for name in self._problem.parameters.free if slight[name]]:
             notes.append(
-                f"Over these ranges, each of {listing(names)} causes under {_NEGLIGIBLE:.0%} of "
-                "any output's variance. It will take precise readings to estimate."
+                f"Hard to estimate, with under {_NEGLIGIBLE:.0%} of any output's variance over "
+                f"these ranges: {listing(names)}."
             )
         if logged := [name for name in shown if name in self._problem.log_outputs]:
             notes.append(f"The variance is that of the log, for {listing(logged)}.")
@@ -83,7 +83,7 @@ class Sensitivity(Readable):
             f"{name} depends most on {column.idxmax()}" if column.any() else f"{name} is constant"
             for name, column in self.total[shown].items()
         ]
-        headline = f"Over the ranges, {', and '.join(leaders)}."
+        headline = f"Over the ranges, {'; '.join(leaders)}."
         return Summary(headline, pd.DataFrame(columns, self.total.index), [*self.warnings, *notes])
 
 

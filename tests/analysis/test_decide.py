@@ -63,6 +63,26 @@ def test_a_constraint_on_a_fixed_parameter_binds_at_its_probability(probability)
     assert choice.runs["c"].between(0.1, 1).all()
 
 
+def test_a_margin_that_no_parameter_moves_is_met_at_its_edge_with_no_warning():
+    def pump(speed, gain):
+        return {"flow": gain * np.sin(speed), "power": speed**3}
+
+    problem = bt.Problem(
+        pump, inputs={"speed": (0, 1.5)}, parameters={"gain": (1, 3)}, outputs=["flow", "power"]
+    )
+    speeds = np.linspace(0.2, 0.8, 12)
+    data = {"speed": speeds, "flow": 2 * np.sin(speeds) + np.resize([0.02, -0.02], 12)}
+    result = bt.calibrate(problem, data, noise={"power": 0.1}, seed=0)
+    choice = bt.decide(
+        result,
+        lambda rows: rows["flow"].sum(),
+        {"speed": (0, 1.5)},
+        margin=lambda rows: 1 - rows["power"].max(),
+    )
+    assert 0.995 < choice.decision["speed"] <= 1
+    assert choice.verified
+
+
 def test_cvar_gives_up_some_of_the_mean_for_a_surer_outcome():
     result = calibrated("curve")
     slope = result.estimate["a"] * result.estimate["k"]

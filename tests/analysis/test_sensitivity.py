@@ -37,7 +37,7 @@ def test_priors_log_ranges_and_constant_outputs():
     variances = np.array([4, np.log(1e4) ** 2 / 12, 0])
     assert found.total["y"].to_numpy() == pytest.approx(variances / variances.sum(), abs=0.01)
     assert not found.total["z"].any()
-    assert "'c' causes under 1%" in str(found)
+    assert "under 1% of any output's variance over these ranges: 'c'." in str(found)
 
 
 def test_a_curves_points_are_pooled_by_their_variance():

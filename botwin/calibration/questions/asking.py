@@ -134,6 +134,8 @@ def verdict(
     source, size = scenario.source, f"about {lenience * error:.2g} standard deviations of {what}"
     if not np.isfinite(error):
         size = f"far more than the spread of {what}"
+    elif error == 0:
+        size = "too small to measure"
     if source.problem.simulator is None and error > settings.HOPELESS:
         raise SettingError(
             f"The problem has no simulator, and its {len(target.surrogate.runs)} runs are too few "
