@@ -41,12 +41,15 @@ nav:
       - tutorials/7-queues.md
       - tutorials/8-botorch-loop.md
       - tutorials/9-calibrating-ahead.md
+      - tutorials/10-steering-wakes.md
+      - tutorials/11-narrowing-a-forecast.md
   - Tasks:
       - problems.md
       - calibration.md
       - noise.md
       - twin.md
       - dynamics.md
+      - questions.md
       - unattended.md
       - predictive.md
       - roots.md
@@ -61,6 +64,7 @@ nav:
       - methods/filter.md
       - methods/dynamic-calibration.md
       - methods/memory.md
+      - methods/questions.md
       - methods/eivar.md
       - methods/root-finding.md
       - methods/sample-paths.md

@@ -44,12 +44,18 @@ def summary_of(result: Readable) -> Summary:
     return result._summary()
 
 
-def values(estimate: Mapping[str, object]) -> str:
-    """Spell out an estimate."""
-    return ", ".join(
-        f"{name} {value:.3g}" if isinstance(value, float) else f"{name} {value}"
-        for name, value in estimate.items()
-    )
+def values(estimate: Mapping[str, object], digits: int = 3) -> str:
+    """Spell out an estimate, to some significant digits.
+
+    Examples:
+        >>> values({"power": 1502.0, "gain": 0.12345})
+        'power 1500, gain 0.123'
+    """
+
+    def rounded(value: object) -> str:
+        return f"{float(f'{value:.{digits}g}'):g}" if isinstance(value, float) else str(value)
+
+    return ", ".join(f"{name} {rounded(value)}" for name, value in estimate.items())
 
 
 def held(estimate: Mapping[str, float], free: Sequence[str]) -> list[str]:

@@ -13,7 +13,7 @@ import numpy as np
 from botwin.analysis.climbing import between, climbed, to_edge
 from botwin.analysis.lattice import Lattice
 from botwin.analysis.outcomes import Goal
-from botwin.analysis.screening import TOLERANCE, Screen
+from botwin.analysis.survey import TOLERANCE, Survey
 from botwin.problem.ranges import Array
 
 _BINDING = 0.08  # standard deviations of the margin, within which the constraint binds
@@ -39,7 +39,7 @@ class Choice:
 
     Args:
         goal: What is wanted.
-        screen: The emulator's view of the whole ranges.
+        survey: The emulator's view of the whole ranges.
         lattice: The values to which any decisions are held.
         in_few: Returns the risks of some decisions, in a few worlds.
         in_all: Returns their ``g x 2`` outcomes in all the worlds, with the emulator's error.
@@ -52,15 +52,15 @@ class Choice:
     def __init__(
         self,
         goal: Goal,
-        screen: Screen,
+        survey: Survey,
         lattice: Lattice,
         in_few: Callable[[Array], Risks],
         in_all: Callable[[Array], Array],
         runnable: Callable[[Array], bool],
     ) -> None:
-        self._goal, self._screen, self._lattice = goal, screen, lattice
+        self._goal, self._survey, self._lattice = goal, survey, lattice
         self._in_few, self._in_all, self._runnable = in_few, in_all, runnable
-        self.point = screen.nodes[0]
+        self.point = survey.nodes[0]
         self._known: dict[bytes, Risks] = {}
         self._correction = 0.0
         self._corrected_at: Array | None = None
@@ -99,7 +99,7 @@ class Choice:
             better = new.margin >= min(old.margin + _BINDING * old.spread, 0)
         else:
             gain = new.objective - old.objective
-            better = new.margin >= 0 and gain > TOLERANCE * self._screen.gain / 2
+            better = new.margin >= 0 and gain > TOLERANCE * self._survey.gain / 2
         if better and not np.array_equal(best, self.point):
             self.point = best
 
@@ -136,7 +136,7 @@ class Choice:
         if self._slack(start) < 0:
             start = to_edge(self._scaled, start)
         if self._slack(start) < 0:
-            inside = max([start, self._screen.safest], key=self._slack)
+            inside = max([start, self._survey.safest], key=self._slack)
             if self._slack(inside) < 0:
                 inside = climbed(lambda each: self._scaled(each)[[1, 0]], inside, constrained=False)
             if self._slack(inside) < 0:
@@ -147,7 +147,7 @@ class Choice:
     def _scaled(self, point: Array) -> Array:
         """Return the objective and the slack, over their ranges, to aim just inside the edge."""
         objective, margin, spread = self.risks(point)
-        return np.array([objective, margin - _BINDING * spread / 2]) / self._screen.spreads
+        return np.array([objective, margin - _BINDING * spread / 2]) / self._survey.spreads
 
     def _slack(self, point: Array) -> float:
         return float(self._scaled(point)[1])

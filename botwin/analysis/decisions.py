@@ -100,7 +100,7 @@ class Decision(Readable):
 
     def _summary(self) -> Summary:
         grounds, goal = self._grounds, self._grounds.goal
-        chosen = ", ".join(f"{name} {value:.4g}" for name, value in self.decision.items())
+        chosen = display.values(self.decision, 4)
         headline = (
             f"Choose {chosen}." if self.feasible else f"Nothing is feasible. {chosen} is nearest."
         )
@@ -113,7 +113,7 @@ class Decision(Readable):
         if self.probability is not None and self.feasible:
             notes.append(f"The margin holds with a probability of {self.probability:.1%}.")
         if self._gains is not None and grounds.current is not None:
-            today, better = display.values(grounds.current), (self._gains > 0).mean()
+            today, better = display.values(grounds.current, 4), (self._gains > 0).mean()
             notes.append(f"It is better than today's {today} with a probability of {better:.0%}.")
         bounded = [
             k
@@ -279,7 +279,7 @@ def _doubts(
             f"{goal.probability:g}. The best is {held:.2g}. Widen the ranges, ease the margin, or "
             "measure more."
         )
-    if target.screen.unexplored > _UNFINISHED:
+    if target.survey.unexplored > _UNFINISHED:
         yield BudgetWarning(
             "The search ended while a better decision could still lie elsewhere in the ranges. "
             "Raise the budget, or narrow the ranges."

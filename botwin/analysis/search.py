@@ -17,7 +17,7 @@ import numpy as np
 from botwin.analysis.choice import Choice, Risks
 from botwin.analysis.lattice import Lattice
 from botwin.analysis.outcomes import Goal
-from botwin.analysis.screening import TOLERANCE, Screen
+from botwin.analysis.survey import TOLERANCE, Survey
 from botwin.calibration.design import settings as design
 from botwin.calibration.design.planner import Errand
 from botwin.calibration.design.verification import Trial, Verification
@@ -32,7 +32,7 @@ from botwin.sampling.points import farthest_first, systematic
 
 _OPENING = 4  # runs across the ranges, for each decision and one more
 _RESERVE = 0.2  # of the budget, which is kept for the choice: for each function
-_SCREENED = 8  # worlds at each node
+_SURVEYED = 8  # worlds at each node
 _GROWTH = 8  # in the worlds behind the objective, when they have been misleading
 _IN_TAIL = 8  # of those worlds, at the least, for a CVaR
 _LEAST_SPREAD = 0.05  # of the gain, against which the error in a surer objective is judged
@@ -50,7 +50,7 @@ class Search(QuestionTarget):
         seed: Fixes its own randomness.
 
     Attributes:
-        screen: The emulator's view of the whole ranges.
+        survey: The emulator's view of the whole ranges.
         choice: The best decisions so far.
     """
 
@@ -68,8 +68,8 @@ class Search(QuestionTarget):
         self.opening = min(_OPENING * (dim + 1), budget // 3)
         self._left, self._reserve = budget, _RESERVE * len(goal.functions) * budget
         self._lattice = lattice = Lattice(scenario.decisions)
-        self.screen = Screen(dim, lattice.snapped, self._read_node)
-        self.choice = Choice(goal, self.screen, lattice, self._in_few, self.in_all, self._runnable)
+        self.survey = Survey(dim, lattice.snapped, self._read_node)
+        self.choice = Choice(goal, self.survey, lattice, self._in_few, self.in_all, self._runnable)
         self._afar = Verification(0)  # the record of the runs that explore
         self._averaged = self.few  # the worlds behind the objective
         if goal.cvar is not None:
@@ -93,7 +93,7 @@ class Search(QuestionTarget):
 
     def first_rows(self, count: int) -> list[Rows]:
         """Return rows whose decisions are far apart."""
-        nodes = self.screen.nodes[[self.allowed(self.rows_at(e)) for e in self.screen.nodes]]
+        nodes = self.survey.nodes[[self.allowed(self.rows_at(e)) for e in self.survey.nodes]]
         if not len(nodes):
             raise SettingError(
                 "Every decision that was tried breaks the problem's constraint, for some of the "
@@ -107,10 +107,10 @@ class Search(QuestionTarget):
         if (first := super().errand(left)) is not None:
             return first
         if self._explored_at is None and not self._worth_exploring():
-            self.screen.refresh()  # since most of its nodes are out of date
+            self.survey.refresh()  # since most of its nodes are out of date
             if not self._worth_exploring():
                 self._explored_at = self._climbed_at = len(self.surrogate.runs)
-                self.choice.climb(self.screen.starts)
+                self.choice.climb(self.survey.starts)
                 self.remeasure()
         return Errand(self._explore) if self._explored_at is None else None
 
@@ -139,7 +139,7 @@ class Search(QuestionTarget):
             need = self._need_at_choice(rng)
         if self._current is None or need.error > settings.AIM or self._left <= 2 * design.CHECKS:
             return need
-        paths, least = self.paths(self.rows_at(self._current)), _LEAST_SPREAD * self.screen.gain
+        paths, least = self.paths(self.rows_at(self._current)), _LEAST_SPREAD * self.survey.gain
         today = need_of_function(paths, self._goal.objective, rng, least)
         return today if today.error > settings.AIM else need
 
@@ -166,12 +166,12 @@ class Search(QuestionTarget):
     def _average_over_enough(self) -> None:
         """Climb in ever more worlds, until they agree with all on the gain over the centre."""
         while len(self._averaged) < len(self.worlds):
-            compared = self.choice.point, self.screen.starts[0], self.screen.nodes[0]
+            compared = self.choice.point, self.survey.starts[0], self.survey.nodes[0]
             points = np.unique([each for each in compared if self._runnable(each)], axis=0)
             of_all = np.array([self._objective(each, self.worlds) for each in points])
             gaps = of_all - [self.choice.risks(each).objective for each in points]
             if not len(gaps) or np.ptp(gaps) < 2 * TOLERANCE * max(
-                self.screen.gain, np.ptp(of_all)
+                self.survey.gain, np.ptp(of_all)
             ):
                 return
             self._averaged = self._some(_GROWTH * len(self._averaged))
@@ -190,14 +190,14 @@ class Search(QuestionTarget):
 
     def _worth_exploring(self) -> bool:
         untested = len(self._afar.trials) < design.CHECKS
-        return self._left > self._reserve and (untested or self.screen.unexplored >= TOLERANCE)
+        return self._left > self._reserve and (untested or self.survey.unexplored >= TOLERANCE)
 
     def _update_choice(self) -> None:
         """Take the best node while exploring. Later, climb at ever longer intervals."""
         runs = len(self.surrogate.runs)
         if self._explored_at is None:
-            (self.screen.refresh_leaders if self.ready else self.screen.refresh)()
-            self.choice.point = self.screen.starts[0]
+            (self.survey.refresh_leaders if self.ready else self.survey.refresh)()
+            self.choice.point = self.survey.starts[0]
         elif runs - self._explored_at >= 2 * (self._climbed_at - self._explored_at + 1):
             self._climbed_at = runs
             self.choice.climb([self.choice.point])
@@ -207,7 +207,7 @@ class Search(QuestionTarget):
     def _need_at_choice(self, rng: np.random.Generator) -> Need:
         """Return the greater need of the two functions. A margin with room to spare has little."""
         goal, paths = self._goal, self.paths(self.rows_at(self.choice.point))
-        needs = [need_of_function(paths, goal.objective, rng, _LEAST_SPREAD * self.screen.gain)]
+        needs = [need_of_function(paths, goal.objective, rng, _LEAST_SPREAD * self.survey.gain)]
         if goal.margin is not None:
             needs.append(need_of_function(paths, goal.margin, rng, abs(self.choice.risks().margin)))
         return max(needs, key=lambda each: each.error)
@@ -223,10 +223,10 @@ class Search(QuestionTarget):
         return self.runnable(self.rows_at(point))
 
     def _read_node(self, node: Array) -> Array:
-        """Return what a `Screen` asks for."""
+        """Return what a `Survey` asks for."""
         if not self._runnable(node):
             return np.full((2, 2), np.nan)
-        paths = self.paths(self.rows_at(node), self.few[:_SCREENED])
+        paths = self.paths(self.rows_at(node), self.few[:_SURVEYED])
         exact = self._goal.draws(paths)
         moved = self._goal.with_errors(paths, exact, np.random.default_rng([self.seed, 15]))
         sizes = np.sqrt(np.mean((moved - exact) ** 2, axis=0))
@@ -241,9 +241,9 @@ class Search(QuestionTarget):
 
         If none is promising, they are those at which the emulator is least sure.
         """
-        screen, points = self.screen, []
-        scores = screen.improvements if screen.unexplored >= TOLERANCE else screen.doubts
-        for node in screen.nodes[np.argsort(-scores)[:count]]:
+        survey, points = self.survey, []
+        scores = survey.improvements if survey.unexplored >= TOLERANCE else survey.doubts
+        for node in survey.nodes[np.argsort(-scores)[:count]]:
             paths = self.paths(rows := self.rows_at(node))
             doubts = ((paths.deviation / paths.scales) ** 2).sum(1) + 1e-300
             theta = self.few.theta[rng.integers(len(self.few), size=1)]

@@ -40,7 +40,7 @@ class _Summaries(Model):
         return TorchPosterior(torch.distributions.Normal(self._means[nodes], self._errors[nodes]))
 
 
-class Screen:
+class Survey:
     """What the emulator says at nodes that fill the unit cube of ``k`` decisions.
 
     Args:
