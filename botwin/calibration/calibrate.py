@@ -54,7 +54,8 @@ def calibrate(
             acquisition function. They choose the runs that refine one emulator of the whole range,
             and are verified in the same way.
         noise: The known standard deviation of the measurements, or the name of a column that has
-            one for each; or either by output name. For a log output it is that of the log.
+            one for each; or either by output name, and then that of any other is learned. For a log
+            output it is that of the log.
         noise_model: ``"auto"`` allows for correlation, a size that varies, heavy tails and gross
             errors, where the residuals show them. ``"gaussian"`` takes the noise as independent
             and Gaussian, as ``method="paper"`` does, and warns if it is not.

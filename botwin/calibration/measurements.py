@@ -12,7 +12,7 @@ from botwin.calibration.inference.observations.model import ObservationModel
 from botwin.calibration.inference.posterior import Posterior
 from botwin.data.observations import Observations, input_columns
 from botwin.data.tables import beside
-from botwin.errors import DataError, SettingError, listing
+from botwin.errors import DataError, listing
 from botwin.problem.problem import Problem
 from botwin.problem.ranges import Array
 from botwin.surrogate.compression import expand
@@ -43,36 +43,25 @@ def model_of(problem: Problem, observed: Observations, *, auto: bool) -> Observa
         side=observed.side if observed.side.any() else 0.0,
         times=_times(problem, observed),
     )
-    if (sd := _stated(problem, observed)) is not None:
+    sd = np.full(seen.shape, np.nan) if observed.sd is None else observed.sd
+    stated = np.asarray(measured & ~np.isnan(sd).all(0))
+    learned = measured & ~stated
+    if stated.any():
+        sd = np.where(stated, sd, 1.0)
         uniform = (sd == sd[0]).all()
-        return replace(model, shape=sd[0] if uniform else sd, known=True)
-    if blind := outputs[measured & ~(seen & (observed.side == 0)).any(0)].tolist():
+        model = replace(model, shape=sd[0] if uniform else sd, known=stated)
+    if not learned.any():
+        return replace(model, known=True)
+    if blind := outputs[learned & ~(seen & (observed.side == 0)).any(0)].tolist():
         raise DataError(
             f"Every reading of {listing(blind)} is beyond a limit, so its noise cannot be learned. "
             "Give it with the setting noise."
         )
     if auto:
-        unknown = model.unable_to_show_noise(problem.parameters.dim)
+        unknown = learned & model.unable_to_show_noise(problem.parameters.dim)
         size = np.nan_to_num(abs(observed.Y)).max(0)
         model = replace(model, least_noise=ASSUMED_NOISE * size * unknown)
     return model
-
-
-def _stated(problem: Problem, observed: Observations) -> Array | None:
-    """Return the ``n x m`` stated deviations, or None if no output with readings has any."""
-    if observed.sd is None:
-        return None
-    measured = ~observed.unmeasured
-    unstated = measured & np.isnan(observed.sd).all(0)
-    if np.array_equal(unstated, measured):
-        return None
-    if unstated.any():
-        names = listing(np.array(problem.outputs)[unstated].tolist())
-        raise SettingError(
-            f"noise leaves out {names}. Give one for each of the outputs that have readings, or "
-            "for none of those. An earlier result's noise has one for each."
-        )
-    return np.where(measured, observed.sd, 1.0)
 
 
 def _times(problem: Problem, observed: Observations) -> Array | None:

@@ -73,19 +73,20 @@ def conclude(
                 "readings, and the answer depends on that. Give it with the setting noise."
             )
         )
-    elif not observed.known and observed.seen.sum() <= problem.parameters.dim:
+    elif not observed.stated.all() and observed.seen.sum() <= problem.parameters.dim:
         # The fit is exact whatever the noise, so its prior is set by the outputs' own spread.
-        scale = np.broadcast_to(0.01 * surrogate.slices(observed.X).spread, fit.scale.shape)
-        fit, noise = replace(fit, scale=scale, discrepancy=None), np.full_like(noise, np.nan)
+        scale = np.where(observed.stated, fit.scale, 0.01 * surrogate.slices(observed.X).spread)
+        fit = replace(fit, scale=scale, discrepancy=None)
+        noise = np.where(observed.stated, noise, np.nan)
         found.append(
             errors.IdentifiabilityWarning(
                 "There are no more readings than parameters, so the noise cannot be learned and "
                 "the intervals mean little. Give it with the setting noise."
             )
         )
-    elif fit.discrepancy is not None and not observed.known:
+    elif fit.discrepancy is not None:
         free = np.mean(fit.discrepancy.variance(observed.X) / fit.scale**2, axis=0) > _INTERPOLATING
-        if names := np.array(problem.outputs)[free].tolist():
+        if names := np.array(problem.outputs)[free & ~observed.stated].tolist():
             found.append(
                 errors.IdentifiabilityWarning(
                     f"The discrepancy of {errors.listing(names)} follows every reading, so its "
@@ -201,7 +202,7 @@ def still_answers(
     same = (
         _alike(old.X, observed.X)
         and _alike(old.Y, observed.Y)
-        and old.known == observed.known
+        and np.array_equal(old.stated, observed.stated)
         and not np.any(observed.side)
         and _alike(old.shape, observed.shape)
         and (fit.discrepancy is not None) == discrepancy

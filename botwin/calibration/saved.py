@@ -29,7 +29,7 @@ def measurements_record(observed: ObservationModel) -> Record:
         for e in observed.noises
     ]
     given = observed.given and measurements_record(observed.given)
-    belief = math.inf if observed.known else 0.0
+    belief = np.where(observed.known, math.inf, 0.0).tolist()
     return pack("measurements", observed, prior_sample_size=belief, noises=noises, given=given)
 
 
@@ -42,7 +42,7 @@ def measurements_from(record: Record) -> ObservationModel:
         noises.append(Noise(**each))
     values["given"] = values["given"] and measurements_from(values["given"])
     values["noises"] = tuple(noises)
-    values["known"] = math.isinf(values.pop("prior_sample_size"))
+    values["known"] = np.isinf(values.pop("prior_sample_size"))
     return ObservationModel(**values)
 
 

@@ -25,9 +25,13 @@ OPTIONS = {
 }
 
 
+def points_of(name):
+    return X[:, :1] if name == "DataWorth" else X  # which measures at the design inputs alone
+
+
 @pytest.mark.parametrize("name", [name for name in acquisition.__all__ if name[0].isupper()])
 def test_each_criterion_has_a_constructor_that_drops_nothing(name):
-    points = X[:, :1] if name == "DataWorth" else X  # which measures at the design inputs alone
+    points = points_of(name)
     criterion, options = (
         getattr(acquisition, name),
         {"model": fitted("stock"), "X_pending": points[:1], **OPTIONS[name]},

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import botwin as bt
-from tests.analysis.problems import decay, decay_data, decay_problem
+from tests.analysis.problems import decay, decay_data, decay_problem, ends_off
 from tests.helpers import autoregressive, lenient
 
 
@@ -36,6 +36,27 @@ def test_a_calibration_is_that_without_the_output(options):
     spread = np.hypot(decay(1.0, draws["a"], draws["k"])["w"].std(), sensor)
     [row] = result.predict({"x": [1.0]}).to_dict("records")
     assert row["w_upper"] - row["w_lower"] == pytest.approx(3.29 * spread, rel=0.1)
+
+
+@pytest.mark.parametrize("kind", ["readings", "curve"])
+def test_a_new_sensor_keeps_its_stated_noise_while_the_others_is_learned(kind, tmp_path):
+    new = pd.DataFrame({"x": [8.0, 10.0], "w": [8.05, 9.9]})
+    data, settings = decay_data(), {"noise": {"w": 0.1}, "path": tmp_path, "seed": 0}
+    result = bt.calibrate(decay_problem(kind), pd.concat([data, new]), **settings)
+    assert result.noise == pytest.approx({"y": 0.045, "w": 0.1}, abs=0.01)
+    assert result.noise["w"] == 0.1
+
+    a, k = (e.reshape(-1, 1) for e in np.mgrid[1.8:2.2:300j, 0.44:0.56:300j])
+    old = ((decay(data["x"].to_numpy(), a, k)["y"] - data["y"].to_numpy()) ** 2).sum(1)
+    sensor = ((decay(new["x"].to_numpy(), a, k)["w"] - new["w"].to_numpy()) ** 2).sum(1)
+    weights = old ** (-len(data) / 2) * np.exp(-sensor / 0.1**2 / 2)
+    drawn = np.random.default_rng(0).choice(len(a), 20_000, p=weights / weights.sum())
+    assert ends_off(result.interval()["a"], a[drawn]) < 0.25
+    assert ends_off(result.interval()["k"], k[drawn]) < 0.25
+
+    again = bt.calibrate(problem := decay_problem(kind), pd.concat([data, new]), **settings)
+    assert not problem.simulator.calls
+    assert again.interval() == result.interval()
 
 
 def test_a_twin_forecasts_it_and_takes_its_readings_when_they_come(tmp_path):
@@ -73,8 +94,6 @@ def test_likely_slips_are_named():
     data, problem = decay_data(), decay_problem("curve")
     with pytest.raises(bt.DataError, match="no column 'y', nor one for any other"):
         bt.calibrate(problem, data[["x"]], noise={"y": 1, "w": 1})
-    with pytest.raises(bt.SettingError, match="noise leaves out 'y'"):
-        bt.calibrate(problem, data.assign(w=data["x"]), noise={"w": 1})
     with pytest.raises(bt.SettingError, match="noise names 'v'"):
         bt.calibrate(problem, data, noise={"v": 1})
     named = bt.Problem(None, parameters={"a": (0, 1)}, outputs=["y", "pressure"])

@@ -28,7 +28,7 @@ from botwin.models import (
     SummaryBelief,
 )
 from tests.acquisition.contract import fitted
-from tests.acquisition.test_constructors import OPTIONS, X
+from tests.acquisition.test_constructors import OPTIONS, points_of
 from tests.helpers import sobol, two_outputs, wave
 
 Z, POINTS = sobol(24, 2), sobol(6, 2, seed=1).view(2, 3, 2) * torch.tensor([1.0, 2.0]).double()
@@ -133,8 +133,9 @@ def test_no_tensor_stays_behind_on_the_old_device(model):
 @pytest.mark.parametrize("kind", OPTIONS)
 def test_a_criterion_takes_all_that_it_has_worked_out_along(kind):
     criterion = getattr(acquisition, kind)(copy.deepcopy(fitted("stock")), **OPTIONS[kind])
-    expected, single = criterion(X[:, None]), copy.deepcopy(criterion).float()
-    assert single(X[:, None].float()).tolist() == pytest.approx(expected.tolist(), rel=0.05)
+    points = points_of(kind)[:, None]
+    expected, single = criterion(points), copy.deepcopy(criterion).float()
+    assert single(points.float()).tolist() == pytest.approx(expected.tolist(), rel=0.05)
     own = {k: v for k, v in vars(criterion.to("meta")).items() if k != "_modules"}
     assert {each.device.type for each in tensors_in(own, {}) if each.dim()} <= {"meta"}
 

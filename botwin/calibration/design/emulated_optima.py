@@ -117,9 +117,7 @@ class EmulatedOptima(Optima):
         sample, best = self.sample, self._fits[0]
         rows = evenly(len(sample.X), _OVERVIEW)
         variances = best.scale**2 / np.where(sample.seen, sample.weights, 1.0)
-        if sample.known:  # raised to the residuals' own, where the stated noise falls short
-            squares = (sample.whiten(best.residuals / best.scale) ** 2).sum(0)
-            variances = variances * np.maximum(squares / sample.seen.sum(0).clip(1), 1.0)
+        variances = variances * sample.excess(best.residuals / best.scale)
         if best.discrepancy is not None:
             variances = variances + [part.kernel.variance for part in best.discrepancy.parts]
         few = ObservationModel(sample.X[rows], sample.Y[rows], variances[rows] ** 0.5, known=True)

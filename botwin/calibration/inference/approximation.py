@@ -82,7 +82,7 @@ class EmulatorError:
         directions, shares = directions[:, kept], 1 - (1 + sizes[kept] ** 2) ** -0.5
         likelihood, weights = self._likelihood, self._weights[:, None]
         # Where the noise is learned, the mode's own residuals stay whole, since they tell its size.
-        centre = self._white / self._weights * (likelihood.residuals.misfit.held is None)
+        centre = self._white / self._weights * likelihood.residuals.misfit.learned
         shrunk = Shrunk(
             likelihood.residuals, centre, directions * weights, directions * shares / weights
         )
@@ -99,10 +99,7 @@ def prediction_error(slices: Slices, observed: ObservationModel, fit: Estimate) 
     It is a root mean square over the inputs of ``slices``, in units of the noise and the estimate's
     own error together.
     """
-    noise = np.mean(fit.scale**2, axis=0)
-    if observed.known:  # raised to the residuals' own, where the stated noise falls short
-        squares = (observed.whiten(fit.residuals / fit.scale) ** 2).sum(0)
-        noise = noise * np.maximum(squares / observed.seen.sum(0).clip(1), 1.0)
+    noise = np.mean(fit.scale**2, axis=0) * observed.excess(fit.residuals / fit.scale)
     # A poor emulator's error passes for noise, so the noise is believed only up to a point.
     yardstick = np.minimum(noise, slices.spread**2 / 2)
     yardstick += fit.variance_of(slices.linearise(fit.theta)[1]).mean(0)

@@ -46,7 +46,7 @@ def with_discrepancy(
     slices, space = surrogate.slices(observed.X), surrogate.problem.parameters
     mean, jacobian = slices.linearise(fit.theta)
     weights = np.where(observed.seen, observed.weights, 1.0)
-    shape = np.broadcast_to(observed.shape if observed.known else fit.scale, weights.shape)
+    shape = np.broadcast_to(np.where(observed.stated, observed.shape, fit.scale), weights.shape)
     noise = shape**2 / weights
     if like is None:
         prior = jacobian[..., : None if restricted else 0] / math.sqrt(RANGE_PRECISION)
@@ -97,5 +97,5 @@ def _hyperparameters(
         arrays = (observed.X[rows], residuals[rows, j], noise[rows, j], jacobian[rows, j])
         tensors = map(surrogate.tensor, arrays)
         unseen = replace(blank, variance=0.0), 1.0  # no reading could show one
-        fits.append(blank.fit(*tensors, known=observed.known) if rows.any() else unseen)
+        fits.append(blank.fit(*tensors, known=observed.stated[j]) if rows.any() else unseen)
     return fits

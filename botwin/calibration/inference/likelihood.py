@@ -63,5 +63,5 @@ class Likelihood:
 
     def squared_errors(self, theta: Array) -> Array:
         """Return the expected squared lengths of the emulator's error, over the noise as held."""
-        assert self.misfit.held is not None
+        assert not self.misfit.learned.any()
         return self.residuals.squared_errors(theta) @ (1 / self.misfit.held)

@@ -54,13 +54,13 @@ class Misfit:
         outputs: The output of each of the ``k`` coordinates.
         counts: The ``m`` numbers of readings, which may be more than the coordinates.
         floor: What is added to each sum of squares, so that an exact fit has a finite cost.
-        held: The ``m`` variances, if they are known or are being held fixed.
+        held: The ``m`` variances that are known or are being held fixed, with NaN for the rest.
     """
 
     outputs: Array
     counts: Array
     floor: Array
-    held: Array | None
+    held: Array
 
     @classmethod
     def of(cls, whiten: Whitener, ordinary: Array) -> Self:
@@ -79,8 +79,13 @@ class Misfit:
         size = np.array([each @ each for each in columns])
         assumed = observed.least_noise if whiten.discrepancy is None else 0.0
         floor = counts * (LEAST_NOISE**2 * variance + assumed**2) + _ROUNDING**2 * size + 1e-200
-        held = np.ones(len(counts)) if observed.known else None
+        held = np.where(observed.stated, 1.0, np.nan)
         return cls(np.repeat(np.arange(len(counts)), counts), counts, floor, held)
+
+    @property
+    def learned(self) -> Array:
+        """The mask of the ``k`` coordinates whose noise is not held."""
+        return np.isnan(self.held)[self.outputs]
 
     def squares(self, vectors: Array) -> Array:
         """Return each output's sum of squares, ``... x m``, for ``... x k`` residuals."""
@@ -105,6 +110,5 @@ class Misfit:
         return 0.5 * ((squares + self.floor) / variances + self.counts * np.log(variances)).sum(-1)
 
     def _variances(self, squares: Array) -> Array:
-        if self.held is not None:
-            return np.broadcast_to(self.held, squares.shape)
-        return np.where(self.counts > 0, (squares + self.floor) / self.counts.clip(1), 1.0)
+        likeliest = np.where(self.counts > 0, (squares + self.floor) / self.counts.clip(1), 1.0)
+        return np.where(np.isnan(self.held), likeliest, self.held)

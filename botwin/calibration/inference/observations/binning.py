@@ -57,13 +57,14 @@ class Bins:
 
         Correlated noise is taken as the independent noise that would leave a mean as uncertain.
         """
-        if observed.noises or observed.known:
-            return self.averaged(observed, predict, observed.shape * np.sqrt(observed.redundancy))[
-                0
-            ]
-        cells, within, spare = self.averaged(observed, predict, np.ones(1))
+        if observed.noises or observed.stated.all():
+            scale = observed.shape * np.sqrt(observed.redundancy)
+            return self.averaged(observed, predict, scale)[0]
+        scale = np.where(observed.stated, observed.shape, 1.0)
+        cells, within, spare = self.averaged(observed, predict, scale)
         noise, least = np.sqrt(within / spare.clip(1)), 1e-9 * np.nanstd(observed.Y, 0) + 1e-150
-        return replace(cells, shape=cells.shape * np.where(noise > 0, noise, least))
+        levels = np.where(observed.stated, 1.0, np.where(noise > 0, noise, least))
+        return replace(cells, shape=cells.shape * levels)
 
     def _summed(self, values: Array) -> Array:
         return np.array([np.bincount(self._cell, each, len(self._X)) for each in values.T]).T

@@ -148,7 +148,7 @@ class NoiseLearner:
             if not seen.any():
                 findings.append(unmeasured(plain, space.dim))
                 continue
-            plain = plain if given.known else plain.having(level=0.0)
+            plain = plain if given.stated[j] else plain.having(level=0.0)
             y = given.Y[seen, j]
             spread = float(np.median(abs(y - np.median(y)))) or slices.spread[j]
             least = max(LEAST_NOISE * spread, 1e-14 * np.median(abs(y))) / np.median(sizes[seen, j])
@@ -204,7 +204,7 @@ class NoiseLearner:
             given,
             Y=Y,
             shape=shape,
-            known=self._censored or given.known,
+            known=self._censored | given.known,
             noises=tuple(noises),
             reweighting=weights,
             given=given,

@@ -26,7 +26,7 @@ class ObservationModel:
         X: ``n x q`` inputs in the unit cube.
         Y: ``n x m`` outputs, with NaN for a missing reading.
         shape: Noise scales that broadcast to ``n x m``.
-        known: Whether the level is known to be 1.
+        known: Whether the level is known to be 1: for all the outputs, or for each.
         least_noise: For each output, a standard deviation that is assumed at the least.
         side: ``n x m``: −1 for a reading that is below a limit, and 1 for one above.
         times: The rows' places in time, unless the inputs order them.
@@ -38,7 +38,7 @@ class ObservationModel:
     X: Array
     Y: Array
     shape: Array | float = 1.0
-    known: bool = False
+    known: Array | bool = False
     least_noise: Array | float = 0.0
     side: Array | float = 0.0
     times: Array | None = None
@@ -50,6 +50,11 @@ class ObservationModel:
     def measured(self) -> "ObservationModel":
         """The measurements as they came."""
         return self.given or self
+
+    @property
+    def stated(self) -> Array:
+        """The mask of the ``m`` outputs whose level is known."""
+        return np.broadcast_to(self.known, self.Y.shape[1])
 
     @property
     def virtual(self) -> Array:
@@ -136,9 +141,15 @@ class ObservationModel:
         """
         count = self.seen.sum(0)
         unread = spread / np.broadcast_to(self.shape, self.Y.shape).max(0)
-        if self.known:
+        if self.stated.all():
             return np.where(count > 0, 1.0, unread)
         squares = (self.whiten(residuals / self.shape) ** 2).sum(0)
         freedom = np.maximum(count - fitted * count / count.sum(), 0.5)
         level = np.sqrt(squares / freedom) + LEAST_NOISE * unread
-        return np.where(count > 0, np.maximum(level, self.least_noise), unread)
+        level = np.where(self.stated, 1.0, np.maximum(level, self.least_noise))
+        return np.where(count > 0, level, unread)
+
+    def excess(self, standardised: Array) -> Array:
+        """Return the ``m`` factors by which ``n x m`` residuals exceed any stated variance."""
+        squares = (self.whiten(standardised) ** 2).sum(0) / self.seen.sum(0).clip(1)
+        return np.where(self.stated, np.maximum(squares, 1.0), 1.0)

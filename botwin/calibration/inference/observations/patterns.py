@@ -41,14 +41,14 @@ class PatternTest:
         """
         observed = self._observed
         z, counts = observed.whiten(residuals / observed.shape), observed.seen.sum(0).clip(1)
-        if observed.known:
-            size = (z**2).sum(0) / counts
-            beyond = size > np.maximum(2.0, (1 + _SIGNIFICANT / np.sqrt(2 * counts)) ** 2)
-            return beyond | (self.alike(z) & (size > 0.25))
+        alike, size = self.alike(z), (z**2).sum(0) / counts
+        beyond = size > np.maximum(2.0, (1 + _SIGNIFICANT / np.sqrt(2 * counts)) ** 2)
+        if_stated = beyond | (alike & (size > 0.25))
         Y = np.where(observed.seen.any(0), observed.Y, 0.0)
         scale = np.maximum(np.nanstd(Y, 0), 1e-3 * np.nanmax(abs(Y), 0))
         least = _LEAST_MISFIT * np.where(scale > 0, scale, ordinary)
-        return self.alike(z) & (np.sqrt((residuals**2).sum(0) / counts) > least)
+        if_learned = alike & (np.sqrt((residuals**2).sum(0) / counts) > least)
+        return np.where(observed.stated, if_stated, if_learned)
 
 
 def _distinct(observed: ObservationModel) -> Array:

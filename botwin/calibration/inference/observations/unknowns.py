@@ -21,18 +21,19 @@ class Levels:
 
     def __init__(self, observed: ObservationModel, fit: Estimate, *, free: bool = True) -> None:
         self._observed, self._fit = observed, fit
-        self.dim = observed.Y.shape[1] * (free and not observed.known)
+        self.dim = observed.Y.shape[1] * (free and not observed.stated.all())
 
     def guess(self) -> tuple[Array, Array]:
         """Return the mean and the covariance of a rough posterior."""
-        counts = self._observed.seen.sum(0)[: self.dim].clip(1)
+        counts = (self._observed.seen.sum(0) * ~self._observed.stated)[: self.dim].clip(1)
         return np.full(self.dim, 0.5), np.diag(1 / (2 * counts * LEVEL_SPAN**2))
 
     def factors(self, cube: Array) -> Array:
         """Return the ``g x m`` factors of ``g x dim`` points."""
         if not self.dim:
             return np.ones((len(cube), self._observed.Y.shape[1]))
-        return np.exp(2 * LEVEL_SPAN * (cube - 0.5) * np.equal(self._observed.least_noise, 0))
+        learned = np.equal(self._observed.least_noise, 0) & ~self._observed.stated
+        return np.exp(2 * LEVEL_SPAN * (cube - 0.5) * learned)
 
     def typical(self, cube: Array) -> Array:
         """Return the ``g x m`` standard deviations of the noise over the readings."""
