@@ -42,7 +42,7 @@ class Choice:
         survey: The emulator's view of the whole ranges.
         lattice: The values to which any decisions are held.
         in_few: Returns the risks of some decisions, in a few worlds.
-        in_all: Returns their ``g x 2`` outcomes in all the worlds, with the emulator's error.
+        in_all: Returns their margins in all the worlds, with the emulator's error.
         runnable: Says whether the simulator should work under some decisions.
 
     Attributes:
@@ -84,7 +84,7 @@ class Choice:
         for _ in range(_CORRECTIONS):
             if self._goal.margin is None or self._corrected_at is self.point:
                 return
-            of_all = self._goal.margin_at_risk(self._in_all(self.point)[:, 1])
+            of_all = self._goal.margin_at_risk(self._in_all(self.point))
             self._correction += of_all - self.risks().margin
             self._corrected_at = self.point
             self.keep_to_edge()

@@ -196,13 +196,14 @@ def decide(
     with serial_blas():
         target.settle()
         error = target.remeasure().error
-        draws = target.in_all(target.choice.point)
-        gains = None if today is None else _gains(target, draws, today)
+        objectives = target.objectives(target.choice.point)
+        margins = target.margins(target.choice.point)
+        gains = None if today is None else _gains(target, objectives, today)
         profiles = _profiles(target, goal)
 
     judged = verdict(target, made, error, "the outcome")
-    held = None if margin is None else float((draws[:, 1] >= 0).mean())
-    feasible = bool(goal.margin_at_risk(draws[:, 1]) >= 0)
+    held = None if margin is None else float((margins >= 0).mean())
+    feasible = bool(goal.margin_at_risk(margins) >= 0)
     warnings = (*_doubts(target, goal, held, feasible=feasible), *judged.warnings)
     notes = (*judged.notes, *virtual_note(asked, target))
     setting = None if today is None else space.point(today)
@@ -210,13 +211,13 @@ def decide(
     return Decision(
         decision=space.point(target.choice.point),
         feasible=feasible,
-        value=goal.sign * goal.risk(draws[:, 0]),
+        value=goal.sign * goal.risk(objectives),
         probability=held,
         gain=None if gains is None else float(gains.mean()),
         verified=judged.verified,
         runs=judged.runs,
         warnings=warnings,
-        _objectives=goal.sign * draws[:, 0],
+        _objectives=goal.sign * objectives,
         _gains=gains,
         _grounds=Grounds(goal, space, setting, profiles, notes, labels_in(source)),
     )
@@ -251,11 +252,11 @@ def _today(space: Space, current: Any) -> Array:
     return space.to_cube(values, 1)[0]
 
 
-def _gains(target: Search, draws: Array, today: Array) -> Array:
-    """Return the gain in each world, given the choice's ``g x 2`` outcomes."""
+def _gains(target: Search, objectives: Array, today: Array) -> Array:
+    """Return the gain in each world, given the choice's ``g`` signed objectives."""
     if np.array_equal(today, target.choice.point):
-        return np.zeros(len(draws))
-    return draws[:, 0] - target.in_all(today, stream=1)[:, 0]
+        return np.zeros(len(objectives))
+    return objectives - target.objectives(today, stream=1)
 
 
 def _profiles(target: Search, goal: Goal) -> dict[str, Array]:

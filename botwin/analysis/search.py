@@ -69,7 +69,7 @@ class Search(QuestionTarget):
         self._left, self._reserve = budget, _RESERVE * len(goal.functions) * budget
         self._lattice = lattice = Lattice(scenario.decisions)
         self.survey = Survey(dim, lattice.snapped, self._read_node)
-        self.choice = Choice(goal, self.survey, lattice, self._in_few, self.in_all, self._runnable)
+        self.choice = Choice(goal, self.survey, lattice, self._in_few, self.margins, self._runnable)
         self._afar = Verification(0)  # the record of the runs that explore
         self._averaged = self.few  # the worlds behind the objective
         if goal.cvar is not None:
@@ -82,14 +82,18 @@ class Search(QuestionTarget):
         """Return the rows under ``k`` decisions in the unit cube."""
         return self.scenario.rows(self.scenario.decisions.space.point(self._lattice.snapped(point)))
 
-    def in_all(self, point: Array, stream: int = 0) -> Array:
-        """Return all the worlds' ``g x 2`` outcomes, with the emulator's error.
+    def objectives(self, point: Array, stream: int = 0) -> Array:
+        """Return the signed objective in all ``g`` worlds, with the emulator's error.
 
         Another ``stream`` gives independent draws of that error.
         """
-        paths = self.paths(self.rows_at(point), self.worlds)
-        draws, rng = self._goal.draws(paths, 0.0), np.random.default_rng([self.seed, 14, stream])
-        return self._goal.with_errors(paths, draws, rng)
+        return self._in_all(replace(self._goal, margin=None), point, stream)
+
+    def margins(self, point: Array) -> Array:
+        """Return the margin likewise. The objective is not called, since that may be slow."""
+        if (margin := self._goal.margin) is None:
+            return np.ones(len(self.worlds))
+        return self._in_all(replace(self._goal, objective=margin, sign=1.0, margin=None), point, 0)
 
     def first_rows(self, count: int) -> list[Rows]:
         """Return rows whose decisions are far apart."""
@@ -211,6 +215,11 @@ class Search(QuestionTarget):
         if goal.margin is not None:
             needs.append(need_of_function(paths, goal.margin, rng, abs(self.choice.risks().margin)))
         return max(needs, key=lambda each: each.error)
+
+    def _in_all(self, goal: Goal, point: Array, stream: int) -> Array:
+        paths = self.paths(self.rows_at(point), self.worlds)
+        rng = np.random.default_rng([self.seed, 14, stream])
+        return goal.with_errors(paths, goal.draws(paths, 0.0), rng)[:, 0]
 
     def _in_few(self, point: Array) -> Risks:
         goal = self._goal
