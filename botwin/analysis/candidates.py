@@ -12,9 +12,8 @@ from sklearn.utils.extmath import randomized_svd
 from torch import Tensor
 
 from botwin.calibration.questions.source import Sensors, Source
-from botwin.data.dated import dated, with_dates
-from botwin.data.observations import problem_table
-from botwin.data.tables import Table, unread_columns
+from botwin.data.observations import as_given, problem_table
+from botwin.data.tables import Table
 from botwin.errors import DataError, SettingError, listing, suggestion
 from botwin.noise.series import Filter
 from botwin.problem.ranges import Array
@@ -148,9 +147,8 @@ def _one_table(source: Source, given: Any) -> pd.DataFrame:
     problem, table = source.problem, given
     if not isinstance(given, pd.DataFrame):
         forcing = problem.dynamics.forcing if problem.dynamics else ()
-        table = problem_table(problem, given, source.declared, outputs=False, optional=forcing)
-        dates = with_dates(problem, {name: table[name] for name in dated(problem)})
-        table = table.assign(**unread_columns(given, table) | dates)
+        read = problem_table(problem, given, source.declared, outputs=False, optional=forcing)
+        table = as_given(problem, given, read)
     if not len(table):
         raise DataError("The table of candidates is empty. Give a row for each possible reading.")
     return table

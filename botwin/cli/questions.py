@@ -17,9 +17,8 @@ from botwin.cli.output import Output
 from botwin.cli.project import Project
 from botwin.cli.quantities import Named, all_named, keep_answer, out_of_date, sentence, standing
 from botwin.cli.saved import Saved
-from botwin.data.dated import dated, with_dates
 from botwin.data.files.writing import replacing
-from botwin.data.tables import unread_columns
+from botwin.data.observations import as_given
 from botwin.display import summary_of
 from botwin.errors import BotwinError, DataError, SettingError
 from botwin.report import questions as figures
@@ -200,8 +199,7 @@ class Asker:
         """Read a file of inputs with all its columns, of which any decided ones may be absent."""
         project = self.project
         table = project.table(path, outputs=False, optional=decided)
-        dates = with_dates(project.problem, {name: table[name] for name in dated(project.problem)})
-        return self._to_come(table.assign(**unread_columns(project.data_file(path), table) | dates))
+        return self._to_come(as_given(project.problem, project.data_file(path), table))
 
     def _to_come(self, table: pd.DataFrame) -> pd.DataFrame:
         """Drop the rows that a dynamic twin has passed, so that one forecast serves for a while."""

@@ -11,7 +11,7 @@ import pandas as pd
 from botwin.data.dated import dated, with_dates, without_dates
 from botwin.data.declared import Declared
 from botwin.data.headings import bare, fold, locate
-from botwin.data.tables import Table, read_table, side_column
+from botwin.data.tables import Table, read_table, side_column, unread_columns
 from botwin.data.unusable import Reasons, blamed, salvaged
 from botwin.errors import DataError, DataWarning, SettingError, listing, suggestion, warn
 from botwin.problem.grid import ABSENT
@@ -128,6 +128,12 @@ def problem_table(
         _check_absent(problem, table, absent)
         table = table.assign(**dict.fromkeys(absent, np.nan))
     return salvaged(table, partial(without_dates, problem), unusable)
+
+
+def as_given(problem: Problem, given: Table, read: pd.DataFrame) -> pd.DataFrame:
+    """Return what `problem_table` has ``read``, with its dates and the columns that it left."""
+    dates = with_dates(problem, {name: read[name] for name in dated(problem)})
+    return read.assign(**unread_columns(given, read) | dates)
 
 
 def _may_be_absent(problem: Problem, declared: Declared | None) -> list[str]:

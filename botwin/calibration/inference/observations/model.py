@@ -151,5 +151,7 @@ class ObservationModel:
 
     def excess(self, standardised: Array) -> Array:
         """Return the ``m`` factors by which ``n x m`` residuals exceed any stated variance."""
+        if not self.stated.any():
+            return np.ones(len(self.stated))
         squares = (self.whiten(standardised) ** 2).sum(0) / self.seen.sum(0).clip(1)
         return np.where(self.stated, np.maximum(squares, 1.0), 1.0)
