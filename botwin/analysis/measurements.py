@@ -250,7 +250,7 @@ def _within_limits(source: Source, means: Array) -> Array:
     if not limits:
         return means
     ends = np.array([limits.get(name, (-np.inf, np.inf)) for name in problem.outputs])
-    return problem.warp(problem.unwarp(means).clip(*ends.T))
+    return problem.turned_to(problem.warp(problem.unwarp(means).clip(*ends.T)), means)
 
 
 def _choose(readings: Readings, draws: Array, count: int) -> tuple[list[int], Array, Array]:

@@ -197,7 +197,7 @@ def worked_out(
         draws = np.where(np.isnan(draws), values, draws)
         *shares, discrepancy, emulator = _shares(source, paths, checked, values, draws, rng)
     judged = verdict(target, made, error, "the quantity")
-    bands = source.problem.unwarp(np.quantile(paths.mean, [0.05, 0.5, 0.95], axis=0))
+    bands = source.problem.unwarp_bounds(np.quantile(paths.mean, [0.05, 0.5, 0.95], axis=0), 1)
     bands = np.where(paths.blank, np.nan, bands)
     return Quantity(
         estimate=float(np.quantile(draws, 0.5, method="inverted_cdf")),

@@ -123,6 +123,11 @@ def sensitivity(
         {'a': 0.2, 'b': 0.8}
     """
     problem, warnings = _emulated(problem, inputs)
+    if problem.angles:
+        raise SettingError(
+            f"{listing(problem.angles)} is an angle, which has no variance to share out. Give its "
+            "sine and its cosine as outputs, or its difference from a fixed direction."
+        )
     surrogate, space = surrogate_for(problem, device=device), problem.space
     if budget is not None:
         limits.check_size(

@@ -20,13 +20,15 @@ from botwin.calibration.design.target import PosteriorTarget
 from botwin.calibration.measurements import model_of
 from botwin.calibration.record import conclude, restore_result, still_answers
 from botwin.calibration.result import CalibrationResult, housed
+from botwin.data.angles import oriented
+from botwin.data.counted import NoiseModel, check_count_design
 from botwin.data.declared import Codes, Declared, Limits
 from botwin.data.observations import Observations, problem_table, read_observations, read_points
 from botwin.data.tables import Table, read_table
 from botwin.errors import BotwinWarning, DataError, SettingError, listing, warn
 from botwin.models.supplied import Fit
 from botwin.problem.problem import Problem
-from botwin.problem.settings import check_count, check_method, check_noise_model
+from botwin.problem.settings import check_count, check_method
 from botwin.simulation.blanks import check_blanks
 from botwin.simulation.runs import Run, record, runs_table
 from botwin.simulation.session import Session
@@ -60,7 +62,7 @@ class Calibration:
         budget: int | None = None,
         criterion: str | Factory = "auto",
         noise: float | str | Mapping[str, float | str] | None = None,
-        noise_model: str = "auto",
+        noise_model: NoiseModel = "auto",
         no_data: Codes | None = None,
         detection_limits: Limits | None = None,
         discrepancy: bool = False,
@@ -80,9 +82,10 @@ class Calibration:
         self._source = getattr(problem, "source", None) or problem
         if not isinstance(self._source, Problem):
             raise SettingError(f"The first argument must be a Problem, not {problem!r}.")
-        self._declared = Declared.of(self._source, noise, no_data, detection_limits)
+        self._declared = Declared.of(self._source, noise, no_data, detection_limits, noise_model)
         self._published = check_method(method)
-        self._choosing = check_noise_model(noise_model) == "auto" and not self._published
+        check_count_design(self._declared.counted, paper=self._published, discrepancy=discrepancy)
+        self._choosing = "auto" in self._declared.models.values() and not self._published
         self._fitter = fitter_for(model, kernel)
         self._emulation: dict[str, Any] = {
             "kernel": kernel,
@@ -237,6 +240,8 @@ class Calibration:
         problem, runs = self._problem, self._runs
         table = problem_table(problem, data, self._declared)
         given = read_observations(problem, table, self._declared)
+        problem, given = oriented(problem, given)
+        self._problem = problem
         check_blanks(problem, self._log.runs)
         self._session.note_labels(table)
         self._missing, self._rows = given.missing_besides(given.unmeasured), given.usable()
@@ -246,7 +251,8 @@ class Calibration:
         in_order = self._rows
         if auto:  # so that shuffled rows give the very same answer
             self._rows = self._rows.sorted()
-        model = model_of(problem, self._rows, auto=auto)
+        counted = np.isin(problem.outputs, self._declared.counted)
+        model = model_of(problem, self._rows, auto=auto).with_counts(counted)
         local = auto and self._fitter is None and gives_every_reading(problem)
         surrogate = (LocalSurrogate if local else surrogate_for)(problem, **self._emulation)
         surrogate.runs = runs
@@ -279,6 +285,8 @@ class Calibration:
         """Return such a saved result, if it stands. The design would not stop where it did."""
         saved, runs, options = self._session.saved, self._log.runs, self._options
         if saved is None or saved["engine"] is not None or self._fitter is not None:
+            return None
+        if self._declared.counted or self._problem.angles:  # which that format did not have
             return None
         if (saved["version"], saved["runs"]) != (self._problem.version, len(runs)):
             return None

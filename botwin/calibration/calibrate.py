@@ -8,6 +8,7 @@ import torch
 from botwin.calibration.ask_tell import Calibration
 from botwin.calibration.design.criteria import Factory
 from botwin.calibration.result import CalibrationResult
+from botwin.data.counted import NoiseModel
 from botwin.data.declared import Codes, Limits
 from botwin.data.tables import Table
 from botwin.models.supplied import Fit
@@ -22,7 +23,7 @@ def calibrate(
     budget: int | None = None,
     criterion: str | Factory = "auto",
     noise: float | str | Mapping[str, float | str] | None = None,
-    noise_model: str = "auto",
+    noise_model: NoiseModel = "auto",
     no_data: Codes | None = None,
     detection_limits: Limits | None = None,
     discrepancy: bool = False,
@@ -58,7 +59,9 @@ def calibrate(
             output it is that of the log.
         noise_model: ``"auto"`` allows for correlation, a size that varies, heavy tails and gross
             errors, where the residuals show them. ``"gaussian"`` takes the noise as independent
-            and Gaussian, as ``method="paper"`` does, and warns if it is not.
+            and Gaussian, as ``method="paper"`` does, and warns if it is not. ``"counts"`` takes the
+            readings as counts whose mean is the simulator's output: Poisson, or negative binomial
+            if they are overdispersed. ``{"cases": "counts"}`` does so for some outputs.
         no_data: Numbers or words that stand for a missing reading, or a list for each column.
         detection_limits: By output, the least and the greatest value that can be read, like
             ``{"y": (0.2, None)}``. A reading at one is only known to be beyond it. A cell can

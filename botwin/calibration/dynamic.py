@@ -83,7 +83,7 @@ def predict(
         X = np.full((len(rows), curves.inputs.dim), BEYOND)
         bounds = posterior.predict(X, stated, level, noise=noise, model=linear.at_rows)
         found[:, indices] = np.where(linear.blank, np.nan, bounds)
-    return prediction_table(problem, table.index, found)
+    return prediction_table(curves, table.index, found)
 
 
 def by_experiment(problem: Problem, table: pd.DataFrame) -> list[tuple[str, Array]]:
@@ -186,7 +186,7 @@ def _simulated(posterior: Posterior, problem: Problem, forcing: Forcing) -> _Lin
     warn(*cautions([*made.values()]))
 
     units = rounding_steps(outputs)
-    warped = problem.warp(outputs)
+    warped = problem.warp(problem.turned_to(outputs, outputs[0]))
     rounding = (problem.warp(outputs[0] + units) - warped[0]) ** 2 / 12  # that of a uniform error
     tangent = Tangent.of(theta, steps, np.array([filled(each) for each in warped]))
     return _Linear(space, tangent, np.nan_to_num(rounding), np.isnan(outputs.sum(0)))

@@ -125,7 +125,7 @@ def residual_table(posterior: Posterior, rows: Mapping[str, Any] | None) -> pd.D
         "output": np.array(problem.outputs, dtype=object)[cells[1]],
         "measured": measured[cells],
         "fitted": fitted[cells],
-        "residual": (measured - fitted)[cells],
+        "residual": (measured - problem.turned_to(fitted, measured))[cells],
         "standardised": ((given.Y - mean) / fit.scale)[cells],
         "censored": np.broadcast_to(given.side != 0, mean.shape)[cells],
         "outlier": outlier[cells],

@@ -18,6 +18,7 @@ from botwin.calibration.inference.likelihood import Likelihood
 from botwin.calibration.inference.misfit import Whitener
 from botwin.calibration.inference.multistart import local_optima
 from botwin.calibration.inference.observations.checks import check_residuals, describe
+from botwin.calibration.inference.observations.kinds import check_kinds, check_turns
 from botwin.calibration.inference.observations.model import ObservationModel
 from botwin.calibration.inference.posterior import Posterior
 from botwin.calibration.inference.residuals import residuals_of
@@ -31,7 +32,8 @@ from botwin.models.threads import serial_blas
 from botwin.problem.problem import Problem
 from botwin.problem.ranges import Array
 from botwin.simulation.runs import Run, runs_table
-from botwin.storage.records import pack, restoring, unpack
+from botwin.storage.records import bearings_from, bearings_record, pack, restoring, unpack
+from botwin.surrogate.compression import expand
 from botwin.surrogate.curves import surrogate_for
 from botwin.surrogate.domain import Domain
 from botwin.surrogate.local import LocalSurrogate
@@ -61,7 +63,14 @@ def conclude(
     noise = observed.typical(fit.residuals, fit.scale)
     with serial_blas():
         findings = learner.findings(surrogate, fit, conclusion.widening.variance)
-    found = [*earlier, *check_residuals(problem, learner, findings, fit, rows.labels)]
+    given = learner.given
+    fitted = expand(surrogate.mean(given.X, fit.theta), surrogate.band)
+    found = [
+        *earlier,
+        *check_kinds(problem, given.X, given.Y, fitted, given.counted),
+        *check_turns(problem, given.X, given.Y, fitted),
+        *check_residuals(problem, learner, findings, fit, rows.labels),
+    ]
     misfit = any(isinstance(each, errors.MisfitWarning) for each in found)
     found += [*check_calibration(surrogate, fit, first_run, misfit=misfit), *conclusion.warnings]
     if (assumed := np.broadcast_to(observed.least_noise, noise.shape) > 0).any():
@@ -103,6 +112,7 @@ def conclude(
     return {
         "version": problem.version,
         "forcing": problem.forcing and pack("forcing", problem.forcing),
+        "bearings": bearings_record(problem.bearings),
         "runs": len(surrogate.runs),
         "seed": seed,
         "estimate": problem.parameters.point(fit.theta),
@@ -151,6 +161,8 @@ def restore_result(
     One that was made with the user's model is read with botwin's own, if there is no ``fitter``.
     """
     saved = unpack("calibration", saved)
+    if problem.angles:
+        problem = problem.facing(bearings_from(saved["bearings"]))
     widening = saved["widening"] and Widening(**unpack("widening", saved["widening"]))
     if saved["engine"] != "model":
         fitter = None

@@ -10,6 +10,7 @@ from torch import Tensor
 from botwin.calibration.inference.estimate import Estimate
 from botwin.calibration.inference.observations.model import ObservationModel
 from botwin.models.field.discrepancy import Discrepancy, DiscrepancyKernel
+from botwin.noise.counts import Counts
 from botwin.noise.growth import Growth
 from botwin.noise.model import Noise
 from botwin.noise.series import Axis
@@ -19,15 +20,7 @@ from botwin.surrogate.discrepancies import Discrepancies
 
 def measurements_record(observed: ObservationModel) -> Record:
     """Return measurements with their noise."""
-    noises = [
-        pack(
-            "noise",
-            e,
-            axis=e.axis and pack("axis", e.axis),
-            growth=e.growth and pack("growth", e.growth),
-        )
-        for e in observed.noises
-    ]
+    noises = [_noise_record(each) for each in observed.noises]
     given = observed.given and measurements_record(observed.given)
     belief = np.where(observed.known, math.inf, 0.0).tolist()
     return pack("measurements", observed, prior_sample_size=belief, noises=noises, given=given)
@@ -35,15 +28,31 @@ def measurements_record(observed: ObservationModel) -> Record:
 
 def measurements_from(record: Record) -> ObservationModel:
     """Undo `measurements_record`."""
-    values, noises = unpack("measurements", record), []
-    for each in (unpack("noise", each) for each in values["noises"]):
-        each["axis"] = each["axis"] and Axis(**unpack("axis", each["axis"]))
-        each["growth"] = each["growth"] and Growth(**unpack("growth", each["growth"]))
-        noises.append(Noise(**each))
+    values = unpack("measurements", record)
+    noises = [_noise_from(each) for each in values["noises"]]
+    if noises:
+        values["counted"] = np.array([isinstance(each, Counts) for each in noises])
     values["given"] = values["given"] and measurements_from(values["given"])
     values["noises"] = tuple(noises)
     values["known"] = np.isinf(values.pop("prior_sample_size"))
     return ObservationModel(**values)
+
+
+def _noise_record(noise: Noise) -> Record:
+    if isinstance(noise, Counts):
+        return pack("counts", noise)
+    axis = noise.axis and pack("axis", noise.axis)
+    growth = noise.growth and pack("growth", noise.growth)
+    return pack("noise", noise, axis=axis, growth=growth)
+
+
+def _noise_from(record: Record) -> Noise:
+    if "readings" in record:
+        return Counts(**unpack("counts", record))
+    values = unpack("noise", record)
+    values["axis"] = values["axis"] and Axis(**unpack("axis", values["axis"]))
+    values["growth"] = values["growth"] and Growth(**unpack("growth", values["growth"]))
+    return Noise(**values)
 
 
 def fit_record(fit: Estimate) -> Record:

@@ -81,9 +81,9 @@ class Project:
             return self._declared(self.outline)
 
     def _declared(self, problem: Problem) -> Declared:
-        data = self.file.data
+        data, own = self.file.data, self.file.calibration
         return Declared.of(
-            problem, self.file.calibration.noise, data.no_data, data.detection_limits
+            problem, own.noise, data.no_data, data.detection_limits, own.noise_model or "auto"
         )
 
     def _problem(self, function: Any, constraint: Any, prior: Any) -> Problem:
@@ -94,6 +94,7 @@ class Project:
             parameters=_ranges(self.file.parameters, priors=priors),
             outputs=data.outputs,
             log_outputs=data.log_outputs,
+            angles=data.angles,
             grid=self._grid(),
             **self._dynamics(),
             constraint=constraint,
@@ -183,6 +184,8 @@ class Project:
             unused.append("model")
         if file.monitoring.moving is not None:
             unused.append("moving")
+        if self.declared.counted:
+            unused.append("noise_model")
         if unused := unused + ["detection_limits"] * bool(self.declared.limits):
             raise SettingError(f"A predictive twin has no {listing(unused)}.")
         shared = file.calibration.model_dump(include={"method", "seed"})

@@ -93,6 +93,7 @@ class Data(Section):
 
     outputs: Names
     log_outputs: list[str] | dict[str, float] = []
+    angles: dict[str, float] | None = None
     time: str | None = None
     forcing: Names | None = None
     impulses: Names | None = None
@@ -143,7 +144,7 @@ class Calibration(Section):
     batch_size: int | None = None
     seed: int | None = None
     noise: float | str | dict[str, float | str] | None = None
-    noise_model: str | None = None
+    noise_model: str | dict[str, str] | None = None
 
 
 class Monitoring(Section):

@@ -8,6 +8,7 @@ from typing import Any, ClassVar, Self, TypeAlias
 import numpy as np
 import pandas as pd
 
+from botwin.data.counted import check_counted, noise_models
 from botwin.data.numbers import decimal_mark, parse_numbers
 from botwin.errors import DataError, SettingError, listing, suggestion
 from botwin.problem.problem import Problem
@@ -26,6 +27,7 @@ class Declared:
         no_data: The numbers and words that stand for a gap.
         limits: The least and the greatest value that an instrument can report.
         by_name: Whether ``noise`` named its outputs, whose columns may then be absent.
+        models: The name of each output's ``noise_model``.
     """
 
     SETTINGS: ClassVar = ("noise", "no_data", "detection_limits")
@@ -34,17 +36,28 @@ class Declared:
     no_data: dict[str, list[float | str]] = field(default_factory=dict)
     limits: dict[str, tuple[float, float]] = field(default_factory=dict)
     by_name: bool = False
+    models: dict[str, str] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, problem: Problem, noise: Any, no_data: Any, detection_limits: Any) -> Self:
+    def of(
+        cls,
+        problem: Problem,
+        noise: Any,
+        no_data: Any,
+        detection_limits: Any,
+        noise_model: Any = "auto",
+    ) -> Self:
         """Check the arguments of `calibrate` or `Twin`."""
         known = cls(_noise(problem, noise))
-        return cls(
+        declared = cls(
             known.noise,
             _codes(problem, no_data, known.columns),
             _limits(problem, detection_limits),
             by_name=isinstance(noise, Mapping),
+            models=noise_models(problem, noise_model),
         )
+        check_counted(problem, declared.counted, declared.noise, declared.limits)
+        return declared
 
     def settings(self) -> dict[str, Any]:
         """Return plain values from which `of` makes it again."""
@@ -53,6 +66,11 @@ class Declared:
         return dict(
             zip(self.SETTINGS, (e or None for e in (noise, self.no_data, limits)), strict=True)
         )
+
+    @property
+    def counted(self) -> list[str]:
+        """The outputs that are counts."""
+        return [name for name, model in self.models.items() if model == "counts"]
 
     @property
     def columns(self) -> list[str]:
@@ -147,6 +165,8 @@ def _limits(problem: Problem, given: Any) -> dict[str, tuple[float, float]]:
             f"{{{problem.outputs[0]!r}: (0.2, None)}}, not {given!r:.80}."
         )
     _check_names("detection_limits", limits, list(problem.outputs))
+    if angles := [name for name in limits if name in problem.angles]:
+        raise SettingError(f"{listing(angles)} wraps around, and so can have no detection_limits.")
     return limits
 
 

@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from botwin.data.counted import whole_counts
 from botwin.data.dated import dated, with_dates, without_dates
 from botwin.data.declared import Declared
 from botwin.data.headings import bare, fold, locate
@@ -195,6 +196,13 @@ def read_observations(
                 beyond = (at | (sign * Y[:, j] > sign * limit)) & (side[:, j] != -sign)
                 Y[beyond, j], side[beyond, j] = limit, sign
     side[np.isnan(Y)] = 0
+    for name in problem.angles:
+        if (bad := side[:, problem.outputs.index(name)] != 0).any():
+            fault = "is a limit, which an angle cannot have"
+            raise blamed(table, name, bad, f"{fault}. Leave the cell empty.", f"{name!r} {fault}")
+    for name in declared.counted:
+        j = problem.outputs.index(name)
+        Y[:, j] = whole_counts(table, name, Y[:, j], side[:, j])
     for name, shift in problem.log_outputs.items():
         if (bad := Y[:, problem.outputs.index(name)] + shift <= 0).any():
             fault = f"is not above {0 - shift:g}, so it has no log"
@@ -320,6 +328,7 @@ def predict_rows(
     bounds = np.full((3, len(X), len(problem.outputs)), np.nan)
     if complete.any():
         bounds[:, complete] = predict(X[complete], stated_noise(problem, table, declared)[complete])
+    warn(*problem.near_cuts(X, bounds[0]))
     return prediction_table(problem, table.index, within_grids(problem, X, bounds))
 
 
@@ -332,5 +341,5 @@ def within_grids(problem: Problem, X: Array, bounds: Array) -> Array:
 def prediction_table(problem: Problem, index: pd.Index, bounds: Array) -> pd.DataFrame:
     """Lay out ``3 x n x m`` means and bounds as ``y``, ``y_lower``, ``y_upper``, and so on."""
     names = [name + suffix for name in problem.outputs for suffix in ("", "_lower", "_upper")]
-    values = problem.unwarp(bounds).transpose(1, 2, 0).reshape(len(index), len(names))
+    values = problem.unwarp_bounds(bounds).transpose(1, 2, 0).reshape(len(index), len(names))
     return pd.DataFrame(values, index, names)

@@ -85,7 +85,7 @@ def _unknowns(model: StateSpace, batches: Sequence[Batch]) -> list[_Unknown]:
             penalty=lambda u: ((u - np.log(median)) / deviation) ** 2 / 2,
         )
 
-    usual = np.where(model.stated, 1.0, settings.ASSUMED_NOISE * spread)
+    usual = np.where(model.stated | model.counted, 1.0, settings.ASSUMED_NOISE * spread)
     sizes = lognormal("noise", usual, 3.0, model.least_noise(batches[-1]), 1e6 * spread)
     # A variance that starts too small has no gradient, and another takes its place for good. So
     # each kind of motion starts as large as the largest has been.
@@ -147,7 +147,7 @@ def first_variances(model: StateSpace, batches: Sequence[Batch]) -> Variances:
         own = own[np.isfinite(own)]
         if len(own) > model.space.dim:
             noise[j] = max(1.48 * np.median(abs(own)), 1e-3 * noise[j])
-    return replace(model.variances, noise=noise)
+    return replace(model.variances, noise=np.where(model.counted, noise.clip(1), noise))
 
 
 def learned(model: StateSpace, batches: Sequence[Batch], held: Collection[str] = ()) -> Variances:

@@ -27,7 +27,7 @@ References: Tuo and Wu, "Efficient calibration for imperfect computer models" (2
 "Bayesian calibration of inexact computer models" (2017).
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
@@ -190,6 +190,7 @@ class StateSpace:
         pace: The mean, which the events' rates and sizes are for.
         inflation: For each output, how many of its readings count as one, if they are not whitened.
         variances: The hyperparameters.
+        counted: The mask of the outputs that are counts.
     """
 
     space: Space
@@ -207,6 +208,7 @@ class StateSpace:
     pace: float
     inflation: Array
     variances: Variances
+    counted: Array | bool = False
 
     @classmethod
     def plain(cls, space: Space, spread: Array, *, inputs: int) -> Self:
@@ -423,6 +425,16 @@ class StateSpace:
         shares = ((drivers(batch) - low) / np.maximum(high - low, 1e-300)).clip(0, 1)
         return np.where(high > low, shares - 0.5, 0.0)
 
+    def sized(self, batch: Batch) -> Batch:
+        """Return a linearised batch whose counts have the sizes that their means give them.
+
+        That is Poisson quasi-likelihood: the noise is then the root of the overdispersion.
+        """
+        if not np.any(self.counted):
+            return batch
+        sizes = np.sqrt(batch.linear.mean.clip(0) + settings.COUNT_OFFSET)
+        return replace(batch, size=np.where(self.counted, sizes, batch.size))
+
     def noise_shape(self, batch: Batch) -> Array:
         """Return the ``n x m`` sizes of the noise, over its ``noise`` and its level."""
         return batch.size * np.exp((self.variances.growth * self.growth_drivers(batch)).sum(-1))
@@ -437,7 +449,7 @@ class StateSpace:
     def least_noise(self, batch: Batch) -> Array:
         """Return the ``m`` sizes below which the noise is not followed, over any stated ones."""
         least = np.maximum(settings.LEAST_NOISE * self.spread, self.rounding / np.sqrt(12))
-        return least / np.median(batch.size, axis=0)
+        return np.where(self.counted, 1.0, least / np.median(batch.size, axis=0))
 
     @property
     def tail(self) -> float:

@@ -56,7 +56,7 @@ def tracker_record(tracker: Tracker) -> Record:
 def tracker_from(
     record: Record, space: Space, forward: ForwardModel[Batch], **settings: Any
 ) -> Tracker:
-    """Undo `tracker_record`. The ``settings`` are the model's ``moving`` and ``robust``."""
+    """Undo `tracker_record`. The ``settings`` are the model's that are not saved."""
     values = unpack("tracker", record)
     model = unpack("state space", values["model"])
     model["variances"] = Variances(**unpack("variances", model["variances"]))

@@ -25,7 +25,7 @@ def rounded(model: StateSpace, batches: Sequence[Batch]) -> StateSpace:
 
     An output is rounded if most of its distinct values are evenly spaced, and it has repeats that
     the simulator does not match, as it would match exact data. Its step is kept until its values
-    are no longer even.
+    are no longer even. Counts are exact.
     """
     readings = np.vstack([np.where(each.measured, each.Y, np.nan) for each in batches])
     residuals = np.vstack([each.residuals for each in batches])
@@ -42,7 +42,7 @@ def rounded(model: StateSpace, batches: Sequence[Batch]) -> StateSpace:
             steps[j] = 0.0
         elif unmatched.sum() > len(unmatched) / 2:
             steps[j] = step
-    return replace(model, rounding=steps)
+    return replace(model, rounding=np.where(model.counted, 0.0, steps))
 
 
 def without_repeats(model: StateSpace, batch: Batch) -> Batch:

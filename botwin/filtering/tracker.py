@@ -87,7 +87,7 @@ class Tracker:
         """Return a batch with the forward model's tangent at some parameters."""
         theta = self.model.space.confine(theta)
         line = Linearisation.of(theta, self.forward.predict(batch, theta[None]))
-        return replace(batch, linearisation=line)
+        return self.model.sized(replace(batch, linearisation=line))
 
     def begin(self, batches: list[Batch], guesses: list[Array]) -> None:
         """Start from the prior, with some batches and the parameters that may fit them."""
@@ -324,7 +324,8 @@ class Tracker:
             return
         batch = self.window[index]
         batches = latest(self.window[: index + 1], settings.BEST_FIT)
-        rows = self.linearised(likely_rows(batches), batch.linear.at)
+        likely = likely_rows(batches)
+        rows = replace(self.linearised(likely, batch.linear.at), size=likely.size)
         growth = batch_means(self.model.noise_shape(rows) / rows.size, batches)
         projection = self.model.projection(replace(rows, size=growth * rows.size))
         previous = self.window[index - 1].projection if index else projection

@@ -3,6 +3,7 @@
 # Nats of evidence that a feature must bring. Independent Gaussian noise clears these bars about 2,
 # 1 and 1 times in 100: a missed correlation spoils intervals most, and a needless one costs little.
 CORRELATED, GROWING, HEAVY = 2.1, 3.0, 3.0
+OVERDISPERSED = 1.5  # for counts, which Poisson ones clear about 4 times in 100
 WHITE = 2.0  # more, for an independent part beside a correlated one
 LESS_LIKELY = 2.0  # more, for the rows' order or an input, where something else comes first
 RIVAL = 0.15  # of what growth with the output gains, by which another driver must beat it
@@ -16,6 +17,7 @@ LEGIBLE = 0.4  # the most that the emulator's error may be, over the noise
 EXACT = 30.0  # times the least noise: under it lies the rounding of exact data
 VISIBLE = 1e3  # and under this, a solver's or an interpolation's error, which is worth no warning
 COARSE = 0.6  # of the readings' rounding step, under which the residuals show nothing else
+FEW_COUNTS = 10  # in a whole record, under which its residuals are little but the means
 ROBUST = 1 / 3  # 1 / ν of the tails under which the search is made, which resist 25% of outliers
 
 # Outliers, in standard deviations.

@@ -87,6 +87,11 @@ class Curve:
         """Whether there is one grid for all the outputs."""
         return len(self.grids) == 1
 
+    def coordinate(self, output: int) -> Array:
+        """Return the only input at each point of an output's grid."""
+        [name] = self.space.free
+        return self.grids[0 if self.shared else output][name]
+
     def match(self, X: Array) -> tuple[Array, Array]:
         """Interpolate linearly at ``n x q`` points of the cube.
 

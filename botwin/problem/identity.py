@@ -20,14 +20,19 @@ def identity(problem: Problem) -> dict[str, Any]:
         dynamic["series"] = problem.recorded + ["state"] * problem.dynamics.stateful
         if problem.dynamics.origin is not None:
             dynamic["origin"] = problem.dynamics.origin.isoformat()
-    return dynamic | {
-        "inputs": [[name, describe(each)] for name, each in problem.inputs.items()],
-        "parameters": [[name, describe(each)] for name, each in problem.parameters.items()],
-        "outputs": [[name, problem.log_outputs.get(name)] for name in problem.outputs],
-        "grid": problem.curve
-        and digest(*(v.astype("<f4") for v in problem.curve.columns.values())),
-        "stochastic": problem.stochastic,
-    }
+    angles = {"angles": problem.angles} if problem.angles else {}
+    return (
+        dynamic
+        | angles
+        | {
+            "inputs": [[name, describe(each)] for name, each in problem.inputs.items()],
+            "parameters": [[name, describe(each)] for name, each in problem.parameters.items()],
+            "outputs": [[name, problem.log_outputs.get(name)] for name in problem.outputs],
+            "grid": problem.curve
+            and digest(*(v.astype("<f4") for v in problem.curve.columns.values())),
+            "stochastic": problem.stochastic,
+        }
+    )
 
 
 def difference(saved: Mapping[str, Any], new: Mapping[str, Any]) -> str:
@@ -42,6 +47,8 @@ def difference(saved: Mapping[str, Any], new: Mapping[str, Any]) -> str:
     if saved.get("origin") != new.get("origin"):
         old, now = (each.get("origin", "the first row") for each in (saved, new))
         return f"its origin of time is {old}, not {now}"
+    if saved.get("angles") != new.get("angles"):
+        return f"its angles are {saved.get('angles', 'none')}, not {new.get('angles', 'none')}"
     for kind in ("inputs", "parameters", "outputs"):
         before, after = dict(saved[kind]), dict(new[kind])
         if list(before) != list(after):

@@ -2,7 +2,7 @@
 
 import inspect
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from copy import copy
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Self
@@ -10,7 +10,8 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 
 from botwin import limits
-from botwin.errors import SettingError, listing
+from botwin.errors import BotwinWarning, EmulatorWarning, SettingError, listing
+from botwin.problem.angles import Bearing, check_angles, nearest_turn
 from botwin.problem.constraint import Constraint
 from botwin.problem.dynamics import STATE, Adaptable, Date, Dynamics, Span
 from botwin.problem.grid import Curve
@@ -22,6 +23,8 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
     from botwin.data.tables import Table
+
+_NEAR_CUT = 3 / 8  # of a turn from an angle's bearing, beyond which its jump spoils an emulator
 
 
 class Problem:
@@ -37,6 +40,8 @@ class Problem:
         outputs: The names of what is measured.
         log_outputs: Outputs to emulate and compare as ``log(y)``, because they span orders of
             magnitude or their noise is relative. A mapping ``{"y": c}`` asks for ``log(y + c)``.
+        angles: The period of each output that wraps around, like ``{"heading": 360}``. It is
+            compared with its readings the short way round.
         grid: For a simulator that returns a whole curve or field in one run: each input's value at
             every point, in place of ``inputs``. It is called with the parameters alone, and returns
             an array for each output. Measurements between the points are interpolated linearly.
@@ -88,6 +93,7 @@ class Problem:
         inputs: Mapping[str, RangeLike] | None = None,
         outputs: Sequence[str] = ("y",),
         log_outputs: Sequence[str] | Mapping[str, float] = (),
+        angles: Mapping[str, float] | None = None,
         grid: Mapping[str, Any] | None = None,
         time: str | None = None,
         forcing: Sequence[str] = (),
@@ -119,6 +125,8 @@ class Problem:
             raise SettingError(f"Only parameters have priors, and {listing(believed)} is an input.")
         self.parameters = named_space("parameters", parameters)
         self.log_outputs = _log_shifts(log_outputs, self.outputs)
+        self.angles = check_angles(angles, self.outputs, self.log_outputs)
+        self.bearings: dict[str, Bearing] = {}
         self.vectorized, self.timeout = vectorized, check_timeout(timeout)
         self.version = str(version)
         free = self.inputs.dim + self.parameters.dim
@@ -196,22 +204,77 @@ class Problem:
         other = copy(self)
         other.simulator, other.dynamics, other.curve = simulator, None, Curve(grid, self.outputs)
         other.inputs = other.curve.space
+        other.bearings = {
+            name: replace(e, along=None, anchor=None) for name, e in self.bearings.items()
+        }
         return other
 
+    def facing(self, bearings: Mapping[str, Bearing]) -> Self:
+        """Return a problem whose angles are modelled near some bearings."""
+        other = copy(self)
+        other.bearings = dict(bearings)
+        return other
+
+    def bearing(self, name: str) -> Bearing:
+        """Return that of an angle. One that has had no reading keeps the usual cut."""
+        return self.bearings.get(name) or Bearing.towards(self.angles[name] / 2)
+
+    def turned(self, Y: Array, X: Array | None = None) -> Array:
+        """Move the angles of ``n x m`` outputs to within half a turn of their bearings."""
+        Y = np.array(Y, dtype=float)
+        for name, period in self.angles.items():
+            j = self.outputs.index(name)
+            inputs = {} if X is None else self.inputs.from_cube(X)
+            Y[:, j] = nearest_turn(Y[:, j], self.bearing(name).at(inputs), period)
+        return Y
+
+    def turned_to(self, Y: Array, near: Array) -> Array:
+        """Move the angles of ``... x m`` outputs to within half a turn of some others."""
+        Y = np.array(Y, dtype=float)
+        for name, period in self.angles.items():
+            j = self.outputs.index(name)
+            Y[..., j] = nearest_turn(Y[..., j], near[..., j], period)
+        return Y
+
+    def near_cuts(self, X: Array, Y: Array) -> Iterator[BotwinWarning]:
+        """Warn of ``n x m`` predictions at ``n x q`` inputs whose angles are near their cuts."""
+        for name, period in self.angles.items():
+            bearing, inputs = self.bearing(name), self.inputs.from_cube(X)
+            gaps = abs(Y[:, self.outputs.index(name)] - bearing.at(inputs))
+            if bearing.along is not None and bearing.anchor is not None:  # which alone has a cut
+                gaps = gaps[np.isclose(inputs[bearing.along], bearing.knots[0])]
+            if (gaps > _NEAR_CUT * period).any():
+                yield EmulatorWarning(
+                    f"The angle {name!r} comes near the point at which botwin cuts its circle, "
+                    "opposite the readings that it was calibrated to. Fits and predictions "
+                    "there may be far off. To follow it all the way round, give its sine and its "
+                    "cosine as two outputs."
+                )
+
     def warp(self, Y: Array) -> Array:
-        """Map ``... x m`` outputs to the scale on which they are modelled."""
+        """Map ``... x m`` outputs to the scale on which they are modelled, on any turn."""
         Y = np.array(Y, dtype=float)
         for name, shift in self.log_outputs.items():
             Y[..., self.outputs.index(name)] = np.log(Y[..., self.outputs.index(name)] + shift)
         return Y
 
     def unwarp(self, Y: Array) -> Array:
-        """Undo `warp`."""
+        """Undo `warp`, and put each angle in the turn that its readings were written in."""
         Y = np.array(Y, dtype=float)
+        for name, period in self.angles.items():
+            j, low = self.outputs.index(name), self.bearing(name).low
+            Y[..., j] -= period * np.floor((Y[..., j] - low) / period)
         for name, shift in self.log_outputs.items():
             with np.errstate(over="ignore"):
                 Y[..., self.outputs.index(name)] = np.exp(Y[..., self.outputs.index(name)]) - shift
         return Y
+
+    def unwarp_bounds(self, bounds: Array, centre: int = 0) -> Array:
+        """Do `unwarp` for ``k x ... x m`` bounds, whose angles stay around those of one of them."""
+        values = self.unwarp(bounds)
+        for j in map(self.outputs.index, self.angles):
+            values[..., j] = values[centre, ..., j] + bounds[..., j] - bounds[centre, ..., j]
+        return values
 
     def __repr__(self) -> str:
         given = f"inputs={list(self.inputs)}"

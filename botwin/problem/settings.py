@@ -60,8 +60,3 @@ def resolve_seed(seed: int | None) -> int:
 def check_method(value: Any) -> bool:
     """Say whether ``method`` asks for the published one."""
     return check_choice("method", value, ["default", "paper"]) == "paper"
-
-
-def check_noise_model(noise_model: object) -> str:
-    """Check the setting of that name."""
-    return check_choice("noise_model", noise_model, ("auto", "gaussian"))

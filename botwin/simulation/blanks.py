@@ -17,7 +17,24 @@ from botwin.simulation.runs import Run
 
 def by_point(problem: Problem, outputs: Sequence[float]) -> Array:
     """Return a run's outputs as whole ``points x m`` curves, on the scale of their model."""
-    return filled(problem.warp(np.reshape(outputs, (len(problem.outputs), -1)).T))
+    curves = problem.turned(problem.warp(np.reshape(outputs, (len(problem.outputs), -1)).T))
+    for name in problem.angles:
+        if problem.bearing(name).anchor is not None:
+            _unwrap(problem, name, curves[:, problem.outputs.index(name)])
+    return filled(curves)
+
+
+def _unwrap(problem: Problem, name: str, curve: Array) -> None:
+    """Make an angle continuous along the only input, in place. Its anchor keeps its turn."""
+    assert problem.curve is not None
+    x = problem.curve.coordinate(problem.outputs.index(name))
+    x = np.pad(x, (0, len(curve) - len(x)), "edge")
+    order = x.argsort(kind="stable")
+    order = order[~np.isnan(curve[order])]
+    if len(order):
+        unwrapped = np.unwrap(curve[order], period=problem.angles[name])
+        anchor = abs(x[order] - x[problem.bearing(name).anchor]).argmin()
+        curve[order] = unwrapped + curve[order[anchor]] - unwrapped[anchor]
 
 
 def filled(outputs: Array) -> Array:

@@ -17,7 +17,7 @@ from botwin.data.observations import (
 from botwin.data.tables import Table
 from botwin.display import values as spelled
 from botwin.errors import SettingError, SimulatorError, listing, suggestion, warn
-from botwin.problem.grid import interpolate
+from botwin.problem.angles import Bearing, start_of_turn
 from botwin.problem.problem import Problem
 from botwin.problem.ranges import Array
 from botwin.problem.settings import check_count, check_number
@@ -110,8 +110,14 @@ def _on_curves(
     assert problem.curve is not None
     runs = checked_runs(problem, [parameters], seed, workers)
     curves = problem.warp(_by_point(problem, runs[0]))
-    matched = problem.curve.match(read_inputs(problem, table))
-    return problem.unwarp(interpolate(curves, matched)), runs
+    indices, weights = problem.curve.match(read_inputs(problem, table))
+    corners = curves[indices, np.arange(len(problem.outputs))]
+    corners = problem.turned_to(corners, corners[:, :1])
+    bearings = {
+        name: Bearing.towards(0.0, start_of_turn(curves[:, problem.outputs.index(name)], period))
+        for name, period in problem.angles.items()
+    }
+    return problem.facing(bearings).unwarp((corners * weights).sum(1)), runs
 
 
 def _at_inputs(

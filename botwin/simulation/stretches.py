@@ -147,7 +147,8 @@ class StretchTask(Task):
     def trace(self, run: Run) -> Trace:
         """Return what a run that succeeded has left."""
         outputs, state = encoding.loads(run.trace)
-        return Trace(filled(self.problem.warp(outputs)), np.isnan(outputs), state)
+        modelled = self.problem.turned(self.problem.warp(outputs))
+        return Trace(filled(modelled), np.isnan(outputs), state)
 
     def as_given(self, run: Run) -> Array:
         """Return the ``n x m`` outputs of such a run, as the simulator gave them."""

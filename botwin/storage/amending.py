@@ -99,7 +99,7 @@ class Amendment:
         series = [[e for e in each.get("series", [None]) if e != STATE] for each in (saved, new)]
         inputs, parameters = (_Cube.of(saved[k], new[k]) for k in ("inputs", "parameters"))
         same = series[0] == series[1] and all(
-            saved.get(k) == new.get(k) for k in ("grid", "stochastic", "origin")
+            saved.get(k) == new.get(k) for k in ("grid", "stochastic", "origin", "angles")
         )
         if not (same and inputs and parameters) or [*dict(saved["outputs"])] != [
             *dict(new["outputs"])

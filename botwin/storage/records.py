@@ -11,6 +11,7 @@ import numpy as np
 
 from botwin.data.forcing import Forcing
 from botwin.errors import BotwinError, StateError, listing
+from botwin.problem.angles import Bearing
 
 Record: TypeAlias = dict[str, Any]
 
@@ -34,9 +35,10 @@ class Database(Protocol):
 _LAYOUTS = {
     "calibration": """version runs seed estimate noise converged verified widening notes rows
         least_squares noise_columns limits engine missing warnings emulator measurements fit
-        forcing""",
+        forcing bearings""",
     "twin": "settings version steps numbers runs engine emulator procedure",
     "given": "side sd times instant maintenance version runs",
+    "bearing": "along knots values low anchor",
     # Feeding a twin from a file.
     "feed": "discards unfed steps announced set_up",
     "discard": "span hashes taken failed",
@@ -51,6 +53,7 @@ _LAYOUTS = {
     "measurements": "X Y shape prior_sample_size least_noise side times noises reweighting given",
     "widening": "variance error draws",
     "noise": "used side size values axis growth",
+    "counts": "used side size values readings",
     "axis": "along position series",
     "growth": "driver ends u knots most",
     "fit": "theta residuals jacobian scale precision influence prior others discrepancy",
@@ -119,6 +122,16 @@ def forcing_from(record: Mapping[str, Any], outputs: int) -> Forcing:
     needed = np.ones((len(record["instants"]), outputs), bool)
     restarts = np.zeros(len(needed), bool)
     return Forcing(**unpack("forcing", {"needed": needed, "restarts": restarts, **record}))
+
+
+def bearings_record(bearings: Mapping[str, Bearing]) -> Record:
+    """Return the bearings of a problem's angles, by name."""
+    return {name: pack("bearing", each) for name, each in bearings.items()}
+
+
+def bearings_from(record: Mapping[str, Any] | None) -> dict[str, Bearing]:
+    """Undo `bearings_record`."""
+    return {name: Bearing(**unpack("bearing", each)) for name, each in (record or {}).items()}
 
 
 def _plain(value: Any) -> Any:

@@ -12,7 +12,6 @@ from botwin.models.gp.components import Components
 from botwin.models.gp.grids import grid
 from botwin.problem.problem import Problem
 from botwin.problem.ranges import Array
-from botwin.simulation.blanks import by_point
 from botwin.simulation.runs import Run
 from botwin.storage.records import pack, unpack
 from botwin.surrogate.slices import CurveSlices
@@ -75,7 +74,7 @@ class CurveSurrogate(Surrogate):
         )
 
     def _curves(self, runs: Sequence[Run]) -> Tensor:
-        return self.tensor([by_point(self.problem, run.outputs or ()) for run in runs]).mT
+        return self.tensor([self.by_point(run) for run in runs]).mT
 
     def _targets(self, runs: Sequence[Run]) -> Tensor:
         return self._components.scores(self._curves(runs))

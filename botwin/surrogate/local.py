@@ -13,7 +13,6 @@ from botwin.models.gp.bends import PLAIN_BEND, Bends
 from botwin.problem.grid import interpolate
 from botwin.problem.ranges import Array, Space
 from botwin.sampling.points import evenly
-from botwin.simulation.blanks import by_point
 from botwin.simulation.runs import Run
 from botwin.storage.records import pack, unpack
 from botwin.surrogate.curves import surrogate_for
@@ -224,7 +223,7 @@ class LocalSurrogate(Surrogate):
     def outputs(self, place: int) -> Array:
         """Return those of a run, `by_point`."""
         if place not in self._outputs:
-            self._outputs[place] = by_point(self.problem, self.runs[place].outputs or ())
+            self._outputs[place] = self.by_point(self.runs[place])
         return self._outputs[place]
 
     def at(self, places: Sequence[int] | Array, matched: tuple[Array, Array]) -> Array:

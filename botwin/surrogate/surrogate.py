@@ -19,6 +19,7 @@ from botwin.models.tensors import checked_device
 from botwin.problem.problem import Problem
 from botwin.problem.ranges import Array
 from botwin.problem.settings import check_choice
+from botwin.simulation.blanks import by_point
 from botwin.simulation.loop import require_successes
 from botwin.simulation.runs import Point, Run
 from botwin.storage.records import pack, unpack
@@ -262,6 +263,16 @@ class Surrogate:
         """Copy an array to the emulator's device."""
         return torch.from_numpy(np.array(array, dtype=float)).to(self.device)
 
+    def by_point(self, run: Run) -> Array:
+        """Return a run's ``points x m`` outputs. An angle with no bearing follows the first run."""
+        problem = self.problem
+        curves = by_point(problem, run.outputs or ())
+        free = [name for name, each in problem.bearings.items() if np.isnan(each.values).all()]
+        if not free:
+            return curves
+        first = by_point(problem, next(each.outputs for each in self.runs if each.outputs))
+        return problem.turned_to(curves, np.where(np.isin(problem.outputs, free), first, np.nan))
+
     def _usable(self, first: int) -> list[Run]:
         numbered = enumerate(self.runs[first:], first)
         return [run for i, run in numbered if run.outputs and i not in self.wild]
@@ -275,7 +286,8 @@ class Surrogate:
 
     def _targets(self, runs: Sequence[Run]) -> Tensor:
         Y = self.problem.warp(np.array([run.outputs for run in runs]))
-        return self.tensor(compress(Y, self.band))
+        X = self.cube([run.point for run in runs])[:, : self.problem.inputs.dim]
+        return self.tensor(compress(self.problem.turned(Y, X), self.band))
 
     def _build(self, kernel: str) -> AnyEmulator:
         return self._unfitted(kernel).fit()

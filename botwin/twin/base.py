@@ -9,9 +9,11 @@ import numpy as np
 import pandas as pd
 
 from botwin import limits
+from botwin.calibration.inference.observations.kinds import check_turns
 from botwin.calibration.questions.archive import Archive
 from botwin.calibration.questions.asking import sample_outputs
 from botwin.calibration.questions.source import Source
+from botwin.data.angles import bearings_of, turned
 from botwin.data.declared import Declared
 from botwin.data.forcing import Forcing
 from botwin.data.forcing_tables import read_forcing
@@ -40,7 +42,7 @@ from botwin.problem.ranges import Array
 from botwin.problem.settings import check_count, check_probability, resolve_seed
 from botwin.simulation.session import Session
 from botwin.simulation.workers.dispatch import Workers
-from botwin.storage.records import Record, pack, restoring, unpack
+from botwin.storage.records import Record, bearings_record, pack, restoring, unpack
 from botwin.twin.checkpoints import Checkpoints
 from botwin.twin.control import control_succeeds
 from botwin.twin.history import History, numbering, renumbered
@@ -306,6 +308,8 @@ class BaseTwin(Readable):
         arrival = Arrival(times, instant, self._maintained(maintenance), forcing, tuple(filled))
         session.claim()
         session.note_labels(table)
+        if self.problem.angles and not self.estimate:
+            self._take_bearings(given)
         with self._undone_on_error():
             advance = self._advance(given, arrival, time)
             warn(*advance.step.warnings)  # before the commit, in case warnings are errors
@@ -315,6 +319,11 @@ class BaseTwin(Readable):
             session.log.forget_traces()
             self._go_on_from(advance.state)
         return advance.step
+
+    def _take_bearings(self, given: Observations) -> None:
+        """Give a bearing to each angle that has its first readings, before any fit."""
+        self.problem.bearings = bearings_of(self.problem, given) | self.problem.bearings
+        self._session.save("bearings", bearings_record(self.problem.bearings))
 
     @contextmanager
     def _undone_on_error(self) -> Iterator[None]:
@@ -334,6 +343,7 @@ class BaseTwin(Readable):
     def _advance(self, given: Observations, arrival: Arrival, time: Any) -> Advance:
         """Forecast a batch and take it, without saving anything but the runs."""
         procedure, before, log = self._procedure, self._state, self._session.log
+        given = turned(self.problem, given)
         observed, runs, number = given.usable(), self._context.surrogate.runs, before["steps"]
         job, numbers = log.job(f"step {number}", observed.X, observed.Y), before["numbers"]
         earlier = procedure.forcing
@@ -341,6 +351,10 @@ class BaseTwin(Readable):
             runs += log.begin(job)
             procedure.simulate(arrival.forcing, logged=True)
         bounds = None if procedure.theta is None else self._forecast(given, arrival)
+        if bounds is not None:
+            given = turned(self.problem, given, bounds[0])
+        expected = given.Y if bounds is None else bounds[0]
+        of_angles = [*check_turns(self.problem, given.X, given.Y, expected)]
 
         used, spans = given, []
         if arrival.forcing is not None:
@@ -369,7 +383,7 @@ class BaseTwin(Readable):
             runs=log.spent(job) if any_run else outcome.unlogged,
             missing=given.missing_besides(procedure.virtual),
             forecast=forecast,
-            warnings=tuple(outcome.warnings),
+            warnings=(*of_angles, *outcome.warnings),
             _uncertainty=(self.problem.parameters, procedure.uncertainty),
             state=outcome.state,
         )

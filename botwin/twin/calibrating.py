@@ -10,6 +10,7 @@ from botwin.calibration.design.target import PosteriorTarget
 from botwin.calibration.inference import checks
 from botwin.calibration.inference.estimate import Estimate
 from botwin.errors import BotwinWarning
+from botwin.problem.ranges import Array
 from botwin.simulation.loop import DesignLoop, Planner, require_successes, unless_fatal
 from botwin.simulation.runs import Point, Run
 from botwin.simulation.task import as_task
@@ -22,12 +23,14 @@ class CalibratingContext(Context):
 
     Attributes:
         robust: Whether fits allow for heavy tails, correlation and a size that varies.
+        counted: The mask of the outputs that are counts.
     """
 
     options: DesignOptions
     false_alarm_rate: float | None
     progress: bool
     robust: bool = True
+    counted: Array | bool = False
 
     def drive(self, planner: Planner, runs: list[Run], budget: int) -> None:
         """Add the runs that a planner wants, within a budget (Algorithm 2)."""

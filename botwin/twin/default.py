@@ -96,7 +96,8 @@ class DefaultProcedure(Procedure):
         resume_intervals(self._intervals, values["intervals"])
         if values["tracker"] is None:
             return
-        settings = {"moving": self._moving, "robust": self._context.robust}
+        context = self._context
+        settings = {"moving": self._moving, "robust": context.robust, "counted": context.counted}
         self._loop = Loop(
             tracker_from(values["tracker"], self._problem.parameters, self._forward, **settings),
             self._forward,
@@ -173,7 +174,16 @@ class DefaultProcedure(Procedure):
     def forecast(
         self, X: Array, Y: Array | None = None, sd: Array | None = None, instant: float = np.nan
     ) -> tuple[Array, Array, Array]:
-        """Return the mean, and conformal bounds that follow the noise."""
+        """Return the mean, and conformal bounds that follow the noise: a count's are counts."""
+        mean, lower, upper = self._forecast(X, sd, instant)
+        counted = self._context.counted
+        return (
+            np.where(counted, mean.clip(0), mean),
+            np.where(counted, lower.clip(0).round(), lower),
+            np.where(counted, upper.clip(0).round(), upper),
+        )
+
+    def _forecast(self, X: Array, sd: Array | None, instant: float) -> tuple[Array, Array, Array]:
         assert self._loop is not None
         blank, numbers = np.full((len(X), len(self._intervals)), np.nan), np.arange(len(X))
         rows = Observations(X, blank, np.zeros_like(blank), sd, pd.Index(numbers), numbers)
@@ -265,6 +275,7 @@ class DefaultProcedure(Procedure):
             moving=self._moving,
             simultaneous=problem.curve is not None,
             robust=self._context.robust,
+            counted=self._context.counted,
         )
         if not problem.dynamics:
             return model

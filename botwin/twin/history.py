@@ -85,7 +85,8 @@ class History:
         if bounds is not None and rows:
             # A censored reading counts as the value beyond its limit that is nearest the forecast.
             scored = np.where(used.side * (bounds[0] - Y) > 0, bounds[0], Y)
-            errors = problem.unwarp(scored) - problem.unwarp(bounds[0])
+            measured = problem.unwarp(scored)
+            errors = measured - problem.turned_to(problem.unwarp(bounds[0]), measured)
             seen = ~np.isnan(errors)
             coverage = float(((bounds[1] <= scored) & (bounds[2] >= scored))[seen].mean())
             np.divide(np.nansum(errors**2, 0), seen.sum(0), out=rmse, where=seen.any(0))

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import log_ndtr, ndtri_exp
 
 from botwin.calibration.inference.observations.checks import contradicted, pile_up
+from botwin.calibration.inference.observations.kinds import check_kinds
 from botwin.data.forcing import Forcing
 from botwin.data.observations import Observations
 from botwin.errors import BotwinWarning, NoiseWarning, listing
@@ -71,8 +72,10 @@ def noise_warnings(problem: Problem, tracker: Tracker) -> Iterator[BotwinWarning
         np.vstack([getattr(each.linear, name) for each in batches])
         for name in ("mean", "jacobian", "variance")
     )
+    counted = np.broadcast_to(tracker.model.counted, len(problem.outputs))
+    yield from check_kinds(problem, X, Y, mean, counted)
     for j, name in enumerate(problem.outputs):
-        if (rows := measured[:, j]).any():
+        if (rows := measured[:, j]).any() and not counted[j]:
             y, doubt = Y[rows, j], np.sqrt(variance[rows, j])
             piled = ties(X[rows], y, y - mean[rows, j], jacobian[rows, j], doubt).piled
             yield from pile_up(name, problem.unwarp(Y)[rows, j], np.flatnonzero(piled).tolist())

@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from botwin.data.counted import noise_models
 from botwin.display import Readable, Summary
 from botwin.filtering.posterior import MixturePosterior
 from botwin.filtering.records import tracker_from
 from botwin.interfaces import Posterior
 from botwin.problem.problem import Problem
-from botwin.storage.records import restoring, unpack
+from botwin.storage.records import bearings_from, restoring, unpack
 from botwin.storage.store import Store
 from botwin.twin.history import History, listed, numbering, renumbered
 from botwin.twin.projection import Projection, last_beliefs
@@ -33,7 +34,9 @@ class SavedTwin(Readable):
     @restoring()
     def __init__(self, problem: Problem, store: Store) -> None:
         self._record = record = unpack("twin", store.read("twin"))
+        problem = problem.facing(bearings_from(store.read("bearings")))
         self.steps, self._space = History(problem, store), problem.parameters
+        self._problem = problem
         own = record["procedure"]
         self.predictive, self.looks_ahead = record["settings"]["kind"] != "Twin", "tracker" in own
         layout = "posterior" if self.looks_ahead else "uncertainty"
@@ -74,7 +77,8 @@ class SavedTwin(Readable):
         if self._posterior is not None:
             free, moving = self._space.free, settings.get("moving")
             mask = np.isin(free, free if moving is None else moving)
-            robust = settings.get("noise_model") != "gaussian"
+            models = noise_models(self._problem, settings.get("noise_model") or "auto")
+            robust = set(models.values()) == {"auto"}
             no_model: Any = None  # the smoother needs only the saved tangents
             tracker = tracker_from(
                 own["tracker"], self._space, no_model, moving=mask, robust=robust

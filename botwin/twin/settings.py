@@ -3,6 +3,9 @@
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
+from botwin.data.counted import check_count_design, counted_outputs
 from botwin.errors import SettingError, StateError, listing, suggestion
 from botwin.models.gp.emulator import KERNELS
 from botwin.problem.problem import Problem
@@ -10,7 +13,6 @@ from botwin.problem.ranges import Space
 from botwin.problem.settings import (
     check_choice,
     check_method,
-    check_noise_model,
     check_probability,
     resolve_seed,
 )
@@ -86,7 +88,6 @@ def resolve_settings(
         )
     if paper and settings["false_alarm_rate"] is not None:
         raise SettingError("The paper's chart has no false-alarm rate. Drop one of the two.")
-    check_noise_model(settings["noise_model"])
     if paper and (settings["noise"] is not None or settings["detection_limits"]):
         raise SettingError(
             "The paper's procedure learns its noise, and has no detection limits. Use the default "
@@ -103,6 +104,23 @@ def resolve_settings(
         "kernel", settings["kernel"] or ("rbf" if paper else "auto"), KERNELS
     )
     return settings
+
+
+def check_counts(
+    problem: Problem, settings: Mapping[str, Any], twin: Mapping[str, Any] | None
+) -> None:
+    """Refuse counts under a method that cannot take them, or that differ from a saved twin's."""
+    counted = counted_outputs(problem, settings["noise_model"])
+    names, paper = np.array(problem.outputs)[counted].tolist(), settings["method"] == "paper"
+    check_count_design(names, paper=paper, discrepancy=settings["discrepancy"])
+    if twin is None or not twin["steps"]:
+        return
+    saved = twin["settings"].get("noise_model") or "auto"
+    if (counted != counted_outputs(problem, saved)).any():
+        raise StateError(
+            f"The saved twin has noise_model={saved!r}, which cannot become "
+            f"{settings['noise_model']!r}. Leave the setting out, or use another folder."
+        )
 
 
 def check_moving(space: Space, given: Any) -> list[str]:

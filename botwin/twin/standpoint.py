@@ -88,6 +88,7 @@ class Standpoint(Source):
         size = intake.stated_sizes(rows.stated, mean.shape, [last])
         line = replace(last.linear, mean=mean)
         batch = replace(last, X=rows.inputs, Y=mean, size=size, linearisation=line)
+        batch = tracker.model.sized(batch)
         slow = slow_noise(tracker)  # whose correlated part is in the worlds
         noise = tracker.noise(batch) * tracker.model.growth_beyond(batch)
         noise = noise * np.sqrt(1 - slow * known.correlated)

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Collection, Mapping
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ import torch
 from botwin.calibration.design.choice import fitter_for, gives_every_reading
 from botwin.calibration.design.criteria import Factory
 from botwin.calibration.design.options import DesignOptions
+from botwin.data.counted import NoiseModel
 from botwin.data.declared import Codes, Declared, Limits
 from botwin.data.tables import Table
 from botwin.errors import BotwinWarning, SettingError, warn
@@ -20,6 +22,7 @@ from botwin.problem.settings import check_count, check_probability
 from botwin.simulation.session import Session
 from botwin.simulation.stretches import StretchTask
 from botwin.simulation.workers.dispatch import Workers, simulator_of
+from botwin.storage.records import bearings_from
 from botwin.surrogate.curves import surrogate_for
 from botwin.surrogate.local import LocalSurrogate
 from botwin.surrogate.surrogate import Surrogate
@@ -34,7 +37,7 @@ from botwin.twin.paper import PublishedProcedure
 from botwin.twin.procedure import Procedure
 from botwin.twin.projection import ParameterLimits, Projection, check_limits
 from botwin.twin.rewinding import steps_kept
-from botwin.twin.settings import check_dynamic, check_moving, resolve_settings
+from botwin.twin.settings import check_counts, check_dynamic, check_moving, resolve_settings
 from botwin.twin.step import Step
 
 
@@ -65,6 +68,7 @@ class Twin(BaseTwin):
         criterion: As for `calibrate`, and so are the rest.
         noise: The known standard deviation of the readings, or the column that holds it.
         noise_model: ``"gaussian"`` fits by plain least squares. It then resists no spike.
+            ``"counts"`` does too, and weighs each reading by the variance that its mean gives it.
         no_data: Numbers or words that stand for a missing reading.
         detection_limits: The least and the greatest value of each output that can be read.
         discrepancy: Learn what the simulator gets wrong, and add it to the forecasts.
@@ -107,7 +111,7 @@ class Twin(BaseTwin):
         monitor: Monitor | None = None,
         criterion: str | Factory | None = None,
         noise: float | str | Mapping[str, float | str] | None = None,
-        noise_model: str | None = None,
+        noise_model: NoiseModel | None = None,
         no_data: Codes | None = None,
         detection_limits: Limits | None = None,
         discrepancy: bool | None = None,
@@ -124,6 +128,8 @@ class Twin(BaseTwin):
         read_only: bool = False,
     ) -> None:
         problem = getattr(problem, "source", None) or problem
+        if getattr(problem, "angles", None):
+            problem = copy(problem)  # which the first readings will give its bearings
         dynamic = getattr(problem, "dynamics", None) is not None
         if dynamic:
             check_dynamic(problem, method=method, criterion=criterion, runs=runs)
@@ -131,6 +137,8 @@ class Twin(BaseTwin):
         task = StretchTask(problem) if dynamic else problem
         session = Session(task, workers, path, runs, read_only=read_only, document="twin")
         with session.closed_on_error():
+            if problem.angles and session.store is not None:
+                problem.bearings = bearings_from(session.store.read("bearings"))
             if not read_only:
                 simulator_of(problem.simulator)
             given = {
@@ -143,7 +151,9 @@ class Twin(BaseTwin):
                 "monitor": None if monitor is None else True,
                 "model": None if model is None else True,
                 "criterion": criterion or ("imse" if read_only else None),
-                "noise_model": noise_model,
+                "noise_model": dict(noise_model)
+                if isinstance(noise_model, Mapping)
+                else noise_model,
                 "noise": noise,
                 "no_data": no_data,
                 "detection_limits": detection_limits,
@@ -154,7 +164,9 @@ class Twin(BaseTwin):
                 "seed": seed,
             }
             settings = resolve_settings(given, session.saved, read_only=read_only)
-            declared = Declared.of(problem, *(settings[name] for name in Declared.SETTINGS))
+            check_counts(problem, settings, session.saved)
+            known = (settings[name] for name in (*Declared.SETTINGS, "noise_model"))
+            declared = Declared.of(problem, *known)
             options = DesignOptions.resolve(
                 problem,
                 **{
@@ -179,7 +191,8 @@ class Twin(BaseTwin):
                 options,
                 settings["false_alarm_rate"],
                 progress,
-                robust=settings["noise_model"] == "auto",
+                robust=set(declared.models.values()) == {"auto"},
+                counted=np.isin(problem.outputs, declared.counted),
             )
             settings |= declared.settings() | {"criterion": options.criterion.name}
             super().__init__(session, context, settings, declared)

@@ -25,6 +25,7 @@ from botwin.surrogate.local import LocalSurrogate
 from botwin.surrogate.surrogate import Surrogate
 
 MOST_EXACT = 1000  # readings, up to which all the noise's unknowns are sampled
+_SPARSE = 20_000, 1000  # readings and their total, up to which counts are far from Gaussian
 _KNOWN = 6.0  # times its typical error in the posterior, beyond which the emulator is not used
 _DRAWS = 64  # of the noise's unknowns, or of the parameters where a design has left none
 
@@ -72,12 +73,14 @@ class Density:
         self._space, self._inflation = surrogate.problem.parameters, widening.variance
         self._domain = Domain(surrogate)
         plain = not observed.noises or fit.discrepancy is not None
+        exact = observed.seen.sum() <= MOST_EXACT or _sparse(observed)
         self._binned = (
             len(observed.X) > MOST_ROWS
+            and not exact
             and fit.discrepancy is None
             and not isinstance(surrogate, LocalSurrogate)
         )
-        if plain or observed.seen.sum() > MOST_EXACT:
+        if plain or not exact:
             self.unknowns = Levels(observed, fit, free=plain and not self._binned)
         else:
             self.unknowns = Unknowns(observed, fit)
@@ -151,6 +154,10 @@ class Density:
         seen, shrunk = self._observed.seen, self.likelihood.residuals
         assert isinstance(shrunk, Shrunk)
         outputs, rows = np.nonzero(seen.T)
+        if all(each.axis is None for each in self._observed.noises):  # whitening only rescales
+            errors = np.zeros((shrunk.back.shape[1], *seen.shape))
+            errors[:, rows, outputs] = shrunk.back.T / self._whiten(np.ones(seen.shape))
+            return errors
         units = np.zeros((len(rows), *seen.shape))
         units[range(len(rows)), rows, outputs] = 1.0
         return np.tensordot(np.linalg.solve(self._whiten(units).T, shrunk.back).T, units, 1)
@@ -177,3 +184,10 @@ class Density:
         """The squared error up to which the emulator is used. It is never under the noise's."""
         typical = self.likelihood.squared_errors(self.draws).mean()
         return float(max(2 * self._space.dim / self._inflation, _KNOWN**2 * typical))
+
+
+def _sparse(observed: ObservationModel) -> bool:
+    """Say whether the readings are all counts, and so low that their number does not help."""
+    readings, total = _SPARSE
+    only_counts = np.all(observed.counted | observed.virtual)
+    return bool(only_counts and observed.seen.sum() <= readings and np.nansum(observed.Y) <= total)

@@ -12,6 +12,7 @@ from botwin.calibration.inference.modes import local_modes, weighed_modes
 from botwin.calibration.inference.observations.model import ObservationModel
 from botwin.errors import SamplerWarning, warn
 from botwin.models.threads import serial_blas
+from botwin.noise.counts import count_quantile
 from botwin.problem.ranges import Array, Space
 from botwin.sampling.chart import Chart
 from botwin.sampling.mixture import Mixture, normal_mixture_quantile
@@ -162,7 +163,7 @@ class Posterior:
         if discrepancy is not None:
             residuals = self.observed.residuals(self.surrogate.slices(self.observed.X).mean(theta))
             discrepancy = discrepancy.given(residuals.transpose(1, 2, 0))
-        parts = []
+        parts, shares = [], (0.5 - level / 2, 0.5 + level / 2)
         for part in np.array_split(np.arange(len(X)), -(-len(X) // _PREDICTIVE_ROWS)):
             rows = X[part]
             slices = model(part) if model else self.surrogate.slices(rows)
@@ -173,12 +174,16 @@ class Posterior:
                 variance = variance + factors * discrepancy.variance(rows)
             scatter = self._unknowns.variance(cube, rows, mean.mean(0), stated[part])
             spread = np.sqrt(variance + noise * scatter) + 1e-12 * slices.spread
-            bounds = [
-                normal_mixture_quantile(mean, spread, share)
-                for share in (0.5 - level / 2, 0.5 + level / 2)
-            ]
-            parts.append([mean.mean(0), *bounds])
-        return expand(np.concatenate(parts, axis=1), self.surrogate.band)
+            bounds = [normal_mixture_quantile(mean, spread, share) for share in shares]
+            found = expand(np.array([mean.mean(0), *bounds]), self.surrogate.band)
+            mean = expand(mean, self.surrogate.band)
+            for j, own in self._unknowns.count_variances(cube, mean).items():
+                found[..., j] = found[..., j].clip(0)
+                total = own.mean(0) + mean[..., j].var(0) + variance[:, j]
+                if noise:
+                    found[1:, :, j] = [count_quantile(found[0, :, j], total, e) for e in shares]
+            parts.append(found)
+        return np.concatenate(parts, axis=1)
 
     def discrepancies(
         self, draws: Array, rng: np.random.Generator

@@ -194,6 +194,7 @@ def sample_outputs(
     with serial_blas():
         paths = target.paths(rows, worlds[:count])
         table = paths.table(paths.mean + paths.errors(np.random.default_rng([asking.seed, 14])))
+    warn(*scenario.problem.near_cuts(rows.X, paths.mean.mean(0)))
     [(name, numbers)] = beside({"draw": np.arange(count).repeat(len(rows))}, table.columns).items()
     table.insert(0, name, numbers)
     return table.reset_index(drop=True)

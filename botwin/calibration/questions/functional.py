@@ -171,5 +171,5 @@ def _scalar(problem: Problem) -> Problem:
     """Return a problem with the same parameters, no inputs and one plain output."""
     other = copy(problem)
     other.curve, other.inputs, other.space = None, Space({}), problem.parameters
-    other.outputs, other.log_outputs = ("value",), {}
+    other.outputs, other.log_outputs, other.angles = ("value",), {}, {}
     return other

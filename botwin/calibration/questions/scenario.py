@@ -28,6 +28,7 @@ from botwin.data.tables import unread_columns
 from botwin.data.times import unaided_times
 from botwin.display import values as spelled
 from botwin.errors import BotwinWarning, DataError, ForcingWarning, SettingError, listing
+from botwin.problem.angles import Bearing
 from botwin.problem.identity import digest_text, identity
 from botwin.problem.problem import Problem
 from botwin.problem.ranges import Array, Space
@@ -115,6 +116,9 @@ class Scheduled(Scenario):
         super().__init__(source, decisions)
         self._first = self._scheduled(_table(source, decisions, self.centre)[0])[0]
         curves = source.problem.as_curve(None, {_ROW: np.arange(len(self._first.taken))})
+        if source.recorded is not None:  # whose bearings are for other rows
+            lows = {name: source.recorded.bearing(name).low for name in curves.angles}
+            curves = curves.facing({k: Bearing.towards(np.nan, low) for k, low in lows.items()})
         self.problem = freed(curves, decisions.space)
         self.inherited = []
         version = _version(source.problem, self._first.key, *decisions.space)

@@ -108,4 +108,4 @@ def calibration_planner(
         choosing_noise=context.robust and bool(measured.all()),
         lasting=True,
     )
-    return planner_for(surrogate, observed, options)
+    return planner_for(surrogate, observed.with_counts(measured & context.counted), options)

@@ -4,6 +4,7 @@ import os
 
 import torch
 
+from botwin.errors import SettingError
 from botwin.models.forecasting.forecasters import Forecaster
 from botwin.problem.problem import Problem
 from botwin.simulation.session import Session
@@ -111,6 +112,11 @@ class PredictiveTwin(BaseTwin):
                 "level": level,
                 "seed": seed,
             }
+            if problem.angles:
+                raise SettingError(
+                    "A predictive twin takes no angles. Use a Twin, or give the angle's sine and "
+                    "its cosine as two outputs."
+                )
             if not read_only:
                 simulator_of(problem.simulator)
             settings = merged(given, session.saved, DEFAULTS, ("method", "level"))

@@ -13,6 +13,7 @@ from botwin.calibration.inference.observations.patterns import PatternTest
 from botwin.data.places import row_name
 from botwin.errors import BotwinWarning, MisfitWarning, NoiseWarning, OutlierWarning, listing
 from botwin.noise import settings
+from botwin.noise.counts import Counts
 from botwin.noise.growth import SIZE, VALUE
 from botwin.noise.model import Noise
 from botwin.noise.selection import Finding
@@ -79,6 +80,8 @@ def describe(problem: Problem, observed: ObservationModel) -> list[str]:
 
 
 def _features(problem: Problem, noise: Noise) -> str:
+    if isinstance(noise, Counts):
+        return _of_counts(noise)
     words, inputs = [], [repr(name) for name in problem.inputs.free]
     if noise.axis is not None:
         along = "the rows" if noise.axis.along == ROWS else inputs[noise.axis.along]
@@ -95,6 +98,17 @@ def _features(problem: Problem, noise: Noise) -> str:
             f"has heavy tails, like a t with {1 / noise.values['tail']:.1f} degrees of freedom"
         )
     return ", and ".join(words)
+
+
+def _of_counts(noise: Counts) -> str:
+    if "dispersion" not in noise.values:
+        return "is that of Poisson counts"
+    dispersion = math.exp(noise.values["dispersion"])
+    ratio = 1 + dispersion * noise.readings[noise.rows].mean()
+    return (
+        f"is that of overdispersed counts: negative binomial, with a variance of mean + "
+        f"{dispersion:.2g} mean², which is {ratio:.1f} times a Poisson's at the average count"
+    )
 
 
 def _strong(noise: Noise) -> bool:
@@ -127,7 +141,9 @@ def _outliers(
     places += f", and {len(rows) - _LISTED} more that result.residuals marks" * (
         len(rows) > _LISTED
     )
-    if not adopted:
+    if isinstance(found.fit.noise, Counts):
+        done = "counted in full, and may spoil the estimate"
+    elif not adopted:
         done = 'counted in full and may spoil the estimate, unless noise_model="auto"'
     else:
         done = "given little weight" if found.fit.noise.used[rows].any() else "left out"

@@ -9,6 +9,7 @@ import numpy as np
 
 from botwin.calibration.inference.estimate import Estimate, linearised
 from botwin.calibration.inference.observations.model import LEAST_NOISE, ObservationModel
+from botwin.noise.counts import fit_counts
 from botwin.noise.fitting import Regression
 from botwin.noise.model import Noise
 from botwin.noise.selection import Finding, Setting, as_given, select, unmeasured
@@ -40,6 +41,8 @@ class NoiseLearner:
         self.given = self.observed = given
         self.choosing, self.learned_at = choosing, 0
         self._censored = bool(np.any(given.side))
+        self._counted = np.broadcast_to(given.counted, given.Y.shape[1])
+        self._declared = self._censored or bool(self._counted.any())  # not to be plain
         self._findings: list[Finding] = []  # if they were chosen freely
         self.plain_fits: list[Array] = []
         self._centre: Estimate | None = None  # the fit that the model was expected to lead to
@@ -47,12 +50,12 @@ class NoiseLearner:
     @property
     def adapts(self) -> bool:
         """Whether the model depends on the fit."""
-        return self.choosing or self._censored
+        return self.choosing or self._declared
 
     @property
     def departs(self) -> bool:
-        """Whether the residuals have led it away from plain noise. Censoring is no such choice."""
-        return self.observed is not self.given and not self._censored
+        """Whether the residuals have led it away from plain noise, unless it never was."""
+        return self.observed is not self.given and not self._declared
 
     @property
     def chosen(self) -> bool:
@@ -90,13 +93,13 @@ class NoiseLearner:
             surrogate: The emulator.
             fit: The estimate.
             overconfidence: The factor on the emulator's variance that its tests call for.
-            freely: False to allow for nothing but censoring, as the fit may be a false one.
+            freely: False to allow for nothing but censoring and counts, as the fit may be false.
             object_to_correlation: Is asked before plain noise gives way to correlated noise, which
                 is what a false fit leaves too. If it says so, nothing is changed.
         """
         freely, before = freely and self.choosing, self.observed
         self.learned_at, self._findings = len(surrogate.runs), []
-        if not (freely or self._censored):
+        if not (freely or self._declared):
             return False
         findings, shift = self._read(surrogate, fit, overconfidence, freely=freely)
         if not self.departs:
@@ -163,9 +166,12 @@ class NoiseLearner:
                 setting = Setting(
                     given.X, np.where(seen, given.Y[:, j], mean[:, j]), doubt[:, j], along
                 )
-                found = (
-                    select(regression, plain, setting) if freely else as_given(regression, plain)
-                )
+                if self._counted[j]:
+                    found = fit_counts(regression, plain, setting.y)
+                elif freely:
+                    found = select(regression, plain, setting)
+                else:
+                    found = as_given(regression, plain)
                 shift = start + root @ found.fit.shift
                 if not (held := shift * edge > 0).any():
                     break
@@ -179,7 +185,7 @@ class NoiseLearner:
         """Return the Gaussian model with the slope and the curvature of those that were found."""
         given, noises = self.given, [each.fit.noise for each in findings]
         used = np.column_stack([each.used for each in noises])
-        if not self._censored and not any(each.support or each.excess > 1 for each in findings):
+        if not self._declared and not any(each.support or each.excess > 1 for each in findings):
             if not self.observed.noises and (used == self.observed.seen).all():
                 return self.observed
             aside = replace(given, Y=np.where(used, given.Y, np.nan), given=given)

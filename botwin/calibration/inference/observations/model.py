@@ -1,7 +1,8 @@
 """Measurements under the noise that fits and criteria work with."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -33,6 +34,7 @@ class ObservationModel:
         noises: Each output's model, unless all are plain.
         reweighting: The ``n x m`` weights that those give the innovations.
         given: The measurements as they came, if they differ from these.
+        counted: Whether the readings are counts: for all the outputs, or for each.
     """
 
     X: Array
@@ -45,6 +47,21 @@ class ObservationModel:
     noises: tuple[Noise, ...] = ()
     reweighting: Array | float = 1.0
     given: "ObservationModel | None" = None
+    counted: Array | bool = False
+
+    def with_counts(self, counted: Array) -> Self:
+        """Return it with a mask of outputs as counts, sized by themselves until there is a fit."""
+        counted = counted & self.seen.any(0)
+        if not counted.any():
+            return self
+        sizes = np.sqrt(1 + np.where(self.seen & counted, self.Y, 0.0))
+        return replace(
+            self,
+            shape=np.where(counted, sizes, self.shape),
+            known=self.stated | counted,
+            least_noise=np.where(counted, 0.0, self.least_noise),
+            counted=counted,
+        )
 
     @property
     def measured(self) -> "ObservationModel":

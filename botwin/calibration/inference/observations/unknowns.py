@@ -6,6 +6,7 @@ from scipy.special import chdtri
 
 from botwin.calibration.inference.estimate import Estimate
 from botwin.calibration.inference.observations.model import ObservationModel
+from botwin.noise.counts import Counts
 from botwin.noise.model import LEVEL_SPAN, Noise, Values
 from botwin.problem.ranges import RANGE_PRECISION, Array
 
@@ -78,6 +79,10 @@ class Levels:
             return np.where(unread, of_sensor, self.factors(cube)[:, None] * scale**2)
         columns, shares = [], (np.arange(len(cube))[:, None] + 0.5) / len(cube)
         for j, (noise, values) in enumerate(zip(observed.noises, self._values(cube), strict=True)):
+            if isinstance(noise, Counts):
+                variances = noise.working_variance(mean[:, j], values)
+                columns.append(np.broadcast_to(variances, (len(cube), len(X))))
+                continue
             usual = np.nan if unread[j] else np.sqrt(np.mean(noise.size[noise.rows] ** 2))
             scale = noise.level(values) * np.where(np.isnan(stated[:, j]), usual, stated[:, j])
             if noise.growth is not None:
@@ -87,6 +92,15 @@ class Levels:
                 scale = scale / np.sqrt(tail * chdtri(1 / tail, shares))
             columns.append(np.broadcast_to(scale**2, (len(cube), len(X))))
         return np.where(unread, of_sensor, np.stack(columns, axis=-1) * self._refitted(cube))
+
+    def count_variances(self, cube: Array, means: Array) -> dict[int, Array]:
+        """Return by output the ``g x n`` variances of any counts, at ``g x n x m`` means."""
+        pairs = zip(self._observed.noises, self._values(cube), strict=True)
+        return {
+            j: noise.variance(means[..., j], values)
+            for j, (noise, values) in enumerate(pairs)
+            if isinstance(noise, Counts)
+        }
 
     def _values(self, cube: Array) -> list[Values]:
         return [each.sets(len(cube)) for each in self._observed.noises]
