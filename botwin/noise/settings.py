@@ -3,7 +3,7 @@
 # Nats of evidence that a feature must bring. Independent Gaussian noise clears these bars about 2,
 # 1 and 1 times in 100: a missed correlation spoils intervals most, and a needless one costs little.
 CORRELATED, GROWING, HEAVY = 2.1, 3.0, 3.0
-OVERDISPERSED = 1.5  # for counts, which Poisson ones clear about 4 times in 100
+OVERDISPERSED = 1.5  # for counts, which Poisson ones clear at most 4 times in 100
 WHITE = 2.0  # more, for an independent part beside a correlated one
 LESS_LIKELY = 2.0  # more, for the rows' order or an input, where something else comes first
 RIVAL = 0.15  # of what growth with the output gains, by which another driver must beat it

@@ -7,7 +7,10 @@ from scipy import stats
 from scipy.optimize import minimize
 
 import botwin as bt
+from botwin.calibration.record import restore_result
 from botwin.noise.counts import Counts, count_quantile
+from botwin.simulation.session import Session
+from tests.cli.launch import Running
 
 T = np.linspace(0, 10, 200)
 RANGES = {"size": (1, 20), "floor": (0.05, 2)}
@@ -79,9 +82,6 @@ def test_low_counts_get_the_poisson_maximum_and_posterior(form):
 
 
 def test_overdispersion_is_sampled_and_survives_saving(tmp_path):
-    from botwin.calibration.record import restore_result
-    from botwin.simulation.session import Session
-
     t = T[::5]
     shape = np.exp(-0.2 * t)
     y = np.random.default_rng(1).negative_binomial(2, 2 / (2 + 30 * shape))
@@ -191,3 +191,24 @@ def test_what_counts_cannot_have_is_refused(declared, given, words):
         bt.calibrate(problem, {"t": T, "y": poisson()}, **settings)
     with pytest.raises(bt.SettingError, match=words):
         bt.Twin(problem, **settings)
+
+
+def test_the_twin_file_declares_counts_and_angles(tmp_path):
+    (tmp_path / "model.py").write_text("def f(x, k):\n    return {'n': k * x, 'h': k % 360}\n")
+    (tmp_path / "twin.toml").write_text(
+        """
+        simulator = { python = "model.py:f" }
+        inputs = { x = [0, 1] }
+        parameters = { k = [0, 9] }
+        data = { outputs = ["n", "h"], angles = { h = 360 } }
+        calibration = { state = "state", noise_model = { n = "counts" } }
+        """
+    )
+    rng = np.random.default_rng(0)
+    data = {"x": T / 10, "n": rng.poisson(T / 5), "h": rng.normal(2, 5, len(T)) % 360}
+    pd.DataFrame(data).to_csv(tmp_path / "data.csv", index=False)
+    for command in ("calibrate", "status"):
+        arguments = [command, "twin.toml", *["data.csv"] * (command == "calibrate")]
+        status, printed, errors = Running(arguments, tmp_path).wait()
+        assert status == 0, errors
+        assert "Poisson" in printed
