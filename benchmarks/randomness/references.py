@@ -1,7 +1,9 @@
 """Reference posteriors, which share no inference with the library.
 
 Where the likelihood is known, `on_grid` evaluates it over the part of the unit cube that holds the
-posterior. Elsewhere `LongABC` makes one very long table of runs, and uses it for every data set.
+posterior. With more parameters, `by_importance` suits a posterior that is nearly normal, and
+`by_tempering` one that is not. Where it is not known, `LongABC` makes one very long table of runs,
+and uses it for every data set.
 `coverage` checks a reference as any other method is checked.
 """
 
@@ -11,6 +13,7 @@ from functools import cached_property
 from pathlib import Path
 
 import numpy as np
+from scipy import optimize, stats
 
 from benchmarks.randomness.cases import by_name, from_cube
 
@@ -21,8 +24,8 @@ NEGLIGIBLE = 12.0  # A cell this far below the greatest log density holds no mas
 def on_grid(log_likelihood, ranges, rng, *, cells=64, count=DRAWS):
     """Draw from an exact posterior of a few parameters, under a prior that is uniform in the cube.
 
-    The grid shrinks to the box that holds the mass, until the mass fills most of it. A draw is a
-    cell, chosen by its density, and a uniform point within that cell.
+    The grid shrinks to the box that holds the mass, until the mass fills most of it, and grows
+    where it cuts the mass off. A draw is a cell, chosen by its density, and a uniform point in it.
 
     Args:
         log_likelihood: Takes each parameter by name, as an array along an axis of its own, and
@@ -34,21 +37,105 @@ def on_grid(log_likelihood, ranges, rng, *, cells=64, count=DRAWS):
     """
     p = len(ranges)
     low, high = np.zeros(p), np.ones(p)
-    while True:
+    for _ in range(50):
         step = (high - low) / cells
         centres = low + step * (np.arange(cells)[:, None] + 0.5)
         axes = np.meshgrid(*from_cube(ranges, centres).T, indexing="ij", sparse=True)
         logs = log_likelihood(**dict(zip(ranges, axes, strict=True)))
         held = np.argwhere(logs > logs.max() - NEGLIGIBLE)
-        new_low = np.maximum(low + step * (held.min(axis=0) - 1), 0)
-        new_high = np.minimum(low + step * (held.max(axis=0) + 2), 1)
-        if np.all(new_high - new_low > 0.7 * (high - low)):
+        first, last = held.min(axis=0), held.max(axis=0)
+        cut_below = (first == 0) & (low > 0)
+        cut_above = (last == cells - 1) & (high < 1)
+        if cut_below.any() or cut_above.any():
+            low = np.maximum(low - cut_below * step * cells / 2, 0)
+            high = np.minimum(high + cut_above * step * cells / 2, 1)
+        elif np.any(last - first < 0.6 * cells):
+            high = np.minimum(low + step * (last + 3), 1)
+            low = np.maximum(low + step * (first - 2), 0)
+        else:
             break
-        low, high = new_low, new_high
-    weights = np.exp(logs - logs.max()).ravel()
-    chosen = rng.choice(weights.size, count, p=weights / weights.sum())
+    else:
+        raise RuntimeError("The grid did not settle on the posterior. Give it more cells.")
+    chosen = rng.choice(logs.size, count, p=_normalised(logs.ravel()))
     corners = np.column_stack(np.unravel_index(chosen, logs.shape))
     return from_cube(ranges, low + step * (corners + rng.random((count, p))))
+
+
+def by_importance(log_density, start, rng, *, count=DRAWS, steps=25):
+    """Draw from a density with one mode, by adaptive importance sampling and Metropolis steps.
+
+    A Student proposal starts from Laplace's approximation, and takes the moments of its own
+    weighted draws. Resampling repeats some of those. So each then makes independence Metropolis
+    steps with the same proposal, which part the copies and leave the density as it is.
+
+    Args:
+        log_density: Maps ``n x p`` points to their n log densities, apart from a constant.
+        start: Where the search for the mode starts.
+        rng: The source of the draws.
+        count: How many draws to return.
+        steps: How many Metropolis steps each makes.
+    """
+    mode = optimize.minimize(lambda point: -log_density(point[None])[0], start, method="BFGS")
+    mean, covariance = mode.x, mode.hess_inv
+    for _ in range(4):
+        proposal = stats.multivariate_t(mean, covariance, df=10)
+        points = proposal.rvs(2 * count, random_state=rng)
+        logs = log_density(points) - proposal.logpdf(points)
+        weights = _normalised(logs)
+        mean = weights @ points
+        covariance = np.cov(points.T, aweights=weights)
+    chosen = rng.choice(len(points), count, p=weights)
+    points, logs = points[chosen], logs[chosen]
+    for _ in range(steps):
+        offers = proposal.rvs(count, random_state=rng)
+        offered = log_density(offers) - proposal.logpdf(offers)
+        taken = offered - logs > -rng.exponential(size=count)
+        points[taken] = offers[taken]
+        logs[taken] = offered[taken]
+    return points
+
+
+def by_tempering(log_likelihood, ranges, rng, *, count=DRAWS, steps=40):
+    """Draw from an exact posterior by sequential Monte Carlo, from a prior uniform in the cube.
+
+    Each stage raises the likelihood's power until half of the effective sample is left, resamples,
+    and makes differential-evolution Metropolis steps, whose sizes span two decades.
+
+    Args:
+        log_likelihood: Takes n values of each parameter by name, and returns n log likelihoods.
+        ranges: The parameters' ranges.
+        rng: The source of the draws.
+        count: How many draws to return.
+        steps: How many Metropolis steps a stage makes. The last makes five times as many.
+    """
+
+    def evaluate(cube):
+        return log_likelihood(**by_name(ranges, from_cube(ranges, cube)))
+
+    cube = rng.random((count, len(ranges)))
+    logs = evaluate(cube)
+    power = 0.0
+    while power < 1:
+        rise = 1 - power
+        while np.sum(_normalised(rise * logs) ** 2) > 2 / count:
+            rise *= 0.8
+        power = 1.0 if rise == 1 - power else power + rise
+        chosen = rng.choice(count, count, p=_normalised(rise * logs))
+        cube, logs = cube[chosen], logs[chosen]
+        for _ in range(steps if power < 1 else 5 * steps):
+            sizes = 10 ** rng.uniform(-2, 0, (count, 1))
+            offers = cube + sizes * (cube[rng.permutation(count)] - cube[rng.permutation(count)])
+            inside = np.all((offers >= 0) & (offers <= 1), axis=1)
+            offered = evaluate(offers.clip(0, 1))
+            taken = inside & (power * (offered - logs) > -rng.exponential(size=count))
+            cube[taken] = offers[taken]
+            logs[taken] = offered[taken]
+    return from_cube(ranges, cube)
+
+
+def _normalised(logs):
+    weights = np.exp(logs - logs.max())
+    return weights / weights.sum()
 
 
 class LongABC:
@@ -57,8 +144,9 @@ class LongABC:
     A network is fitted to the table to give each parameter's posterior mean and log SD from a
     run's features. Those are the summaries, as in semi-automatic ABC. The nearest runs are kept.
     Their errors about the network's mean, over its SD, are corrected by a local linear regression,
-    and are put about the data's own mean with the data's own SD. Draws beyond the ranges are
-    dropped. So the network only ranks and scales the runs, and the spread comes from the table.
+    and are put about the data's own mean with the data's own SD. So the network only ranks and
+    scales the runs, and the spread comes from the table. A draw beyond a bound is reflected, since
+    the table is already cut off there, and to drop it would narrow the intervals.
 
     The table is built when it is first needed. If ``BOTWIN_BENCHMARK_CACHE`` names a folder, it is
     kept there, under a name that changes with the simulator, the ranges and the features.
@@ -73,7 +161,6 @@ class LongABC:
     """
 
     KEPT = 1500
-    LEAST = 1000
     CHUNK = 10_000
 
     def __init__(self, name, ranges, simulate, features, read, runs=300_000):
@@ -92,14 +179,10 @@ class LongABC:
         distances = np.einsum("ij,ij->i", gaps, gaps)
         # Counts give equal runs, and ties among them are broken at random.
         distances = distances + 1e-12 * rng.random(len(distances))
-        kept = self.KEPT
-        while True:
-            near = np.argpartition(distances, kept)[:kept]
-            cube = self._adjusted(near, gaps[near], observed)
-            inside = np.all((cube >= 0) & (cube <= 1), axis=1)
-            if inside.sum() >= self.LEAST:
-                return from_cube(self.ranges, rng.permutation(cube[inside]))
-            kept *= 2
+        near = np.argpartition(distances, self.KEPT)[: self.KEPT]
+        cube = self._adjusted(near, gaps[near], observed)
+        reflected = np.abs((cube + 1) % 2 - 1)
+        return from_cube(self.ranges, rng.permutation(reflected))
 
     @cached_property
     def table(self):
