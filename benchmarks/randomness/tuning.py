@@ -1,8 +1,9 @@
-"""Six random simulators to tune on, one for each form that a problem can take.
+"""Seven random simulators to tune on, one for each form that a problem can take.
 
 | Case | Form | Reference |
 |---|---|---|
 | outbreak | A short curve, which sometimes dies out | ABC |
+| fadeout | The same from one case, so that it often does | ABC |
 | queue | Five outputs and no inputs, in one row | ABC |
 | prey | Two long curves that oscillate and drift out of phase | ABC |
 | desk | Twenty rows, each at its own inputs, of two correlated outputs | Exact |
@@ -26,15 +27,15 @@ POPULATION = 500
 FIRST_CASES = 5
 
 
-def outbreak(beta, gamma, rng):
+def outbreak(beta, gamma, rng, first=FIRST_CASES):
     """Return the number ill on every third day of a chain-binomial SIR epidemic.
 
     In each quarter of a day, a susceptible person is infected at the rate ``beta`` times the share
     who are ill, and an ill one recovers at the rate ``gamma``.
     """
     step = 0.25
-    susceptible = POPULATION - FIRST_CASES
-    ill = FIRST_CASES
+    susceptible = POPULATION - first
+    ill = first
     recovery = -np.expm1(-gamma * step)
     seen = []
     for _ in OUTBREAK_DAYS:
@@ -48,11 +49,14 @@ def outbreak(beta, gamma, rng):
     return np.stack(seen, axis=-1).astype(float)
 
 
-def _outbreak_case():
-    grid = {"t": OUTBREAK_DAYS}
-    problem = bt.Problem(
-        outbreak, grid=grid, parameters={"beta": (0.25, 1), "gamma": (0.05, 0.2)}, outputs=["ill"]
-    )
+def fadeout(beta, gamma, rng):
+    """Return an outbreak that starts from one case. Over a quarter of them die out."""
+    return outbreak(beta, gamma, rng, first=1)
+
+
+def _outbreak_case(simulator, parameters):
+    grid, name = {"t": OUTBREAK_DAYS}, simulator.__name__
+    problem = bt.Problem(simulator, grid=grid, parameters=parameters, outputs=["ill"])
 
     def features(ill):
         return np.hstack([np.sqrt(ill), np.diff(np.log1p(ill))])
@@ -60,8 +64,8 @@ def _outbreak_case():
     def read(data):
         return data["ill"].to_numpy()[None]
 
-    reference = LongABC("outbreak", problem.parameters, outbreak, features, read)
-    return Case("outbreak", problem, uniform_truth(problem), realisations(problem, grid), reference)
+    reference = LongABC(name, problem.parameters, simulator, features, read)
+    return Case(name, problem, uniform_truth(problem), realisations(problem, grid), reference)
 
 
 QUANTILES = {"q10": 0.1, "q30": 0.3, "q50": 0.5, "q70": 0.7, "q90": 0.9}
@@ -328,7 +332,8 @@ def _trials_case():
 TUNING: dict[str, Case] = {
     case.name: case
     for case in [
-        _outbreak_case(),
+        _outbreak_case(outbreak, {"beta": (0.25, 1), "gamma": (0.05, 0.2)}),
+        _outbreak_case(fadeout, {"beta": (0.4, 1.2), "gamma": (0.1, 0.35)}),
         _queue_case(),
         _prey_case(),
         _desk_case(),

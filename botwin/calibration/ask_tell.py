@@ -3,23 +3,28 @@
 import os
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
 import torch
 
+from botwin import limits
 from botwin.calibration import dynamic
 from botwin.calibration.design.choice import fitter_for, gives_every_reading, planner_for
-from botwin.calibration.design.conclusion import Conclusion, conclusion_of
+from botwin.calibration.design.conclusion import conclusion_of
 from botwin.calibration.design.criteria import Factory
 from botwin.calibration.design.options import DesignOptions
 from botwin.calibration.design.paper import PaperPlanner
 from botwin.calibration.design.planner import Planner
 from botwin.calibration.design.target import PosteriorTarget
 from botwin.calibration.measurements import model_of
-from botwin.calibration.record import conclude, restore_result, still_answers
+from botwin.calibration.record import conclude, conclude_random, restore_result, still_answers
 from botwin.calibration.result import CalibrationResult, housed
+from botwin.calibration.synthetic.conclusion import random_conclusion
+from botwin.calibration.synthetic.realisations import Realisations
+from botwin.calibration.synthetic.rounds import RoundPlanner
+from botwin.calibration.synthetic.settings import default_budget
 from botwin.data.angles import oriented
 from botwin.data.counted import NoiseModel, check_count_design
 from botwin.data.declared import Codes, Declared, Limits
@@ -28,6 +33,7 @@ from botwin.data.tables import Table, read_table
 from botwin.errors import BotwinWarning, DataError, SettingError, listing, warn
 from botwin.models.supplied import Fit
 from botwin.problem.problem import Problem
+from botwin.problem.randomness import is_of_system
 from botwin.problem.settings import check_count, check_method
 from botwin.simulation.blanks import check_blanks
 from botwin.simulation.runs import Run, record, runs_table
@@ -36,6 +42,9 @@ from botwin.simulation.workers.dispatch import Workers
 from botwin.storage.records import restoring
 from botwin.surrogate.curves import surrogate_for
 from botwin.surrogate.local import LocalSurrogate
+from botwin.surrogate.surrogate import Surrogate
+
+AnyPlanner: TypeAlias = PaperPlanner | Planner[PosteriorTarget] | RoundPlanner
 
 
 class Calibration:
@@ -185,29 +194,29 @@ class Calibration:
         if self._finished is not None and len(self._finished.runs) == len(self._runs):
             result = self._finished
         else:
-            surrogate = self._planner.surrogate
-            saved = conclude(
-                surrogate,
-                self._conclusion(),
-                seed=self._options.seed,
-                first_run=self._loop.first,
-                rows=self._rows,
-                missing=self._missing,
-                declared=self._declared,
-                earlier=self._filled,
-            )
-            result = restore_result(
-                self._problem, self._runs, saved, surrogate.device, self._fitter
-            )
+            saved, device = self._concluded(), self._planner.surrogate.device
+            result = restore_result(self._problem, self._runs, saved, device, self._fitter)
             self._session.save("calibration", saved)
         warn(*result.warnings)
         return housed(result, self._session.labels, self._session.store)
 
-    def _conclusion(self) -> Conclusion:
-        if isinstance(self._planner, PaperPlanner):
-            return self._planner.conclusion()
-        self._planner.catch_up()
-        return conclusion_of(self._planner.target)
+    def _concluded(self) -> dict[str, Any]:
+        """Return the record of a result from the runs so far."""
+        planner, first = self._planner, self._loop.first
+        shared: dict[str, Any] = {
+            "seed": self._options.seed,
+            "rows": self._rows,
+            "missing": self._missing,
+            "declared": self._declared,
+            "earlier": [*self._filled, *self._of_randomness],
+        }
+        if isinstance(planner, RoundPlanner):
+            found = random_conclusion(planner, self._rows, first)
+            return conclude_random(found, runs=len(self._runs), **shared)
+        if isinstance(planner, PaperPlanner):
+            return conclude(planner.surrogate, planner.conclusion(), first_run=first, **shared)
+        planner.catch_up()
+        return conclude(planner.surrogate, conclusion_of(planner.target), first_run=first, **shared)
 
     def _bound(self, data: Table) -> tuple[Problem, Table, list[BotwinWarning]]:
         """Return what is calibrated: for a problem with a time, its curves over this record."""
@@ -220,13 +229,21 @@ class Calibration:
         self, problem: Problem, data: Table, filled: list[BotwinWarning], runs: Table | None
     ) -> None:
         self._problem, self._filled, (batch_size, seed) = problem, filled, self._given
-        self._session = Session(problem, *self._where, runs, document="calibration")
+        most = limits.REPLICATED if problem.stochastic else limits.RUNS
+        self._session = Session(problem, *self._where, runs, document="calibration", limit=most)
         self._log = self._session.log
         with self._session.closed_on_error():
             self._runs: list[Run] = []
+            self._random, self._of_randomness = self._decide_randomness()
+            design = dict(self._design)
+            if self._random and design["budget"] is None:
+                design["budget"] = default_budget(problem.space.dim)
+            if not self._random:
+                most = self._session.limit_to(limits.RUNS)
             options = DesignOptions.resolve(
                 problem,
-                **self._design,
+                **design,
+                most=most,
                 batch_size=self._log.runner.size if batch_size is None else batch_size,
                 seed=self._session.seed(seed),
                 known=len(self._log.runs),
@@ -235,6 +252,26 @@ class Calibration:
             if self._fitter is not None:
                 self._fitter.seed = options.seed
             self._measure(data)
+
+    def _decide_randomness(self) -> tuple[bool, list[BotwinWarning]]:
+        """Say whether the system is random, and note that for later calls with the same folder."""
+        problem, store, design = self._problem, self._session.store, self._design
+        if not problem.stochastic:
+            return False, []
+        saved_as_numerical = False
+        if store is not None and store.read("seed") is not None:  # an earlier call has been here
+            saved_as_numerical = store.read("randomness") != {"system": True}
+        obstacles = {
+            'method="paper"': self._published,
+            "criterion": design["criterion"] != "auto",
+            "discrepancy": design["discrepancy"] is True,
+            "model": self._fitter is not None,
+        }
+        earlier = bool(self._declared.noise) or self._published or saved_as_numerical
+        random, warnings = is_of_system(problem.randomness, earlier=earlier, obstacles=obstacles)
+        if not warnings:
+            self._session.save("randomness", {"system": random})
+        return random, warnings
 
     def _measure(self, data: Table) -> None:
         problem, runs = self._problem, self._runs
@@ -252,21 +289,34 @@ class Calibration:
         if auto:  # so that shuffled rows give the very same answer
             self._rows = self._rows.sorted()
         counted = np.isin(problem.outputs, self._declared.counted)
+        self._finished: CalibrationResult | None = None
+        if self._random:
+            labels = table[problem.realisation].to_numpy() if problem.realisation else None
+            realisations = Realisations.of(problem, given, counted, labels)
+            holder = Surrogate(problem, **self._emulation)
+            holder.runs = runs
+            self._begin(job, RoundPlanner(holder, realisations, self._options))
+            return
         model = model_of(problem, self._rows, auto=auto).with_counts(counted)
         local = auto and self._fitter is None and gives_every_reading(problem)
         surrogate = (LocalSurrogate if local else surrogate_for)(problem, **self._emulation)
         surrogate.runs = runs
         make = PaperPlanner if self._published else planner_for
-        self._planner: PaperPlanner | Planner[PosteriorTarget] = make(
-            surrogate, model, self._options
-        )
-        self._loop = self._session.begin(job, self._planner, runs, self._options.budget)
+        self._begin(job, make(surrogate, model, self._options))
         self._finished = self._finished_in_format_1(in_order, auto=auto)
         if self._finished is not None:
             self._catch_up()
-            self._loop.limit = len(runs)
-        if isinstance(self._planner, Planner):
-            self._planner.limit = self._loop.limit
+            self._limit_to(len(runs))
+
+    def _begin(self, job: str, planner: AnyPlanner) -> None:
+        self._planner = planner
+        self._loop = self._session.begin(job, planner, self._runs, self._options.budget)
+        self._limit_to(self._loop.limit)
+
+    def _limit_to(self, runs: int) -> None:
+        self._loop.limit = runs
+        if not isinstance(self._planner, PaperPlanner):
+            self._planner.limit = runs
 
     def _check_model(self, job: str) -> None:
         """Note a job that has the user's model, and refuse to go on with one that had, without."""

@@ -31,14 +31,16 @@ def inference_data(posterior: Posterior, cells: tuple[Array, Array]) -> Any:
         names = [f"{name}_noise" for name in problem.outputs]
         columns |= beside(dict(zip(names, posterior.noise(draws).T, strict=True)), space)
     parts = np.array_split(draws, math.ceil(len(draws) * observed.Y.size / _AT_ONCE))
-    logs = np.vstack([posterior.pointwise(each)[:, rows, outputs] for each in parts if len(each)])
+    pointwise = (posterior.pointwise(each) for each in parts if len(each))
+    logs = [each[:, rows, outputs] for each in pointwise if each is not None]
 
     name = problem.outputs[0] if len(problem.outputs) == 1 else "readings"
     groups = {
         "posterior": {key: each.reshape(chains.shape[:2]) for key, each in columns.items()},
-        "log_likelihood": {name: logs.reshape(*chains.shape[:2], -1)},
         "observed_data": {name: problem.unwarp(observed.measured.Y)[rows, outputs]},
     }
+    if logs:
+        groups["log_likelihood"] = {name: np.vstack(logs).reshape(*chains.shape[:2], -1)}
     index = "reading" if "reading" not in (*space, name) else "reading_"
     labels = {"dims": {name: [index]}, "coords": {index: np.flatnonzero(used)}}
     with catch_warnings():

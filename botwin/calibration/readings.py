@@ -88,16 +88,15 @@ class ReadingsModel(Model):
 
 def log_posterior(posterior: Posterior, values: Any) -> Tensor:
     """Return the log density at ``... x p`` free parameters, in the user's units."""
-    space, density = posterior.surrogate.problem.parameters, posterior.density
+    space = posterior.surrogate.problem.parameters
     device = values.device if isinstance(values, Tensor) else "cpu"
     values = torch.as_tensor(values, dtype=torch.float64, device=device)
     low, high = values.new_tensor([[space[e].low, space[e].high] for e in space.free]).T
     _check_columns(space, values)
     inside = ((low <= values) & (values <= high)) | values.new_tensor(space.periodic).bool()
     values = torch.where(inside, values, low)
-    root = density.likelihood.root(posterior.fit.theta)
-    steps = _STEP / np.linalg.norm(np.linalg.inv(root), axis=0)
-    logs = _Differenced.apply(_to_cube(space, values), density.of_parameters, steps)
+    steps = _STEP / np.linalg.norm(np.linalg.inv(posterior.root()), axis=0)
+    logs = _Differenced.apply(_to_cube(space, values), posterior.log_density_inside, steps)
     logarithmic = np.flatnonzero(space.logarithmic).tolist()
     return torch.where(inside.all(-1), logs - values[..., logarithmic].log().sum(-1), -torch.inf)
 

@@ -13,7 +13,7 @@ from botwin.calibration.design.settings import ACCEPTABLE
 from botwin.calibration.inference.checks import check_calibration
 from botwin.calibration.inference.density import Widening
 from botwin.calibration.inference.discrepancy import with_discrepancy
-from botwin.calibration.inference.estimate import estimate
+from botwin.calibration.inference.estimate import Estimate, estimate
 from botwin.calibration.inference.likelihood import Likelihood
 from botwin.calibration.inference.misfit import Whitener
 from botwin.calibration.inference.multistart import local_optima
@@ -25,6 +25,10 @@ from botwin.calibration.inference.residuals import residuals_of
 from botwin.calibration.measurements import ASSUMED_NOISE, saved_rows
 from botwin.calibration.result import CalibrationResult, posterior_of
 from botwin.calibration.saved import fit_from, fit_record, measurements_from, measurements_record
+from botwin.calibration.synthetic.conclusion import RandomConclusion
+from botwin.calibration.synthetic.posterior import RandomPosterior
+from botwin.calibration.synthetic.sampling import SyntheticDensity
+from botwin.calibration.synthetic.saved import likelihood_from
 from botwin.data.declared import Declared
 from botwin.data.observations import Observations
 from botwin.models.supplied import Fitter
@@ -103,9 +107,61 @@ def conclude(
                     "measurements."
                 )
             )
-    virtual = [
-        name for name, unread in zip(problem.outputs, rows.unmeasured, strict=True) if unread
-    ]
+    outliers = np.column_stack([each.outliers for each in findings])
+    own = {
+        "least_squares": _least_squares(surrogate, conclusion),
+        "converged": bool(conclusion.converged),
+        "verified": bool(conclusion.verified),
+        "widening": pack("widening", conclusion.widening),
+        "notes": [*describe(problem, observed), *conclusion.notes],
+        "rows": saved_rows(rows, outliers),
+        "missing": missing,
+        "random": None,
+    }
+    parts = surrogate, observed, fit, noise, found
+    return own | _shared(*parts, runs=len(surrogate.runs), seed=seed, declared=declared)
+
+
+def conclude_random(
+    conclusion: RandomConclusion,
+    *,
+    runs: int,
+    seed: int,
+    rows: Observations,
+    missing: int,
+    declared: Declared,
+    earlier: Sequence[errors.BotwinWarning] = (),
+) -> dict[str, Any]:
+    """Do `conclude` for a random system, after so many ``runs``."""
+    own = {
+        "least_squares": None,
+        "converged": conclusion.converged,
+        "verified": conclusion.converged,
+        "widening": None,
+        "notes": conclusion.notes,
+        "rows": saved_rows(rows, np.zeros(rows.Y.shape, dtype=bool)),
+        "missing": missing,
+        "random": conclusion.record,
+    }
+    parts = conclusion.surrogate, conclusion.observed, conclusion.fit, conclusion.noise
+    found = [*earlier, *conclusion.warnings]
+    return own | _shared(*parts, found, runs=runs, seed=seed, declared=declared)
+
+
+def _shared(
+    surrogate: Surrogate,
+    observed: ObservationModel,
+    fit: Estimate,
+    noise: Array,
+    warnings: Sequence[errors.BotwinWarning],
+    *,
+    runs: int,
+    seed: int,
+    declared: Declared,
+) -> dict[str, Any]:
+    """Return the part of a record that is the same for every kind of calibration."""
+    problem = surrogate.problem
+    virtual = np.array(problem.outputs)[observed.virtual].tolist()
     of_sensors = {k: v for k, v in declared.noise.items() if not isinstance(v, str)}
     by_output = dict(zip(problem.outputs, noise.tolist(), strict=True))
     by_output |= {name: of_sensors.get(name, np.nan) for name in virtual}
@@ -113,21 +169,14 @@ def conclude(
         "version": problem.version,
         "forcing": problem.forcing and pack("forcing", problem.forcing),
         "bearings": bearings_record(problem.bearings),
-        "runs": len(surrogate.runs),
+        "runs": runs,
         "seed": seed,
         "estimate": problem.parameters.point(fit.theta),
-        "least_squares": _least_squares(surrogate, conclusion),
         "noise": by_output,
-        "converged": bool(conclusion.converged),
-        "verified": bool(conclusion.verified),
-        "widening": pack("widening", conclusion.widening),
-        "notes": [*describe(problem, observed), *conclusion.notes],
-        "rows": saved_rows(rows, np.column_stack([each.outliers for each in findings])),
         "noise_columns": {k: v for k, v in declared.noise.items() if isinstance(v, str)},
         "limits": declared.settings()["detection_limits"],
         "engine": surrogate.engine,
-        "missing": missing,
-        "warnings": [[type(each).__name__, str(each)] for each in found],
+        "warnings": [[type(each).__name__, str(each)] for each in warnings],
         "emulator": surrogate.state(),
         "measurements": measurements_record(observed),
         "fit": fit_record(fit),
@@ -173,11 +222,15 @@ def restore_result(
         fitter.seed = saved["seed"]
     kind = LocalSurrogate if saved["engine"] == "local" else surrogate_for
     surrogate = kind(problem, device=device, fitter=fitter)
-    surrogate.restore(runs, saved["emulator"])
+    random = saved["random"] and unpack("random system", saved["random"])
+    surrogate.restore([runs[i] for i in random["used"]] if random else runs, saved["emulator"])
     observed, fit = (
         measurements_from(saved["measurements"]),
         fit_from(saved["fit"], surrogate.tensor),
     )
+    posterior = Posterior(surrogate, observed, fit, saved["seed"], widening)
+    if random:
+        posterior = _random_posterior(posterior, random, runs, saved["seed"])
     return CalibrationResult(
         estimate=dict(saved["estimate"]),
         noise=dict(saved["noise"]),
@@ -186,13 +239,27 @@ def restore_result(
         runs=runs_table(problem, runs),
         diagnostics=surrogate.diagnose(),
         warnings=tuple(getattr(errors, kind)(text) for kind, text in saved["warnings"]),
-        _posterior=Posterior(surrogate, observed, fit, saved["seed"], widening),
+        _posterior=posterior,
         least_squares=saved["least_squares"],
         verified=saved["verified"],
         _notes=tuple(saved["notes"]),
         _rows=saved["rows"],
         _declared=_declared(problem, saved, observed),
     )
+
+
+def _random_posterior(
+    plain: Posterior, saved: Mapping[str, Any], runs: Sequence[Run], seed: int
+) -> RandomPosterior:
+    """Put the saved synthetic likelihood in the place of a posterior's own."""
+    surrogate, every = plain.surrogate, Surrogate(plain.surrogate.problem)
+    every.runs = list(runs)
+    space = surrogate.problem.parameters
+    likelihood = likelihood_from(saved["likelihood"], space, surrogate.tensor)
+    density = SyntheticDensity(likelihood, Domain(every))
+    observed = replace(plain.observed, counted=saved["counted"])
+    noises = saved["sensors"], saved["excess"]
+    return RandomPosterior(surrogate, observed, plain.fit, seed, density, *noises)
 
 
 def _declared(problem: Problem, saved: Mapping[str, Any], observed: ObservationModel) -> Declared:

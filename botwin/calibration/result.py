@@ -41,9 +41,11 @@ class CalibrationResult(Readable):
     The posterior is sampled on the emulator when it is first needed, and costs no simulator runs.
 
     Attributes:
-        estimate: The parameters that fit best, the fixed ones included.
+        estimate: The parameters that fit best, the fixed ones included. For a random system they
+            are the posterior's medians.
         noise: The standard deviation of each output's noise: as given, or from the residuals.
             Where it varies, this is its root mean square. It is NaN for an output that has neither.
+            For a random system it is the sensors' alone.
         converged: Whether more runs could no longer change the estimate.
         missing: How many readings were left out for gaps in the data.
         runs: The simulator runs, with ``error`` giving the reason where one failed.
@@ -251,7 +253,16 @@ class CalibrationResult(Readable):
         space = self.problem.parameters
         virtual = np.array(self.problem.outputs)[self._posterior.observed.virtual].tolist()
         noise = {name: each for name, each in self.noise.items() if name not in virtual}
-        notes = [*display.held(self.estimate, space.free), f"Noise: {display.values(noise)}."]
+        notes = [*display.held(self.estimate, space.free)]
+        if not self._posterior.random:
+            notes.append(f"Noise: {display.values(noise)}.")
+        elif any(noise.values()):
+            notes.append(f"The sensors' noise: {display.values(noise)}.")
+        if self.problem.stochastic and not self._posterior.random:
+            notes.append(
+                'The simulator\'s randomness is taken to be numerical (randomness="numerical"), '
+                "so the readings are compared with its mean."
+            )
         if virtual:
             notes.append(
                 f"With no readings, and so known only from the simulator: {listing(virtual)}."

@@ -52,7 +52,7 @@ class Project:
         """The problem, for which the user's code is imported."""
         own = self.file.simulator
         with self._blamed():
-            functions = map(self.function, (own.constraint, own.prior))
+            functions = map(self.function, (own.constraint, own.prior, own.summaries))
             problem = self._problem(self._simulator(), *functions)
             self._declared(problem)
         warn(*unit_warnings(self.units, getattr(problem.simulator, "units", {})))
@@ -72,7 +72,7 @@ class Project:
     def outline(self) -> Problem:
         """The same with no simulator, constraint or priors, which may be slow to import."""
         with self._blamed():
-            return self._problem(None, None, None)
+            return self._problem(None, None, None, None)
 
     @cached_property
     def declared(self) -> Declared:
@@ -86,7 +86,7 @@ class Project:
             problem, own.noise, data.no_data, data.detection_limits, own.noise_model or "auto"
         )
 
-    def _problem(self, function: Any, constraint: Any, prior: Any) -> Problem:
+    def _problem(self, function: Any, constraint: Any, prior: Any, summaries: Any) -> Problem:
         simulator, data, priors = self.file.simulator, self.file.data, function is not None
         return Problem(
             function,
@@ -100,6 +100,8 @@ class Project:
             constraint=constraint,
             prior=prior,
             stochastic=simulator.stochastic,
+            randomness=simulator.randomness,
+            summaries=summaries,
             vectorized=simulator.vectorized,
             timeout=simulator.timeout or math.inf,  # which gives runs a process of their own
             version=str(simulator.version),

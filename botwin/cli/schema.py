@@ -83,6 +83,8 @@ class Simulator(Section):
     version: str | int | float = ""
     vectorized: bool = False
     stochastic: bool | None = None
+    randomness: str | None = None
+    summaries: str | None = None
     runs: str | None = None
     constraint: str | None = None
     prior: str | None = None

@@ -112,11 +112,12 @@ def problem_table(
     labels = problem.dynamics.labels if problem.dynamics else []
     if labels and isinstance(data, pd.DataFrame):
         data = _with_time(data, labels[-1])
+    realisation = [problem.realisation] if problem.realisation and outputs and not partly else []
     table = read_table(
         data,
-        names + text,
+        names + text + realisation,
         optional=optional + virtual + deviations * (not outputs),
-        text=text + dated(problem) + labels,
+        text=text + dated(problem) + labels + realisation,
         times=text + dated(problem) + labels[-1:],
         limited=problem.outputs if declared else (),
         no_data=declared.no_data if declared else None,

@@ -6,6 +6,7 @@ from botwin.models.beliefs.paths import Correlation
 from botwin.models.forecasting.forecasters import Forecast, JointGP, LaggedGP, TimeIndexGP
 from botwin.models.gp.diagnostics import EmulatorDiagnostics
 from botwin.models.gp.emulator import Emulator
+from botwin.models.gp.heteroscedastic import HeteroscedasticEmulator
 from botwin.models.gp.local import LocalEmulator
 from botwin.models.networks.bayesian import BayesianClassifier, BayesianRegressor
 
@@ -16,6 +17,7 @@ __all__ = [
     "Emulator",
     "EmulatorDiagnostics",
     "Forecast",
+    "HeteroscedasticEmulator",
     "JointGP",
     "LaggedGP",
     "LocalEmulator",

@@ -16,6 +16,7 @@ from botwin.problem.constraint import Constraint
 from botwin.problem.dynamics import STATE, Adaptable, Date, Dynamics, Span
 from botwin.problem.grid import Curve
 from botwin.problem.joint import JointPrior
+from botwin.problem.randomness import check_randomness
 from botwin.problem.ranges import Array, RangeLike, Space
 from botwin.problem.settings import check_timeout
 
@@ -55,7 +56,8 @@ class Problem:
         impulses: Forcing that does not hold, such as doses: an empty cell is 0.
         origin: The date at which the simulator's clock is 0, if it has a calendar of its own. By
             default that of each experiment's first row.
-        experiment: A column that labels separate records, each simulated from its own start.
+        experiment: A column that labels separate records, each simulated from its own start. With
+            a stochastic simulator's ``grid``, it labels the realisations.
         warmup: How long before the readings a run begins, if it has no ``state``. By default, at
             the start of the record.
         max_gap: The longest gap in the forcing that is filled. By default, ten usual steps.
@@ -67,6 +69,13 @@ class Problem:
             their log density. It multiplies any prior of a `Range`.
         stochastic: Whether equal arguments can give different outputs. By default, whether the
             simulator takes ``rng``.
+        randomness: What that stands for. With ``"system"``, the system is random as the simulator
+            is, and the data is one or more realisations of it. With ``"numerical"``, the data is
+            compared with the simulator's mean. By default it is the system's, unless a call gives
+            ``noise``, or goes on with a job that was saved with the other.
+        summaries: For a random system, a function that takes one realisation, as a DataFrame of the
+            inputs and the outputs, and returns the numbers by which to compare it. By default
+            they are learned.
         vectorized: Call the simulator with an array for each name, a row to a run.
         timeout: The seconds after which a run is stopped and logged as failed. A function that has
             one runs in a process of its own, which also keeps its crashes from spreading.
@@ -105,12 +114,18 @@ class Problem:
         constraint: Callable[..., Any] | None = None,
         prior: Any = None,
         stochastic: bool | None = None,
+        randomness: str | None = None,
+        summaries: Callable[["DataFrame"], Any] | None = None,
         vectorized: bool = False,
         timeout: float | None = None,
         version: str | int = "",
     ) -> None:
         if inputs and grid is not None:
             raise SettingError("Give inputs or a grid, not both: a curve's inputs are its grid.")
+        self.randomness = check_randomness(randomness, summaries, stochastic)
+        self.summaries, self.realisation = summaries, None
+        if time is None and grid is not None and isinstance(experiment, str):
+            self.realisation, experiment = experiment, None
         dynamics = Dynamics.of(time, forcing, experiment, warmup, max_gap, impulses, origin)
         self.dynamics = dynamics
         if dynamics and (inputs or grid is not None or vectorized):
@@ -138,7 +153,8 @@ class Problem:
         )
         if not self.parameters.dim:
             raise SettingError("There is nothing to calibrate: give a parameter a range.")
-        names = Counter([*self.inputs, *self.parameters, *self.outputs, *self.recorded])
+        labels = [*self.recorded, *filter(None, [self.realisation])]
+        names = Counter([*self.inputs, *self.parameters, *self.outputs, *labels])
         if repeated := [name for name, count in names.items() if count > 1]:
             raise SettingError(
                 f"{listing(repeated)} is used twice. "
@@ -163,7 +179,13 @@ class Problem:
         ):
             self.dynamics, arguments = replace(dynamics, stateful=True), [*arguments, STATE]
         self.takes_rng = simulator is not None and check_signature(simulator, arguments)
-        self.stochastic = self.takes_rng if stochastic is None else stochastic
+        random = self.takes_rng or self.randomness is not None
+        self.stochastic = random if stochastic is None else stochastic
+        if self.realisation is not None and simulator is not None and not self.stochastic:
+            raise SettingError(
+                'experiment needs a column of times, like time="t", or a stochastic simulator. '
+                "Otherwise, number the experiments in one more coordinate of the grid."
+            )
 
     @property
     def recorded(self) -> list[str]:

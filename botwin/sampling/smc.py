@@ -62,6 +62,11 @@ class Sampler:
                 break
         self._start = population
 
+    @property
+    def population(self) -> Array:
+        """The ``n x d`` points from which the chains start, which are draws already."""
+        return self._start.points
+
     def draw(self, rng: np.random.Generator, *, count: int, ess: float) -> Array:
         """Return ``chains x sweeps x d`` draws: at least ``count``, of size ``ess`` in effect."""
         population = self._start

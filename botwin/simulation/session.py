@@ -40,6 +40,7 @@ class Session:
         runs: Runs to import.
         read_only: Only look at the state.
         document: A saved document to read at the same instant as the runs.
+        limit: The most runs that the job can hold, if that is not the task's usual.
 
     Attributes:
         saved: That document, or None.
@@ -55,6 +56,7 @@ class Session:
         *,
         read_only: bool = False,
         document: str = "",
+        limit: int | None = None,
     ) -> None:
         self.task = task = as_task(problem)
         imported = (
@@ -70,11 +72,15 @@ class Session:
                 self.saved: Any = self.store.read(document) if self.store else None
                 self.labels = Labels.saved_in(self.store)
             self.log.adopt(imported)
-            limits.check_size(
-                len(self.log.runs), task.limit, "runs saved and imported", "Import fewer."
-            )
+            self.limit_to(limit or task.limit)
             if self.store and not read_only and isinstance(problem, Problem):
                 self._check_files((problem.source or problem).simulator)
+
+    def limit_to(self, runs: int) -> int:
+        """Set the most runs that the job can hold, and return that. Refuse more than that."""
+        limits.check_size(len(self.log), runs, "runs saved and imported", "Import fewer.")
+        self.task.limit = runs
+        return runs
 
     def _check_files(self, simulator: Any) -> None:
         """Warn, once for each edit, if the simulator's files are not those of the saved runs."""

@@ -39,7 +39,8 @@ def summary(old: Record) -> Record:
 def calibration(old: Record) -> Record:
     """Convert a finished calibration, which kept no draws of its design and no second estimate."""
     widening = old["widening"] and old["widening"] | {"draws": None}
-    return old | {"widening": widening, "least_squares": None, "limits": None, "bearings": {}}
+    added: Record = {"least_squares": None, "limits": None, "bearings": {}, "random": None}
+    return old | {"widening": widening} | added
 
 
 def last_smoothed(twin: Record) -> list[Record]:

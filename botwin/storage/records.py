@@ -35,7 +35,7 @@ class Database(Protocol):
 _LAYOUTS = {
     "calibration": """version runs seed estimate noise converged verified widening notes rows
         least_squares noise_columns limits engine missing warnings emulator measurements fit
-        forcing bearings""",
+        forcing bearings random""",
     "twin": "settings version steps numbers runs engine emulator procedure",
     "given": "side sd times instant maintenance version runs",
     "bearing": "along knots values low anchor",
@@ -58,6 +58,14 @@ _LAYOUTS = {
     "growth": "driver ends u knots most",
     "fit": "theta residuals jacobian scale precision influence prior others discrepancy",
     "discrepancy": "variance rate periodic factor seen inducing root features noise weights",
+    # A calibration of a random system.
+    "random system": "likelihood used sensors excess counted",
+    "synthetic likelihood": "emulator region support X summaries hurdle draws inflation",
+    "heteroscedastic emulator": """bounds offset scale sites counts averages within bandwidth
+        products mean_values mean_weights mean_logs mean_variance log_variance_values
+        log_variance_weights log_variance_logs log_variance_variance""",
+    "region": "centre root radius",
+    "hurdle": "coefficients inside outside",
     # The parts that twins share.
     "uncertainty": "theta covariance dof",
     "window": "X Y steps",

@@ -60,14 +60,16 @@ class DesignOptions:
         batch_size: int,
         seed: int | None,
         known: int,
+        most: int = limits.RUNS,
     ) -> Self:
         """Check the user's settings, and fill in those that depend on the problem's size.
 
-        ``known`` runs are there already, and count towards the initial design.
+        ``known`` runs are there already, and count towards the initial design. The budget may be
+        at ``most`` so many.
         """
         d, space_filling = problem.space.dim, initial
         budget = max(60, 20 * d) if budget is None else check_count("budget", budget, 0)
-        limits.check_size(budget, limits.RUNS, "runs in the budget", "One emulator holds no more.")
+        limits.check_size(budget, most, "runs in the budget", "One emulator holds no more.")
         if initial is None:
             initial = max(d + 2, min(5 * d, budget // 2))
         if budget + known < check_count("initial", initial, 2):

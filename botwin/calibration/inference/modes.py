@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from botwin.calibration.inference.checks import LocalFit
 from botwin.calibration.inference.estimate import Estimate, linearised
 from botwin.calibration.inference.likelihood import Likelihood
 from botwin.calibration.inference.misfit import Whitener
@@ -33,14 +34,14 @@ def local_modes(
 
 
 def weighed_modes(
-    space: Space, optima: Sequence[Estimate], draws: Array
+    space: Space, optima: Sequence[Estimate | LocalFit], draws: Array
 ) -> list[tuple[Array, float]]:
     """Keep the optima that a valley in the ``n x p`` draws parts from the earlier ones.
 
     Optima along one ridge are one mode. Each that is kept comes with its share of the draws.
     """
 
-    def parted(a: Estimate, b: Estimate) -> bool:
+    def parted(a: Estimate | LocalFit, b: Estimate | LocalFit) -> bool:
         step = space.difference(b.theta, a.theta)
         direction = np.linalg.solve(a.covariance + b.covariance, step)
         along = space.difference(draws, a.theta + step / 2) @ direction / (step @ direction)

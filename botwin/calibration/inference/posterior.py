@@ -10,6 +10,7 @@ from botwin.calibration.inference.density import Density, Widening
 from botwin.calibration.inference.estimate import Estimate
 from botwin.calibration.inference.modes import local_modes, weighed_modes
 from botwin.calibration.inference.observations.model import ObservationModel
+from botwin.calibration.inference.observations.unknowns import Levels
 from botwin.errors import SamplerWarning, warn
 from botwin.models.threads import serial_blas
 from botwin.noise.counts import count_quantile
@@ -40,7 +41,12 @@ class Posterior:
         fit: The estimate from them.
         seed: Fixes the draws.
         widening: For the emulator's error. By default, what the surrogate's latest runs call for.
+
+    Attributes:
+        random: Whether the system is random as the simulator is.
     """
+
+    random = False
 
     def __init__(
         self,
@@ -53,10 +59,13 @@ class Posterior:
         self.surrogate, self.observed, self.fit, self._seed = surrogate, observed, fit, seed
         self._space = surrogate.problem.parameters
         self.widening = widening or Widening.of(surrogate)
-        self.density = Density(surrogate, observed, fit, self.widening)
-        self._unknowns = self.density.unknowns
         # The sampler's cube is turned so that a periodic range is cut opposite the estimate.
         self._turn = np.where(self._space.periodic, fit.theta - 0.5, 0.0)
+
+    @cached_property
+    def density(self) -> Density:
+        """What is sampled."""
+        return Density(self.surrogate, self.observed, self.fit, self.widening)
 
     @cached_property
     def chains(self) -> Array:
@@ -128,14 +137,22 @@ class Posterior:
 
     def log_density(self, space: Space, theta: Array) -> Array:
         """Return the log density at ``g x p`` values, with the noise integrated out."""
-        return np.where(space.contains(theta), self.density.of_parameters(theta), -np.inf)
+        return np.where(space.contains(theta), self.log_density_inside(theta), -np.inf)
+
+    def log_density_inside(self, theta: Array) -> Array:
+        """Do `log_density` with no regard for the bounds, so that it can be differenced at one."""
+        return self.density.of_parameters(theta)
+
+    def root(self) -> Array:
+        """Return a ``p x p`` square root of its rough covariance, about the estimate."""
+        return self.density.likelihood.root(self.theta)
 
     def noise(self, draws: Array) -> Array:
         """Return the ``g x m`` standard deviations of the noise in some draws."""
         return self._unknowns.typical(draws[:, self._space.dim :])
 
-    def pointwise(self, draws: Array) -> Array:
-        """Return each reading's log likelihood in the user's units: ``g x n x m``."""
+    def pointwise(self, draws: Array) -> Array | None:
+        """Return each reading's ``g x n x m`` log likelihoods in the user's units, if any."""
         problem, measured = self.surrogate.problem, self.observed.measured
         mean = self.surrogate.slices(measured.X).mean(self.parameters(draws))
         logs = self._unknowns.pointwise(measured.residuals(mean), draws[:, self._space.dim :])
@@ -206,6 +223,10 @@ class Posterior:
         cube = self.draws(_BLOCK, self.generator())[:, self._space.dim :]
         variances = self._unknowns.variance(cube, X, mean, stated)
         return 1 / np.mean(1 / variances.clip(1e-300), axis=0)
+
+    @property
+    def _unknowns(self) -> Levels:
+        return self.density.unknowns
 
     @cached_property
     def _optima(self) -> list[Estimate]:

@@ -1,0 +1,1 @@
+"""Calibration of a simulator that is random as its system is, by a synthetic likelihood."""

@@ -1,0 +1,110 @@
+"""The checks of a finished synthetic likelihood, each of which gives a named warning."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from botwin import display
+from botwin.calibration.design.settings import ACCEPTABLE
+from botwin.calibration.inference.checks import LocalFit, inseparable
+from botwin.calibration.synthetic import settings
+from botwin.calibration.synthetic.evidence import Evidence
+from botwin.calibration.synthetic.rounds import Round
+from botwin.errors import (
+    BotwinWarning,
+    BoundWarning,
+    BudgetWarning,
+    EmulatorWarning,
+    MisfitWarning,
+)
+from botwin.problem.ranges import Array, Space
+
+_PRESSED = 0.8  # standard deviations from a bound to the median: a half normal has 1.1
+
+
+def of_design(last: Round) -> Iterator[BotwinWarning]:
+    """Yield a warning if more runs could still change the intervals."""
+    error = last.wave.likelihood.error()
+    if not last.settled:
+        yield BudgetWarning(
+            "The runs were still closing in on the posterior when they ended, so the intervals "
+            "may be too wide, or in the wrong place. Raise the budget, or narrow the ranges."
+        )
+    elif last.variance_ratio >= settings.OVERCONFIDENT:
+        yield EmulatorWarning(
+            f"The emulator failed its check: fresh runs scattered {last.variance_ratio**0.5:.1f} "
+            "times as far as it had stated, and the intervals are widened for it. Raise the "
+            "budget. If that does not help, give summaries that vary smoothly."
+        )
+    elif error > ACCEPTABLE:
+        runs = last.runs * (error / ACCEPTABLE) ** 2
+        yield BudgetWarning(
+            "The runs are few beside the data, so their own scatter could move the intervals by "
+            f"about {error:.2g} standard deviations, and those are widened for it. Raise the "
+            f"budget, to {display.runs(int(float(f'{1.5 * runs:.1g}')))} or more."
+        )
+    elif not last.passed:
+        yield BudgetWarning("Too few runs were left to check the emulator. Raise the budget.")
+
+
+def of_runs(evidence: Evidence, last: Round) -> Iterator[BotwinWarning]:
+    """Yield a warning if the runs are unlike the data, or far from normal."""
+    wave, names = last.wave, evidence.problem.outputs
+    if wave.excess.any():
+        added = {name: each for name, each in zip(names, wave.excess, strict=True) if each}
+        yield MisfitWarning(
+            "The data is unlike the simulator's runs, at any parameters that were tried. The "
+            f"intervals allow for that as noise in the readings, of {display.values(added, 2)}. If "
+            'the sensors have such noise, give it as noise, with randomness="system". If not, the '
+            "simulator lacks something or a range is too narrow, and the estimate may be biased."
+        )
+    if wave.likelihood.emulator is None:
+        return
+    scores = wave.likelihood.scores(evidence.points[wave.emulated], wave.summaries)
+    z = (scores - scores.mean(0)) / (scores.std(0) + 1e-300)
+    if (np.mean(abs(z) < settings.PEAKED[0], axis=0) > settings.PEAKED[1]).any():
+        yield EmulatorWarning(
+            "The runs that are like the data are far from Gaussian: most are much alike, and a "
+            "few are very different, as when an epidemic dies out. The intervals may be too "
+            "narrow. Give more realisations, or summaries that vary smoothly from run to run."
+        )
+
+
+def of_draws(space: Space, theta: Array) -> Iterator[BotwinWarning]:
+    """Yield a warning for parameters that ``g x p`` draws press on a bound, or leave unknown."""
+    gaps = space.difference(theta, theta[0])
+    middle, covariance = np.median(theta, axis=0), np.atleast_2d(np.cov(gaps.T))
+    pressed = np.minimum(middle, 1 - middle) < _PRESSED * np.sqrt(covariance.diagonal())
+    for i in np.flatnonzero(pressed & ~space.periodic & ~space.believed):
+        name, lower = space.free[i], middle[i] < 0.5
+        yield BoundWarning(
+            f"The posterior of {name!r} is pressed against its {'lower' if lower else 'upper'} "
+            f"bound, {space[name].low if lower else space[name].high:.4g}. If values beyond it "
+            "are possible, widen the range."
+        )
+    prior = np.linalg.inv(space.prior_root @ space.prior_root.T)
+    values, vectors = np.linalg.eigh(np.linalg.pinv(covariance) - prior)
+    information = (vectors * values.clip(0)) @ vectors.T
+    yield from inseparable(space, LocalFit(middle, information, space.prior_precision))
+
+
+def notes(evidence: Evidence, last: Round) -> Iterator[str]:
+    """Yield what a summary says of the randomness, and of the check."""
+    count, wave = len(evidence.data), last.wave
+    yield (
+        'The system is taken to be random as the simulator is (randomness="system"), and the data '
+        f"to be {'one realisation' if count == 1 else f'{count} independent realisations'} of it."
+    )
+    if (hurdle := wave.likelihood.hurdle) is not None:
+        share = len(wave.emulated) / len(wave.inside)
+        yield (
+            "The runs are of two distinct kinds, as when an epidemic may die out, and the "
+            f"likelihood allows for both. {share:.0%} of those near the estimate are of the kind "
+            f"of {'the data' if count == 1 else f'{hurdle.inside} of the realisations'}."
+        )
+    if last.passed and wave.likelihood.emulator is not None:
+        yield (
+            f"Checked on {last.fresh} fresh runs, whose errors were {last.variance_ratio**0.5:.1f} "
+            "times their stated size. More runs could move the intervals by about "
+            f"{wave.likelihood.error():.2g} standard deviations."
+        )
