@@ -33,7 +33,7 @@ from botwin.data.tables import Table, read_table
 from botwin.errors import BotwinWarning, DataError, SettingError, listing, warn
 from botwin.models.supplied import Fit
 from botwin.problem.problem import Problem
-from botwin.problem.randomness import is_of_system
+from botwin.problem.randomness import is_of_system, obstacles_in
 from botwin.problem.settings import check_count, check_method
 from botwin.simulation.blanks import check_blanks
 from botwin.simulation.runs import Run, record, runs_table
@@ -261,12 +261,7 @@ class Calibration:
         saved_as_numerical = False
         if store is not None and store.read("seed") is not None:  # an earlier call has been here
             saved_as_numerical = store.read("randomness") != {"system": True}
-        obstacles = {
-            'method="paper"': self._published,
-            "criterion": design["criterion"] != "auto",
-            "discrepancy": design["discrepancy"] is True,
-            "model": self._fitter is not None,
-        }
+        obstacles = obstacles_in(design | {"model": self._fitter}, paper=self._published)
         earlier = bool(self._declared.noise) or self._published or saved_as_numerical
         random, warnings = is_of_system(problem.randomness, earlier=earlier, obstacles=obstacles)
         if not warnings:

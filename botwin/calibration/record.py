@@ -27,6 +27,7 @@ from botwin.calibration.result import CalibrationResult, posterior_of
 from botwin.calibration.saved import fit_from, fit_record, measurements_from, measurements_record
 from botwin.calibration.synthetic.conclusion import RandomConclusion
 from botwin.calibration.synthetic.posterior import RandomPosterior
+from botwin.calibration.synthetic.predictions import Sensing
 from botwin.calibration.synthetic.sampling import SyntheticDensity
 from botwin.calibration.synthetic.saved import likelihood_from
 from botwin.data.declared import Declared
@@ -257,9 +258,8 @@ def _random_posterior(
     space = surrogate.problem.parameters
     likelihood = likelihood_from(saved["likelihood"], space, surrogate.tensor)
     density = SyntheticDensity(likelihood, Domain(every))
-    observed = replace(plain.observed, counted=saved["counted"])
-    noises = saved["sensors"], saved["excess"]
-    return RandomPosterior(surrogate, observed, plain.fit, seed, density, *noises)
+    sensing = Sensing(**unpack("sensing", saved["sensing"]))
+    return RandomPosterior(surrogate, plain.observed, plain.fit, seed, density, sensing)
 
 
 def _declared(problem: Problem, saved: Mapping[str, Any], observed: ObservationModel) -> Declared:

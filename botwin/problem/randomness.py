@@ -26,8 +26,19 @@ def check_randomness(randomness: Any, summaries: Any, stochastic: bool | None) -
     return str(randomness)
 
 
+def obstacles_in(settings: Mapping[str, Any], *, paper: bool) -> list[str]:
+    """Return those of a job's settings that work only on the simulator's mean."""
+    given = {
+        'method="paper"': paper,
+        "criterion": settings["criterion"] != "auto" and not paper,
+        "discrepancy": settings["discrepancy"] is True,
+        "model": settings["model"] is not None,
+    }
+    return [name for name, each in given.items() if each]
+
+
 def is_of_system(
-    stated: str | None, *, earlier: bool, obstacles: Mapping[str, bool]
+    stated: str | None, *, earlier: bool, obstacles: list[str]
 ) -> tuple[bool, list[BotwinWarning]]:
     """Decide whether a job takes a stochastic simulator's randomness as the system's.
 
@@ -35,12 +46,12 @@ def is_of_system(
         stated: The problem's ``randomness``, if the user gave it.
         earlier: Whether the job has always meant the numerical kind: it gives ``noise`` as the
             whole scatter about the mean, or was saved so, or follows a paper.
-        obstacles: By name, whether each setting that works only on the mean was given.
+        obstacles: As `obstacles_in` gives them.
 
     Returns:
         The answer, and a warning if it is not the default and the user may not know.
     """
-    given = ", ".join(name for name, each in obstacles.items() if each)
+    given = " and ".join(obstacles)
     if stated == SYSTEM and given:
         raise SettingError(
             f"{given} compares the readings with the simulator's mean, which is not enough for "

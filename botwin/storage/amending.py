@@ -137,7 +137,9 @@ class Amendment:
 
     def _twin(self, twin: Record) -> None:
         procedure = twin["procedure"]
-        tracker = procedure.get("tracker")
+        # A random system's filter has scores in place of readings, which cannot be mapped.
+        random = twin["settings"].get("randomness") == "system"
+        tracker = None if random else procedure.get("tracker")
         readings = [procedure["window"]] if "window" in procedure else procedure["waiting"]
         for each in [*readings, *(tracker["window"] if tracker else ())]:
             each |= {"X": self.inputs.points(each["X"]), "Y": self._outputs(each["Y"])}

@@ -59,7 +59,8 @@ _LAYOUTS = {
     "fit": "theta residuals jacobian scale precision influence prior others discrepancy",
     "discrepancy": "variance rate periodic factor seen inducing root features noise weights",
     # A calibration of a random system.
-    "random system": "likelihood used sensors excess counted",
+    "random system": "likelihood used sensing",
+    "sensing": "usual excess counted",
     "synthetic likelihood": "emulator region support X summaries hurdle draws inflation",
     "heteroscedastic emulator": """bounds offset scale sites counts averages within bandwidth
         products mean_values mean_weights mean_logs mean_variance log_variance_values
@@ -78,6 +79,7 @@ _LAYOUTS = {
     "plain forecasts": "thetas precisions outputs residuals ages trends",
     "stack": "products batches masses log_losses",
     "refinement": "first_run error_left trials tested looked shift",
+    "summarised": "region excess unlike shift first_run errors least_error",
     "clock": "instant unit",
     "change": "onset noticed declared usual searched",
     # Its filter.

@@ -42,7 +42,7 @@ class Scatter:
             X: ``n x q`` inputs.
             theta: ``g x p`` parameters.
             mean: The ``g x n x m`` means there. An output that is never negative stays so.
-            shares: ``g x n`` uniform numbers, which choose the runs. A curve uses the first column.
+            shares: ``g x n`` uniform numbers, which choose the runs. One column may serve all rows.
         """
         near = self._neighbours(X, theta)
         rows = np.arange(len(near))
@@ -51,13 +51,20 @@ class Scatter:
             residuals = self._along_curves(X)[donors[:, 0]]
         else:
             residuals = self._standardised[donors] * self._deviations(X, theta)
-        return np.where(self._never_negative, np.maximum(residuals, -mean), residuals)
+        return np.maximum(residuals, self.floor - mean)
 
     def deviations(self, X: Array, theta: Array) -> Array:
         """Return the ``n x m`` standard deviations of a run, over ``g x p`` parameters."""
         if self._problem.curve is None:
             return np.sqrt(np.mean(self._deviations(X, theta) ** 2, axis=0))
         return np.sqrt(np.mean(self._along_curves(X)[self._neighbours(X, theta)[0]] ** 2, axis=0))
+
+    @cached_property
+    def floor(self) -> Array:
+        """The ``m`` least outputs: 0 for one that no run has had below that, or else −inf."""
+        problem = self._problem
+        plain = ~np.isin(problem.outputs, [*problem.log_outputs, *problem.angles])
+        return np.where(plain & (self._curves >= 0).all((0, 1)), 0.0, -np.inf)
 
     def _neighbours(self, X: Array, theta: Array) -> Array:
         """Return the ``n x k`` runs that are nearest each row, or ``1 x k`` for a curve."""
@@ -87,12 +94,6 @@ class Scatter:
     @cached_property
     def _curves(self) -> Array:
         return np.array([self._surrogate.by_point(run) for run in self._runs])
-
-    @cached_property
-    def _never_negative(self) -> Array:
-        problem = self._problem
-        plain = ~np.isin(problem.outputs, [*problem.log_outputs, *problem.angles])
-        return plain & (self._curves >= 0).all((0, 1))
 
     @cached_property
     def _residuals(self) -> Array:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from botwin import limits
 from botwin.calibration.design import planner as planning
 from botwin.calibration.design.conclusion import conclusion_of
 from botwin.calibration.design.options import DesignOptions
@@ -24,6 +25,7 @@ class CalibratingContext(Context):
     Attributes:
         robust: Whether fits allow for heavy tails, correlation and a size that varies.
         counted: The mask of the outputs that are counts.
+        most_runs: How many runs it can hold.
     """
 
     options: DesignOptions
@@ -31,10 +33,13 @@ class CalibratingContext(Context):
     progress: bool
     robust: bool = True
     counted: Array | bool = False
+    most_runs: int = limits.RUNS
 
     def drive(self, planner: Planner, runs: list[Run], budget: int) -> None:
         """Add the runs that a planner wants, within a budget (Algorithm 2)."""
-        loop = DesignLoop(as_task(self.surrogate.problem), planner, runs, budget)
+        task = as_task(self.surrogate.problem)
+        task.limit = self.most_runs
+        loop = DesignLoop(task, planner, runs, budget)
         loop.drive(self.log, self.options.batch_size, self.options.seed, progress=self.progress)
         if loop.hopeless:  # the batch is refused, and can be given again once that is mended
             require_successes([run for run in runs[loop.first :] if run.outputs is None], 1)

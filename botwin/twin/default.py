@@ -1,6 +1,7 @@
 """The default procedure: it turns tables into batches for the `Loop`, and tells the outcome."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -253,19 +254,25 @@ class DefaultProcedure(Procedure):
             self._waiting = batches
             return Outcome()
         stated = np.isfinite(np.nan * given.Y if given.sd is None else given.sd).any(axis=0)
-        fit, spread = forward.calibrate(batches, None, stated=bool((stated | ~seen.any(0)).all()))
-
+        known = bool((stated | ~seen.any(0)).all())
+        optima, spread = forward.calibrate(batches, None, stated=known)
         model = replace(self._model(batches, spread), stated=np.asarray(stated))
+        self._waiting = []
+        return self._start(model, batches, optima)
+
+    def _start(self, model: StateSpace, batches: list[Batch], optima: list[Array]) -> Outcome:
+        """Start the filter on some batches, from the parameters that fit them."""
+        forward, theta = self._forward, optima[0]
         tracker = Tracker(model, forward, with_discrepancy=self._context.options.discrepancy)
         with serial_blas():
-            tracker.begin(forward.brought_up_to_date(batches), [fit.theta, *fit.others])
-        forecaster = Forecaster.at(fit.theta, self._intervals)
-        loop = Loop(tracker, forward, forecaster, tracker.posterior(fit.theta), self._threshold)
-        self._loop, self._waiting = loop, []
+            tracker.begin(forward.brought_up_to_date(batches), optima)
+        forecaster = Forecaster.at(theta, self._intervals)
+        loop = Loop(tracker, forward, forecaster, tracker.posterior(theta), self._threshold)
+        self._loop = loop
         loop.follow()
         with serial_blas():
             forecaster.begin(tracker, loop.posterior.theta)
-            return self._outcome(loop, None, [*intake.noise_warnings(problem, tracker)])
+            return self._outcome(loop, None, [*self._noise_warnings(tracker)])
 
     def _model(self, batches: list[Batch], spread: Array) -> StateSpace:
         """Return the problem's state-space model, with nothing learned yet."""
@@ -291,21 +298,42 @@ class DefaultProcedure(Procedure):
         tracker, change, learned_at = loop.tracker, loop.change, loop.tracker.learned_at
         with serial_blas():
             tracker.window = self._forward.brought_up_to_date(tracker.window)
-            if given.sd is not None:
-                tracker.restate(given.sd)
-            errors = loop.forecaster.score(given, [self._context.options.seed, 11, self.step])
+            errors = self._score(loop, given)
             batch = self._readings(given, instant)
         batch = replace(batch, declared=tuple(self._maintenance))
-        verdict = None if self._watch is None else self._watch.update(self.step, errors)
-        detection = loop.update(batch, verdict)
+        detection = loop.update(batch, self._verdict(errors))
         if loop.change is not None and (change is None or loop.change.noticed > change.noticed):
             self._said = []
         with serial_blas():
             past = listed(tracker.cut())
             learned = tracker.learned_at > learned_at
-            warnings = [*intake.noise_warnings(self._problem, tracker)] if learned else []
+            warnings = [*self._noise_warnings(tracker)] if learned else []
             outcome = self._outcome(loop, detection, warnings)
         return replace(outcome, details=outcome.details | {"past": past}, errors=errors)
+
+    def _score(self, loop: Loop, given: Observations) -> Array:
+        """Learn from the forecast of a table, and return its errors over their predicted sizes."""
+        if given.sd is not None:
+            loop.tracker.restate(given.sd)
+        return loop.forecaster.score(given, [self._context.options.seed, 11, self.step])
+
+    def _verdict(self, errors: Array) -> Detection | None:
+        """Return any verdict that takes the place of the filter's own."""
+        return None if self._watch is None else self._watch.update(self.step, errors)
+
+    def _symptom(self, loop: Loop) -> str:
+        """Put in words what no parameter value explains, if anything."""
+        outputs = self._problem.outputs
+        return changes.symptom(loop.tracker, loop.change, outputs, known=loop.unexplained)
+
+    def _forecast_errors(self, loop: Loop) -> dict[str, list[float]]:
+        """Return by output the size of the twin's errors, and of the first calibration's."""
+        problem = self._problem
+        names = [f"log {each}" if each in problem.log_outputs else each for each in problem.outputs]
+        return dict(zip(names, loop.forecaster.errors.T.tolist(), strict=True))
+
+    def _noise_warnings(self, tracker: Tracker) -> Iterator[BotwinWarning]:
+        return intake.noise_warnings(self._problem, tracker)
 
     def _outcome(
         self, loop: Loop, detection: Detection | None, warnings: list[BotwinWarning]
@@ -317,7 +345,7 @@ class DefaultProcedure(Procedure):
             loop.posterior,
             loop.change,
         )
-        symptom = changes.symptom(tracker, change, problem.outputs, known=loop.unexplained)
+        symptom = self._symptom(loop)
         settled = change is not None and changes.established(tracker, change.onset)
         faulty = bool(symptom) and (settled or loop.unexplained)
         if faulty and not loop.unexplained:
@@ -328,14 +356,11 @@ class DefaultProcedure(Procedure):
         self._publish(loop)
 
         drift = changes.drift(tracker, posterior)
-        compared = [
-            f"log {each}" if each in problem.log_outputs else each for each in problem.outputs
-        ]
         details: dict[str, Any] = {
             "drift": drift,
             "symptom": symptom if faulty else "",
             "duration": self._clock.unit * self._tick,
-            "errors": dict(zip(compared, loop.forecaster.errors.T.tolist(), strict=True)),
+            "errors": self._forecast_errors(loop),
         }
         if change is None or self.step - change.noticed >= changes.OPEN:
             information = np.linalg.pinv(posterior.covariance)

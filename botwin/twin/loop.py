@@ -117,8 +117,8 @@ class Loop:
         if not changes.rises(tracker, change).any():
             return
         onset = max(change.onset, tracker.checkpoints[0].step, tracker.window[0].step + 1)
-        fit = self.forward.calibrate(tracker.since(onset), self.posterior.theta, stated=False)[0]
-        tracker.amend(onset, guesses=(fit.theta, *fit.others))
+        optima, _ = self.forward.calibrate(tracker.since(onset), self.posterior.theta, stated=False)
+        tracker.amend(onset, guesses=tuple(optima))
         self.change = replace(change, searched=True)
         self._refilter(onset)
         self.follow(onset)

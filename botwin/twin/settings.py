@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 
 from botwin.data.counted import check_count_design, counted_outputs
-from botwin.errors import SettingError, StateError, listing, suggestion
+from botwin.errors import SettingError, StateError, listing, suggestion, warn
 from botwin.models.gp.emulator import KERNELS
 from botwin.problem.problem import Problem
+from botwin.problem.randomness import NUMERICAL, SYSTEM, is_of_system, obstacles_in
 from botwin.problem.ranges import Space
 from botwin.problem.settings import (
     check_choice,
@@ -123,6 +124,29 @@ def check_counts(
         )
 
 
+def decide_randomness(
+    problem: Problem, settings: dict[str, Any], twin: Mapping[str, Any] | None
+) -> bool:
+    """Say whether the system is random as its simulator is, and note that in the settings."""
+    if twin is not None and twin["steps"]:
+        saved = twin["settings"].get("randomness", NUMERICAL)
+        if problem.randomness not in (None, saved):
+            raise StateError(
+                f"The saved twin has randomness={saved!r}, which cannot become "
+                f"{problem.randomness!r}. Leave the setting out, or use another folder."
+            )
+        return bool(saved == SYSTEM)
+    if not problem.stochastic:
+        return False
+    paper = settings["method"] == "paper"
+    obstacles = obstacles_in(settings, paper=paper)
+    earlier = paper or settings["noise"] is not None
+    random, warnings = is_of_system(problem.randomness, earlier=earlier, obstacles=obstacles)
+    warn(*warnings)
+    settings["randomness"] = SYSTEM if random else NUMERICAL
+    return random
+
+
 def check_moving(space: Space, given: Any) -> list[str]:
     """Return the names of some parameters, given as one name or several, in the problem's order."""
     several = isinstance(given, Iterable) and not isinstance(given, str)
@@ -148,6 +172,7 @@ def check_dynamic(problem: Problem, **given: Any) -> None:
             raise SettingError(f"A twin of a problem with a time takes no {name}: {reason}.")
     if problem.stochastic:
         raise SettingError(
-            "A twin of a problem with a time needs a deterministic simulator. Fix its seed, or "
-            "return the mean of several paths."
+            "A twin of a problem with a time needs a deterministic simulator. If each batch is a "
+            "realisation of its own, such as a day, give the problem a grid in place of a time. "
+            "Otherwise fix the simulator's seed, or return the mean of several paths."
         )

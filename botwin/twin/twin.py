@@ -12,10 +12,12 @@ import torch
 from botwin.calibration.design.choice import fitter_for, gives_every_reading
 from botwin.calibration.design.criteria import Factory
 from botwin.calibration.design.options import DesignOptions
+from botwin.calibration.synthetic.settings import default_budget
 from botwin.data.counted import NoiseModel
 from botwin.data.declared import Codes, Declared, Limits
 from botwin.data.tables import Table
 from botwin.errors import BotwinWarning, SettingError, warn
+from botwin.limits import REPLICATED, RUNS
 from botwin.models.supplied import Fit
 from botwin.problem.problem import Problem
 from botwin.problem.settings import check_count, check_probability
@@ -36,8 +38,15 @@ from botwin.twin.monitor import Monitor, Watch
 from botwin.twin.paper import PublishedProcedure
 from botwin.twin.procedure import Procedure
 from botwin.twin.projection import ParameterLimits, Projection, check_limits
+from botwin.twin.random import Nearby, RandomProcedure
 from botwin.twin.rewinding import steps_kept
-from botwin.twin.settings import check_counts, check_dynamic, check_moving, resolve_settings
+from botwin.twin.settings import (
+    check_counts,
+    check_dynamic,
+    check_moving,
+    decide_randomness,
+    resolve_settings,
+)
 from botwin.twin.step import Step
 
 
@@ -135,7 +144,10 @@ class Twin(BaseTwin):
             check_dynamic(problem, method=method, criterion=criterion, runs=runs)
         self._watch = None if monitor is None else Watch(monitor)
         task = StretchTask(problem) if dynamic else problem
-        session = Session(task, workers, path, runs, read_only=read_only, document="twin")
+        most = REPLICATED if getattr(problem, "stochastic", False) else None
+        session = Session(
+            task, workers, path, runs, read_only=read_only, document="twin", limit=most
+        )
         with session.closed_on_error():
             if problem.angles and session.store is not None:
                 problem.bearings = bearings_from(session.store.read("bearings"))
@@ -167,11 +179,22 @@ class Twin(BaseTwin):
             check_counts(problem, settings, session.saved)
             known = (settings[name] for name in (*Declared.SETTINGS, "noise_model"))
             declared = Declared.of(problem, *known)
+            self._random, self._nearby = (
+                decide_randomness(problem, settings, session.saved),
+                Nearby(),
+            )
+            budget = settings["budget"]
+            if self._random and budget is None:
+                budget = default_budget(problem.space.dim)
+            if problem.stochastic and not self._random:
+                session.limit_to(RUNS)
+            most = REPLICATED if self._random else RUNS
             options = DesignOptions.resolve(
                 problem,
+                budget=budget,
+                most=most,
                 **{
-                    name: settings[name]
-                    for name in ("budget", "initial", "criterion", "discrepancy", "seed")
+                    name: settings[name] for name in ("initial", "criterion", "discrepancy", "seed")
                 },
                 batch_size=session.log.runner.size
                 if settings["batch_size"] is None
@@ -193,6 +216,7 @@ class Twin(BaseTwin):
                 progress,
                 robust=set(declared.models.values()) == {"auto"},
                 counted=np.isin(problem.outputs, declared.counted),
+                most_runs=most,
             )
             settings |= declared.settings() | {"criterion": options.criterion.name}
             super().__init__(session, context, settings, declared)
@@ -320,9 +344,11 @@ class Twin(BaseTwin):
         context, task = self._context, self._session.task
         if self._settings["method"] == "paper":
             return PublishedProcedure(context)
-        forward = Traced(context, task) if isinstance(task, StretchTask) else Emulated(context)
         free, moving = self.problem.parameters.free, self._settings["moving"]
         mask = np.isin(free, free if moving is None else moving)
+        if self._random:
+            return RandomProcedure(context, mask, self._watch, self._nearby)
+        forward = Traced(context, task) if isinstance(task, StretchTask) else Emulated(context)
         return DefaultProcedure(context, forward, mask, self._watch)
 
 

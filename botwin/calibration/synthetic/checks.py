@@ -10,6 +10,7 @@ from botwin.calibration.inference.checks import LocalFit, inseparable
 from botwin.calibration.synthetic import settings
 from botwin.calibration.synthetic.evidence import Evidence
 from botwin.calibration.synthetic.rounds import Round
+from botwin.calibration.synthetic.wave import Wave
 from botwin.errors import (
     BotwinWarning,
     BoundWarning,
@@ -17,6 +18,7 @@ from botwin.errors import (
     EmulatorWarning,
     MisfitWarning,
 )
+from botwin.problem.problem import Problem
 from botwin.problem.ranges import Array, Space
 
 _PRESSED = 0.8  # standard deviations from a bound to the median: a half normal has 1.1
@@ -47,17 +49,20 @@ def of_design(last: Round) -> Iterator[BotwinWarning]:
         yield BudgetWarning("Too few runs were left to check the emulator. Raise the budget.")
 
 
-def of_runs(evidence: Evidence, last: Round) -> Iterator[BotwinWarning]:
-    """Yield a warning if the runs are unlike the data, or far from normal."""
-    wave, names = last.wave, evidence.problem.outputs
+def of_misfit(problem: Problem, wave: Wave) -> Iterator[BotwinWarning]:
+    """Yield a warning if the runs had to be given noise, to be like the data."""
     if wave.excess.any():
-        added = {name: each for name, each in zip(names, wave.excess, strict=True) if each}
+        added = {k: each for k, each in zip(problem.outputs, wave.excess, strict=True) if each}
         yield MisfitWarning(
             "The data is unlike the simulator's runs, at any parameters that were tried. The "
             f"intervals allow for that as noise in the readings, of {display.values(added, 2)}. If "
             'the sensors have such noise, give it as noise, with randomness="system". If not, the '
             "simulator lacks something or a range is too narrow, and the estimate may be biased."
         )
+
+
+def of_shape(evidence: Evidence, wave: Wave) -> Iterator[BotwinWarning]:
+    """Yield a warning if the runs are so peaked that a normal density overrates their variance."""
     if wave.likelihood.emulator is None:
         return
     scores = wave.likelihood.scores(evidence.points[wave.emulated], wave.summaries)

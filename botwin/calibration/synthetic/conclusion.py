@@ -9,15 +9,15 @@ from botwin.calibration.inference.observations.model import ObservationModel
 from botwin.calibration.synthetic import checks, settings
 from botwin.calibration.synthetic.evidence import Evidence
 from botwin.calibration.synthetic.posterior import modes_of
-from botwin.calibration.synthetic.rounds import Round, RoundPlanner, least_sites
+from botwin.calibration.synthetic.predictions import Sensing
+from botwin.calibration.synthetic.rounds import Round, RoundPlanner
 from botwin.calibration.synthetic.sampling import SyntheticDensity
 from botwin.calibration.synthetic.saved import likelihood_record
 from botwin.data.observations import Observations
-from botwin.errors import BotwinWarning, SettingError
+from botwin.errors import BotwinWarning
 from botwin.models.threads import serial_blas
 from botwin.problem.ranges import Array
 from botwin.sampling.points import evenly
-from botwin.simulation.loop import require_successes
 from botwin.simulation.runs import cautions, failures
 from botwin.storage.records import Record, pack
 from botwin.surrogate.curves import surrogate_for
@@ -58,10 +58,7 @@ class RandomConclusion:
 def random_conclusion(planner: RoundPlanner, given: Observations, first: int) -> RandomConclusion:
     """Judge a design that began at the ``first`` run, of the measurements that are ``given``."""
     runs, problem, evidence = planner.surrogate.runs, planner.surrogate.problem, planner.evidence
-    space, least = problem.parameters, least_sites(problem.space.dim)
-    require_successes(runs, least)
-    if (sites := len({tuple(run.point.values()) for run in runs if run.outputs})) < least:
-        raise SettingError(f"An estimate needs runs at {least} different points, and has {sites}.")
+    space = problem.parameters
     last = planner.latest()
     likelihood = last.wave.likelihood
     if last.variance_ratio >= settings.OVERCONFIDENT:
@@ -69,8 +66,8 @@ def random_conclusion(planner: RoundPlanner, given: Observations, first: int) ->
     density = SyntheticDensity(likelihood, Domain(planner.surrogate))
     rng = np.random.default_rng([planner.options.seed, 3])
     chains = density.sampler(rng).draw(rng, count=_DRAWS, ess=0)
-    theta, *others = (each for each, _ in modes_of(density, chains))
     draws = chains.reshape(-1, space.dim) + density.turn
+    theta, *others = (each for each, _ in modes_of(density, draws))
 
     used = _for_predictions(evidence, last)
     surrogate = surrogate_for(
@@ -79,25 +76,23 @@ def random_conclusion(planner: RoundPlanner, given: Observations, first: int) ->
     surrogate.runs = [runs[i] for i in used]
     seen = ~np.isnan(evidence.data.values)
     sensors = np.sqrt((evidence.data.noise**2 * seen).sum((0, 1)) / seen.sum((0, 1)).clip(1))
-    noise, slices = np.hypot(sensors, last.wave.excess), surrogate.slices(given.X)
-    scatter = Scatter(surrogate).deviations(
-        given.X, space.confine(draws[evenly(len(draws), _AVERAGED)])
+    sensing, slices = (
+        Sensing(sensors, last.wave.excess, evidence.data.counted),
+        surrogate.slices(given.X),
     )
-    counting = evidence.data.counted * slices.mean(theta[None])[0].clip(0)
-    shape = np.sqrt(scatter**2 + noise**2 + counting) + 1e-12 * slices.spread
+    few = space.confine(draws[evenly(len(draws), _AVERAGED)])
+    stated = np.nan * given.Y if given.sd is None else given.sd
+    variances = sensing.variances(slices.mean(theta[None])[0], stated)
+    variances += Scatter(surrogate).deviations(given.X, few) ** 2
+    shape = np.sqrt(variances) + 1e-12 * slices.spread
     observed = ObservationModel(given.X, given.Y, shape, known=True, side=given.side)
 
     unfinished = [*checks.of_design(last)]
-    warnings = [*checks.of_runs(evidence, last), *failures(runs[first:]), *cautions(runs)]
+    warnings = [*checks.of_misfit(problem, last.wave), *checks.of_shape(evidence, last.wave)]
+    warnings += [*failures(runs[first:]), *cautions(runs)]
     warnings += [*unfinished, *checks.of_draws(space, draws)]
-    record = pack(
-        "random system",
-        likelihood=likelihood_record(likelihood),
-        used=used,
-        sensors=sensors,
-        excess=last.wave.excess,
-        counted=evidence.data.counted,
-    )
+    parts = {"likelihood": likelihood_record(likelihood), "sensing": pack("sensing", sensing)}
+    record, noise = pack("random system", used=used, **parts), np.hypot(sensors, sensing.excess)
     fit = linearised(slices, observed, space, theta, tuple(others))
     notes = [*checks.notes(evidence, last)]
     return RandomConclusion(

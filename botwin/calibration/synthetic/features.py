@@ -49,7 +49,7 @@ def statistics(
     groups = [slice(None)] if together else [[j] for j in range(seen.shape[2])]
     columns = []
     for outputs in groups:
-        read = seen.any(0)[:, outputs].all(1)
+        read = np.asarray(seen.any(0))[:, outputs].all(1)
         own = paths[:, read][..., outputs]
         columns += _of_paths(own, measured[:, read][..., outputs])
         for coordinate in data.points[read].T[1:]:  # as the time of day is, across experiments

@@ -15,6 +15,7 @@ from functools import cached_property
 
 import numpy as np
 import torch
+from scipy.linalg import block_diag
 from torch import Tensor
 
 from botwin.calibration.synthetic.regimes import Hurdle
@@ -28,6 +29,8 @@ _COMPARED = 64  # and over which the residuals are
 _CLUSTERS = 48  # of the realisations' inputs, within each of which those errors are taken as one
 _CELLS = 2_000_000  # residuals that are worked out at once
 _LEAST_FREEDOM = 3.0
+_STEP = 0.01  # of the region's size, for a derivative
+_WINSOR = 3.0  # standard deviations, beyond which a residual tells no more of its variance
 
 
 @dataclass(frozen=True)
@@ -133,6 +136,48 @@ class SyntheticLikelihood:
         of_variance = 1.645**2 / (2 * self.freedom)
         return float((of_mean + of_variance).sqrt())
 
+    def linearised(self, theta: Array) -> tuple[Array, Array, Array]:
+        """Write its score at ``p`` parameters as that of least squares, as in Fisher scoring.
+
+        There are residuals for the means, for the variances, and for any regimes.
+
+        Returns:
+            ``k`` residuals of unit variance, the ``k x p`` slopes of their means, and a ``k x c``
+            factor of the covariance that the emulator's error gives them.
+        """
+        p = len(theta)
+        steps = _STEP * self.region.root
+        stepped = theta + np.vstack([np.zeros(p), steps, -steps])
+        parts: list[tuple[Array, Array, Array]] = []
+        if self.emulator is not None:
+            parts += self._of_moments(stepped)
+        if self.hurdle is not None:
+            parts.append(self.hurdle.standardised(self.region.offsets(stepped)))
+        if not parts:
+            return np.zeros(0), np.zeros((0, p)), np.zeros((0, 0))
+        residuals, means, factors = zip(*parts, strict=True)
+        _, ahead, behind = np.split(np.hstack(means), [1, p + 1])
+        jacobian = np.linalg.solve(steps, (ahead - behind) / 2).T
+        return np.concatenate(residuals), jacobian, block_diag(*factors)
+
+    def _of_moments(self, theta: Array) -> list[tuple[Array, Array, Array]]:
+        """Return the parts of `linearised` for the means and the variances.
+
+        Each is its residuals at the first of ``g x p`` parameters, their means at all of those on
+        that one's scale, and its factor.
+        """
+        errors, (mean, log_variances) = self._errors, self._moments(theta)
+        gaps = (self._standardised(self.summaries) - mean) * (-log_variances[0] / 2).exp()
+        white = self._whitened(gaps).cpu().numpy()
+        factors = (errors.directions * errors.variances.sqrt().unsqueeze(1)).cpu().numpy()
+        of_means = white[0].ravel(), -white.reshape(len(theta), -1), block_diag(*factors)
+
+        seen = self._seen.T.cpu().numpy()
+        squares = (white[0].clip(-_WINSOR, _WINSOR) ** 2 - seen) / np.sqrt(2)
+        logs = log_variances.mT.flatten(1).cpu().numpy() / np.sqrt(2)
+        factors = seen[..., None] / errors.freedom.sqrt().cpu().numpy()[:, None, None]
+        return [of_means, (squares.ravel(), logs, block_diag(*factors))]
+
     def _of_summaries(self, theta: Array) -> Array:
         residuals, log_variances = self._residuals(theta)
         squares = (residuals.square().sum(-1) - self._explained(residuals)).clamp_min(0)
@@ -148,14 +193,21 @@ class SyntheticLikelihood:
 
     def _residuals(self, theta: Array) -> tuple[Tensor, Tensor]:
         """Return the ``g x s x r`` whitened residuals, and the ``g x r x s`` log variances."""
+        mean, log_variances = self._moments(theta)
+        gaps = (self._standardised(self.summaries) - mean) * (-log_variances / 2).exp()
+        return self._whitened(gaps), log_variances
+
+    def _moments(self, theta: Array) -> tuple[Tensor, Tensor]:
+        """Return the summaries' means and log variances, which broadcast to ``g x r x s``."""
         q = self.X.shape[1]
         inputs = self._at(self.draws[0])[: None if q else 1, :q]
         parameters = self.sites(np.hstack([np.zeros((len(theta), q)), theta]))[:, q:]
-        mean = self.model.mean.mean_over(inputs, parameters)
         log_variances = self.model.log_variance.mean_over(inputs, parameters) * self._seen
-        standardised = (self._standardised(self.summaries) - mean) * (-log_variances / 2).exp()
-        residuals = torch.einsum("rij,grj->gir", self._errors.whitener, standardised.nan_to_num())
-        return residuals, log_variances
+        return self.model.mean.mean_over(inputs, parameters), log_variances
+
+    def _whitened(self, standardised: Tensor) -> Tensor:
+        """Map ``g x r x s`` standardised residuals to ``g x s x r`` independent ones."""
+        return torch.einsum("rij,grj->gir", self._errors.whitener, standardised.nan_to_num())
 
     @property
     def _few(self) -> Array:

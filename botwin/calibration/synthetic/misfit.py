@@ -41,20 +41,25 @@ def explained(evidence: Evidence, fit: Callable[[Array], Wave]) -> Wave:
         fit: Makes a wave, given the ``m`` standard deviations of that noise.
     """
     plain = fit(np.zeros(len(evidence.problem.outputs)))
-    if surprise(evidence, plain, settings.BY_CHANCE) <= _MARGIN:
+    if not is_unlike(evidence, plain):
         return plain
     sizes, low, high, best = _residual_sizes(evidence, plain), 0, len(_LADDER) - 1, None
     while low < high:
         middle = (low + high) // 2
         wave = fit(_LADDER[middle] * sizes)
-        if surprise(evidence, wave, _ORDINARY) <= 1:
+        if _surprise(evidence, wave, _ORDINARY) <= 1:
             high, best = middle, wave
         else:
             low = middle + 1
     return best or fit(_LADDER[-1] * sizes)
 
 
-def surprise(evidence: Evidence, wave: Wave, chance: float) -> float:
+def is_unlike(evidence: Evidence, wave: Wave) -> bool:
+    """Say whether the data fails either check."""
+    return _surprise(evidence, wave, settings.BY_CHANCE) > _MARGIN
+
+
+def _surprise(evidence: Evidence, wave: Wave, chance: float) -> float:
     """Return the data's squared distance, over that which the runs pass with some ``chance``."""
     if wave.likelihood.emulator is None:
         return 0.0

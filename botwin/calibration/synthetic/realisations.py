@@ -79,9 +79,8 @@ class Realisations:
         located = ~np.isnan(rows.X).any(1)
         points, point = np.unique(rows.X[located], axis=0, return_inverse=True)
         point = point.ravel()
-        number = (
-            _numbered(point) if labels is None else pd.factorize(labels[located].astype(str))[0]
-        )
+        number = numbered(rows.X[located]) if labels is None else labels[located].astype(str)
+        number = pd.factorize(number)[0]
         values = _averaged(number, point, Y[located])
         repeats = _averaged(number, point, np.isfinite(Y[located]), total=True)
         noise = np.sqrt(_averaged(number, point, sd[located] ** 2) / repeats.clip(1))
@@ -125,12 +124,13 @@ class Realisations:
         return np.where(np.isnan(self.values[turns]), np.nan, readings)
 
 
-def _numbered(point: Array) -> Array:
-    """Return the realisation of each row, given the number of its point.
+def numbered(X: Array) -> Array:
+    """Return the realisation of each row of a curve, given its ``n x q`` coordinates.
 
     They either follow one another, or take turns at each point. The first is believed unless the
     second makes fewer of them.
     """
+    point = np.unique(X, axis=0, return_inverse=True)[1].ravel()
     in_turn = pd.Series(point).groupby(point).cumcount().to_numpy()
     in_sequence, number, taken = np.empty_like(point), 0, set[int]()
     for row, each in enumerate(point.tolist()):

@@ -24,6 +24,7 @@ from botwin.problem.ranges import Array
 
 _PRIOR = 0.05, 0.3, 1.0  # the precisions of the classifier's constant, slopes and curvatures
 _NEWTON_STEPS = 20
+_WINSOR = 3.0  # standard deviations
 
 
 @dataclass(frozen=True)
@@ -107,6 +108,17 @@ class Hurdle:
         """Return it at ``g x p`` whitened parameters."""
         odds = quadratic(points) @ self.coefficients
         return np.asarray(self.inside * log_expit(odds) + self.outside * log_expit(-odds))
+
+    def standardised(self, points: Array) -> tuple[Array, Array, Array]:
+        """Return Pearson's residual at the first of ``g x p`` points, as `linearised` takes it.
+
+        It is winsorised, since one realisation of a rare regime is no change in the parameters.
+        """
+        count = self.inside + self.outside
+        chances = expit(quadratic(points) @ self.coefficients)
+        deviation = np.sqrt(count * chances[0] * (1 - chances[0])) + 1e-12
+        residual = np.clip((self.inside - count * chances[:1]) / deviation, -_WINSOR, _WINSOR)
+        return residual, count * chances[:, None] / deviation, np.zeros((1, 0))
 
 
 def _otsu(scores: Array) -> float:

@@ -12,7 +12,6 @@ the emulator's error is small beside the posterior's own width, and the last run
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
@@ -25,9 +24,11 @@ from botwin.calibration.synthetic.realisations import Realisations
 from botwin.calibration.synthetic.region import Region
 from botwin.calibration.synthetic.sampling import SyntheticDensity
 from botwin.calibration.synthetic.wave import Wave, fewest_runs
+from botwin.errors import SettingError
 from botwin.models.threads import serial_blas
 from botwin.problem.ranges import Array
 from botwin.sampling.points import latin_hypercube, made_valid
+from botwin.simulation.loop import require_successes
 from botwin.simulation.runs import Point
 from botwin.surrogate.domain import Domain
 from botwin.surrogate.surrogate import Surrogate
@@ -76,13 +77,20 @@ class RoundPlanner:
         surrogate: Holds the runs.
         data: The measurements.
         options: The budget, the seed and the size of the first round.
+        aim: The emulator's error at which to stop.
 
     Attributes:
         limit: The number of runs at which the budget ends.
     """
 
-    def __init__(self, surrogate: Surrogate, data: Realisations, options: DesignOptions) -> None:
-        self.surrogate, self.options = surrogate, options
+    def __init__(
+        self,
+        surrogate: Surrogate,
+        data: Realisations,
+        options: DesignOptions,
+        aim: float = settings.AIM,
+    ) -> None:
+        self.surrogate, self.options, self._aim = surrogate, options, aim
         self.evidence = Evidence(surrogate, data, options.seed)
         self.limit = len(surrogate.runs) + options.budget
         self._space = surrogate.problem.parameters
@@ -96,7 +104,7 @@ class RoundPlanner:
         last = self._round
         if last is None or not self.options.stop_early:
             return False
-        return last.settled and last.passed and last.wave.likelihood.error() <= settings.AIM
+        return last.settled and last.passed and last.wave.likelihood.error() <= self._aim
 
     @serial_blas()
     def propose(self, count: int, pending: Sequence[Point]) -> list[dict[str, float]]:
@@ -118,6 +126,10 @@ class RoundPlanner:
         if self._round is not None and self._round.runs == len(self.surrogate.runs):
             return self._round
         self.evidence.update()
+        least = _least_sites(self.surrogate.problem.space.dim)
+        require_successes(self.surrogate.runs, least)
+        if (sites := len(np.unique(self.evidence.points, axis=0))) < least:
+            raise SettingError(f"An estimate needs runs at {least} points, and has only {sites}.")
         return self._advanced(self._round, len(self.surrogate.runs))
 
     @property
@@ -136,7 +148,7 @@ class RoundPlanner:
         if count < self._due:
             return
         self.evidence.update()
-        if len(np.unique(self.evidence.points, axis=0)) < least_sites(
+        if len(np.unique(self.evidence.points, axis=0)) < _least_sites(
             self.surrogate.problem.space.dim
         ):
             return
@@ -154,10 +166,16 @@ class RoundPlanner:
         if last is not None:
             region, draws = last.region, last.wave.likelihood.draws
             scores = last.wave.tested_on(evidence, np.flatnonzero(evidence.numbers >= last.runs))
-        wave = explained(evidence, partial(Wave.fitted, evidence, region, draws, seed=seed))
+        domain = Domain(self.surrogate)
+
+        def fit(excess: Array) -> Wave:
+            wave = Wave.fitted(evidence, region, draws, excess)
+            return wave.sampled(domain, np.random.default_rng(seed))
+
+        wave = explained(evidence, fit)
 
         heat = settings.HEAT * len(evidence.data)
-        density = SyntheticDensity(wave.likelihood, Domain(self.surrogate), heat)
+        density = SyntheticDensity(wave.likelihood, domain, heat)
         tempered = density.draws(np.random.default_rng([*seed, 1]))
         ratio = float(np.mean(scores.clip(-_WILD, _WILD) ** 2)) if scores.size else 1.0
         fresh = len(scores) if wave.likelihood.emulator is not None else runs
@@ -198,7 +216,7 @@ class RoundPlanner:
         return X[np.resize(rng.permutation(len(X)), count)]
 
 
-def least_sites(dimensions: int) -> int:
+def _least_sites(dimensions: int) -> int:
     """Return the fewest distinct points that any fit can be made to."""
     return 2 * dimensions + 4
 

@@ -33,7 +33,7 @@ class Wave:
     """A likelihood, with what it was made from.
 
     Attributes:
-        likelihood: The likelihood, whose ``draws`` are of its own posterior.
+        likelihood: The likelihood.
         inside: The rows of the `Evidence` that are within its region.
         emulated: Those that are of the data's regime too.
         split: What tells the regimes apart, if there are two.
@@ -55,9 +55,7 @@ class Wave:
     excess: Array
 
     @classmethod
-    def fitted(
-        cls, evidence: Evidence, region: Region, draws: Array, excess: Array, seed: list[int]
-    ) -> Self:
+    def fitted(cls, evidence: Evidence, region: Region, draws: Array, excess: Array) -> Self:
         """Fit to the runs in a region, which grows if it has too few.
 
         Args:
@@ -65,7 +63,6 @@ class Wave:
             region: The region.
             draws: ``g x p`` parameters that stand for the posterior so far.
             excess: As for the attribute.
-            seed: That of the new draws.
         """
         q, X, measured = evidence.inputs, evidence.data.X, evidence.measured
         fewest = fewest_runs(evidence.points.shape[1])
@@ -100,10 +97,13 @@ class Wave:
         support = Region.around(region.space, near)
         support = replace(support, radius=settings.REACH * support.radius)
         likelihood = SyntheticLikelihood(emulator, region, support, X, observed, hurdle, draws)
-        density = SyntheticDensity(likelihood, Domain(evidence.surrogate))
-        likelihood = replace(likelihood, draws=density.draws(np.random.default_rng(seed)))
         parts = split, summariser, statistics, summaries, measured, excess
         return cls(likelihood, inside, emulated, *parts)
+
+    def sampled(self, domain: Domain, rng: np.random.Generator) -> Self:
+        """Return it with draws of its own posterior."""
+        draws = SyntheticDensity(self.likelihood, domain).draws(rng)
+        return replace(self, likelihood=replace(self.likelihood, draws=draws))
 
     def tested_on(self, evidence: Evidence, rows: Array) -> Array:
         """Return the ``n x s`` `scores` of those of some new runs that it should predict."""

@@ -9,7 +9,6 @@ import numpy as np
 from botwin.calibration.design.choice import planner_for
 from botwin.calibration.design.planner import Planner
 from botwin.calibration.design.target import PosteriorTarget
-from botwin.calibration.inference.estimate import Estimate
 from botwin.calibration.inference.observations.model import ObservationModel
 from botwin.errors import BotwinWarning
 from botwin.filtering.batch import Batch
@@ -46,7 +45,7 @@ class TwinModel(ABC):
     @abstractmethod
     def calibrate(
         self, batches: Sequence[Batch], start: Array | None, *, stated: bool
-    ) -> tuple[Estimate, Array]:
+    ) -> tuple[list[Array], Array]:
         """Search the whole range for the parameters that fit some batches.
 
         Args:
@@ -55,7 +54,7 @@ class TwinModel(ABC):
             stated: Whether their noise is known to be as stated.
 
         Returns:
-            The fit, and the ``m`` sizes of the outputs' changes over the ranges.
+            The optima, the best first, and the ``m`` sizes of the outputs' changes over the ranges.
         """
 
     @abstractmethod

@@ -9,7 +9,6 @@ from botwin.calibration.design import settings as design
 from botwin.calibration.design.planner import Planner
 from botwin.calibration.design.verification import Trial, Verification, examine
 from botwin.calibration.inference import checks
-from botwin.calibration.inference.estimate import Estimate
 from botwin.filtering.batch import Batch
 from botwin.filtering.posterior import MixturePosterior
 from botwin.filtering.tracker import Tracker
@@ -95,7 +94,7 @@ class Emulated(TwinModel):
 
     def calibrate(
         self, batches: Sequence[Batch], start: Array | None, *, stated: bool
-    ) -> tuple[Estimate, Array]:
+    ) -> tuple[list[Array], Array]:
         """Calibrate as `calibrate` would, but less finely."""
         options = replace(self._context.options, budget=self.allowance, aim=settings.FIRST_AIM)
         context, X = replace(self._context, options=options), np.vstack([e.X for e in batches])
@@ -105,7 +104,7 @@ class Emulated(TwinModel):
             self._verification = Verification(0, trials)
         self._tested = self._looked = None
         self.warnings += warnings
-        return fit, self._surrogate.slices(X).spread
+        return [fit.theta, *fit.others], self._surrogate.slices(X).spread
 
     def follow(self, tracker: Tracker, posterior: MixturePosterior, since: int | None) -> bool:
         """Test the emulator if the estimate has moved on, and then run until its error is small."""

@@ -10,6 +10,12 @@ AHEAD = 8.0  # batches of the projected path over which runs are spread
 SHARPER = 4.0  # shrinkage of the estimate's variance, after which the emulator is put to the test
 FARTHER = 0.1  # of a range: a move after which it is
 
+# A random system.
+RANDOM_AIM = 0.3  # standard deviations, for a calibration: later rounds follow the estimate
+OFF_CENTRE = 1.0  # of a region's own spread: a move of the estimate that the region follows
+ROUNDS = 5  # in a budget
+JUDGED = 5  # batches, whose median says how large the emulator's error is
+
 # Trajectories.
 ROUGH_AIM = 1.0  # standard errors, for a calibration, since the trajectories polish its estimate
 STEP = 0.01  # of a range, between the central one and each other: well above a solver's rounding

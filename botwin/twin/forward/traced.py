@@ -195,7 +195,7 @@ class Traced(TwinModel):
 
     def calibrate(
         self, batches: Sequence[Batch], start: Array | None, *, stated: bool
-    ) -> tuple[Estimate, Array]:
+    ) -> tuple[list[Array], Array]:
         """Calibrate to some batches as to curves, and keep the tangent at the estimate."""
         own = self.trajectories
         batches = [each for each in batches if each.origin + each.positions[0] > own.reach]
@@ -227,7 +227,7 @@ class Traced(TwinModel):
         else:  # the filter takes a tangent as exact, which that of the user's model need not be
             self._keep(own.bundle_near(fit.theta, batches[0].origin))
             self.warnings += self._check_state(self._space.point(self._bundles[-1].at), since, fit)
-        return fit, slices.spread
+        return [fit.theta, *fit.others], slices.spread
 
     def _keep(self, bundle: Bundle) -> None:
         """Keep a bundle, and read the time constants from it if it is the longest so far."""
