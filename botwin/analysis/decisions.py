@@ -139,7 +139,7 @@ def decide(
     margin: Callable[[pd.DataFrame], Any] | None = None,
     probability: float = 0.95,
     current: Mapping[str, float] | None = None,
-    budget: int = _BUDGET,
+    budget: int | None = None,
     seed: int | None = None,
     workers: Workers = 1,
     progress: bool = False,
@@ -162,7 +162,7 @@ def decide(
         margin: A function of the rows that must be at least 0. For several, return their least.
         probability: That with which it must.
         current: Today's value of each decision, for the gain over it.
-        budget: The most runs to make.
+        budget: The most runs to make. By default 40, or 200 for a random system.
         seed: As for `quantity`, and so are the rest.
         workers: What makes the runs.
         progress: Show a progress bar on standard error.
@@ -186,6 +186,8 @@ def decide(
         check_probability("probability", probability),
     )
     today = None if current is None else _today(space, current)
+    if budget is None and not asked.random:
+        budget = _BUDGET
     asking = Asking.of(asked, budget, seed, workers, progress)
     scenario = scenario_of(asked, inputs, space)
     worlds = asked.worlds(draw_count(scenario), asking.seed)

@@ -25,12 +25,20 @@ from botwin.calibration.questions.functional import bounded
 from botwin.calibration.questions.needs import Need, need_of_outputs
 from botwin.calibration.questions.paths import Paths
 from botwin.calibration.questions.scenario import Scenario, scenario_of
-from botwin.calibration.questions.source import Source, Worlds
+from botwin.calibration.questions.source import Sensors, Source, Worlds
 from botwin.calibration.questions.target import RowsTarget
 from botwin.data.labels import Labels
 from botwin.data.tables import beside
 from botwin.display import Readable, Summary
-from botwin.errors import BotwinWarning, DataError, SettingError, listing, suggestion, warn
+from botwin.errors import (
+    BotwinWarning,
+    DataError,
+    NoiseWarning,
+    SettingError,
+    listing,
+    suggestion,
+    warn,
+)
 from botwin.models.threads import serial_blas
 from botwin.problem.ranges import Array
 from botwin.problem.settings import check_count
@@ -162,6 +170,14 @@ def next_measurements(
         readings = parts[0] if schedules is None else Readings.of_schedules(parts)
         chosen, removed, alone = _choose(readings, draws, count)
 
+    several = schedules is not None or (count > 1 and asked.problem.curve is not None)
+    if asked.random and (several or read.sum(1).max() > 1):
+        warnings.append(
+            NoiseWarning(
+                "The readings of one realisation were taken to scatter independently. If they rise "
+                "and fall together, they will remove less than is stated."
+            )
+        )
     picked = [np.array([i]) if schedules is None else groups[i] for i in chosen]
     shares = beside({REMOVED: removed.repeat([*map(len, picked)])}, table.columns)
     found = Chosen(table.iloc[np.concatenate(picked)].assign(**shares))
@@ -224,15 +240,18 @@ def _readings(
     """Make the runs that a table of candidates needs, and return what its rows would read."""
     source, rows = scenario.source, scenario.rows()
 
+    def sensors(paths: Paths) -> Sensors:
+        """Return the sensors' noise, to which a random system's own scatter adds."""
+        found = source.sensors(rows, paths.mean.mean(0))
+        return replace(found, deviations=np.hypot(found.deviations, paths.scatter))
+
     def readings(paths: Paths) -> Readings:
-        sensors = source.sensors(rows, paths.mean.mean(0))
-        means = _within_limits(source, paths.mean)
-        return Readings.of_rows(source.problem.outputs, means, sensors, read & ~paths.blank)
+        means = _within_limits(source, paths.simulated if source.random else paths.mean)
+        return Readings.of_rows(source.problem.outputs, means, sensors(paths), read & ~paths.blank)
 
     def measure(paths: Paths, _: np.random.Generator) -> Need:
         readings(paths)  # which refuses a sensor of unknown noise, before more runs are spent
-        noise = source.sensors(rows, paths.mean.mean(0)).deviations
-        need = need_of_outputs(paths, noise, read)
+        need = need_of_outputs(paths, sensors(paths).deviations, read)
         return replace(need, error=need.error / _LENIENCE)
 
     target = RowsTarget(measure, scenario, worlds, asking.seed, thorough=False)

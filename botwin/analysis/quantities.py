@@ -33,7 +33,7 @@ from botwin.problem.ranges import Array
 from botwin.problem.settings import check_count, check_number, check_probability
 from botwin.simulation.workers.dispatch import Workers
 
-DISCREPANCY, EMULATOR = "the simulator's own error", "the emulator"
+DISCREPANCY, CHANCE, EMULATOR = "the simulator's own error", "chance", "the emulator"
 _WORTH_NAMING = 0.005  # of the variance
 
 
@@ -77,8 +77,9 @@ class Quantity(Readable):
     Attributes:
         estimate: Its median.
         shares: Each free parameter's share of its variance: the Shapley effect, which allows for
-            their correlation. With the next two, they add up to 1.
+            their correlation. With the next three, they add up to 1.
         discrepancy_share: The share of what the simulator gets wrong, if that is modelled.
+        chance_share: That of a random system's own scatter, which no measurement can remove.
         emulator_share: That of the emulator's error.
         verified: Whether the last runs tested the emulator for this quantity, and it passed.
         runs: The simulator runs that were made for it.
@@ -88,6 +89,7 @@ class Quantity(Readable):
     estimate: float
     shares: dict[str, float]
     discrepancy_share: float = field(repr=False)
+    chance_share: float = field(repr=False)
     emulator_share: float = field(repr=False)
     verified: bool
     runs: pd.DataFrame = field(repr=False)
@@ -151,7 +153,8 @@ def quantity(
             returns a number. Any other columns of ``inputs`` are there too.
         inputs: A table, as for the source's ``predict``. By default a curve's grid, or the record
             of a dynamic calibration.
-        budget: The most runs to make. By default 20, and 4 for each parameter.
+        budget: The most runs to make. By default 20 and 4 for each parameter, or 200 for a random
+            system.
         seed: Another gives other draws and runs. By default it comes from the source.
         workers: As for `calibrate`. One run is proposed for each.
         progress: Show a progress bar on standard error.
@@ -195,14 +198,15 @@ def worked_out(
         draws = checked.with_errors(paths, values, rng)
         error = relative_error(values, draws) * paths.reducible if paths.reducible else 0.0
         draws = np.where(np.isnan(draws), values, draws)
-        *shares, discrepancy, emulator = _shares(source, paths, checked, values, draws, rng)
+        *shares, added, emulator = _shares(source, paths, checked, values, draws, rng)
     judged = verdict(target, made, error, "the quantity")
     bands = source.problem.unwarp_bounds(np.quantile(paths.mean, [0.05, 0.5, 0.95], axis=0), 1)
     bands = np.where(paths.blank, np.nan, bands)
     return Quantity(
         estimate=float(np.quantile(draws, 0.5, method="inverted_cdf")),
         shares=dict(zip(source.problem.parameters.free, shares, strict=True)),
-        discrepancy_share=discrepancy,
+        discrepancy_share=0.0 if source.random else added,
+        chance_share=added if source.random else 0.0,
         emulator_share=emulator,
         verified=judged.verified,
         runs=judged.runs,
@@ -237,7 +241,11 @@ def asked_of(found: Quantity) -> Asked:
 
 def all_shares(found: Quantity) -> dict[str, float]:
     """Return the parameters' shares, the greatest first, and then any others that are not tiny."""
-    others = {DISCREPANCY: found.discrepancy_share, EMULATOR: found.emulator_share}
+    others = {
+        DISCREPANCY: found.discrepancy_share,
+        CHANCE: found.chance_share,
+        EMULATOR: found.emulator_share,
+    }
     own = dict(sorted(found.shares.items(), key=lambda pair: -pair[1]))
     return own | {name: each for name, each in others.items() if each >= _WORTH_NAMING}
 

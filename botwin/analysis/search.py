@@ -141,11 +141,11 @@ class Search(QuestionTarget):
             self.choice.correct()
         if self.choice.point is not point:
             need = self._need_at_choice(rng)
-        if self._current is None or need.error > settings.AIM or self._left <= 2 * design.CHECKS:
+        if self._current is None or need.error > self.aim or self._left <= 2 * design.CHECKS:
             return need
         paths, least = self.paths(self.rows_at(self._current)), _LEAST_SPREAD * self.survey.gain
         today = need_of_function(paths, self._goal.objective, rng, least)
-        return today if today.error > settings.AIM else need
+        return today if today.error > self.aim else need
 
     def reconsider(self) -> None:
         """Climb and correct on the latest emulator. A choice that has moved is checked again."""

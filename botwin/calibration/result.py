@@ -18,7 +18,10 @@ from botwin.calibration.measurements import reading_cells, residual_table
 from botwin.calibration.questions.archive import Archive
 from botwin.calibration.questions.asking import sample_outputs
 from botwin.calibration.questions.fitted import Fitted
+from botwin.calibration.questions.realisations import predict_anew
+from botwin.calibration.questions.scenario import Scheduled, scenario_of
 from botwin.calibration.readings import ReadingsModel, log_posterior
+from botwin.calibration.synthetic.posterior import RandomPosterior
 from botwin.data.declared import Declared
 from botwin.data.labels import Labels
 from botwin.data.observations import predict_rows, problem_table, read_inputs
@@ -155,7 +158,8 @@ class CalibrationResult(Readable):
     ) -> pd.DataFrame:
         """Predict the system: ``y``, ``y_lower`` and ``y_upper`` for each output.
 
-        The interval allows for the parameters, the emulator, any discrepancy, and the noise.
+        The interval allows for the parameters, the emulator, any discrepancy, and the noise. For a
+        random system it is that of a new realisation.
 
         Args:
             inputs: A table with a column for each input. Not needed if there are none. It may
@@ -167,6 +171,10 @@ class CalibrationResult(Readable):
         """
         level = check_probability("level", level)
         predict = partial(self._posterior.predict, level=level, noise=noise)
+        if self.problem.source is not None and isinstance(self._posterior, RandomPosterior):
+            scenario, sensing = scenario_of(source_of(self), inputs), self._posterior.sensing
+            if isinstance(scenario, Scheduled):
+                return predict_anew(scenario, level, sensing if noise else None)
         if self.problem.source is not None:
             found = dynamic.predict(self._posterior, inputs, self._declared, level, noise=noise)
             if found is not None:
@@ -186,7 +194,7 @@ class CalibrationResult(Readable):
         """Return joint draws of the outputs, with no noise.
 
         They allow for the parameters, any discrepancy, and the emulator. Where that is not
-        accurate enough, the simulator is run.
+        accurate enough, the simulator is run. For a random system each draw is a new realisation.
 
         Args:
             inputs: As for `predict`. By default a curve's grid, or a dynamic problem's record.

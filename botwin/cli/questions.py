@@ -86,7 +86,8 @@ class Asker:
             if math.isfinite(each)
         )
         values = {name: getattr(found, name) for name in ("estimate", "shares", "verified")}
-        values |= {name: getattr(found, name) for name in ("discrepancy_share", "emulator_share")}
+        others = "discrepancy_share", "chance_share", "emulator_share"
+        values |= {name: getattr(found, name) for name in others}
         values |= {
             "interval": list(found.interval(0.9)),
             "probability_beyond_limit": None if named.entry.limit is None else float(beyond),

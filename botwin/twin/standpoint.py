@@ -22,6 +22,7 @@ from botwin.twin import intake
 from botwin.twin.default import DefaultProcedure
 from botwin.twin.forward.traced import Traced
 from botwin.twin.procedure import Procedure
+from botwin.twin.random import RandomProcedure
 from botwin.twin.worlds import NextBatch, RowsToCome, slow_noise
 
 
@@ -53,6 +54,9 @@ class Standpoint(Source):
         self.modes = self.problem.parameters.confine(self.posterior.modes)
         self.recorded = None if self.problem.dynamics else self.problem
         self.runs = [] if self.problem.dynamics else procedure.surrogate.successes
+        self.random, self._procedure = isinstance(procedure, RandomProcedure), procedure
+        if isinstance(procedure, RandomProcedure):
+            self.runs = procedure.predictor.surrogate.successes
 
     def worlds(self, count: int, seed: int) -> Worlds:
         """As for `Source`."""
@@ -78,6 +82,9 @@ class Standpoint(Source):
 
     def sensors(self, rows: Rows, mean: Array) -> Sensors:
         """As for `Source`. Only a dynamic twin's rows have an order that the noise could follow."""
+        if isinstance(self._procedure, RandomProcedure):
+            deviations = np.sqrt(self._procedure.sensing.variances(mean, rows.stated))
+            return Sensors(deviations, np.zeros_like(mean), np.zeros(mean.shape[1]))
         if self._filter is None:
             raise SettingError(
                 "Only a Twin with the default method has a model of its noise, by which to choose "

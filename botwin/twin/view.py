@@ -8,6 +8,7 @@ from botwin.data.forcing_tables import experiment_labels
 from botwin.problem.ranges import Array
 from botwin.surrogate.surrogate import Surrogate
 from botwin.twin.base import BaseTwin
+from botwin.twin.random import RandomProcedure
 
 
 class TwinView:
@@ -32,11 +33,11 @@ class TwinView:
         self.simulator_works, self.declared = twin._simulator_works, twin._declared
         self.limits, self.looks_ahead = twin._own_limits, twin._procedure.LOOKS_AHEAD
         self._surrogate, self.labels = twin._context.surrogate, twin._session.labels
-        self.source, self._forcing = twin._source, twin._procedure.forcing
+        self.source, self._procedure = twin._source, twin._procedure
 
     def still_to_come(self, table: pd.DataFrame) -> Array:
         """Return the mask of a table's rows that a dynamic twin has not passed."""
-        dynamics, past = self._surrogate.problem.dynamics, self._forcing
+        dynamics, past = self._surrogate.problem.dynamics, self._procedure.forcing
         if dynamics is None or past is None:
             return np.ones(len(table), dtype=bool)
         later = instants_of(table[dynamics.time], past)[0] > past.instants[-1]
@@ -44,6 +45,8 @@ class TwinView:
 
     def surrogate(self) -> Surrogate:
         """Return a copy of its surrogate. Fitting the twin's own would change its later steps."""
+        if isinstance(self._procedure, RandomProcedure):
+            return self._procedure.predictor.surrogate
         live = self._surrogate
         copy = type(live)(live.problem, device=live.device, fitter=live.fitter)
         copy.restore(live.runs, live.state())

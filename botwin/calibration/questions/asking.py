@@ -56,7 +56,7 @@ class Asking:
     ) -> "Asking":
         """Check the user's, and fill in the source's own. With no simulator there are no runs."""
         if budget is None:
-            budget = settings.default_budget(source.problem.parameters.dim)
+            budget = settings.default_budget(source.problem.parameters.dim, random=source.random)
         check_count("budget", budget, 0)
         limits.check_size(budget, limits.RUNS, "runs in the budget", "One emulator holds no more.")
         seed = source.seed if seed is None else check_count("seed", seed, 0)
@@ -97,7 +97,8 @@ def make_runs(target: QuestionTarget, asking: Asking) -> list[Run]:
         first, seed = session.log.cursor, asking.seed + len(kept)
         try:
             known = target.nearest([*scenario.inherited, *filter(scenario.serves, kept)])
-            planner = _planner(target, known, budget, session.log.runner.size, asking.seed)
+            size = max(session.log.runner.size, settings.RANDOM_BATCH * scenario.source.random)
+            planner = _planner(target, known, budget, size, asking.seed)
             if not target.ready and target.lacking > budget:
                 raise _too_few(scenario.source, asking, target.lacking - budget)
             if not _good_enough(target, budget):
@@ -193,7 +194,7 @@ def sample_outputs(
     warn(*verdict(target, made, target.need.error, "the outputs").warnings)
     with serial_blas():
         paths = target.paths(rows, worlds[:count])
-        table = paths.table(paths.mean + paths.errors(np.random.default_rng([asking.seed, 14])))
+        table = paths.table(paths.with_errors(np.random.default_rng([asking.seed, 14])))
     warn(*scenario.problem.near_cuts(rows.X, paths.mean.mean(0)))
     [(name, numbers)] = beside({"draw": np.arange(count).repeat(len(rows))}, table.columns).items()
     table.insert(0, name, numbers)

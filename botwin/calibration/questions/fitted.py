@@ -71,7 +71,7 @@ class Fitted(Source):
         self.problem = self.recorded.source or self.recorded
         self.seed = int(posterior.generator().integers(2**32))
         self.theta, self.modes = posterior.theta, posterior.modes
-        self.virtual = posterior.observed.virtual
+        self.virtual, self.random = posterior.observed.virtual, posterior.random
         self.runs, self.device = posterior.surrogate.successes, posterior.surrogate.device
         self.caveats = []
         if warnings:

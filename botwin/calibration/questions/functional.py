@@ -76,7 +76,7 @@ class Functional:
     def with_errors(self, paths: Paths, values: Array, rng: np.random.Generator) -> Array:
         """Return those ``values`` under draws of the emulator's error, or NaN where that fails."""
         if not self.direct:
-            return self.at(paths, paths.mean + paths.errors(rng), 1.0)
+            return self.at(paths, paths.with_errors(rng), 1.0)
         assert self._surrogate is not None
         theta = paths.rows.parameters(paths.worlds.parameters_over(paths.rows))
         inflation = self._verification.inflation(self._surrogate.least_inflation())

@@ -11,10 +11,32 @@ from botwin.problem.grid import interpolate
 from botwin.problem.ranges import Array
 from botwin.sampling.points import evenly
 from botwin.simulation.blanks import blank_in
+from botwin.surrogate.scatter import Scatter
 from botwin.surrogate.surrogate import Surrogate
 
 _AVERAGED = 32  # parameter values over which the emulator's variance is averaged
 _CELLS = 1_000_000  # rows of all the draws, that are laid out in one table
+
+
+class Chance:
+    """The scatter of a random system in each world, from a surrogate's runs as they are now.
+
+    A world keeps its luck under any decisions, so that those are compared on common random numbers.
+
+    Args:
+        surrogate: The runs.
+        seed: Fixes each world's luck.
+    """
+
+    def __init__(self, surrogate: Surrogate, seed: int) -> None:
+        self.scatter, self.runs = Scatter(surrogate), len(surrogate.runs)
+        self._seed, self._whole = seed, surrogate.problem.curve is not None
+
+    def draws(self, rows: Rows, worlds: Worlds, mean: Array) -> Array:
+        """Return what is added to the ``g x n x m`` means of some rows."""
+        shape = worlds.which.max() + 1, 1 if self._whole else len(rows)
+        shares = np.random.default_rng([self._seed, 18]).random(shape)[worlds.which]
+        return self.scatter.draws(rows.X, rows.parameters(worlds.theta), mean, shares)
 
 
 class Paths:
@@ -25,10 +47,11 @@ class Paths:
         rows: The rows.
         worlds: The draws of all else that is unknown.
         inflation: The factor on the emulator's variance that its tests call for.
+        chance: The scatter of a random system.
 
     Attributes:
         simulated: The ``g x n x m`` means of the emulator.
-        discrepancy: What the system adds to the simulator.
+        discrepancy: What the system adds to those: the simulator's error, or else its scatter.
         mean: Their sum.
         problem: What is emulated.
         device: Where.
@@ -36,11 +59,20 @@ class Paths:
         whole: Whether one run gives every row.
     """
 
-    def __init__(self, surrogate: Surrogate, rows: Rows, worlds: Worlds, inflation: float) -> None:
-        self.rows, self.worlds = rows, worlds
+    def __init__(
+        self,
+        surrogate: Surrogate,
+        rows: Rows,
+        worlds: Worlds,
+        inflation: float,
+        chance: Chance | None = None,
+    ) -> None:
+        self.rows, self.worlds, self._chance = rows, worlds, chance
         self._surrogate, self._inflation = surrogate, inflation
         self._slices = surrogate.slices(rows.X)
         self.simulated, self.discrepancy = worlds.outputs(rows, self._forward)
+        if chance is not None:
+            self.discrepancy = chance.draws(rows, worlds, self.simulated)
         self.mean = self.simulated + self.discrepancy
         self.problem, self.scales = surrogate.problem, self._slices.spread
         self.device = surrogate.device
@@ -58,12 +90,20 @@ class Paths:
         beyond = (squares - self._surrogate.resolution**2).clip(0)
         return float(np.sqrt(beyond.sum() / (squares.sum() + 1e-300)))
 
-    def errors(self, rng: np.random.Generator) -> Array:
-        """Return ``g x n x m`` draws of the emulator's error."""
+    @property
+    def scatter(self) -> Array:
+        """The ``n x m`` standard deviations of a random system about its mean, or else zeros."""
+        if self._chance is None:
+            return np.zeros(self.mean.shape[1:])
+        return self._chance.scatter.deviations(self.rows.X, self._theta)
+
+    def with_errors(self, rng: np.random.Generator) -> Array:
+        """Return the ``g x n x m`` outputs under draws of the emulator's error."""
         factor = self._slices.error_factor(self._theta)
         scale = self.deviation / np.linalg.norm(factor, axis=-1).clip(1e-300)
         normal = rng.standard_normal((factor.shape[-1], len(self.worlds)))
-        return np.moveaxis(factor @ normal, -1, 0) * scale
+        values = self.mean + np.moveaxis(factor @ normal, -1, 0) * scale
+        return values if self._chance is None else values.clip(self._chance.scatter.floor)
 
     def runs_at(self, theta: Array) -> Array:
         """Return the emulator's ``k x n x m`` means, at ``k`` values of all its parameters."""

@@ -15,7 +15,13 @@ MOST_RUNS = 200  # earlier ones that an emulator learns from, the nearest first
 FITTED_ROWS = 200  # that a local emulator's hyperparameters are fitted to
 NEAR = 0.1  # of a range: a run so near a row or a decision tests the emulator there
 
+# A random system, whose runs each tell little, and are also the draws of its scatter.
+RANDOM_AIM = 0.14  # which some 50 runs reach
+RANDOM_FEWEST = 30  # before there is an answer
+RANDOM_BATCH = 10  # between fits
+RANDOM_BUDGET = 200
 
-def default_budget(parameters: int) -> int:
+
+def default_budget(parameters: int, *, random: bool) -> int:
     """Return the most runs of a question that is given no budget."""
-    return 4 * parameters + 20
+    return RANDOM_BUDGET if random else 4 * parameters + 20

@@ -58,9 +58,11 @@ class Worlds(ABC):
 
     Attributes:
         theta: Their ``g x p`` parameters.
+        which: Their ``g`` numbers, among all those that were drawn together.
     """
 
     theta: Array
+    which: Array
 
     def __len__(self) -> int:
         return len(self.theta)
@@ -119,6 +121,7 @@ class Source(ABC):
         runs: Those of its runs that an emulator can learn from.
         recorded: The problem that those are of, unless no emulator can use them.
         caveats: What a reader of any answer should know of it.
+        random: Whether the system is random as the simulator is. A draw is then a realisation.
     """
 
     problem: Problem
@@ -133,6 +136,7 @@ class Source(ABC):
     runs: Sequence[Run]
     recorded: Problem | None
     caveats: Sequence[str]
+    random: bool
 
     @abstractmethod
     def worlds(self, count: int, seed: int) -> Worlds:

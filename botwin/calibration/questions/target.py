@@ -16,7 +16,7 @@ from botwin.calibration.inference.observations.model import ObservationModel
 from botwin.calibration.questions import settings
 from botwin.calibration.questions.functional import Functional
 from botwin.calibration.questions.needs import Need
-from botwin.calibration.questions.paths import Paths
+from botwin.calibration.questions.paths import Chance, Paths
 from botwin.calibration.questions.scenario import Scenario
 from botwin.calibration.questions.source import Rows, Worlds
 from botwin.problem.ranges import Array
@@ -42,6 +42,7 @@ class QuestionTarget(ABC):
         few: Those few.
         surrogate: The question's own.
         opening: How many of its first runs are made, whatever others there are.
+        aim: The emulator's error at which runs stop.
     """
 
     def __init__(
@@ -66,8 +67,10 @@ class QuestionTarget(ABC):
         runnable = scenario.source.problem.simulator is not None
         self.verification = Verification((trials if thorough else 1) if runnable else 0)
         self.opening = self._shown = 0
+        self.aim = settings.RANDOM_AIM if scenario.source.random else settings.AIM
         self._functions = functions
         self._need: Need | None = None
+        self._chance: Chance | None = None
 
     @abstractmethod
     def measure(self, rng: np.random.Generator) -> Need:
@@ -82,7 +85,11 @@ class QuestionTarget(ABC):
     def paths(self, rows: Rows, worlds: Worlds | None = None) -> Paths:
         """Return the outputs at some rows: by default, in the few worlds."""
         inflation = self.verification.inflation(self.surrogate.least_inflation())
-        return Paths(self.surrogate, rows, self.few if worlds is None else worlds, inflation)
+        outdated = self._chance is None or self._chance.runs < len(self.surrogate.runs)
+        if self.scenario.source.random and outdated:
+            self._chance = Chance(self.surrogate, self.seed)
+        worlds = self.few if worlds is None else worlds
+        return Paths(self.surrogate, rows, worlds, inflation, self._chance)
 
     def nearest(self, runs: Sequence[Run]) -> list[Run]:
         """Return as many of some runs as an emulator should have: those nearest the draws."""
@@ -104,6 +111,8 @@ class QuestionTarget(ABC):
         fewest = surrogate.problem.space.dim + 1
         if not isinstance(surrogate, LocalSurrogate):
             fewest *= 2
+        if self.scenario.source.random:
+            fewest = max(fewest, settings.RANDOM_FEWEST)
         return max(fewest - len(surrogate.successes), 0)
 
     def errand(self, left: int, *, spare: bool = False) -> Errand | None:
@@ -114,7 +123,7 @@ class QuestionTarget(ABC):
 
     def error(self) -> float:
         """As for `Target`."""
-        return self.need.error / settings.AIM
+        return self.need.error / self.aim
 
     @abstractmethod
     def reconsider(self) -> None:
