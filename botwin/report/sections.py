@@ -72,6 +72,11 @@ def _sections(result: Any) -> Iterator[Section]:
         yield replace(answer, items=[each for each in answer.items if each not in checks])
         yield Section("The fit against the measurements", figure=fits.predictions(result))
         text = "What the fit leaves over. It should scatter evenly, with no trend, wave or fan."
+        if posterior_of(result).random:
+            text = (
+                "How far the readings are from the mean of the runs, over the scatter of those. "
+                "The readings of one realisation may well rise and fall together."
+            )
         yield Section("The residuals", text, figure=fits.checked_fit(result, posterior=False))
         figure = fits.pairs(result.problem, result.sample(), result.estimate)
         yield Section("The plausible parameters", _PAIRS, figure=figure)

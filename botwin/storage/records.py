@@ -61,9 +61,9 @@ _LAYOUTS = {
     # A calibration of a random system.
     "random system": "likelihood used sensing",
     "sensing": "usual excess counted",
-    "synthetic likelihood": "emulator region support X summaries hurdle draws inflation",
-    "heteroscedastic emulator": """bounds offset scale sites counts averages within bandwidth
-        products mean_values mean_weights mean_logs mean_variance log_variance_values
+    "synthetic likelihood": "emulator region support X summaries held hurdle draws inflation",
+    "heteroscedastic emulator": """bounds offset scale ties sites counts averages within
+        bandwidth products mean_values mean_weights mean_logs mean_variance log_variance_values
         log_variance_weights log_variance_logs log_variance_variance""",
     "region": "centre root radius",
     "hurdle": "coefficients inside outside",

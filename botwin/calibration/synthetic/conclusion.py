@@ -16,7 +16,7 @@ from botwin.calibration.synthetic.saved import likelihood_record
 from botwin.data.observations import Observations
 from botwin.errors import BotwinWarning
 from botwin.models.threads import serial_blas
-from botwin.problem.ranges import Array
+from botwin.problem.ranges import Array, Space
 from botwin.sampling.points import evenly
 from botwin.simulation.runs import cautions, failures
 from botwin.storage.records import Record, pack
@@ -90,7 +90,7 @@ def random_conclusion(planner: RoundPlanner, given: Observations, first: int) ->
     unfinished = [*checks.of_design(last)]
     warnings = [*checks.of_misfit(problem, last.wave), *checks.of_shape(evidence, last.wave)]
     warnings += [*failures(runs[first:]), *cautions(runs)]
-    warnings += [*unfinished, *checks.of_draws(space, draws)]
+    warnings += [*unfinished, *checks.of_draws(space, _of_mode(space, draws, [theta, *others]))]
     parts = {"likelihood": likelihood_record(likelihood), "sensing": pack("sensing", sensing)}
     record, noise = pack("random system", used=used, **parts), np.hypot(sensors, sensing.excess)
     fit = linearised(slices, observed, space, theta, tuple(others))
@@ -98,6 +98,12 @@ def random_conclusion(planner: RoundPlanner, given: Observations, first: int) ->
     return RandomConclusion(
         surrogate, observed, fit, noise, not unfinished, warnings, notes, record
     )
+
+
+def _of_mode(space: Space, draws: Array, modes: list[Array]) -> Array:
+    """Return those of ``g x p`` draws that are nearest the first of some modes."""
+    gaps = space.difference(draws[:, None], np.array(modes)) / (draws.std(0) + 1e-300)
+    return draws[(gaps**2).sum(-1).argmin(1) == 0]
 
 
 def _for_predictions(evidence: Evidence, last: Round) -> Array:

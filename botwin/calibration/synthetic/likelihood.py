@@ -8,6 +8,10 @@ value, and its two errors are integrated out.
   posterior, is added to theirs, as for a deterministic simulator (see `approximation`).
 - The error of each log variance is taken as that of a scaled inverse χ². The residuals are then
   Student t, with as many degrees of freedom as the emulator has runs' worth of knowledge of it.
+
+A normal density also reads the parameters from the size of the residuals. That is far off for a
+summary that often has one value, such as a yes or no, or a count of zero. Its variance is then held
+fixed, which is Wedderburn's (1974) quasi-likelihood, and needs only its mean to be right.
 """
 
 from dataclasses import dataclass
@@ -61,6 +65,7 @@ class SyntheticLikelihood:
         support: Where the likelihood is taken to be more than zero.
         X: The ``r x q`` inputs of the realisations.
         summaries: Their ``r x s`` summaries, with NaN for one that is missing.
+        held: The mask of the summaries whose variance is held at its mean over the posterior.
         hurdle: The likelihood of their regimes, if the runs have two.
         draws: ``g x p`` parameters that stand for the posterior.
         inflation: The factor on a run's variance that fresh runs have called for.
@@ -71,6 +76,7 @@ class SyntheticLikelihood:
     support: Region
     X: Array
     summaries: Array
+    held: Array
     hurdle: Hurdle | None
     draws: Array
     inflation: float = 1.0
@@ -199,11 +205,22 @@ class SyntheticLikelihood:
 
     def _moments(self, theta: Array) -> tuple[Tensor, Tensor]:
         """Return the summaries' means and log variances, which broadcast to ``g x r x s``."""
+        pairs = self._pairs(theta)
+        log_variances = self.model.log_variance.mean_over(*pairs)
+        if self.held.any():
+            held = log_variances.new_tensor(self.held).bool()
+            log_variances = torch.where(held, self._usual_log_variances, log_variances)
+        return self.model.mean.mean_over(*pairs), log_variances * self._seen
+
+    def _pairs(self, theta: Array) -> tuple[Tensor, Tensor]:
+        """Return the emulator's columns for the realisations' inputs, and for ``g x p`` values."""
         q = self.X.shape[1]
         inputs = self._at(self.draws[0])[: None if q else 1, :q]
-        parameters = self.sites(np.hstack([np.zeros((len(theta), q)), theta]))[:, q:]
-        log_variances = self.model.log_variance.mean_over(inputs, parameters) * self._seen
-        return self.model.mean.mean_over(inputs, parameters), log_variances
+        return inputs, self.sites(np.hstack([np.zeros((len(theta), q)), theta]))[:, q:]
+
+    @cached_property
+    def _usual_log_variances(self) -> Tensor:
+        return self.model.log_variance.mean_over(*self._pairs(self._few)).exp().mean(0).log()
 
     def _whitened(self, standardised: Tensor) -> Tensor:
         """Map ``g x r x s`` standardised residuals to ``g x s x r`` independent ones."""

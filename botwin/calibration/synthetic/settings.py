@@ -22,6 +22,7 @@ PASSES = 8  # the most fits to the same runs, each in the region that the last h
 BLOCKS = 12  # of a path, whose means are among its statistics
 FOLDS = 10  # of the cross-fitting
 SEPARATE = 4.0  # standard deviations between two regimes: the halves of a normal are 2.7 apart
+ATOM = 0.12  # the share of the runs at one value, from which a summary counts as discrete
 
 # Checks.
 BY_CHANCE = 0.002  # that the data is found to be unlike the runs

@@ -96,9 +96,13 @@ class Wave:
 
         support = Region.around(region.space, near)
         support = replace(support, radius=settings.REACH * support.radius)
-        likelihood = SyntheticLikelihood(emulator, region, support, X, observed, hurdle, draws)
-        parts = split, summariser, statistics, summaries, measured, excess
-        return cls(likelihood, inside, emulated, *parts)
+        varying = statistics[:, summariser.transform.varying]
+        groups = np.hsplit(varying, varying.shape[1]) if q and varying.size else [varying]
+        held = np.resize([_has_atom(each) for each in groups], observed.shape[1])
+        parts = X, observed, held, hurdle, draws
+        likelihood = SyntheticLikelihood(emulator, region, support, *parts)
+        made = split, summariser, statistics, summaries, measured, excess
+        return cls(likelihood, inside, emulated, *made)
 
     def sampled(self, domain: Domain, rng: np.random.Generator) -> Self:
         """Return it with draws of its own posterior."""
@@ -118,6 +122,14 @@ class Wave:
 def fewest_runs(dimensions: int) -> int:
     """Return how many runs at distinct points a wave should have."""
     return max(settings.FIRST, settings.PER_DIMENSION * (dimensions + 1))
+
+
+def _has_atom(statistics: Array) -> bool:
+    """Say whether many of some runs have the very same ``n x f`` statistics."""
+    if not statistics.size:
+        return False
+    counts = np.unique(np.nan_to_num(statistics), axis=0, return_counts=True)[1]
+    return bool(counts.max() > settings.ATOM * len(statistics))
 
 
 def _thinned(points: Array, rows: Array) -> Array:

@@ -27,9 +27,14 @@ from botwin.models.gp.posteriors import independent_normals
 from botwin.models.tensors import as_bounds, as_runs
 from botwin.models.threads import serial_blas
 
+_KEPT = "values", "weights", "logs", "variance"  # of each `Kriging`
 _STEPS = 25, 10, 8  # of each search for hyperparameters, in each round of the two fits
 _LEAST_VARIANCE = 1e-10  # of a standardised output
+# Where all the runs have one value, as a count of zero, the variance would fall without end. So it
+# has a floor: this much of its average, times the share of the runs that have the commonest value.
+_TIED = 0.25
 _BANDWIDTHS = 1e3, 0.5, 0.25, 0.12  # of the correlation, in the unit cube
+_WORTH = 3.0  # nats that a finite one must gain
 _PRIOR_RUNS = 10.0  # that the overall correlation counts as, in each local one
 
 
@@ -91,6 +96,7 @@ class HeteroscedasticEmulator(Model):
     within: Tensor
     offset: Tensor
     scale: Tensor
+    ties: Tensor
     bandwidth: Tensor
     products: Tensor
 
@@ -104,6 +110,8 @@ class HeteroscedasticEmulator(Model):
         spread = Y.std(0, correction=0)
         self.register_buffer("offset", Y.mean(0))
         self.register_buffer("scale", torch.where(spread > 1e-14 * self.offset.abs(), spread, 1.0))
+        commonest = [each.unique(return_counts=True)[1].max() for each in Y.T]
+        self.register_buffer("ties", (torch.stack(commonest).to(Y) - 1) / len(Y))
         Y = (Y - self.offset) / self.scale
 
         (n, _), m = sites.shape, Y.shape[1]
@@ -145,8 +153,11 @@ class HeteroscedasticEmulator(Model):
             errors, variances = mean.leave_one_out()
             left = (mean.noise / variances).clamp(1e-6, 1)  # 1 less each site's leverage
             squares = within + counts * (left * errors).square()
+            freedom = counts - 1 + left
+            floor = _TIED * self.ties * squares.sum(1) / freedom.sum(1) + _LEAST_VARIANCE
+            squares = squares + floor.unsqueeze(-1) * freedom
             present = (mean.noise * counts).clamp_min(_LEAST_VARIANCE)
-            log_variance = _log_variances(log_variance, present, squares, counts - 1 + left, steps)
+            log_variance = _log_variances(log_variance, present, squares, freedom, steps)
             logs = log_variance.mean(sites).T
             relative = (logs - logs.mean(1, keepdim=True)).exp()
         self._keep("mean", mean)
@@ -226,9 +237,6 @@ class HeteroscedasticEmulator(Model):
         return Kriging(self.sites.double(), *kept)
 
 
-_KEPT = "values", "weights", "logs", "variance"
-
-
 def _log_variances(
     last: Kriging, present: Tensor, squares: Tensor, freedom: Tensor, steps: int
 ) -> Kriging:
@@ -245,7 +253,6 @@ def _log_variances(
         freedom: Their degrees of freedom.
         steps: The most for the search for hyperparameters.
     """
-    squares = squares + _LEAST_VARIANCE * freedom
     half = freedom.clamp_min(0.5) / 2
     expected = (torch.lgamma(half + 1 / 3) - torch.lgamma(half) - half.log() / 3).exp()
     working = present.log() + 3 * ((squares / freedom / present) ** (1 / 3) / expected - 1)
@@ -271,6 +278,7 @@ def _bandwidth(sites: Tensor, products: Tensor, counts: Tensor) -> float:
         weights = log_rbf(sites / bandwidth, sites / bandwidth).exp().fill_diagonal_(0.0)
         correlations = _pooled(weights, products, counts)
         squares = torch.linalg.solve(correlations, products).diagonal(dim1=1, dim2=2).sum()
-        return float(squares + counts @ torch.logdet(correlations))
+        penalty = _WORTH * (bandwidth < _BANDWIDTHS[0])
+        return float(squares + counts @ torch.logdet(correlations)) / 2 + penalty
 
     return min(_BANDWIDTHS, key=cost)
