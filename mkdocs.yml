@@ -43,10 +43,12 @@ nav:
       - tutorials/9-calibrating-ahead.md
       - tutorials/10-steering-wakes.md
       - tutorials/11-narrowing-a-forecast.md
+      - tutorials/12-a-week-at-a-clinic.md
   - Tasks:
       - problems.md
       - calibration.md
       - noise.md
+      - Random systems: randomness.md
       - twin.md
       - dynamics.md
       - questions.md
@@ -61,6 +63,7 @@ nav:
   - Methods:
       - methods/default-design.md
       - methods/noise-model.md
+      - Synthetic likelihood: methods/synthetic-likelihood.md
       - methods/filter.md
       - methods/dynamic-calibration.md
       - methods/memory.md
