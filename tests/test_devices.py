@@ -91,7 +91,22 @@ def questions(device):
     return [found.estimate, choice.value, chosen["x"].item(), indices.total["y"]["x"]]
 
 
+def random_system(device):
+    problem = bt.Problem(lambda a, rng: rng.normal(a), parameters={"a": (-2, 2)})
+    result = bt.calibrate(problem, {"y": [0.1, 0.5]}, budget=60, device=device, seed=0)
+    found = bt.quantity(result, lambda rows: rows["y"].sum(), budget=10)
+    return [result.estimate["a"], result.predict()["y"].item(), found.estimate]
+
+
+def heteroscedastic(device):
+    X = Z.to(device)
+    model = models.HeteroscedasticEmulator(X, torch.cat([Z, wave(Z)], 1).to(device)).fit()
+    return model.posterior(X[:2], observation_noise=True).mean + model.run_covariance(X[:2])[:, 0]
+
+
 USES = {
+    "a random system": random_system,
+    "heteroscedastic": heteroscedastic,
     "questions": questions,
     "criteria": criteria,
     "local": local,

@@ -31,7 +31,8 @@ PUBLIC = {
     "botwin.calibration": """Calibration CalibrationResult DesignState RootResult Selection
         calibrate find_root select""",
     "botwin.models": """BayesianClassifier BayesianRegressor Correlation Emulator
-        EmulatorDiagnostics Forecast JointGP LaggedGP LocalEmulator PathBelief SharedBelief
+        EmulatorDiagnostics Forecast HeteroscedasticEmulator JointGP LaggedGP LocalEmulator
+        PathBelief SharedBelief
         SummaryBelief TimeIndexGP""",
     "botwin.monitoring": """AdaptiveAlpha ChangeDetector ConformalIntervals Detection
         JackknifeMonitor MixtureDetector WidthChart conformal_quantile jackknife_plus""",

@@ -43,7 +43,7 @@ class Model:
                 return mean + self.noise * rng.standard_normal(np.shape(mean))
 
             place = {"grid": {"x": x}} if self.curve else {"inputs": exact.inputs}
-            return bt.Problem(noisy, parameters=self.ranges, **place)
+            return bt.Problem(noisy, parameters=self.ranges, randomness="numerical", **place)
         if self.curve:
             return bt.Problem(
                 lambda **theta: self.function(x, **theta), grid={"x": x}, parameters=self.ranges

@@ -45,7 +45,9 @@ def stochastic(seed):
     def noisy(t, k, ambient, rng):
         return plain.simulator(t, k, ambient) + case.noise * rng.standard_normal()
 
-    problem = bt.Problem(noisy, inputs=plain.inputs, parameters=plain.parameters)
+    problem = bt.Problem(
+        noisy, inputs=plain.inputs, parameters=plain.parameters, randomness="numerical"
+    )
     return {"problem": "2, stochastic"} | covered(case, problem, seed)
 
 

@@ -36,7 +36,9 @@ def followed(name, seed):
     }
 
     first, each = next(iter(case.problem.parameters.items()))
-    spread = np.median([case.reference(case.measure(truth, rng), rng)[:, 0].std() for _ in range(3)])
+    spread = np.median(
+        [case.reference(case.measure(truth, rng), rng)[:, 0].std() for _ in range(3)]
+    )
     step = CHANGE * spread * np.sign((each.low + each.high) / 2 - truth[first])
     truth[first] = float(np.clip(truth[first] + step, each.low, each.high))
     later = [twin.update(case.measure(truth, rng)).alarm for _ in range(AFTER)]

@@ -89,6 +89,21 @@ class Choice:
             self._corrected_at = self.point
             self.keep_to_edge()
 
+    def back_off(self) -> None:
+        """Move a choice that fails in all the worlds towards the safest, until it holds there.
+
+        The corrections may end just beyond the edge, when the few worlds are a rough guide.
+        """
+
+        def in_all(point: Array) -> Array:
+            return np.array([0.0, self._goal.margin_at_risk(self._in_all(point))])
+
+        safest = self._survey.safest
+        if in_all(safest)[1] < 0:
+            return
+        moved = self._lattice.snapped(between(in_all, safest, self.point))
+        self.point = moved if self._runnable(moved) else safest
+
     def climb(self, starts: Sequence[Array]) -> None:
         """Climb from some starts, and take the best that is found if it is clearly better."""
         self.keep_to_edge()

@@ -197,9 +197,12 @@ def decide(
     made = make_runs(target, asking)
     with serial_blas():
         target.settle()
+        margins = target.margins(target.choice.point)
+        if goal.margin_at_risk(margins) < 0:
+            target.choice.back_off()
+            margins = target.margins(target.choice.point)
         error = target.remeasure().error
         objectives = target.objectives(target.choice.point)
-        margins = target.margins(target.choice.point)
         gains = None if today is None else _gains(target, objectives, today)
         profiles = _profiles(target, goal)
 

@@ -46,6 +46,9 @@ from botwin.sampling.points import evenly
 from botwin.simulation.workers.dispatch import Workers
 
 REMOVED = "variance_removed"
+_FAINT = (
+    0.2  # of a reading's noise: an effect of the parameters that is worth too little to resolve
+)
 _LENIENCE = 2.5  # times the error that will do for an interval, since this only ranks
 _SHORTLISTED = 600  # candidates that get the full analysis, shared among the choices
 _LITTLE = 0.05  # of the variance: a choice that removes less is hardly worth making
@@ -251,7 +254,10 @@ def _readings(
 
     def measure(paths: Paths, _: np.random.Generator) -> Need:
         readings(paths)  # which refuses a sensor of unknown noise, before more runs are spent
-        need = need_of_outputs(paths, sensors(paths).deviations, read)
+        noise = sensors(paths).deviations
+        if source.random:  # the parameters' effect must stand out from the runs' own scatter
+            return need_of_outputs(paths, _FAINT * noise, read, paths.simulated)
+        need = need_of_outputs(paths, noise, read)
         return replace(need, error=need.error / _LENIENCE)
 
     target = RowsTarget(measure, scenario, worlds, asking.seed, thorough=False)

@@ -56,6 +56,10 @@ class Goal:
         pairs = zip(self.functions, (draws * [self.sign, 1]).T, strict=False)
         return self._signed([each.with_errors(paths, values, rng) for each, values in pairs])
 
+    def realised(self, paths: Paths, rng: np.random.Generator) -> Array:
+        """Return them in each realisation of a random system, with that error."""
+        return self._signed([each.realised(paths, rng) for each in self.functions])
+
     def _signed(self, columns: list[Array]) -> Array:
         found = np.column_stack([*columns, np.ones(len(columns[0]))])[:, :2] * [self.sign, 1]
         if np.isinf(found).any():

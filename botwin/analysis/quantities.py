@@ -199,6 +199,9 @@ def worked_out(
         error = relative_error(values, draws) * paths.reducible if paths.reducible else 0.0
         draws = np.where(np.isnan(draws), values, draws)
         *shares, added, emulator = _shares(source, paths, checked, values, draws, rng)
+        if source.random:
+            realised = checked.realised(paths, rng)
+            draws = np.where(np.isnan(realised), draws, realised)
     judged = verdict(target, made, error, "the quantity")
     bands = source.problem.unwarp_bounds(np.quantile(paths.mean, [0.05, 0.5, 0.95], axis=0), 1)
     bands = np.where(paths.blank, np.nan, bands)

@@ -219,7 +219,10 @@ class Search(QuestionTarget):
     def _in_all(self, goal: Goal, point: Array, stream: int) -> Array:
         paths = self.paths(self.rows_at(point), self.worlds)
         rng = np.random.default_rng([self.seed, 14, stream])
-        return goal.with_errors(paths, goal.draws(paths, 0.0), rng)[:, 0]
+        draws = goal.draws(paths, 0.0)  # which refuses a function that fails in any world
+        if self.scenario.source.random:
+            return goal.realised(paths, rng)[:, 0]
+        return goal.with_errors(paths, draws, rng)[:, 0]
 
     def _in_few(self, point: Array) -> Risks:
         goal = self._goal

@@ -286,8 +286,7 @@ class Calibration:
         counted = np.isin(problem.outputs, self._declared.counted)
         self._finished: CalibrationResult | None = None
         if self._random:
-            labels = table[problem.realisation].to_numpy() if problem.realisation else None
-            realisations = Realisations.of(problem, given, counted, labels)
+            realisations = Realisations.of(problem, given, counted)
             holder = Surrogate(problem, **self._emulation)
             holder.runs = runs
             self._begin(job, RoundPlanner(holder, realisations, self._options))

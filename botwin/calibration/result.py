@@ -30,6 +30,7 @@ from botwin.display import Readable, Summary
 from botwin.errors import BotwinWarning, DataError, SettingError, listing
 from botwin.models import EmulatorDiagnostics
 from botwin.problem.problem import Problem
+from botwin.problem.randomness import MEANINGS, NUMERICAL
 from botwin.problem.settings import check_count, check_probability
 from botwin.sampling.smc import effective_size
 from botwin.simulation.workers.dispatch import Workers
@@ -241,6 +242,7 @@ class CalibrationResult(Readable):
         Args:
             parameters: A ``... x p`` tensor of the free parameters, in the problem's order and in
                 the user's units. The density is in those units too, and is −inf beyond the ranges.
+                For a random system it is also −inf far from the runs that are like the data.
         """
         return log_posterior(self._posterior, parameters)
 
@@ -267,10 +269,7 @@ class CalibrationResult(Readable):
         elif any(noise.values()):
             notes.append(f"The sensors' noise: {display.values(noise)}.")
         if self.problem.stochastic and not self._posterior.random:
-            notes.append(
-                'The simulator\'s randomness is taken to be numerical (randomness="numerical"), '
-                "so the readings are compared with its mean."
-            )
+            notes.append(MEANINGS[NUMERICAL])
         if virtual:
             notes.append(
                 f"With no readings, and so known only from the simulator: {listing(virtual)}."

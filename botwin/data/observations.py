@@ -1,6 +1,6 @@
 """Measurements, checked against a problem and mapped to its cube."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Self
@@ -35,6 +35,7 @@ class Observations:
         sd: Their ``n x m`` stated standard deviations, if there are any.
         labels: The rows' labels in the table.
         places: Their positions in it.
+        realisations: The number of each one's realisation, or −1 for none, if the table says.
     """
 
     X: Array
@@ -43,6 +44,7 @@ class Observations:
     sd: Array | None
     labels: pd.Index
     places: Array
+    realisations: Array | None = None
 
     @property
     def unmeasured(self) -> Array:
@@ -125,7 +127,12 @@ def problem_table(
         unusable=unusable,
     )
     if partly or not outputs:
-        _warn_of_parameters(problem, table.attrs["unused"])
+        cure = "To simulate at values of your own, give them by name to problem.run."
+        _warn_of_parameters(problem.parameters, table.attrs["unused"], cure)
+    else:
+        fixed = set(problem.parameters) - set(problem.parameters.free)
+        cure = "If it differs between the readings, make it an input, or a forcing."
+        _warn_of_parameters(fixed, table.attrs["unused"], cure)
     if absent := [name for name in virtual if name not in table]:
         _check_absent(problem, table, absent)
         table = table.assign(**dict.fromkeys(absent, np.nan))
@@ -158,15 +165,12 @@ def _check_absent(problem: Problem, table: pd.DataFrame, absent: Sequence[str]) 
             warn(DataWarning(f"The data has no column {name!r}, so it has no readings.{near}"))
 
 
-def _warn_of_parameters(problem: Problem, unused: Sequence[str]) -> None:
-    """Warn of a column that seems to ask for outputs under another value of a parameter."""
-    names = {fold(name) for name in problem.parameters}
+def _warn_of_parameters(parameters: Iterable[str], unused: Sequence[str], cure: str) -> None:
+    """Warn of a column that seems to give other values of one of some parameters."""
+    names = {fold(name) for name in parameters}
     if ignored := [each for each in unused if names & {fold(each), bare(each)}]:
         warn(
-            DataWarning(
-                f"The column {listing(ignored)} names a parameter, and is ignored. To simulate at "
-                "values of your own, give them by name to problem.run."
-            )
+            DataWarning(f"The column {listing(ignored)} names a parameter, and is ignored. {cure}")
         )
 
 
@@ -229,7 +233,15 @@ def read_observations(
                 raise error
             known = ~np.isnan(sd[:, j])
             sd[~known, j] = np.median(sd[known, j]) if known.any() else np.nan
-    return Observations(X, problem.warp(Y), side, sd, table.index, np.arange(len(X)))
+    numbers = None
+    if problem.realisation is not None and problem.realisation in table:
+        numbers = pd.factorize(table[problem.realisation])[0]
+        if (blank := (numbers < 0) & ~np.isnan(Y).all(1)).any():
+            fault = "is empty, though the row has a reading"
+            cure = "Say which realisation it is of."
+            name = problem.realisation
+            raise blamed(table, name, blank, f"{fault}. {cure}", f"{name!r} {fault}")
+    return Observations(X, problem.warp(Y), side, sd, table.index, np.arange(len(X)), numbers)
 
 
 def stated_noise(problem: Problem, table: pd.DataFrame, declared: Declared) -> Array:

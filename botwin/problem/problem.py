@@ -183,8 +183,9 @@ class Problem:
         self.stochastic = random if stochastic is None else stochastic
         if self.realisation is not None and simulator is not None and not self.stochastic:
             raise SettingError(
-                'experiment needs a column of times, like time="t", or a stochastic simulator. '
-                "Otherwise, number the experiments in one more coordinate of the grid."
+                'experiment needs a column of times, like time="t", or a stochastic simulator: '
+                "one that takes rng, or has stochastic=True. Otherwise, number the experiments in "
+                "one more coordinate of the grid."
             )
 
     @property

@@ -7,6 +7,13 @@ from botwin.errors import BotwinWarning, NoiseWarning, SettingError
 from botwin.problem.settings import check_choice
 
 SYSTEM, NUMERICAL = "system", "numerical"
+MEANINGS = {
+    SYSTEM: 'The system is taken to be random as the simulator is (randomness="system").',
+    NUMERICAL: (
+        'The simulator\'s randomness is taken to be numerical (randomness="numerical"), so the '
+        "readings are compared with its mean."
+    ),
+}
 
 
 def check_randomness(randomness: Any, summaries: Any, stochastic: bool | None) -> str | None:

@@ -35,11 +35,10 @@ def read_runs(problem: Problem, data: Table) -> list[Run]:
             )
     read_points(space, table)
     starts = np.arange(0, len(table), len(curve or [0]))
-    if curve is not None and not curve.shared:  # a row may hold one output or several
-        starts = np.flatnonzero(table[list(space.free)].diff().ne(0).any(axis=1))
-    limits.check_size(
-        len(starts), limits.RUNS, "runs to import", "Import those nearest the measurements."
-    )
+    if curve is not None and not curve.shared:
+        starts = _starts(problem, table)
+    most = limits.REPLICATED if problem.stochastic else limits.RUNS
+    limits.check_size(len(starts), most, "runs to import", "Import those nearest the measurements.")
     runs = []
     for start, stop in pairwise([*starts, len(table)]):
         rows = table.iloc[start:stop]
@@ -49,6 +48,19 @@ def read_runs(problem: Problem, data: Table) -> list[Run]:
         run = record(problem, point, _outputs(problem, rows))
         runs.append(run if run.outputs else replace(run, error=f"Imported. {run.error}"))
     return runs
+
+
+def _starts(problem: Problem, table: pd.DataFrame) -> Array:
+    """Return the first row of each run, where a row may hold one output or several.
+
+    A run starts where the parameters change, and a replicate where a point is given again.
+    """
+    block = table[list(problem.space.free)].diff().ne(0).any(axis=1).cumsum()
+    coordinates = [table[name] for name in problem.inputs.free]
+    given = table[list(problem.outputs)].notna()
+    times = given.groupby([block, *coordinates], dropna=False).cumsum().max(axis=1)
+    replicate = times.clip(lower=1).groupby(block).cummax()
+    return np.flatnonzero(block.diff().ne(0) | replicate.diff().ne(0))
 
 
 def _outputs(problem: Problem, rows: pd.DataFrame) -> dict[str, Array]:

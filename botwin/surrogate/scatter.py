@@ -62,9 +62,18 @@ class Scatter:
     @cached_property
     def floor(self) -> Array:
         """The ``m`` least outputs: 0 for one that no run has had below that, or else −inf."""
+        return np.where(self._plain & (self._curves >= 0).all((0, 1)), 0.0, -np.inf)
+
+    def realised(self, values: Array) -> Array:
+        """Return ``... x m`` draws, rounded for each output whose runs are all whole numbers."""
+        whole = (self._curves == self._curves.round()).all((0, 1))
+        return np.where(whole & self._plain, values.round(), values)
+
+    @property
+    def _plain(self) -> Array:
+        """The mask of the ``m`` outputs that are modelled as they are given."""
         problem = self._problem
-        plain = ~np.isin(problem.outputs, [*problem.log_outputs, *problem.angles])
-        return np.where(plain & (self._curves >= 0).all((0, 1)), 0.0, -np.inf)
+        return ~np.isin(problem.outputs, [*problem.log_outputs, *problem.angles])
 
     def _neighbours(self, X: Array, theta: Array) -> Array:
         """Return the ``n x k`` runs that are nearest each row, or ``1 x k`` for a curve."""

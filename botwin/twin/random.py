@@ -14,6 +14,7 @@ from scipy.special import ndtri
 
 from botwin.calibration.synthetic import settings as synthetic
 from botwin.calibration.synthetic.predictions import Predictor, Sensing
+from botwin.calibration.synthetic.realisations import numbered
 from botwin.calibration.synthetic.region import Region
 from botwin.calibration.synthetic.wave import fewest_runs
 from botwin.data.observations import Observations
@@ -157,7 +158,8 @@ class RandomProcedure(DefaultProcedure):
         rows = given.rows(np.flatnonzero(~np.isnan(given.X).any(axis=1)))
         batch = intake.batch_of(rows, None, self.step, ticks * self._tick, [])
         noise = np.zeros_like(rows.Y) if rows.sd is None else np.nan_to_num(rows.sd)
-        self._waiting = [*self._waiting, replace(batch, size=noise)][-changes.OPEN :]
+        batch = replace(batch, size=noise, positions=numbered(rows).astype(float))
+        self._waiting = [*self._waiting, batch][-changes.OPEN :]
         self._forward.readings = self._waiting
         return self._waiting[-1]
 
@@ -176,10 +178,8 @@ class RandomProcedure(DefaultProcedure):
         return super()._verdict(errors)
 
     def _symptom(self, loop: Loop) -> str:
-        if self._forward.unlike >= _IN_A_ROW:
-            return "the readings are unlike any of the simulator's runs"
-        names = [", ".join(self._problem.outputs)]
-        return changes.symptom(loop.tracker, loop.change, names, known=loop.unexplained)
+        unlike = self._forward.unlike >= _IN_A_ROW
+        return "the readings are unlike any of the simulator's runs" if unlike else ""
 
     def _forecast_errors(self, loop: Loop) -> dict[str, list[float]]:
         return {}

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Collection, Mapping
 from copy import copy
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,10 +17,12 @@ from botwin.calibration.synthetic.settings import default_budget
 from botwin.data.counted import NoiseModel
 from botwin.data.declared import Codes, Declared, Limits
 from botwin.data.tables import Table
+from botwin.display import Summary
 from botwin.errors import BotwinWarning, SettingError, warn
 from botwin.limits import REPLICATED, RUNS
 from botwin.models.supplied import Fit
 from botwin.problem.problem import Problem
+from botwin.problem.randomness import MEANINGS, NUMERICAL, SYSTEM
 from botwin.problem.settings import check_count, check_probability
 from botwin.simulation.session import Session
 from botwin.simulation.stretches import StretchTask
@@ -339,6 +342,13 @@ class Twin(BaseTwin):
                 "The paper's procedure has no model of drift. Use the default method."
             )
         return projection
+
+    def _summary(self) -> Summary:
+        summary = super()._summary()
+        if not self.problem.stochastic:
+            return summary
+        meaning = MEANINGS[SYSTEM if self._random else NUMERICAL]
+        return replace(summary, notes=[*summary.notes, meaning])
 
     def _new_procedure(self) -> Procedure:
         context, task = self._context, self._session.task

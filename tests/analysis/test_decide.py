@@ -302,3 +302,21 @@ def test_no_run_breaks_the_problems_constraint():
     choice = bt.decide(result, lambda rows: rows["y"].sum(), {"c": (0, 1)}, {"x": [1.0]})
     assert all(each["a"] * each["c"] < 1 for each in simulator.calls)
     assert 0.4 < choice.decision["c"] < 0.5
+
+
+@lenient
+def test_a_choice_that_is_left_beyond_the_edge_backs_off(monkeypatch):
+    def overshoot(choice, **_):
+        choice.point = np.minimum(choice.point + 0.05, 1.0)
+
+    monkeypatch.setattr("botwin.analysis.choice.Choice.correct", overshoot)
+    choice = bt.decide(
+        calibrated("readings"),
+        lambda rows: rows["c"].iloc[0],
+        decisions={"c": (0.1, 1)},
+        inputs=FAR,
+        margin=lambda rows: 0.6 - rows["y"].max(),
+        budget=15,
+    )
+    assert choice.feasible
+    assert choice.probability == pytest.approx(0.95, abs=0.02)

@@ -22,6 +22,7 @@ from botwin.models import (
     BayesianClassifier,
     BayesianRegressor,
     Emulator,
+    HeteroscedasticEmulator,
     LocalEmulator,
     PathBelief,
     SharedBelief,
@@ -32,6 +33,7 @@ from tests.acquisition.test_constructors import OPTIONS, points_of
 from tests.helpers import sobol, two_outputs, wave
 
 Z, POINTS = sobol(24, 2), sobol(6, 2, seed=1).view(2, 3, 2) * torch.tensor([1.0, 2.0]).double()
+NOISE = 0.3 * Z[:, :1] * torch.tensor(np.random.default_rng(0).standard_normal((24, 1)))
 BELIEF = {"knots": [[0.0], [0.5], [1.0]]}
 
 
@@ -59,6 +61,11 @@ MODELS = {
     "emulator, two outputs": (lambda: Emulator(Z, two_outputs(Z)), Emulator.fit),
     "local": (lambda: LocalEmulator(Z, wave(Z), bounds=[[0, 0], [1, 2]]), LocalEmulator.fit),
     "local, two outputs": (lambda: LocalEmulator(Z, two_outputs(Z)), LocalEmulator.fit),
+    "random": (lambda: HeteroscedasticEmulator(Z, wave(Z) + NOISE), HeteroscedasticEmulator.fit),
+    "random, two outputs": (
+        lambda: HeteroscedasticEmulator(Z, two_outputs(Z) + NOISE),
+        HeteroscedasticEmulator.fit,
+    ),
     "summary": (lambda: SummaryBelief(3, **BELIEF), taught),
     "paths": (lambda: PathBelief(3, **BELIEF), taught),
     "shared": (lambda: SharedBelief([[0], [1], [2]], decisions=1), taught),
@@ -123,7 +130,7 @@ def tensors_in(value, seen):
 
 
 @pytest.mark.parametrize(
-    "name", [each for each in MODELS if each.startswith(("emu", "loc", "reg", "cla"))]
+    "name", [each for each in MODELS if each.startswith(("emu", "loc", "ran", "reg", "cla"))]
 )
 def test_no_tensor_stays_behind_on_the_old_device(model):
     model.posterior(POINTS), getattr(model, "factorisation", None)

@@ -105,10 +105,13 @@ def coarse_rounding(surrogate: Surrogate, fit: Estimate) -> str:
 def unverified(surrogate: Surrogate) -> str:
     """Say what stands in for a check on the simulator."""
     explained = max(min(surrogate.diagnose().explained), 0)
-    return (
+    note = (
         "Not verified on the simulator. In cross-validation the emulator predicts "
         f"{explained:.2%} of the runs' variance."
     )
+    if explained < 0.5 and not surrogate.problem.stochastic:
+        note += " If the simulator is random, say so with stochastic=True."
+    return note
 
 
 def unsettled(standard_errors: float) -> BotwinWarning:

@@ -194,7 +194,7 @@ def sample_outputs(
     warn(*verdict(target, made, target.need.error, "the outputs").warnings)
     with serial_blas():
         paths = target.paths(rows, worlds[:count])
-        table = paths.table(paths.with_errors(np.random.default_rng([asking.seed, 14])))
+        table = paths.table(paths.realised(np.random.default_rng([asking.seed, 14])))
     warn(*scenario.problem.near_cuts(rows.X, paths.mean.mean(0)))
     [(name, numbers)] = beside({"draw": np.arange(count).repeat(len(rows))}, table.columns).items()
     table.insert(0, name, numbers)

@@ -83,6 +83,10 @@ class Functional:
         variance = inflation * self._surrogate.slices(_NO_INPUTS).variance(theta)[:, 0, 0]
         return values + np.sqrt(variance) * rng.standard_normal(len(values))
 
+    def realised(self, paths: Paths, rng: np.random.Generator) -> Array:
+        """Return its value in each realisation of a random system, or NaN where that fails."""
+        return self.at(paths, paths.realised(rng), 1.0)
+
     def at(self, paths: Paths, outputs: Array, tolerated: float = 0.0) -> Array:
         """Return its value for each of ``k x n x m`` outputs.
 

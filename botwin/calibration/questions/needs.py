@@ -54,15 +54,21 @@ class Need:
         return self.weights[1] * self.paths.scales
 
 
-def need_of_outputs(paths: Paths, noise: Array | float = 0.0, wanted: Array | bool = True) -> Need:
+def need_of_outputs(
+    paths: Paths,
+    noise: Array | float = 0.0,
+    wanted: Array | bool = True,
+    values: Array | None = None,
+) -> Need:
     """Return the need of the outputs themselves, beside their spread over the worlds.
 
     Args:
         paths: The outputs.
         noise: Any ``n x m`` standard deviations that add to that spread.
         wanted: The ``n x m`` mask of those that matter.
+        values: The ``g x n x m`` values whose spread that is, if not the system's own outputs.
     """
-    spread = paths.mean.var(0)
+    spread = (paths.mean if values is None else values).var(0)
     variance = spread + _LEAST_SPREAD * spread.mean(0) + np.square(noise) + 1e-300
     precision = np.where(wanted & ~paths.blank, 1 / variance, 0.0)
     counts = (precision > 0).sum(0).clip(1)

@@ -105,6 +105,14 @@ class Paths:
         values = self.mean + np.moveaxis(factor @ normal, -1, 0) * scale
         return values if self._chance is None else values.clip(self._chance.scatter.floor)
 
+    def realised(self, rng: np.random.Generator) -> Array:
+        """Return those `with_errors` as an answer has them, in which a count is a whole number.
+
+        Until then it is not rounded, since runs and decisions are chosen by slopes.
+        """
+        values = self.with_errors(rng)
+        return values if self._chance is None else self._chance.scatter.realised(values)
+
     def runs_at(self, theta: Array) -> Array:
         """Return the emulator's ``k x n x m`` means, at ``k`` values of all its parameters."""
         return self._slices.mean(theta)

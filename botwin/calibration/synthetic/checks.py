@@ -9,19 +9,25 @@ from botwin.calibration.design.settings import ACCEPTABLE
 from botwin.calibration.inference.checks import LocalFit, inseparable
 from botwin.calibration.synthetic import settings
 from botwin.calibration.synthetic.evidence import Evidence
-from botwin.calibration.synthetic.rounds import Round
-from botwin.calibration.synthetic.wave import Wave
+from botwin.calibration.synthetic.rounds import Round, RoundPlanner
+from botwin.calibration.synthetic.wave import Wave, fewest_runs
+from botwin.data.observations import Observations
+from botwin.data.places import row_name
 from botwin.errors import (
     BotwinWarning,
     BoundWarning,
     BudgetWarning,
+    DataWarning,
     EmulatorWarning,
     MisfitWarning,
 )
 from botwin.problem.problem import Problem
+from botwin.problem.randomness import MEANINGS, SYSTEM
 from botwin.problem.ranges import Array, Space
 
 _PRESSED = 0.8  # standard deviations from a bound to the median: a half normal has 1.1
+_FAR, _BARE = 2.0, 0.25  # times a first round's spacing, and the share of the ranges that is so far
+_MOST, _ENOUGH = 0.75, 10  # the share of the squares in a gross error, among so many readings
 
 
 def of_design(last: Round) -> Iterator[BotwinWarning]:
@@ -49,9 +55,58 @@ def of_design(last: Round) -> Iterator[BotwinWarning]:
         yield BudgetWarning("Too few runs were left to check the emulator. Raise the budget.")
 
 
-def of_misfit(problem: Problem, wave: Wave) -> Iterator[BotwinWarning]:
-    """Yield a warning if the runs had to be given noise, to be like the data."""
-    if wave.excess.any():
+def of_coverage(planner: RoundPlanner) -> Iterator[BotwinWarning]:
+    """Yield a warning if much of the ranges is far from any run."""
+    share = len(planner.untried(_FAR)) / fewest_runs(planner.surrogate.problem.space.dim)
+    if share > _BARE:
+        yield BudgetWarning(
+            f"At least {share:.0%} of the ranges is far from any run, and the truth may lie there. "
+            "Allow more runs, or narrow the ranges."
+        )
+
+
+def of_readings(evidence: Evidence, given: Observations) -> Iterator[BotwinWarning]:
+    """Yield a warning for each way in which some of the data could not be used."""
+    problem, (lowest, highest) = evidence.problem, evidence.data.limits
+    beyond = ((lowest > given.Y) | (highest < given.Y)) & (given.side == 0)
+    for j in np.flatnonzero(beyond.any(0)):
+        yield DataWarning(
+            f"A random system has one limit for all the readings of {problem.outputs[j]!r}, so "
+            f"{beyond[:, j].sum()} that lie beyond a limit in other rows count only as being "
+            "beyond it. That widens the intervals. If few cells are limits, empty them."
+        )
+    if problem.summaries is not None and np.isnan(evidence.measured).any():
+        yield DataWarning(
+            "The function given as summaries returned NaN for the data, and that tells nothing of "
+            "the parameters. A gap in a realisation reaches it as NaN, and should be left out."
+        )
+
+
+def gross_error(problem: Problem, given: Observations, mean: Array) -> str:
+    """Name a reading that is most of the readings' squared distance from their ``n x m`` means."""
+    squares = np.nan_to_num(given.Y - mean) ** 2
+    counts = np.isfinite(given.Y).sum(0)
+    shares = squares / (squares.sum(0) + 1e-300) * (counts >= _ENOUGH)
+    row, j = np.unravel_index(shares.argmax(), shares.shape)
+    if shares[row, j] < _MOST:
+        return ""
+    return f"The reading of {problem.outputs[j]!r} in {row_name(given.labels, int(row))}"
+
+
+def of_misfit(problem: Problem, wave: Wave, culprit: str = "") -> Iterator[BotwinWarning]:
+    """Yield a warning if the runs had to be given noise, to be like the data.
+
+    Args:
+        problem: The simulator.
+        wave: The last fit.
+        culprit: Any `gross_error`.
+    """
+    if wave.excess.any() and culprit:
+        yield MisfitWarning(
+            f"{culprit} is unlike any of the simulator's runs, and allowing for it has made the "
+            "intervals much wider. If it is a gross error, empty its cell."
+        )
+    elif wave.excess.any():
         added = {k: each for k, each in zip(problem.outputs, wave.excess, strict=True) if each}
         yield MisfitWarning(
             "The data is unlike the simulator's runs, at any parameters that were tried. The "
@@ -96,10 +151,8 @@ def of_draws(space: Space, theta: Array) -> Iterator[BotwinWarning]:
 def notes(evidence: Evidence, last: Round) -> Iterator[str]:
     """Yield what a summary says of the randomness, and of the check."""
     count, wave = len(evidence.data), last.wave
-    yield (
-        'The system is taken to be random as the simulator is (randomness="system"), and the data '
-        f"to be {'one realisation' if count == 1 else f'{count} independent realisations'} of it."
-    )
+    realisations = "one realisation" if count == 1 else f"{count} independent realisations"
+    yield f"{MEANINGS[SYSTEM]} The data is {realisations} of it."
     if (hurdle := wave.likelihood.hurdle) is not None:
         share = len(wave.emulated) / len(wave.inside)
         yield (
@@ -110,6 +163,6 @@ def notes(evidence: Evidence, last: Round) -> Iterator[str]:
     if last.passed and wave.likelihood.emulator is not None:
         yield (
             f"Checked on {last.fresh} fresh runs, whose errors were {last.variance_ratio**0.5:.1f} "
-            "times their stated size. More runs could move the intervals by about "
+            "times their stated size. The intervals allow for what error is left, which is about "
             f"{wave.likelihood.error():.2g} standard deviations."
         )

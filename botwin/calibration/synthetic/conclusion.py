@@ -82,13 +82,15 @@ def random_conclusion(planner: RoundPlanner, given: Observations, first: int) ->
     )
     few = space.confine(draws[evenly(len(draws), _AVERAGED)])
     stated = np.nan * given.Y if given.sd is None else given.sd
-    variances = sensing.variances(slices.mean(theta[None])[0], stated)
+    mean = slices.mean(theta[None])[0]
+    variances = sensing.variances(mean, stated)
     variances += Scatter(surrogate).deviations(given.X, few) ** 2
     shape = np.sqrt(variances) + 1e-12 * slices.spread
     observed = ObservationModel(given.X, given.Y, shape, known=True, side=given.side)
 
-    unfinished = [*checks.of_design(last)]
-    warnings = [*checks.of_misfit(problem, last.wave), *checks.of_shape(evidence, last.wave)]
+    unfinished = [*checks.of_coverage(planner)] or [*checks.of_design(last)]
+    warnings = [*checks.of_misfit(problem, last.wave, checks.gross_error(problem, given, mean))]
+    warnings += [*checks.of_shape(evidence, last.wave), *checks.of_readings(evidence, given)]
     warnings += [*failures(runs[first:]), *cautions(runs)]
     warnings += [*unfinished, *checks.of_draws(space, _of_mode(space, draws, [theta, *others]))]
     parts = {"likelihood": likelihood_record(likelihood), "sensing": pack("sensing", sensing)}

@@ -78,6 +78,6 @@ class Evidence:
     def _measure(
         self, outputs: Array, points: Array, numbers: Array, excess: Array | float
     ) -> Array:
-        readings = self.data.alike(outputs, numbers, self._seed, excess)
         X = points[:, : self.inputs]
+        readings = self.data.alike(outputs, X, numbers, self._seed, excess)
         return statistics(self.problem, self.data, readings, X, self._statistics.shape[1])

@@ -86,7 +86,7 @@ class SyntheticLikelihood:
         logs = np.where(self.support.contains(theta), 0.0, -np.inf)
         if self.hurdle is not None:
             logs += self.hurdle.log_likelihood(self.region.offsets(theta))
-        if self.emulator is not None:
+        if self.emulator is not None and len(theta):
             parts = np.array_split(theta, -(-len(theta) * self.summaries.size // _CELLS))
             logs += np.concatenate([self._of_summaries(each) for each in parts if len(each)])
         return logs

@@ -15,6 +15,7 @@ assumption of model error" (2013).
 """
 
 from collections.abc import Callable
+from functools import cache
 
 import numpy as np
 from scipy.special import ndtri
@@ -25,7 +26,8 @@ from botwin.calibration.synthetic.regression import quadratic, residuals
 from botwin.calibration.synthetic.wave import Wave
 from botwin.problem.ranges import Array
 
-_LADDER = np.geomspace(1 / 64, 2, 32)  # noises to try, over the size of the data's residuals
+_LADDER = [2.0**k for k in range(-6, 2)]  # noises to try, over the size of the data's residuals
+_REFINEMENTS = 2**0.5, 2**0.25
 _ORDINARY = 0.25  # the chance of a run's being as far out as the data, once there is enough noise
 _MARGIN = 1.25  # on the farthest run, since the chance that is asked for is finer than 1 in them
 _SHRINKAGE = 0.02  # of the statistics' correlations
@@ -43,26 +45,31 @@ def explained(evidence: Evidence, fit: Callable[[Array], Wave]) -> Wave:
     plain = fit(np.zeros(len(evidence.problem.outputs)))
     if not is_unlike(evidence, plain):
         return plain
-    sizes, low, high, best = _residual_sizes(evidence, plain), 0, len(_LADDER) - 1, None
-    while low < high:
-        middle = (low + high) // 2
-        wave = fit(_LADDER[middle] * sizes)
-        if _surprise(evidence, wave, _ORDINARY) <= 1:
-            high, best = middle, wave
-        else:
-            low = middle + 1
-    return best or fit(_LADDER[-1] * sizes)
+    sizes = _residual_sizes(evidence, plain)
+
+    @cache
+    def tried(factor: float) -> tuple[float, float, Wave]:
+        wave = fit(factor * sizes)
+        return max(_surprise(evidence, wave, _ORDINARY), 1.0), factor, wave
+
+    # Too much noise is unlike the data too, so bisection could miss the right amount.
+    passing = (each for each in _LADDER if tried(each)[0] == 1)
+    best = next(passing, None) or min(_LADDER, key=tried)
+    for ratio in _REFINEMENTS:
+        best = min([best / ratio, best, best * ratio], key=tried)
+    return tried(best)[2]
 
 
-def is_unlike(evidence: Evidence, wave: Wave) -> bool:
-    """Say whether the data fails either check."""
-    return _surprise(evidence, wave, settings.BY_CHANCE) > _MARGIN
+def is_unlike(evidence: Evidence, wave: Wave, chance: float = settings.BY_CHANCE) -> bool:
+    """Say whether the data fails either check, as a run would with about some ``chance``."""
+    return _surprise(evidence, wave, chance) > _MARGIN
 
 
 def _surprise(evidence: Evidence, wave: Wave, chance: float) -> float:
     """Return the data's squared distance, over that which the runs pass with some ``chance``."""
-    if wave.likelihood.emulator is None:
-        return 0.0
+    if wave.likelihood.emulator is None:  # the runs are all the same, or those of a regime are
+        gaps = np.nan_to_num(wave.measured - wave.statistics[0])
+        return 0.0 if wave.split is not None or np.allclose(gaps, 0) else np.inf
     of_scatter = _of_scatter(evidence, wave, chance)
     return of_scatter if evidence.inputs else max(of_scatter, _of_mean(evidence, wave, chance))
 

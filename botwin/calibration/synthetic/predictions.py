@@ -80,7 +80,7 @@ class Predictor:
             values = mean + np.sqrt(slices.variance(theta[:_AVERAGED]).mean(0)) * normal
             if sensing is not None:
                 values += self._scatter.draws(X[part], theta, values, shares)
-                values = sensing.read(values, stated[part], rng)
+                values = sensing.read(self._scatter.realised(values), stated[part], rng)
             lower, upper = np.quantile(values, [0.5 - level / 2, 0.5 + level / 2], axis=0)
             parts.append([mean.mean(0).clip(self._scatter.floor), lower, upper])
         return np.concatenate(parts, axis=1)

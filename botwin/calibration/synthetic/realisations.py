@@ -11,10 +11,10 @@ from typing import Self
 
 import numpy as np
 import pandas as pd
+from scipy.spatial import KDTree
 
 from botwin import limits
 from botwin.data.observations import Observations
-from botwin.data.places import row_name
 from botwin.errors import DataError, listing
 from botwin.problem.grid import interpolate
 from botwin.problem.problem import Problem
@@ -50,22 +50,18 @@ class Realisations:
         return len(self.values)
 
     @classmethod
-    def of(cls, problem: Problem, rows: Observations, counted: Array, labels: Array | None) -> Self:
+    def of(cls, problem: Problem, rows: Observations, counted: Array) -> Self:
         """Sort some rows, in their table's order, into realisations.
 
         Args:
             problem: The simulator.
             rows: The rows. Those with no reading only help to tell the realisations apart.
             counted: As for the attribute.
-            labels: For a curve, each row's realisation, if the table says.
         """
         limits.check_size(rows.Y.size, limits.READINGS, "readings", "Average or thin them.")
         if rows.unmeasured.all():
             names = listing(problem.outputs)
             raise DataError(f"The data has no reading of {names} with all its inputs.")
-        if labels is not None and (blank := pd.isna(labels) & ~np.isnan(rows.Y).all(1)).any():
-            row = row_name(rows.labels, int(blank.argmax()))
-            raise DataError(f"{problem.realisation!r} is empty in {row}. Say whose reading it is.")
         lowest = np.where(rows.side < 0, rows.Y, -np.inf).max(0)
         highest = np.where(rows.side > 0, rows.Y, np.inf).min(0)
         ends, Y = np.array([lowest, highest]), rows.Y.clip(lowest, highest)
@@ -79,8 +75,7 @@ class Realisations:
         located = ~np.isnan(rows.X).any(1)
         points, point = np.unique(rows.X[located], axis=0, return_inverse=True)
         point = point.ravel()
-        number = numbered(rows.X[located]) if labels is None else labels[located].astype(str)
-        number = pd.factorize(number)[0]
+        number = pd.factorize(numbered(rows.rows(np.flatnonzero(located))))[0]
         values = _averaged(number, point, Y[located])
         repeats = _averaged(number, point, np.isfinite(Y[located]), total=True)
         noise = np.sqrt(_averaged(number, point, sd[located] ** 2) / repeats.clip(1))
@@ -102,16 +97,19 @@ class Realisations:
         matched = problem.curve.match(self.points)
         return np.array([interpolate(by_point(problem, e.outputs or ()), matched) for e in runs])
 
-    def alike(self, outputs: Array, numbers: Array, seed: int, excess: Array | float) -> Array:
-        """Measure some runs, each as one of the realisations was, in turn.
+    def alike(
+        self, outputs: Array, X: Array, numbers: Array, seed: int, excess: Array | float
+    ) -> Array:
+        """Measure some runs, each as one of the realisations at its inputs was, in turn.
 
         Args:
             outputs: The runs' ``n x k x m`` outputs.
+            X: Their ``n x q`` inputs.
             numbers: Their ``n`` numbers, which fix their turns and their noise.
             seed: Fixes that too.
             excess: The ``m`` standard deviations of any noise besides the sensors' stated one.
         """
-        turns = numbers % len(self)
+        turns = self._turns(X, numbers)
         readings, noise = outputs.copy(), np.hypot(self.noise[turns], excess)
         if noise.any() or self.counted.any():
             for number, own, deviations in zip(numbers, readings, noise, strict=True):
@@ -123,14 +121,25 @@ class Realisations:
             return readings
         return np.where(np.isnan(self.values[turns]), np.nan, readings)
 
+    def _turns(self, X: Array, numbers: Array) -> Array:
+        """Return for each run one of the realisations that are nearest its inputs."""
+        if not X.shape[1]:
+            return numbers % len(self)
+        sites, site, counts = np.unique(self.X, axis=0, return_inverse=True, return_counts=True)
+        nearest = KDTree(sites).query(X)[1]
+        firsts = counts.cumsum() - counts
+        return site.ravel().argsort(kind="stable")[firsts[nearest] + numbers % counts[nearest]]
 
-def numbered(X: Array) -> Array:
-    """Return the realisation of each row of a curve, given its ``n x q`` coordinates.
 
-    They either follow one another, or take turns at each point. The first is believed unless the
-    second makes fewer of them.
+def numbered(rows: Observations) -> Array:
+    """Return the realisation of each row of a curve.
+
+    Unless the table says, they either follow one another, or take turns at each point. The first
+    is believed unless the second makes fewer of them.
     """
-    point = np.unique(X, axis=0, return_inverse=True)[1].ravel()
+    if rows.realisations is not None:
+        return rows.realisations
+    point = np.unique(rows.X, axis=0, return_inverse=True)[1].ravel()
     in_turn = pd.Series(point).groupby(point).cumcount().to_numpy()
     in_sequence, number, taken = np.empty_like(point), 0, set[int]()
     for row, each in enumerate(point.tolist()):

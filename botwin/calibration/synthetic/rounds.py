@@ -14,6 +14,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from botwin.calibration.design.options import DesignOptions
 from botwin.calibration.design.space_filling import starts
@@ -96,6 +97,21 @@ class RoundPlanner:
         self._space = surrogate.problem.parameters
         self._round: Round | None = None
         self._queue = np.empty((0, surrogate.problem.space.dim))
+        self._filled_at: int | None = None  # the count of runs that leaves no gap, or else 0
+
+    def untried(self, reach: float) -> Array:
+        """Return the points of a first round that no run is near.
+
+        Args:
+            reach: How near, over the usual distance between those points.
+        """
+        count, q = fewest_runs(self.surrogate.problem.space.dim), self.evidence.inputs
+        points = self._first(count, np.random.default_rng([self.options.seed, 1, 0]))
+        whole = Region.whole(self._space)
+        probes = whole.offsets(points[:, q:])
+        usual = np.median(KDTree(probes).query(probes, k=2)[0][:, 1])
+        distances = KDTree(whole.offsets(self.surrogate.parameters)).query(probes)[0]
+        return np.asarray(points[distances > reach * usual])
 
     @serial_blas()
     def satisfied(self) -> bool:
@@ -137,7 +153,8 @@ class RoundPlanner:
         """The number of runs at which the present round ends."""
         if self._round is None:
             first = self.options.space_filling or fewest_runs(self.surrogate.problem.space.dim)
-            return min(first, self.limit - min(settings.ROUND, self.options.budget // 3))
+            first = min(first, self.limit - min(settings.ROUND, self.options.budget // 3))
+            return max(first, self._filled_at or 0)
         runs = self._round.runs
         due = max(runs + settings.ROUND, round(settings.GROWTH * runs))
         return self.limit if runs < self.limit < due + settings.ROUND // 2 else due
@@ -145,6 +162,10 @@ class RoundPlanner:
     def _catch_up(self) -> None:
         """Fit again if a round has ended. The last of many runs at once are a round too."""
         count = len(self.surrogate.runs)
+        if self._filled_at is None:  # Earlier runs may all be from one corner, or narrower ranges.
+            if count:
+                self._queue = self.untried(1.0)[: max(self.limit - count, 0)]
+            self._filled_at = count + len(self._queue) if len(self._queue) else 0
         if count < self._due:
             return
         self.evidence.update()
@@ -152,8 +173,11 @@ class RoundPlanner:
             self.surrogate.problem.space.dim
         ):
             return
+        filled = (
+            self._round is None and self._filled_at
+        )  # and every fit needs the runs that did that
         many = count - self._due > max(settings.ROUND, self.options.batch_size)
-        for _ in range(settings.PASSES if many else 0):
+        for _ in range(settings.PASSES if many and not filled else 0):
             self._round = self._advanced(self._round, count - settings.ROUND)
             if self._round.settled:
                 break

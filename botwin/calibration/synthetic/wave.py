@@ -22,7 +22,7 @@ from botwin.calibration.synthetic.sampling import SyntheticDensity
 from botwin.calibration.synthetic.summaries import PowerTransform, Summariser
 from botwin.models.gp.heteroscedastic import HeteroscedasticEmulator
 from botwin.problem.ranges import Array
-from botwin.sampling.points import evenly
+from botwin.sampling.points import evenly, farthest_first
 from botwin.surrogate.domain import Domain
 
 _COMPARED = 32  # realisations, at most, to which a run's distance is measured
@@ -133,11 +133,15 @@ def _has_atom(statistics: Array) -> bool:
 
 
 def _thinned(points: Array, rows: Array) -> Array:
-    """Return some rows, less the earliest and least replicated if they have too many sites."""
-    _, site, counts = np.unique(points[rows], axis=0, return_inverse=True, return_counts=True)
-    latest = np.zeros(len(counts))
+    """Return some rows, or if they have too many sites, those of the most replicated and latest.
+
+    A few that are far apart are kept in any case, so that no part of the region is left bare.
+    """
+    sites, site, counts = np.unique(points[rows], axis=0, return_inverse=True, return_counts=True)
+    latest, apart = np.zeros((2, len(counts)))
     latest[site.ravel()] = rows
-    kept = np.lexsort([latest, counts])[-settings.MOST_SITES :]
+    apart[farthest_first(sites, fewest_runs(sites.shape[1]))[0]] = 1
+    kept = np.lexsort([latest, counts, apart])[-settings.MOST_SITES :]
     return rows[np.isin(site.ravel(), kept)]
 
 

@@ -14,13 +14,15 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+from scipy.optimize import lsq_linear
+from scipy.special import chdtri
 
 from botwin.calibration.synthetic import checks
 from botwin.calibration.synthetic import settings as synthetic
 from botwin.calibration.synthetic.evidence import Evidence
 from botwin.calibration.synthetic.misfit import is_unlike
 from botwin.calibration.synthetic.posterior import modes_of
-from botwin.calibration.synthetic.realisations import Realisations, numbered
+from botwin.calibration.synthetic.realisations import Realisations
 from botwin.calibration.synthetic.region import Region
 from botwin.calibration.synthetic.rounds import RoundPlanner
 from botwin.calibration.synthetic.sampling import SyntheticDensity
@@ -32,7 +34,7 @@ from botwin.filtering.posterior import MixturePosterior
 from botwin.filtering.tracker import Tracker
 from botwin.interfaces import Prediction
 from botwin.models.threads import serial_blas
-from botwin.problem.ranges import Array
+from botwin.problem.ranges import Array, Space
 from botwin.sampling.points import normal_sobol, redrawn
 from botwin.simulation.runs import failures
 from botwin.storage.records import Record, pack, unpack
@@ -42,6 +44,7 @@ from botwin.twin.forward import settings
 from botwin.twin.forward.base import TwinModel
 
 _DRAWS = 64  # around the expected parameters, which stand for one batch's posterior
+_AGAIN = 0.05  # the chance at which a batch is unlike the runs, if the last one was
 
 
 class Summarised(TwinModel):
@@ -51,7 +54,8 @@ class Summarised(TwinModel):
     to where the runs tell much less than they did.
 
     Attributes:
-        readings: The latest batches as they came, whose ``size`` is the sensors' stated noise.
+        readings: The latest batches as they came. Their ``size`` is the sensors' stated noise, and
+            their ``positions`` number their realisations.
         region: That of the runs which are in use.
         excess: The ``m`` standard deviations of the noise that the first calibration had to add.
         unlike: For how many batches in a row the readings have been unlike the runs.
@@ -65,6 +69,7 @@ class Summarised(TwinModel):
         self._first_run: int | None = None
         self._errors: list[float] = []  # the emulator's, in the latest batches' standard errors
         self._least_error, self._renewed = np.inf, False
+        self._calibrated = False  # in this step
         self._stale: tuple[int, Array] | None = None  # the step to score again from, and where
 
     def record(self) -> Record:
@@ -115,8 +120,17 @@ class Summarised(TwinModel):
         return found
 
     def learn(self, rows: Sequence[Batch], theta: Array) -> bool:
-        """Calibrate to the batches since a change, unless the region still serves them."""
-        moved = self.region.distances(theta[-1:])[0] > settings.OFF_CENTRE
+        """Calibrate to the batches since a change, unless the region still serves them.
+
+        The filter's estimate alone cannot tell: far from where they were taken, scores may point
+        where it will not follow.
+        """
+        root, at = np.hsplit(np.vstack([each.X for each in rows]), 2)
+        gaps = self._space.difference(at, theta[-1])
+        scores = np.concatenate([each.Y[:, 0] for each in rows]) + (root * gaps).sum(1)
+        information = root.T @ root + np.diag(self._space.prior_precision)
+        pointed = theta[-1] + np.linalg.solve(information, root.T @ scores)
+        moved = self.region.distances(np.array([theta[-1], pointed])).max() > settings.OFF_CENTRE
         if not (moved or self.unlike):
             return False
         self.calibrate(rows, theta[-1], stated=False)
@@ -138,7 +152,10 @@ class Summarised(TwinModel):
             density = SyntheticDensity(last.wave.likelihood, Domain(surrogate))
             guesses = [theta for theta, _ in modes_of(density, last.wave.likelihood.draws)]
         self.region, self._errors, self._least_error = last.region, [], np.inf
+        self._calibrated = True
         self.warnings += failures(surrogate.runs[first:])
+        if not (last.settled and last.passed):
+            self.warnings += checks.of_design(last)
         if start is None:
             self.excess = last.wave.excess
             self.warnings += checks.of_misfit(surrogate.problem, last.wave)
@@ -149,8 +166,11 @@ class Summarised(TwinModel):
     def follow(self, tracker: Tracker, posterior: MixturePosterior, since: int | None) -> bool:
         """Move the region with the estimate, and make a round of runs if it needs one.
 
-        The batches so far keep their scores, so this never calls for filtering again.
+        The batches so far keep their scores, unless maintenance has left the region behind.
         """
+        latest = tracker.window[-1]
+        if latest.declared and not self._calibrated and self.learn([latest], posterior.theta[None]):
+            return True
         if self.region.distances(posterior.theta[None])[0] > settings.OFF_CENTRE:
             self.region = replace(self.region, centre=posterior.theta)
         if len(self._errors) == settings.JUDGED:
@@ -223,7 +243,9 @@ class Summarised(TwinModel):
         X, ones = np.hstack([root, np.tile(theta, (p, 1))]), np.ones((p, 1))
         scores = (basis.T @ residuals)[:, None]
         batch = Batch(readings.step, readings.elapsed, X, scores, 0 * ones, ones, ones.cumsum())
-        return batch, is_unlike(evidence, wave)
+        chance = _AGAIN if self.unlike else synthetic.BY_CHANCE
+        beyond = _beyond_ranges(space, theta, root, scores[:, 0]) > chdtri(p, chance)
+        return batch, bool(beyond) or is_unlike(evidence, wave, chance)
 
     def _realisations(self, batches: Sequence[Batch]) -> Realisations:
         """Return those of some batches as they came. None spans two."""
@@ -231,6 +253,15 @@ class Summarised(TwinModel):
             np.vstack([getattr(each, name) for each in batches])
             for name in ("X", "Y", "side", "size")
         )
-        labels = [f"{each.step} {number}" for each in batches for number in numbered(each.X)]
-        rows = Observations(X, Y, side, size, pd.RangeIndex(len(X)), np.arange(len(X)))
-        return Realisations.of(self._surrogate.problem, rows, self._counted, np.array(labels))
+        numbers = np.concatenate(
+            [each.positions * len(batches) + i for i, each in enumerate(batches)]
+        )
+        rows = Observations(X, Y, side, size, pd.RangeIndex(len(X)), np.arange(len(X)), numbers)
+        return Realisations.of(self._surrogate.problem, rows, self._counted)
+
+
+def _beyond_ranges(space: Space, theta: Array, root: Array, scores: Array) -> float:
+    """Return the χ² of a batch's scores at ``p`` parameters that no others in range can remove."""
+    free = np.where(space.periodic, np.inf, 0.0)
+    best = lsq_linear(root, scores, (-theta - free, 1 - theta + free), method="bvls")
+    return float(2 * best.cost)
