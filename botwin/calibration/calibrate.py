@@ -47,7 +47,7 @@ def calibrate(
         problem: The simulator and its ranges.
         data: A DataFrame, a mapping of columns or a file path. Columns match by name.
         budget: The most simulator runs to make. By default 20 for each free input and parameter,
-            and at least 60.
+            and at least 60. For a random system, 50 and 300.
         criterion: How runs are chosen. ``"auto"`` finds the best fit, looks for other modes, makes
             the emulator accurate in the posterior, and verifies it on the simulator. The others
             are ``"imse"``, ``"eivar"``, ``"eivar-field"``, ``"variance"``, ``"imspe"``, ``"lhs"``,
@@ -56,7 +56,7 @@ def calibrate(
             and are verified in the same way.
         noise: The known standard deviation of the measurements, or the name of a column that has
             one for each; or either by output name, and then that of any other is learned. For a log
-            output it is that of the log.
+            output it is that of the log. With ``randomness="system"`` it is the sensors' alone.
         noise_model: ``"auto"`` allows for correlation, a size that varies, heavy tails and gross
             errors, where the residuals show them. ``"gaussian"`` takes the noise as independent
             and Gaussian, as ``method="paper"`` does, and warns if it is not. ``"counts"`` takes the

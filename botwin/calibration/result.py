@@ -200,8 +200,8 @@ class CalibrationResult(Readable):
         Args:
             inputs: As for `predict`. By default a curve's grid, or a dynamic problem's record.
             count: How many draws.
-            budget: The most simulator runs to make for this. By default 20, and 4 for each
-                parameter. They are kept for later questions.
+            budget: The most simulator runs to make for this. By default 20 and 4 for each
+                parameter, or 200 for a random system. They are kept for later questions.
             seed: Another gives other draws.
             workers: What makes the runs, as for `calibrate`.
 

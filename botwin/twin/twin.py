@@ -62,7 +62,7 @@ class Twin(BaseTwin):
         problem: The simulator and its ranges.
         path: A folder in which the twin is opened or created. Each run and each step is committed
             as it finishes. One twin at a time may write to it: see `close`.
-        budget: The most runs that one calibration may take.
+        budget: The most runs that one calibration may take. By default, as for `calibrate`.
         method: ``"default"`` keeps every run, stops early, and lets each parameter rest, wander,
             follow a trend or jump. ``"paper"`` is the published procedure: Jackknife+ intervals,
             the chart of their widths, and a full budget from scratch after each alarm.
