@@ -41,6 +41,7 @@ def intervals(name, seed):
         "reference": 100 * np.mean((ends[0] <= true) & (true <= ends[1])),
         "widths": (high - low) / (ends[1] - ends[0]),
         "silently off": 100 * (distances.max() > 3 and not warned),
+        "reference off": 100 * (abs(np.median(reference, 0) - true) > 3 * reference.std(0)).any(),
         "warned": 100 * warned,
         "kinds": {type(each).__name__ for each in result.warnings},
         "runs": len(result.runs),
@@ -49,7 +50,8 @@ def intervals(name, seed):
 
 def show_intervals(title, names, seeds):
     results = across(intervals, [(name, seed) for name in names for seed in seeds])
-    columns = dict.fromkeys(["covered", "reference", "silently off", "warned"], mean_and_error)
+    rates = ["covered", "reference", "silently off", "reference off", "warned"]
+    columns = dict.fromkeys(rates, mean_and_error)
     columns["widths"] = lambda each: round(np.median(np.concatenate([*each])), 2)
     columns["kinds"] = lambda each: each.map(list).explode().value_counts().to_dict()
     both = pd.concat([results, results.assign(simulator="all")])

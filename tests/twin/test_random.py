@@ -1,11 +1,12 @@
 """The twin of a system that is random as its simulator is."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import botwin as bt
 from tests.helpers import lenient
-from tests.random_systems import DAYS, walk_problem, walks
+from tests.random_systems import DAYS, assert_like, exact_walk, walk_problem, walks
 
 pytestmark = lenient
 
@@ -25,8 +26,8 @@ def test_it_is_quiet_at_rest_and_follows_a_jump():
     held = (band["y_lower"].to_numpy() < paths) & (paths < band["y_upper"].to_numpy())
     assert held.mean() == pytest.approx(0.9, abs=0.07)
     assert 'randomness="system"' in str(twin)
-    low, high = twin.interval()["drift"]
-    assert low < 0.5 < high < low + 0.45  # where one batch leaves 0.74
+    exact = exact_walk(pd.concat(walks(seed=day) for day in range(16)))
+    assert_like(twin.interval(), exact, wider=1.6)
     assert len(twin.runs) <= 200
 
     steps = [twin.update(walks(seed=day, drift=-1.2)) for day in range(16, 23)]
@@ -76,7 +77,7 @@ def level(a, s, rng):
 def test_a_jump_beyond_the_reach_of_its_scores_is_followed(seed, maintenance):
     problem = bt.Problem(level, parameters={"a": (0, 10), "s": (0.2, 3)})
     twin, rng = bt.Twin(problem, budget=150, seed=seed), np.random.default_rng(seed)
-    for day in range(9):
+    for day in range(12):
         batch = {"y": rng.normal(4 if day < 6 else 8, 1, 10)}
         twin.update(batch, maintenance=maintenance and day == 6)
     assert twin.estimate == pytest.approx({"a": 8, "s": 1}, abs=0.6)

@@ -169,13 +169,11 @@ class RoundPlanner:
         if count < self._due:
             return
         self.evidence.update()
-        if len(np.unique(self.evidence.points, axis=0)) < _least_sites(
-            self.surrogate.problem.space.dim
-        ):
+        sites = len(np.unique(self.evidence.points, axis=0))
+        if sites < _least_sites(self.surrogate.problem.space.dim):
             return
-        filled = (
-            self._round is None and self._filled_at
-        )  # and every fit needs the runs that did that
+        # Runs that have just filled gaps cannot be kept back for a check, since a fit needs them.
+        filled = self._round is None and self._filled_at
         many = count - self._due > max(settings.ROUND, self.options.batch_size)
         for _ in range(settings.PASSES if many and not filled else 0):
             self._round = self._advanced(self._round, count - settings.ROUND)

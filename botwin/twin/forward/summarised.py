@@ -44,6 +44,7 @@ from botwin.twin.forward import settings
 from botwin.twin.forward.base import TwinModel
 
 _DRAWS = 64  # around the expected parameters, which stand for one batch's posterior
+_RESCORED = 2, 4, 8  # the counts of a regime's batches at which they are all scored again
 _AGAIN = 0.05  # the chance at which a batch is unlike the runs, if the last one was
 
 
@@ -69,7 +70,7 @@ class Summarised(TwinModel):
         self._first_run: int | None = None
         self._errors: list[float] = []  # the emulator's, in the latest batches' standard errors
         self._least_error, self._renewed = np.inf, False
-        self._calibrated = False  # in this step
+        self._rescored = False  # in this step
         self._stale: tuple[int, Array] | None = None  # the step to score again from, and where
 
     def record(self) -> Record:
@@ -152,7 +153,7 @@ class Summarised(TwinModel):
             density = SyntheticDensity(last.wave.likelihood, Domain(surrogate))
             guesses = [theta for theta, _ in modes_of(density, last.wave.likelihood.draws)]
         self.region, self._errors, self._least_error = last.region, [], np.inf
-        self._calibrated = True
+        self._rescored = True
         self.warnings += failures(surrogate.runs[first:])
         if not (last.settled and last.passed):
             self.warnings += checks.of_design(last)
@@ -166,13 +167,23 @@ class Summarised(TwinModel):
     def follow(self, tracker: Tracker, posterior: MixturePosterior, since: int | None) -> bool:
         """Move the region with the estimate, and make a round of runs if it needs one.
 
-        The batches so far keep their scores, unless maintenance has left the region behind.
+        A regime's first batches were scored at a rough estimate, so they are scored again as it
+        improves, as in Fisher scoring. Later ones keep their scores.
         """
         latest = tracker.window[-1]
-        if latest.declared and not self._calibrated and self.learn([latest], posterior.theta[None]):
+        if latest.declared and not self._rescored and self.learn([latest], posterior.theta[None]):
             return True
         if self.region.distances(posterior.theta[None])[0] > settings.OFF_CENTRE:
             self.region = replace(self.region, centre=posterior.theta)
+        age = tracker.taken if since is None else len(tracker.since(since))
+        mixed = since is None and any(each.alarmed or each.declared for each in tracker.window)
+        if age in _RESCORED and not (mixed or self._rescored):
+            first = tracker.window[-age].step
+            self._stale, self._rescored = (first, posterior.theta), True
+            with serial_blas():
+                tracker.window = self.brought_up_to_date(tracker.window)
+                tracker.refilter(first)
+            return True
         if len(self._errors) == settings.JUDGED:
             error = float(np.median(self._errors))
             self._least_error = min(self._least_error, error)
@@ -234,10 +245,9 @@ class Summarised(TwinModel):
         # Rows of zeros, so that there are at least as many residuals as parameters.
         basis, root = np.linalg.qr(np.vstack([jacobian, np.zeros((p, p))]))
         basis = basis[: len(residuals)]
-        information = root.T @ root + np.diag(space.prior_precision)
-        moves = np.linalg.solve(information, jacobian.T @ error_factor)
-        self.shift = moves @ moves.T
-        error = np.sqrt(np.trace(information @ self.shift) / p)
+        pulls, prior = jacobian.T @ error_factor, np.diag(space.prior_precision)
+        self.shift = _least_covariance(root.T @ root, pulls, prior)
+        error = np.sqrt(np.trace(pulls.T @ np.linalg.solve(root.T @ root + prior, pulls)) / p)
         self._errors = [*self._errors, float(error)][-settings.JUDGED :]
 
         X, ones = np.hstack([root, np.tile(theta, (p, 1))]), np.ones((p, 1))
@@ -258,6 +268,18 @@ class Summarised(TwinModel):
         )
         rows = Observations(X, Y, side, size, pd.RangeIndex(len(X)), np.arange(len(X)), numbers)
         return Realisations.of(self._surrogate.problem, rows, self._counted)
+
+
+def _least_covariance(information: Array, pulls: Array, prior: Array) -> Array:
+    """Return the parameters' covariance after endless batches, which share the emulator's error.
+
+    Args:
+        information: The ``p x p`` Fisher information of one batch.
+        pulls: A ``p x c`` factor of the covariance that the emulator's error gives its score.
+        prior: The ``p x p`` precision of the prior.
+    """
+    known = information @ np.linalg.pinv(pulls @ pulls.T, hermitian=True) @ information
+    return np.asarray(np.linalg.inv(prior + known))
 
 
 def _beyond_ranges(space: Space, theta: Array, root: Array, scores: Array) -> float:
