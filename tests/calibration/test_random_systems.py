@@ -35,6 +35,10 @@ def test_one_realisation_gives_the_exact_intervals(result):
     assert "nan" not in str(result)
 
 
+def test_many_draws_seldom_repeat(result):
+    assert result.sample(20_000).duplicated().mean() < 0.1
+
+
 def test_its_predictions_are_of_a_new_realisation(result):
     draws, rng = result.sample(4000), np.random.default_rng(0)
     last = rng.normal(20 * draws["drift"], np.sqrt(20) * draws["volatility"])

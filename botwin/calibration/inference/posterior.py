@@ -99,7 +99,7 @@ class Posterior:
         chains = self.chains
         if count > chains[..., 0].size:
             with serial_blas():
-                chains = self._sampler.draw(rng, count=count, ess=0)
+                chains = self._sampler.draw(rng, count=count, ess=count)
         sweeps = evenly(chains.shape[1], -(-count // len(chains)))
         return rng.permutation(chains[:, sweeps].reshape(-1, chains.shape[-1]))[:count]
 
