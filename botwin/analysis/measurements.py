@@ -46,9 +46,7 @@ from botwin.sampling.points import evenly
 from botwin.simulation.workers.dispatch import Workers
 
 REMOVED = "variance_removed"
-_FAINT = (
-    0.2  # of a reading's noise: an effect of the parameters that is worth too little to resolve
-)
+_FAINT = 0.2  # of a reading's noise: an effect of the parameters that is not worth resolving
 _LENIENCE = 2.5  # times the error that will do for an interval, since this only ranks
 _SHORTLISTED = 600  # candidates that get the full analysis, shared among the choices
 _LITTLE = 0.05  # of the variance: a choice that removes less is hardly worth making
