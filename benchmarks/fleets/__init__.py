@@ -1,0 +1,1 @@
+"""Fleets of units from one population, against hierarchical MCMC on the true simulator."""
