@@ -32,6 +32,7 @@ SPREAD_SCALE = 0.3  # of the half-normal prior on a standard deviation
 SPREAD_KNEE = 0.015  # a standard deviation moves in its log below this, and linearly above
 LEAST_SPREAD = 1e-6  # keeps the covariance invertible
 LEAST_MASS = 1e-15  # of a normal's tail, in place of 0
+JITTER = 1e-12  # of a precision's diagonal, for a proposed population that is nearly singular
 CHAINS = 8
 WARMUP = (20, 20, 30, 40, 60, 80, 120, 160, 200)  # the sweeps between adaptations
 SWEEPS = 1800
@@ -304,6 +305,7 @@ class Linearisation:
         information = np.tensordot(weights, self.information, 1)
         information -= np.tensordot(products, self.coupling, ([1, 2], [0, 3]))
         information += times(prior, state.mean)[:, None]
+        precision *= 1 + JITTER * np.eye(precision.shape[-1])
         lower = np.linalg.cholesky(precision)
         inverse = invert_lower(lower)
         root = inverse.swapaxes(2, 3)
