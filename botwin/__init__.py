@@ -55,6 +55,8 @@ if TYPE_CHECKING:
         StateError,
         UnexplainedChangeWarning,
     )
+    from botwin.fleet.calibrate import calibrate_fleet
+    from botwin.fleet.result import Fleet
     from botwin.problem.problem import Problem
     from botwin.problem.ranges import Range
     from botwin.report import plot, write_report
@@ -82,6 +84,7 @@ __all__ = [
     "EmulatorWarning",
     "FailedFitWarning",
     "FailedRunWarning",
+    "Fleet",
     "ForcingWarning",
     "IdentifiabilityWarning",
     "InfeasibleWarning",
@@ -108,6 +111,7 @@ __all__ = [
     "UnexplainedChangeWarning",
     "attribute",
     "calibrate",
+    "calibrate_fleet",
     "decide",
     "find_root",
     "next_measurements",
@@ -126,6 +130,8 @@ _HOMES = {
     **dict.fromkeys(["Decision", "Quantity", "Sensitivity"], "analysis"),
     **dict.fromkeys(["decide", "next_measurements", "quantity", "sensitivity"], "analysis"),
     **dict.fromkeys(["plot", "write_report"], "report"),
+    "Fleet": "fleet.result",
+    "calibrate_fleet": "fleet.calibrate",
     "Command": "simulation.programs.command",
     "FMU": "simulation.fmu.model",
     "DataFile": "data.files.source",

@@ -26,6 +26,12 @@ class SettingError(BotwinError, ValueError):
     """A range, a name or an argument cannot be used."""
 
 
+class UnknownUnitError(SettingError, KeyError):
+    """A fleet has no unit of some name."""
+
+    __str__ = SettingError.__str__  # KeyError's would quote it
+
+
 class DataError(BotwinError, ValueError):
     """A table or an array of values cannot be used."""
 

@@ -11,7 +11,7 @@ import torch
 
 from botwin import limits
 from botwin.calibration import dynamic
-from botwin.calibration.design.choice import fitter_for, gives_every_reading, planner_for
+from botwin.calibration.design.choice import fitter_for, planner_for
 from botwin.calibration.design.conclusion import conclusion_of
 from botwin.calibration.design.criteria import Factory
 from botwin.calibration.design.options import DesignOptions
@@ -40,6 +40,7 @@ from botwin.simulation.runs import Run, record, runs_table
 from botwin.simulation.session import Session
 from botwin.simulation.workers.dispatch import Workers
 from botwin.storage.records import restoring
+from botwin.surrogate.choice import gives_every_reading
 from botwin.surrogate.curves import surrogate_for
 from botwin.surrogate.local import LocalSurrogate
 from botwin.surrogate.surrogate import Surrogate

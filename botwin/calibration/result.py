@@ -264,7 +264,7 @@ class CalibrationResult(Readable):
         virtual = np.array(self.problem.outputs)[self._posterior.observed.virtual].tolist()
         noise = {name: each for name, each in self.noise.items() if name not in virtual}
         notes = [*display.held(self.estimate, space.free)]
-        if not self._posterior.random:
+        if noise and not self._posterior.random:
             notes.append(f"Noise: {display.values(noise)}.")
         elif any(noise.values()):
             notes.append(f"The sensors' noise: {display.values(noise)}.")

@@ -94,10 +94,11 @@ def problem_table(
     partly: bool = False,
     optional: Sequence[str] = (),
     time: str | None = None,
+    unit: str | None = None,
     growing: bool = False,
     unusable: Reasons | None = None,
 ) -> pd.DataFrame:
-    """Return a table's columns for a problem's inputs, its outputs, and a time as it stands.
+    """Return a table's columns for a problem's inputs, its outputs, and a time and a unit as text.
 
     With ``declared``, its columns of standard deviations are read too, and so are limits. Those
     columns may be absent from a table that has no outputs. If it is read ``partly``, so may the
@@ -115,11 +116,14 @@ def problem_table(
     if labels and isinstance(data, pd.DataFrame):
         data = _with_time(data, labels[-1])
     realisation = [problem.realisation] if problem.realisation and outputs and not partly else []
+    units = [unit] if unit is not None and unit not in names + realisation else []
+    if units and isinstance(data, pd.DataFrame) and unit in data.index.names and unit not in data:
+        data = data.reset_index(unit)
     table = read_table(
         data,
-        names + text + realisation,
+        names + text + realisation + units,
         optional=optional + virtual + deviations * (not outputs),
-        text=text + dated(problem) + labels + realisation,
+        text=text + dated(problem) + labels + realisation + units,
         times=text + dated(problem) + labels[-1:],
         limited=problem.outputs if declared else (),
         no_data=declared.no_data if declared else None,

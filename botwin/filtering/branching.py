@@ -43,8 +43,13 @@ def _rates(happening: list[Event]) -> Array:
 
 
 def first_hypotheses(model: StateSpace, batch: Batch) -> Branches:
-    """Return the prior: nothing moves; it may; it is drifting; or it is at another guess."""
+    """Return the prior: nothing moves; it may; it is drifting; or it is at another guess.
+
+    The first three are of any fleet's population. The guesses are then for a unit that is not.
+    """
     priors = [model.prior(batch, each) for each in batch.guesses]
+    if model.start is not None:
+        priors.insert(0, model.prior_in_fleet(batch, batch.guesses[0]))
     count, p = len(priors), model.space.dim
     resting = Mixture(
         log_weights=np.zeros(count),
@@ -60,7 +65,7 @@ def first_hypotheses(model: StateSpace, batch: Batch) -> Branches:
     rates *= settings.DRIFTING_AT_FIRST / max(rates.sum(), 1e-300)
     drifting = _born(model, batch, resting[:1], slopes, rates)[0]
     drifting = replace(drifting, onsets=np.zeros_like(drifting.onsets))
-    shares = np.ones(count)
+    shares = np.full(count, 1.0 if model.start is None else model.start.exceptions)
     shares[0] = (1 - np.exp(drifting.log_weights).sum()) / 2
     prior = Mixture.joined(resting[:1].weighted(shares[0]), resting.weighted(shares), drifting)
     return Branches(prior, np.zeros((len(prior), 2 * p), dtype=bool), np.zeros(len(prior)))

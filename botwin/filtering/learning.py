@@ -26,6 +26,7 @@ _DIFFERENCE = 1e-6  # the step of the finite differences
 _PASSES = 50  # of the smoother, at most
 _CONVERGED = 0.001  # nats that a pass must gain
 _PARETO = 1.0  # the shape of that prior
+_VAGUE = 3.0  # the deviation of the log of a noise of which nothing is known
 _RARE = 15  # batches for each jump that is allowed for, beyond the first two
 _SPARSE = 2.0  # the rate of the Laplace prior on the slopes of the noise's log
 _LEVEL_WALKS = np.geomspace(0.01, 0.4, 7) ** 2
@@ -75,7 +76,11 @@ def _unknowns(model: StateSpace, batches: Sequence[Batch]) -> list[_Unknown]:
         )
 
     def lognormal(
-        name: str, median: Array | float, deviation: float, low: Array | float, high: Array | float
+        name: str,
+        median: Array | float,
+        deviation: Array | float,
+        low: Array | float,
+        high: Array | float,
     ) -> _Unknown:
         return _Unknown(
             name,
@@ -85,8 +90,9 @@ def _unknowns(model: StateSpace, batches: Sequence[Batch]) -> list[_Unknown]:
             penalty=lambda u: ((u - np.log(median)) / deviation) ** 2 / 2,
         )
 
-    usual = np.where(model.stated | model.counted, 1.0, settings.ASSUMED_NOISE * spread)
-    sizes = lognormal("noise", usual, 3.0, model.least_noise(batches[-1]), 1e6 * spread)
+    usual, doubt = _expected_noise(model, size)
+    usual = np.where(model.stated | model.counted, 1.0, usual)
+    sizes = lognormal("noise", usual, doubt, model.least_noise(batches[-1]), 1e6 * spread)
     # A variance that starts too small has no gradient, and another takes its place for good. So
     # each kind of motion starts as large as the largest has been.
     motion = np.max([errors, known.effect, known.walk * pace, known.slope_walk * pace**3], axis=0)
@@ -139,10 +145,20 @@ def _unknowns(model: StateSpace, batches: Sequence[Batch]) -> list[_Unknown]:
     ]
 
 
+def _expected_noise(model: StateSpace, size: Array) -> tuple[Array, Array]:
+    """Return the median of each noise's prior over a ``size``, and the deviation of its log."""
+    assumed = settings.ASSUMED_NOISE * (model.spread / size)
+    if model.start is None:
+        return assumed, np.full(len(size), _VAGUE)
+    unknown = np.isnan(model.start.noise) | model.stated | model.counted
+    usual = np.where(unknown, assumed, model.start.noise / size)
+    return usual, np.where(unknown, _VAGUE, settings.LIKE_THE_FLEET)
+
+
 def first_variances(model: StateSpace, batches: Sequence[Batch]) -> Variances:
     """Return the model's variances with noise of the residuals' size, to search from."""
     scores = np.vstack([each.residuals / each.size for each in batches])
-    noise = settings.ASSUMED_NOISE * model.spread / np.median(batches[-1].size, axis=0)
+    noise = _expected_noise(model, np.median(batches[-1].size, axis=0))[0]
     for j, own in enumerate(scores.T):
         own = own[np.isfinite(own)]
         if len(own) > model.space.dim:

@@ -171,6 +171,23 @@ class Transition:
 
 
 @dataclass(frozen=True)
+class Start:
+    """What a fleet says of one of its units, before any reading of that.
+
+    Attributes:
+        mean: The ``p`` parameters of a typical unit.
+        covariance: Their ``p x p`` covariance between units, with the doubt about that mean.
+        exceptions: The probability that a unit is not like the others, and may be anywhere.
+        noise: The ``m`` sizes of the units' noise, or NaN.
+    """
+
+    mean: Array
+    covariance: Array
+    exceptions: float
+    noise: Array
+
+
+@dataclass(frozen=True)
 class StateSpace:
     """The model.
 
@@ -191,6 +208,7 @@ class StateSpace:
         inflation: For each output, how many of its readings count as one, if they are not whitened.
         variances: The hyperparameters.
         counted: The mask of the outputs that are counts.
+        start: What is known from a fleet, if anything.
     """
 
     space: Space
@@ -209,6 +227,7 @@ class StateSpace:
     inflation: Array
     variances: Variances
     counted: Array | bool = False
+    start: Start | None = None
 
     @classmethod
     def plain(cls, space: Space, spread: Array, *, inputs: int) -> Self:
@@ -259,6 +278,14 @@ class StateSpace:
         covariance, deviation = np.diag(variance), np.sqrt(self.diffuse)
         values = np.ix_(layout.value, layout.value)
         covariance[values] = space.prior_correlation * np.outer(deviation, deviation)
+        return mean, covariance
+
+    def prior_in_fleet(self, batch: Batch, theta: Array) -> tuple[Array, Array]:
+        """Return the `prior` of a unit that is like the others of its fleet."""
+        assert self.start is not None
+        (mean, covariance), value = self.prior(batch, theta), self.layout.value
+        mean[value] = theta + self.space.difference(self.start.mean, theta)
+        covariance[np.ix_(value, value)] = self.start.covariance
         return mean, covariance
 
     def transition(self, elapsed: Array) -> Transition:

@@ -42,6 +42,7 @@ GROSS_SHARE = 1e-3  # of the readings, in each e-fold of size, which bounds what
 GROSS = 6.0  # deviations from its neighbours' median, at which a reading is set apart (Hampel)
 LEAST_NOISE = 1e-5  # of an output's spread, so that exact data keeps the algebra within rounding
 ASSUMED_NOISE = 0.01  # of it, while the readings are too few to show their noise
+LIKE_THE_FLEET = 0.5  # the deviation of the log of a unit's noise, about that of its fleet
 COUNT_OFFSET = 0.5  # added to a count's variance, whose tail is long beside a low mean's root
 CONTRADICTED = 6.0, 1.5, 3.0  # nats against a stated noise; and times too small, or too large
 

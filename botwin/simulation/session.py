@@ -4,6 +4,7 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import asdict
+from pathlib import Path
 from typing import Any, Self
 
 import pandas as pd
@@ -24,6 +25,15 @@ from botwin.simulation.task import Task, as_task
 from botwin.simulation.workers.dispatch import Workers
 from botwin.storage.store import Store
 
+_LENDER = "runs kept in"  # the document that says so
+
+
+def lender_of(store: Store | None) -> Path | None:
+    """Return the folder of the fleet whose runs some saved state shares, if it does."""
+    if store is None or (saved := store.read(_LENDER)) is None:
+        return None
+    return Path(os.path.normpath(store.folder / saved["folder"]))
+
 
 def fingerprint_of(simulator: Any) -> str:
     """Return a digest of a simulator's files, or nothing if it has none that botwin knows of."""
@@ -41,6 +51,8 @@ class Session:
         read_only: Only look at the state.
         document: A saved document to read at the same instant as the runs.
         limit: The most runs that the job can hold, if that is not the task's usual.
+        lender: The open session of a fleet, whose runs it shares. The folder notes where that is,
+            and opens it by itself when it is not given.
 
     Attributes:
         saved: That document, or None.
@@ -57,24 +69,37 @@ class Session:
         read_only: bool = False,
         document: str = "",
         limit: int | None = None,
+        lender: "Session | None" = None,
     ) -> None:
         self.task = task = as_task(problem)
         imported = (
             read_runs(problem, runs) if isinstance(problem, Problem) and runs is not None else []
         )
         self.store = None if path is None else Store(path, task.identity(), read_only=read_only)
+        self._lender, self._borrowed = lender, lender is not None
         with self.closed_on_error():
-            prefix = "twin-" if document == "twin" else "run-"
+            prefix = "twin-" if document in ("twin", "fleet") else "run-"
             self._folder = RunFolder(self.store.folder / "runs", prefix) if self.store else None
-            runner = Runner(task, workers, self._folder)
             with self.store.transaction(write=False) if self.store else nullcontext():
-                self.log = RunLog(task.version, runner, self.store)
                 self.saved: Any = self.store.read(document) if self.store else None
                 self.labels = Labels.saved_in(self.store)
+                if lender is None and (folder := lender_of(self.store)) is not None:
+                    self._lender = Session(task, workers, folder, read_only=read_only)
+                if self._lender is None:
+                    self.log = RunLog(task.version, Runner(task, workers, self._folder), self.store)
+            if self._lender is not None:
+                self.log, self._folder = self._lender.log, self._lender._folder
+                self._note_lender(self._lender)
             self.log.adopt(imported)
             self.limit_to(limit or task.limit)
-            if self.store and not read_only and isinstance(problem, Problem):
+            if self.store and not (read_only or self._lender) and isinstance(problem, Problem):
                 self._check_files((problem.source or problem).simulator)
+
+    def _note_lender(self, lender: "Session") -> None:
+        """Save where the runs are, by a path that holds if both folders are moved together."""
+        if self.store is not None and lender.store is not None and self.writing:
+            way = os.path.relpath(lender.store.folder, self.store.folder)
+            self.store.write_if_changed(_LENDER, {"folder": Path(way).as_posix()})
 
     def limit_to(self, runs: int) -> int:
         """Set the most runs that the job can hold, and return that. Refuse more than that."""
@@ -185,6 +210,8 @@ class Session:
 
     def claim(self) -> None:
         """Become the state's writer."""
+        if self._lender is not None:
+            self._lender.claim()
         if self.store is not None:
             self.store.claim()
 
@@ -195,7 +222,9 @@ class Session:
 
     def close(self) -> None:
         """Stop the workers and release the state."""
-        if hasattr(self, "log"):
+        if self._lender is not None and not self._borrowed:
+            self._lender.close()
+        elif hasattr(self, "log") and not self._borrowed:
             self.log.runner.close()
         if self.store is not None:
             self.store.close()

@@ -39,6 +39,9 @@ _LAYOUTS = {
     "twin": "settings version steps numbers runs engine emulator procedure",
     "given": "side sd times instant maintenance version runs",
     "bearing": "along knots values low anchor",
+    # Fleets.
+    "population": "names logarithmic outputs own mean covariance exceptions noise trials",
+    "fleet": "problem version units population runs engine emulator",
     # Feeding a twin from a file.
     "feed": "discards unfed steps announced set_up",
     "discard": "span hashes taken failed",

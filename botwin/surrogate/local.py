@@ -21,6 +21,7 @@ from botwin.surrogate.surrogate import AnyEmulator, Surrogate
 
 _NEIGHBOURS = 8, 40, 320  # runs in a patch: for each parameter and one more; at least; at most
 _APART = 0.05  # of a range, beyond which an earlier patch is of another place
+_BEYOND = 1.2  # times the radius of a cluster of values, within which a run is among them
 _SHOWN, _TESTED = 200, 2000  # points of a curve that are cross-validated, and that test a run
 _LEAST_INFLATION = 0.25  # the most that a good record can lower the stated variance to
 
@@ -162,6 +163,11 @@ class LocalSurrogate(Surrogate):
         """As for `Surrogate`. Its error differs with the direction from the anchor."""
         return min(self.problem.parameters.dim + 2, 6)
 
+    @property
+    def can_predict(self) -> bool:
+        """As for `Surrogate`."""
+        return bool(self.patches)
+
     def least_inflation(self) -> float:
         """As for `Surrogate`. Each trial is a whole curve, so a few say much."""
         return _LEAST_INFLATION
@@ -190,8 +196,22 @@ class LocalSurrogate(Surrogate):
         scales = np.sqrt(outputs.var(0).mean(0)) + 1e-12 * abs(outputs).max() + 1e-150
         self.adopt([self._patch_near(each, X, scales) for each in modes])
 
-    def _patch_near(self, theta: Array, X: Array, scales: Array) -> Patch:
-        """Fit a patch around the run nearest some parameters. The arguments are as for `focus`."""
+    def cover(self, clusters: Sequence[Array], X: Array, scales: Array) -> None:
+        """Have a patch in the middle of each cluster of ``g x p`` values, of all the runs among it.
+
+        The other arguments are as for `focus`.
+        """
+        space, patches = self.problem.parameters, dict[int, Patch]()
+        for values in clusters:
+            gaps = space.difference(values, values[0])
+            middle = np.median(gaps, axis=0)
+            reach = _BEYOND * np.linalg.norm((gaps - middle) / space.widths, axis=1).max()
+            patch = self._patch_near(values[0] + middle, X, scales, reach)
+            patches.setdefault(patch.anchor, patch)
+        self.adopt([*patches.values()])
+
+    def _patch_near(self, theta: Array, X: Array, scales: Array, reach: float = 0.0) -> Patch:
+        """Fit a patch around the run nearest some parameters, with every run within a ``reach``."""
         space, runs, matched = self.problem.parameters, self.parameters, self.match(X)
         distances = np.linalg.norm(space.difference(runs, theta) / space.widths, axis=1)
         anchor = int(np.where(self.failed, np.inf, distances).argmin())
@@ -201,7 +221,7 @@ class LocalSurrogate(Surrogate):
             return (gaps / scales).reshape(len(others), -1)
 
         logs = self.patches[0].model.logs if self.patches else None
-        return Patch.around(self, runs, anchor, changes, logs)
+        return Patch.around(self, runs, anchor, changes, logs, also=distances < reach)
 
     def errors_of(self, place: int) -> list[Array]:
         """As for `Surrogate`, summed over the points of each output."""

@@ -147,6 +147,11 @@ class Surrogate:
         return self._emulator is not None
 
     @property
+    def can_predict(self) -> bool:
+        """Whether it has been fitted."""
+        return self.begun
+
+    @property
     def overconfidence(self) -> float:
         """The factor, at least 1, by which recent runs show the variance to be understated.
 

@@ -456,9 +456,10 @@ class BaseTwin(Readable):
         if saved is not None and saved["steps"] and saved["version"] == self.problem.version:
             if saved["engine"] != surrogate.engine:
                 saved |= {"engine": surrogate.engine, "emulator": self._unfitted}
-            self._restore(saved | {"settings": self._settings}, emulator=True)
+            self._restore(self._caught_up(saved) | {"settings": self._settings}, emulator=True)
             return True
-        surrogate.restore(self._session.log.seek(0), self._unfitted)
+        runs, emulator = self._first_emulator()
+        surrogate.restore(self._session.log.seek(runs), emulator)
         procedure = self._new_procedure()
         if saved is not None and saved["steps"]:
             procedure.carry_over(saved["procedure"])
@@ -467,6 +468,14 @@ class BaseTwin(Readable):
         state = self._record(procedure, *((saved["steps"], saved["numbers"]) if saved else (0, [])))
         self._restore(state, emulator=True)
         return False
+
+    def _first_emulator(self) -> tuple[int, Record]:
+        """Return how many runs it starts with, and the state of their emulator."""
+        return 0, self._unfitted
+
+    def _caught_up(self, saved: Record) -> Record:
+        """Return a saved state with whatever has been learned of the simulator elsewhere."""
+        return saved
 
     def _record(
         self,

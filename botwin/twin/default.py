@@ -13,7 +13,7 @@ from botwin.data.forcing import Forcing
 from botwin.data.observations import Observations
 from botwin.errors import BotwinWarning, BoundWarning, FailedRunWarning, warn
 from botwin.filtering.batch import Batch
-from botwin.filtering.model import StateSpace
+from botwin.filtering.model import Start, StateSpace
 from botwin.filtering.posterior import MixturePosterior
 from botwin.filtering.records import batch_from, batch_record, tracker_from, tracker_record
 from botwin.filtering.tracker import Tracker
@@ -45,18 +45,25 @@ class DefaultProcedure(Procedure):
         forward: The forward model, which spends the runs.
         moving: The mask of the parameters that may change.
         watch: The user's monitor, if there is one.
+        start: What its fleet says of it, if it has one.
     """
 
     TAKES_LIMITS = LOOKS_AHEAD = True
     _context: CalibratingContext
 
     def __init__(
-        self, context: CalibratingContext, forward: TwinModel, moving: Array, watch: Watch | None
+        self,
+        context: CalibratingContext,
+        forward: TwinModel,
+        moving: Array,
+        watch: Watch | None,
+        start: Start | None = None,
     ) -> None:
         super().__init__(context)
         assert context.false_alarm_rate is not None
         self._problem = context.surrogate.problem
         self._forward, self._moving, self._watch = forward, moving, watch
+        self._from_fleet = start
         self._threshold = -math.log(context.false_alarm_rate)
         self._intervals = [ConformalIntervals(context.level) for _ in self._problem.outputs]
         self._loop: Loop | None = None
@@ -98,7 +105,12 @@ class DefaultProcedure(Procedure):
         if values["tracker"] is None:
             return
         context = self._context
-        settings = {"moving": self._moving, "robust": context.robust, "counted": context.counted}
+        settings: dict[str, Any] = {
+            "moving": self._moving,
+            "robust": context.robust,
+            "counted": context.counted,
+        }
+        settings["start"] = self._from_fleet
         self._loop = Loop(
             tracker_from(values["tracker"], self._problem.parameters, self._forward, **settings),
             self._forward,
@@ -283,6 +295,7 @@ class DefaultProcedure(Procedure):
             simultaneous=problem.curve is not None,
             robust=self._context.robust,
             counted=self._context.counted,
+            start=self._from_fleet,
         )
         if not problem.dynamics:
             return model

@@ -43,8 +43,8 @@ def merged(
     Those that are ``fixed`` cannot change once it has had a batch.
     """
     saved = {} if twin is None else twin["settings"]
-    if twin is not None and not twin["steps"]:  # nothing is learned, so only the seed is of use
-        saved = {"seed": saved["seed"]}
+    if twin is not None and not twin["steps"]:  # nothing is learned, so only its start is of use
+        saved = {name: saved[name] for name in ("seed", "population") if name in saved}
     if saved.get("kind", defaults["kind"]) != defaults["kind"]:
         raise StateError(
             f"The saved state is of a {saved['kind']}, not a {defaults['kind']}. Use another "
@@ -87,6 +87,10 @@ def resolve_settings(
         raise SettingError(
             "The paper's procedure takes no monitor, no model and no moving. Use the default."
         )
+    if paper and settings["population"]:
+        raise SettingError("The paper's procedure cannot start from a fleet. Use the default.")
+    if settings["population"] and settings["moving"] is None:
+        settings["moving"] = settings["population"]["own"]
     if paper and settings["false_alarm_rate"] is not None:
         raise SettingError("The paper's chart has no false-alarm rate. Drop one of the two.")
     if paper and (settings["noise"] is not None or settings["detection_limits"]):
@@ -147,14 +151,14 @@ def decide_randomness(
     return random
 
 
-def check_moving(space: Space, given: Any) -> list[str]:
-    """Return the names of some parameters, given as one name or several, in the problem's order."""
+def check_free_names(setting: str, space: Space, given: Any) -> list[str]:
+    """Return the parameters that a setting names, one or several, in the problem's order."""
     several = isinstance(given, Iterable) and not isinstance(given, str)
     names = list(given) if several else [given]
     for name in names:
         if name not in space.free:
             raise SettingError(
-                f"moving must name some of {listing(space.free)}, not {name!r}."
+                f"{setting} must name some of {listing(space.free)}, not {name!r}."
                 + suggestion(str(name), space.free)
             )
     return [name for name in space.free if name in names]

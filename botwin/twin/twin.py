@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import torch
 
-from botwin.calibration.design.choice import fitter_for, gives_every_reading
+from botwin.calibration.design.choice import fitter_for
 from botwin.calibration.design.criteria import Factory
 from botwin.calibration.design.options import DesignOptions
 from botwin.calibration.synthetic.settings import default_budget
@@ -27,17 +27,21 @@ from botwin.problem.settings import check_count, check_probability
 from botwin.simulation.session import Session
 from botwin.simulation.stretches import StretchTask
 from botwin.simulation.workers.dispatch import Workers, simulator_of
-from botwin.storage.records import bearings_from
+from botwin.storage.records import Record, bearings_from
+from botwin.surrogate.choice import gives_every_reading
 from botwin.surrogate.curves import surrogate_for
 from botwin.surrogate.local import LocalSurrogate
 from botwin.surrogate.surrogate import Surrogate
 from botwin.twin.base import UNCALIBRATED, BaseTwin
 from botwin.twin.calibrating import CalibratingContext
 from botwin.twin.default import DefaultProcedure
+from botwin.twin.forward.base import TwinModel
 from botwin.twin.forward.emulated import Emulated
+from botwin.twin.forward.inherited import Inherited
 from botwin.twin.forward.traced import Traced
 from botwin.twin.history import numbering, renumbered
 from botwin.twin.monitor import Monitor, Watch
+from botwin.twin.origin import Parent, origin_of, start_from
 from botwin.twin.paper import PublishedProcedure
 from botwin.twin.procedure import Procedure
 from botwin.twin.projection import ParameterLimits, Projection, check_limits
@@ -46,7 +50,7 @@ from botwin.twin.rewinding import steps_kept
 from botwin.twin.settings import (
     check_counts,
     check_dynamic,
-    check_moving,
+    check_free_names,
     decide_randomness,
     resolve_settings,
 )
@@ -72,6 +76,9 @@ class Twin(BaseTwin):
         limits: For some parameters, the value at which you would act, or the least and the
             greatest that will do. The twin's summary, figure and report say when each is reached.
         moving: The parameters that may change. The others are unknown, but constant.
+        fleet: What `calibrate_fleet` returned. The twin starts from its population, its noise and
+            its runs, and so seldom needs a run of its own. By default its shared parameters are
+            not ``moving``. It need not be given again on reopening.
         monitor: A detector of your own, whose alarms take the place of the default's. Its
             ``update(errors)`` gets each batch's ``n x m`` forecast errors, each over its predicted
             size, and returns something with ``alarm``, and perhaps an ``onset`` that counts its
@@ -120,6 +127,7 @@ class Twin(BaseTwin):
         level: float | None = None,
         limits: ParameterLimits | None = None,
         moving: str | Collection[str] | None = None,
+        fleet: Parent | None = None,
         monitor: Monitor | None = None,
         criterion: str | Factory | None = None,
         noise: float | str | Mapping[str, float | str] | None = None,
@@ -148,21 +156,33 @@ class Twin(BaseTwin):
         self._watch = None if monitor is None else Watch(monitor)
         task = StretchTask(problem) if dynamic else problem
         most = REPLICATED if getattr(problem, "stochastic", False) else None
+        self._origin = origin = None if fleet is None else origin_of(fleet, problem)
         session = Session(
-            task, workers, path, runs, read_only=read_only, document="twin", limit=most
+            task,
+            workers,
+            path,
+            runs,
+            read_only=read_only,
+            document="twin",
+            limit=most,
+            lender=origin and origin.session,
         )
         with session.closed_on_error():
+            if origin is not None and origin.session is None and not read_only:
+                session.log.adopt(origin.runs)
             if problem.angles and session.store is not None:
                 problem.bearings = bearings_from(session.store.read("bearings"))
             if not read_only:
                 simulator_of(problem.simulator)
+            space = problem.parameters
             given = {
                 "budget": budget,
                 "method": method,
                 "false_alarm_rate": false_alarm_rate,
                 "level": level,
-                "limits": None if limits is None else check_limits(problem.parameters, limits),
-                "moving": None if moving is None else check_moving(problem.parameters, moving),
+                "limits": None if limits is None else check_limits(space, limits),
+                "moving": None if moving is None else check_free_names("moving", space, moving),
+                "population": origin and origin.population,
                 "monitor": None if monitor is None else True,
                 "model": None if model is None else True,
                 "criterion": criterion or ("imse" if read_only else None),
@@ -358,8 +378,36 @@ class Twin(BaseTwin):
         mask = np.isin(free, free if moving is None else moving)
         if self._random:
             return RandomProcedure(context, mask, self._watch, self._nearby)
-        forward = Traced(context, task) if isinstance(task, StretchTask) else Emulated(context)
-        return DefaultProcedure(context, forward, mask, self._watch)
+        population = self._settings["population"]
+        start = start_from(population, self.problem)
+        if isinstance(task, StretchTask):
+            forward: TwinModel = Traced(context, task)
+        elif start is None:
+            forward = Emulated(context)
+        else:
+            forward = Inherited(context, start, population["trials"])
+        return DefaultProcedure(context, forward, mask, self._watch, start)
+
+    def _first_emulator(self) -> tuple[int, Record]:
+        origin, known = self._origin, self._session.log.runs
+        if origin is None or origin.emulator is None or not self._shares_emulator():
+            return super()._first_emulator()
+        points = [[run.point for run in each[: len(origin.runs)]] for each in (known, origin.runs)]
+        if points[0] != points[1]:  # the folder had runs of its own
+            return super()._first_emulator()
+        return len(origin.runs), origin.emulator
+
+    def _caught_up(self, saved: Record) -> Record:
+        """Take up the fleet's emulator, if other units have added to it. A local one is its own."""
+        origin = self._origin
+        if origin is None or origin.session is None or not self._shares_emulator():
+            return saved
+        if origin.engine == "local" or len(origin.runs) <= saved["runs"]:
+            return saved
+        return saved | {"runs": len(origin.runs), "emulator": origin.emulator}
+
+    def _shares_emulator(self) -> bool:
+        return self._origin is not None and self._origin.engine == self._context.surrogate.engine
 
 
 def _surrogate(

@@ -1,4 +1,4 @@
-"""Which parts a calibration gets: its surrogate, and what finds its optima."""
+"""Which parts a calibration gets: what finds its optima, and any model of the user's."""
 
 from botwin.calibration.design.descent.descents import Descents
 from botwin.calibration.design.emulated_optima import EmulatedOptima
@@ -8,15 +8,8 @@ from botwin.calibration.design.target import PosteriorTarget
 from botwin.calibration.inference.observations.model import ObservationModel
 from botwin.errors import SettingError
 from botwin.models.supplied import Fit, Fitter
-from botwin.problem.problem import Problem
 from botwin.surrogate.local import LocalSurrogate
 from botwin.surrogate.surrogate import Surrogate
-
-
-def gives_every_reading(problem: Problem) -> bool:
-    """Say whether one run fixes several residuals, and all of them: a curve, or several outputs."""
-    several = not problem.inputs.dim and len(problem.outputs) > 1
-    return not problem.stochastic and (problem.curve is not None or several)
 
 
 def planner_for(

@@ -37,6 +37,7 @@ class Focus:
         shift: The ``p x p`` covariance that its error gives the estimate, if that was measured.
         unsettled: Whether that error is still what matters most.
         paired: Whether every run must be one of the readings' inputs at one of the draws.
+        aligned: Whether each of the draws matters at its own row of ``X_ref``, and not at all.
     """
 
     observed: ObservationModel
@@ -48,6 +49,7 @@ class Focus:
     shift: Array | None = None
     unsettled: bool = False
     paired: bool = False
+    aligned: bool = False
 
 
 def by_criterion(
@@ -79,7 +81,9 @@ def by_criterion(
         influential = references.influential_inputs(focus.observed, fit, len(X_ref) // 2, rng)
         X_ref = np.vstack([X_ref[::2], influential])
     log_weights = np.zeros(references.COUNT)
-    if criterion.parameters == "estimate":
+    if focus.aligned:
+        theta_ref = focus.draws
+    elif criterion.parameters == "estimate":
         theta_ref = np.resize(rng.permutation(focus.draws), (references.COUNT, space.dim))
     elif criterion.parameters == "posterior" and focus.shift is not None:
         theta_ref, log_weights = references.uncertain_parameters(

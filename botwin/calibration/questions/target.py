@@ -6,7 +6,6 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from botwin.calibration.design import settings as design
-from botwin.calibration.design.choice import gives_every_reading
 from botwin.calibration.design.choosing import Focus
 from botwin.calibration.design.planner import Errand
 from botwin.calibration.design.references import COUNT
@@ -23,6 +22,7 @@ from botwin.problem.ranges import Array
 from botwin.sampling.points import evenly, farthest_first, systematic, whitened
 from botwin.simulation.blanks import blank_in
 from botwin.simulation.runs import Run
+from botwin.surrogate.choice import gives_every_reading
 from botwin.surrogate.curves import surrogate_for
 from botwin.surrogate.feasibility import Feasibility
 from botwin.surrogate.local import LocalSurrogate

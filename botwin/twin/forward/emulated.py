@@ -113,9 +113,7 @@ class Emulated(TwinModel):
         if since is None and self._as_before(tracker, now):
             return False
         self._tested = now if self._tested is None else self._tested
-        move = self._space.difference(now[0], self._tested[0]) / self._space.widths
-        sharper = np.log(self._tested[1] / now[1]).mean() > np.log(settings.SHARPER)
-        if since is None and (abs(move).max() > settings.FARTHER or sharper):
+        if since is None and self._is_untested(now):
             self.learn(tracker.window[-1:], now[:1])
 
         tested = len(surrogate.runs)
@@ -137,6 +135,13 @@ class Emulated(TwinModel):
             self.warnings.append(checks.unsettled(left.in_estimate))
         self.shift, self._looked = left.shift, now
         return len(surrogate.runs) > first
+
+    def _is_untested(self, now: Array) -> bool:
+        """Say whether the estimate has moved on, or grown much surer, since the last test."""
+        assert self._tested is not None
+        move = self._space.difference(now[0], self._tested[0]) / self._space.widths
+        sharper = np.log(self._tested[1] / now[1]).mean() > np.log(settings.SHARPER)
+        return bool(abs(move).max() > settings.FARTHER or sharper)
 
     def _checked(self, rows: Sequence[Batch], points: Array) -> list[Run]:
         """Run the points that are valid and new, test the emulator on them, and return those."""

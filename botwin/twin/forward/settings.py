@@ -9,6 +9,7 @@ LEAST_INFLATION = 0.5  # the most that a good record can lower the emulator's va
 AHEAD = 8.0  # batches of the projected path over which runs are spread
 SHARPER = 4.0  # shrinkage of the estimate's variance, after which the emulator is put to the test
 FARTHER = 0.1  # of a range: a move after which it is
+FITS = 2.0  # times a fleet's noise: the median residual up to which a new unit needs no search
 
 # A random system.
 RANDOM_AIM = 0.3  # standard deviations, for a calibration: later rounds follow the estimate

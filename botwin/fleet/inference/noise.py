@@ -1,0 +1,243 @@
+"""The noise of one output across a fleet.
+
+The units share one `Noise`, in the form that their residuals together support. Any unit may instead
+have a level of its own, with heavy tails: a worn sensor, a spike, or a simulator that does not fit
+it. That is a spike-and-slab prior on the log of a factor, whose share is learned. So one bad unit
+widens only its own intervals, and units that all differ each get their own level.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from scipy.sparse import csr_array
+from scipy.special import gammaln
+
+from botwin.fleet.inference import settings
+from botwin.fleet.inference.population import accepted, drawn_share
+from botwin.fleet.inference.readings import Readings
+from botwin.noise.counts import Counts
+from botwin.noise.model import Noise, Values
+from botwin.problem.ranges import Array
+
+_MEAN_LOG = -0.635  # of the size of a standard normal variable
+_MEDIAN = 0.6745  # and its median
+_LEAST_STEP = (
+    0.2  # of the proposal of a log factor: about what heavy tails change its best value by
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Sharing:
+    """One output's noise model over the rows of ``U`` units, apart from its unknowns' values.
+
+    Attributes:
+        readings: The rows.
+        model: Its values are those that were last fitted, which set the unknowns' ranges.
+    """
+
+    readings: Readings
+    model: Noise
+
+    @cached_property
+    def owners(self) -> Array:
+        """The unit of each of the model's rows."""
+        return self.readings.owners[self.model.rows]
+
+    @cached_property
+    def adder(self) -> csr_array:
+        """What sums over the model's rows, unit by unit."""
+        return self.readings.adder(self.model.rows)
+
+    @cached_property
+    def measured(self) -> Array:
+        """The mask of the model's rows that are not censored."""
+        return np.arange(len(self.owners)) < self.model.measured
+
+    @cached_property
+    def counts(self) -> Array:
+        """How many of those each unit has."""
+        return self.adder @ self.measured.astype(float)
+
+    @cached_property
+    def bounds(self) -> Array:
+        """The ``2 x v`` ends of the unknowns' ranges."""
+        return np.reshape([self.model.bounds(name) for name in self.model.values], (-1, 2)).T
+
+
+@dataclass(frozen=True, eq=False)
+class FleetNoise:
+    """``g`` draws of one output's noise.
+
+    Attributes:
+        sharing: The model.
+        unknowns: The ``g x v`` values of its unknowns, in their order.
+        factors: The ``g x U`` logs of each unit's level over the fleet's. Most are exactly 0.
+        exceptions: The ``g`` shares of the units that have a level of their own.
+    """
+
+    sharing: Sharing
+    unknowns: Array
+    factors: Array
+    exceptions: Array
+
+    @classmethod
+    def alike(cls, sharing: Sharing, count: int) -> Self:
+        """Return ``count`` copies of a model's own values, with no unit an exception."""
+        unknowns = np.tile([*sharing.model.values.values()], (count, 1)).reshape(count, -1)
+        share = settings.EXCEPTIONS[0] / sum(settings.EXCEPTIONS)
+        factors = np.zeros((count, len(sharing.readings)))
+        return cls(sharing, unknowns, factors, np.full(count, share))
+
+    def __getitem__(self, which: Array | slice) -> Self:
+        return replace(
+            self,
+            unknowns=self.unknowns[which],
+            factors=self.factors[which],
+            exceptions=self.exceptions[which],
+        )
+
+    def joined(self, *others: Self) -> Self:
+        """Return its draws, followed by those of some others."""
+        every = self, *others
+        return replace(
+            self,
+            unknowns=np.concatenate([each.unknowns for each in every]),
+            factors=np.concatenate([each.factors for each in every]),
+            exceptions=np.concatenate([each.exceptions for each in every]),
+        )
+
+    @property
+    def model(self) -> Noise:
+        """The noise model."""
+        return self.sharing.model
+
+    @property
+    def values(self) -> Values:
+        """The unknowns, as the model takes them."""
+        return dict(zip(self.model.values, self.unknowns.T[..., None], strict=True))
+
+    def typical(self) -> Self:
+        """Return one draw that has the medians of them all."""
+        return replace(
+            self,
+            unknowns=np.median(self.unknowns, axis=0, keepdims=True),
+            factors=np.median(self.factors, axis=0, keepdims=True),
+            exceptions=np.median(self.exceptions, keepdims=True),
+        )
+
+    def scales(self) -> Array:
+        """Return the ``g x N`` scales of the noise at every row."""
+        factors = np.exp(self.factors[:, self.sharing.readings.owners])
+        return self.model.scales(self.values) * factors
+
+    def log_likelihoods(self, residuals: Array) -> Array:
+        """Return the ``g x U`` log likelihoods of ``g x N`` residuals. One draw serves any ``g``."""
+        sharing, values = self.sharing, self.values
+        if not len(sharing.owners):
+            return np.zeros((len(residuals), len(sharing.readings)))
+        factors = self.factors[:, sharing.owners]
+        scaled = residuals[:, self.model.rows] * np.exp(-factors)
+        logs = self.model.pointwise(scaled, values)
+        if factors.any():
+            logs = np.where(factors == 0, logs, self.model.pointwise(scaled, self._heavy(values)))
+        return (sharing.adder @ logs.T).T - sharing.counts * self.factors
+
+    def quadratic(self, residuals: Array, slopes: Array) -> tuple[Array, Array]:
+        """Return the Gauss-Newton model of each unit's log likelihood, under the first draw.
+
+        Args:
+            residuals: The ``N`` readings less their predictions.
+            slopes: The predictions' ``p x N`` derivatives.
+
+        Returns:
+            The ``U x p`` gradients, and the ``U x p x p`` information.
+        """
+        sharing, model, values = self.sharing, self.model, self[:1].values
+        p, factors = len(slopes), self.factors[0, sharing.owners]
+        if isinstance(model, Counts) and len(model.rows):
+            [variance] = model.working_variance(np.nan_to_num(model.readings - residuals), values)
+            model = replace(model, size=np.sqrt(variance))
+        columns = np.vstack([residuals, slopes])[:, None, model.rows]
+        white = model.innovations(columns, values)[0] / model.level(values) * np.exp(-factors)
+        usual, heavy = model.slopes(white[0], values), model.slopes(white[0], self._heavy(values))
+        [pull], [weight] = np.where(factors == 0, usual, heavy)
+        J = white[1:, 0].T
+        products = (J * weight[:, None])[:, :, None] * J[:, None]
+        information = sharing.adder @ products.reshape(len(J), p * p)
+        return sharing.adder @ (J * pull[:, None]), information.reshape(-1, p, p)
+
+    def rescaled(self, residuals: Array) -> Self:
+        """Put any unknown level where the median of ``g x N`` residuals would have it.
+
+        That is no valid move of a chain, but it follows an emulator that has just improved.
+        """
+        if "level" not in self.model.values:
+            return self
+        sizes = abs(self._standardised(residuals)[:, self.sharing.measured])
+        change = np.log(np.median(sizes, axis=1) / _MEDIAN + 1e-300)
+        is_level = np.array(list(self.model.values)) == "level"
+        unknowns = (self.unknowns + change[:, None] * is_level).clip(*self.sharing.bounds)
+        return replace(self, unknowns=unknowns)
+
+    def with_new_unknowns(self, residuals: Array, root: Array, rng: np.random.Generator) -> Self:
+        """Take a step of a random walk, whose ``v x v`` covariance has this ``root``."""
+        if not self.model.values:
+            return self
+        low, high = self.sharing.bounds
+        lengths = 10 ** rng.uniform(-0.5, 0.5, (len(self.unknowns), 1))
+        tried = self.unknowns + lengths * rng.standard_normal(self.unknowns.shape) @ root.T
+        inside = ((low <= tried) & (tried <= high)).all(1)
+        moved = replace(self, unknowns=tried.clip(low, high))
+        taken = inside & accepted(moved._log_density(residuals) - self._log_density(residuals), rng)
+        return replace(self, unknowns=np.where(taken[:, None], tried, self.unknowns))
+
+    def with_new_factors(self, residuals: Array, rng: np.random.Generator) -> Self:
+        """Offer each unit the fleet's level or one like its residuals', with equal chances."""
+        if isinstance(self.model, Counts):  # whose mean sets their size
+            return self
+        sharing, shape = self.sharing, self.factors.shape
+        sizes = np.log(abs(self._standardised(residuals)) + 1e-3) - _MEAN_LOG
+        centre = (sharing.adder @ (sizes * sharing.measured).T).T / sharing.counts.clip(1)
+        scale = np.hypot(1.5 / np.sqrt(sharing.counts.clip(1)), _LEAST_STEP)
+        own = centre + scale * rng.standard_t(settings.OWN_LEVEL_FREEDOM, shape)
+        moved = replace(self, factors=own * (rng.random(shape) < 0.5))
+
+        def log_weight(noise: FleetNoise) -> Array:
+            """The density over the proposal's."""
+            proposal = _log_t((noise.factors - centre) / scale) - np.log(scale)
+            prior = noise.log_prior_of_factors() - proposal * (noise.factors != 0)
+            return noise.log_likelihoods(residuals) + prior
+
+        taken = accepted(log_weight(moved) - log_weight(self), rng)
+        return replace(self, factors=np.where(taken, moved.factors, self.factors))
+
+    def with_new_share(self, rng: np.random.Generator) -> Self:
+        """Draw the share of exceptions from its full conditional."""
+        counts = np.count_nonzero(self.factors, axis=1)
+        return replace(self, exceptions=drawn_share(counts, self.factors.shape[1], rng))
+
+    def log_prior_of_factors(self) -> Array:
+        """Return the ``g x U`` logs of the spike's probability, or of the slab's density."""
+        share = self.exceptions[:, None]
+        return np.where(self.factors == 0, np.log1p(-share), np.log(share) + _log_t(self.factors))
+
+    def _log_density(self, residuals: Array) -> Array:
+        return self.log_likelihoods(residuals).sum(1) + self.model.log_prior(self.values)[:, 0]
+
+    def _standardised(self, residuals: Array) -> Array:
+        """Return the ``g x n`` innovations at the model's rows, over the fleet's level."""
+        innovations = self.model.innovations(residuals[:, self.model.rows], self.values)[0]
+        return innovations / self.model.level(self.values)
+
+    @staticmethod
+    def _heavy(values: Values) -> Values:
+        tail = np.maximum(values.get("tail", np.zeros((1, 1))), settings.OWN_TAIL)
+        return {**values, "tail": tail}
+
+
+def _log_t(z: Array) -> Array:
+    freedom = settings.OWN_LEVEL_FREEDOM
+    constant = gammaln((freedom + 1) / 2) - gammaln(freedom / 2) - np.log(freedom * np.pi) / 2
+    return constant - (freedom + 1) / 2 * np.log1p(z**2 / freedom)

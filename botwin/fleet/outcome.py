@@ -1,0 +1,218 @@
+"""A fleet whose runs have been made and whose chains have been sampled, and each unit's result."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from botwin.calibration.inference.observations.checks import describe
+from botwin.calibration.inference.observations.model import ObservationModel
+from botwin.calibration.measurements import saved_rows
+from botwin.calibration.questions.archive import Archive
+from botwin.calibration.result import CalibrationResult
+from botwin.data.declared import Declared
+from botwin.data.labels import Labels
+from botwin.errors import BotwinWarning
+from botwin.fleet.design import Group
+from botwin.fleet.inference import settings
+from botwin.fleet.inference.chains import Draws
+from botwin.fleet.inference.laplace import within_bounds
+from botwin.fleet.inference.readings import Readings
+from botwin.fleet.inference.sampler import FleetSampler, effective_sizes
+from botwin.fleet.members import Member
+from botwin.fleet.posterior import unit_noise, unit_posterior
+from botwin.models import EmulatorDiagnostics
+from botwin.models.threads import serial_blas
+from botwin.noise.selection import Finding
+from botwin.problem.problem import Problem
+from botwin.problem.ranges import Array
+from botwin.sampling.points import evenly
+from botwin.simulation.runs import runs_table
+from botwin.surrogate.surrogate import Surrogate
+
+_FEW = 16  # draws, at which the emulator's error and the residuals are taken
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """All that is known of ``U`` units with ``N`` rows.
+
+    Attributes:
+        members: The units.
+        readings: Their rows.
+        groups: Their runs.
+        draws: ``g`` draws, one sweep of the chains after another.
+        chains: How many chains there were.
+        findings: What the residuals of each output that has readings showed of the noise.
+        modes: The ``2 x U x p`` modes of each unit, if it belongs and if it does not.
+        errors: The emulator's error in each unit, in its standard errors.
+        scores: The ``N x m`` residuals at the estimates, over the scale of their noise.
+    """
+
+    members: Sequence[Member]
+    readings: Readings
+    groups: Sequence[Group]
+    draws: Draws
+    chains: int
+    findings: dict[int, Finding]
+    modes: Array
+    errors: Array
+    scores: Array
+
+    @classmethod
+    def of(cls, members: Sequence[Member], groups: Sequence[Group], sampler: FleetSampler) -> Self:
+        """Sample chains that have settled."""
+        draws, errors = sampler.sample(), np.zeros(len(members))
+        with serial_blas():
+            for group in groups:
+                group.follow(draws[evenly(len(draws), _FEW)])
+                errors[group.members] = group.target.unit_errors()
+            median = sampler.space.confine(np.median(draws.theta, axis=0, keepdims=True))
+            [residuals] = sampler.chains.forward.residuals(median)
+        scales = np.stack([each.typical().scales()[0] for each in draws.noises], axis=1)
+        modes = sampler.space.confine(np.array([e.theta for e in sampler.chains.tuning.tangents]))
+        parts = draws, sampler.CHAINS, sampler.findings, modes, errors, residuals / scales
+        return cls(members, sampler.readings, groups, *parts)
+
+    @property
+    def problem(self) -> Problem:
+        """The user's."""
+        first = self.members[0].problem
+        return first.source or first
+
+    @cached_property
+    def theta(self) -> Array:
+        """The units' ``g x U x p`` parameters, within the ranges.
+
+        Each unit's are spread by the emulator's error, as if that were independent of the rest.
+        The shared ones are spread by the units' typical error.
+        """
+        theta, own = self.draws.theta, self.draws.population.own
+        squares = np.full(theta.shape[1:], np.mean(self.errors**2))
+        squares[:, own] = self.errors[:, None] ** 2
+        median = np.median(theta, axis=0)
+        spread = median + (theta - median) * np.sqrt(1 + squares)
+        widened = within_bounds(self.problem.parameters, spread)
+        if self.problem.parameters.constraint is None:
+            return widened
+        valid = self.problem.parameters.allows(widened.reshape(-1, theta.shape[-1]))
+        as_drawn = within_bounds(self.problem.parameters, theta)
+        return np.where(valid.reshape(*theta.shape[:2], 1), widened, as_drawn)
+
+    @cached_property
+    def belonging(self) -> Array:
+        """Each unit's probability of belonging to the population."""
+        some = self.draws[evenly(len(self.draws), len(self.draws) // 4 + 1)]
+        return np.asarray(some.population.belonging(some.theta).mean(0))
+
+    @cached_property
+    def factors(self) -> Array:
+        """The ``U x m`` medians of each unit's level of noise over the fleet's."""
+        return np.exp(np.column_stack([e.typical().factors[0] for e in self.draws.noises]))
+
+    @cached_property
+    def noise(self) -> Array:
+        """The ``m`` root mean squares of the fleet's own noise, or NaN where there is none."""
+        sizes = []
+        for each in self.draws.noises:
+            typical, rows = each.typical(), each.model.rows
+            scales = typical.model.scales(typical.values)[0, rows]
+            widening = 1 / (1 - 2 * typical.values.get("tail", np.zeros((1, 1))).item())
+            sizes.append(np.sqrt(np.mean(scales**2) * widening) if len(rows) else np.nan)
+        return np.array(sizes)
+
+    @cached_property
+    def spikes(self) -> Array:
+        """The ``N x m`` mask of the readings that are gross errors, whether or not they are used."""
+        spikes = np.nan_to_num(abs(self.scores)) > settings.SPIKE
+        spikes &= (self.readings.pooled.side == 0) & (self.factors[self.readings.owners] != 1)
+        for j, found in self.findings.items():
+            spikes[:, j] |= found.outliers
+        return spikes
+
+    @cached_property
+    def sizes(self) -> Array:
+        """For each unit, the least of its own parameters' effective sample sizes."""
+        own = self.draws.theta[..., self.draws.population.own]
+        sizes = effective_sizes(own.reshape(len(own), -1), self.chains)
+        return np.asarray(sizes.reshape(own.shape[1:]).min(1))
+
+    def group_of(self, unit: int) -> Group:
+        """Return the group that a unit is in."""
+        return next(each for each in self.groups if unit in each.members)
+
+
+class Results:
+    """Builds each unit's `CalibrationResult`.
+
+    Args:
+        outcome: What is known of the units.
+        declared: What the user has said of the readings.
+        labels: What the data has said of itself.
+        archive: The runs of questions, which the units share.
+        seed: The fleet's.
+    """
+
+    def __init__(
+        self, outcome: Outcome, declared: Declared, labels: Labels, archive: Archive, seed: int
+    ) -> None:
+        self.outcome, self.declared, self.labels = outcome, declared, labels
+        self.archive, self.seed = archive, seed
+        self._emulated: dict[Surrogate, tuple[pd.DataFrame, EmulatorDiagnostics]] = {}
+
+    def of(
+        self, unit: int, warnings: Sequence[BotwinWarning], note: str, noise: Array
+    ) -> CalibrationResult:
+        """Return one unit's, with its warnings, a note of its fleet, and that fleet's ``m`` noises."""
+        outcome, member = self.outcome, self.outcome.members[unit]
+        group, rows, problem = outcome.group_of(unit), member.rows, outcome.problem
+        surrogate, verification = group.surrogate, group.target.verification
+        counted = np.isin(problem.outputs, self.declared.counted)
+        posterior = unit_posterior(
+            surrogate,
+            ObservationModel(rows.X, rows.Y, side=rows.side, counted=counted),
+            [unit_noise(each, unit) for each in outcome.draws.noises],
+            outcome.theta[:, unit],
+            outcome.modes[:, unit],
+            chains=outcome.chains,
+            seed=self.seed,
+            inflation=verification.inflation(1.0),
+        )
+        if surrogate not in self._emulated:
+            table = runs_table(surrogate.problem, surrogate.runs)
+            self._emulated[surrogate] = table, surrogate.diagnose()
+        runs, diagnostics = self._emulated[surrogate]
+
+        observed, fit = posterior.observed, posterior.fit
+        sizes = np.where(observed.virtual, noise, observed.typical(fit.residuals, fit.scale))
+        accurate = bool(outcome.errors[unit] <= 2 * settings.AIM)
+        return CalibrationResult(
+            estimate=problem.parameters.point(fit.theta),
+            noise=dict(zip(problem.outputs, sizes.tolist(), strict=True)),
+            converged=accurate,
+            missing=member.missing,
+            runs=runs,
+            diagnostics=diagnostics,
+            warnings=tuple(warnings),
+            _posterior=posterior,
+            verified=accurate and not verification.lacking,
+            _notes=(note, *describe(member.problem, observed)),
+            _rows=saved_rows(rows, outcome.spikes[outcome.readings.rows_of(unit)]),
+            _declared=self._of_new_readings(observed.virtual, noise),
+            _labels=self.labels,
+            _archive=self.archive,
+        )
+
+    def _of_new_readings(self, virtual: Array, noise: Array) -> Declared:
+        """Return what is known of those. An output that the unit lacks has the fleet's noise."""
+        known: dict[str, float | str] = {}
+        for name, lacking, size in zip(self.outcome.problem.outputs, virtual, noise, strict=True):
+            stated = self.declared.noise.get(name, np.nan)
+            if isinstance(stated, str) or (lacking and np.isnan(size)):
+                known[name] = stated
+            else:
+                known[name] = float(size) if lacking else np.nan
+        return replace(self.declared, noise=known, by_name=False, models={})

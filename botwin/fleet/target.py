@@ -1,0 +1,155 @@
+"""The posteriors of some units together, as the target of the planner.
+
+An error ``e`` in a unit's predictions, in units of its noise, moves its posterior by no more than
+about ``|e|`` standard errors (Stuart and Teckentrup, "Posterior consistency for Gaussian process
+approximations of Bayesian posterior distributions", 2018). That length, averaged over the unit's
+draws and shared among its parameters, is the unit's error. Each run lowers the sum of their squares
+as far as it can, and the runs stop when the worst unit's is small.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from botwin.calibration.design.choosing import Focus
+from botwin.calibration.design.planner import Errand
+from botwin.calibration.design.references import COUNT
+from botwin.calibration.design.verification import Trial, Verification
+from botwin.calibration.design.wild import WildRuns
+from botwin.calibration.inference.estimate import linearised
+from botwin.calibration.inference.observations.model import ObservationModel
+from botwin.fleet.inference.readings import Forward, Readings
+from botwin.problem.ranges import Array
+from botwin.sampling.points import evenly, farthest_first, systematic
+from botwin.surrogate.local import LocalSurrogate
+from botwin.surrogate.surrogate import Surrogate
+
+_MEASURED = 4  # draws of each unit at which its error is measured
+_PATCHES = 8  # of a local emulator, for the units that do not belong
+_ROWS = 200  # that a patch is fitted for
+
+
+@dataclass(frozen=True, eq=False)
+class Whereabouts:
+    """Where ``U`` units with ``N`` rows are thought to be.
+
+    Attributes:
+        theta: ``g x U x p`` draws, within the ranges.
+        belongs: The mask of the units that belong to the population.
+        scales: The ``N x m`` scales of their noise.
+        own: How many of the parameters are not shared.
+    """
+
+    theta: Array
+    belongs: Array
+    scales: Array
+    own: int
+
+
+class UnitsTarget:
+    """Measures one emulator's error at the draws of the units that it serves.
+
+    Args:
+        surrogate: The runs, and their emulator.
+        readings: The units'.
+        verification: The emulator's record so far, which is added to.
+        aim: The error at which to stop, in standard errors.
+    """
+
+    ready = True
+    _now: Whereabouts
+
+    def __init__(
+        self, surrogate: Surrogate, readings: Readings, verification: Verification, aim: float
+    ) -> None:
+        self.surrogate, self.verification = surrogate, verification
+        self._readings, self._aim, self._space = readings, aim, surrogate.problem.parameters
+        self._wild = WildRuns(surrogate.problem, readings.pooled.X, readings.pooled.Y)
+        self._stated: Array | None = None  # the units' squared errors, before any inflation
+        self._estimate: Array | None = None  # as it was last given to be checked
+
+    def follow(self, now: Whereabouts) -> None:
+        """Aim at some new draws."""
+        self._now, self._stated = now, None
+
+    def wild(self, first: int) -> set[int]:
+        """As for `Examinee`. Earlier runs have been judged."""
+        found = self._wild.among(self.surrogate.runs)
+        return {*self.surrogate.wild, *(index for index in found if index >= first)}
+
+    def trial(self, index: int) -> Trial:
+        """As for `Examinee`. Every run is for some unit."""
+        theta, estimate = self.surrogate.parameters[index], self._estimate
+        at_estimate = estimate is not None and np.allclose(theta, estimate, atol=1e-2)
+        return Trial.of(self.surrogate, index, self._noise**2, bool(at_estimate))
+
+    def learn(self, first: int) -> None:
+        """Spread a local emulator over the units. Any other catches up by itself."""
+        self._stated = None
+        if isinstance(self.surrogate, LocalSurrogate):
+            X = self._readings.pooled.X
+            self.surrogate.cover(self._clusters(), X[evenly(len(X), _ROWS)], self._noise)
+
+    def errand(self, left: int, *, spare: bool = False) -> Errand | None:
+        """Return none, since the chains keep track of the modes."""
+        return None
+
+    def reconsider(self) -> None:
+        """Do nothing, since the chains learn the noise."""
+
+    def error(self) -> float:
+        """As for `Target`."""
+        return float(self.unit_errors().max() / self._aim)
+
+    def unit_errors(self) -> Array:
+        """Return each unit's error in its standard errors, as the emulator's tests show it to be.
+
+        It is 0 for a unit that is known more finely than any number of runs could resolve.
+        """
+        readings, now = self._readings, self._now
+        if self._stated is None:
+            forward = Forward(readings, [self.surrogate] * len(readings))
+            ratios = forward.variance(now.theta[:_MEASURED]).mean(0) / now.scales**2
+            by_row = (ratios * ~np.isnan(readings.pooled.Y)).sum(1)
+            spread = self._space.difference(now.theta, now.theta[0]).std(0) / self._space.widths
+            resolved = spread.max(1) >= self.surrogate.resolution
+            self._stated = np.bincount(readings.owners, by_row) / now.own * resolved
+        return np.sqrt(self.verification.inflation(1.0) * self._stated)
+
+    def focus(self, rng: np.random.Generator) -> Focus:
+        """Return pairs of a reading's inputs and a draw of its unit, the worse units more often."""
+        readings, theta, space = self._readings, self._now.theta, self._space
+        weights = (self.unit_errors() ** 2 + 1e-300) / np.bincount(readings.owners)
+        rows = systematic(weights[readings.owners], COUNT, rng)
+        if isinstance(self.surrogate, LocalSurrogate):  # whose first draw chooses the patch
+            rows = rows[np.argsort(-self.unit_errors()[readings.owners[rows]], kind="stable")]
+        draws = theta[rng.integers(len(theta), size=COUNT), readings.owners[rows]]
+
+        X = readings.pooled.X[rows]
+        observed = ObservationModel(X, readings.pooled.Y[rows], self._noise, known=True)
+        every = theta.reshape(-1, space.dim)
+        gaps = space.difference(every, every[0])
+        typical = every[((gaps - np.median(gaps, axis=0)) ** 2).sum(1).argmin()]
+        fit = partial(linearised, self.surrogate.slices(X), observed, space, typical)
+
+        def estimate() -> Array:
+            self._estimate = typical
+            return typical
+
+        some = every[evenly(len(every), 4 * COUNT)]
+        return Focus(observed, fit, draws, some, estimate, X_ref=X, aligned=True)
+
+    @property
+    def _noise(self) -> Array:
+        return np.asarray(np.median(self._now.scales, axis=0))
+
+    def _clusters(self) -> list[Array]:
+        """Return the draws of the units that belong, and then of each cluster of the others."""
+        theta, belongs, p = self._now.theta, self._now.belongs, self._space.dim
+        clusters = [theta[:, belongs].reshape(-1, p)] if belongs.any() else []
+        if not belongs.all():
+            others = theta[:, ~belongs]
+            numbers = farthest_first(others[0], _PATCHES)[1]
+            clusters += [others[:, numbers == each].reshape(-1, p) for each in np.unique(numbers)]
+        return clusters
