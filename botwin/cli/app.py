@@ -20,6 +20,7 @@ from botwin.cli.options import (
     Scheduler,
     Seed,
     State,
+    Unit,
     Workers,
 )
 from botwin.cli.output import Exit, command
@@ -139,32 +140,11 @@ def calibrate(
         project = Project(file, output)
         table = project.table(data)
         path = project.state(state) if state or project.file.calibration.state else None
-        from botwin.calibration import calibrate
-        from botwin.cli.saved import Saved
-        from botwin.cli.summaries import described, keep, renew_quantities, say_quantities
+        from botwin.cli.calibrating import calibrate
 
-        settings = project.settings(
-            budget=budget, seed=seed, criterion=criterion, batch_size=batch_size
-        )
+        given = {"budget": budget, "seed": seed, "criterion": criterion, "batch_size": batch_size}
         with project.workers(workers, scheduler) as pool:
-            result = calibrate(
-                project.problem,
-                table,
-                workers=pool,
-                path=path,
-                progress=output.progress,
-                **settings,
-            )
-            output.say((found := described(result, project.units))["text"])
-            values = found["values"] | {"saved": path is not None}
-            if path is None:
-                output.note(
-                    "Nothing was saved. With --state DIR, the runs and the result are kept."
-                )
-            else:
-                keep(found, project.problem, path)
-                renew_quantities(project, path, output, pool)
-                values |= say_quantities(project, Saved(project.outline, path), output)
+            values = calibrate(project, table, path, pool, output, given)
         output.result(values)
 
 
@@ -207,10 +187,12 @@ def run(
         from botwin.cli.project import Project
 
         project = Project(file, output)
+        from botwin.cli.fleet_run import FleetReader
         from botwin.cli.run import Reader
 
         given = {"budget": budget, "seed": seed, "criterion": criterion, "batch_size": batch_size}
-        reader = Reader(project, project.state(state), data, output, given)
+        kind = Reader if project.unit is None else FleetReader
+        reader = kind(project, project.state(state), data, output, given)
         if follow or not reader.finds_nothing(final=final, hold_last=hold_last):
             with project.workers(workers, scheduler) as pool:
                 if follow:
@@ -238,6 +220,7 @@ def rewind(
     workers: Workers = None,
     scheduler: Scheduler = None,
     state: State = None,
+    unit: Unit = None,
     json: Json = False,
 ) -> None:
     """Return the twin to an earlier time, so that run takes the rows since then again."""
@@ -248,7 +231,7 @@ def rewind(
         from botwin.cli.rewind import rewind
 
         with project.workers(workers, scheduler) as pool:
-            rewind(project, project.state(state), pool, time, steps, output)
+            rewind(project, project.state(state, unit), pool, time, steps, output)
 
 
 @app.command()
@@ -256,6 +239,7 @@ def predict(
     file: File,
     inputs: Annotated[Path | None, Argument(metavar="[INPUTS]", help="A table of inputs.")] = None,
     state: State = None,
+    unit: Unit = None,
     out: Annotated[
         Path | None, Option("--output", help="Write this .csv, .xlsx or .parquet file.")
     ] = None,
@@ -272,7 +256,7 @@ def predict(
         from botwin.cli.export import inert, write_table
         from botwin.cli.saved import Saved
 
-        saved = Saved(project.problem, project.state(state), project.model).model()
+        saved = Saved(project.problem, project.state(state, unit), project.model).model()
         forecast = saved.predict(table) if table is None else table.join(saved.predict(table))
         if out is not None:
             write_table(forecast, out)
@@ -289,7 +273,7 @@ for _question in asking.COMMANDS:
 
 
 @app.command()
-def status(file: File, state: State = None, json: Json = False) -> None:
+def status(file: File, state: State = None, unit: Unit = None, json: Json = False) -> None:
     """Say where the saved twin or calibration stands."""
     atexit.register(gc.freeze)  # skips the last collection, which is a fifth of the time
     with command(json) as output:
@@ -298,7 +282,7 @@ def status(file: File, state: State = None, json: Json = False) -> None:
         project = Project(file, output)
         from botwin.cli.summaries import summarise_saved
 
-        output.result(summarise_saved(project, project.state(state), output))
+        output.result(summarise_saved(project, project.state(state, unit), output))
 
 
 @app.command()
@@ -306,6 +290,7 @@ def export(
     file: File,
     folder: Annotated[Path, Argument(help="Where to write.")] = Path("export"),
     state: State = None,
+    unit: Unit = None,
     kind: Annotated[Format, Option("--format", help="The files' format.")] = Format.csv,
     json: Json = False,
 ) -> None:
@@ -316,7 +301,7 @@ def export(
         project = Project(file, output)
         from botwin.cli.export import saved_tables, write_table
 
-        tables = saved_tables(project, project.state(state))
+        tables = saved_tables(project, project.state(state, unit))
         folder.mkdir(parents=True, exist_ok=True)
         paths = {name: folder / f"{name}.{kind}" for name in tables}
         for name, path in paths.items():
@@ -329,6 +314,7 @@ def export(
 def report(
     file: File,
     state: State = None,
+    unit: Unit = None,
     study: Annotated[
         Path | None, Option(metavar="DIR", help="The folder of a study, to add its shares.")
     ] = None,
@@ -340,18 +326,11 @@ def report(
         from botwin.cli.project import Project
 
         project = Project(file, output)
-        from botwin.cli.questions import Asker
-        from botwin.cli.saved import saved_shares
-        from botwin.report import write_report
-        from botwin.report.sections import SavedShares
+        from botwin.cli.reporting import report
 
-        asker = Asker(project, project.state(state), output, {})
-        saved = asker.source
-        shares = [] if study is None else [SavedShares(**saved_shares(study))]
-        title = f"botwin report: {project.folder.name}"
-        write_report(out, saved, *asker.sections(), *shares, title=title, units=project.units)
+        values = report(project, project.state(state, unit), unit, study, out, output)
         output.say(f"Wrote {out}.")
-        output.result({"estimate": saved.estimate, "files": [str(out)]})
+        output.result(values | {"files": [str(out)]})
 
 
 @app.command()

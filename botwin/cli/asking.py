@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
-from botwin.cli.options import File, Json, Scheduler, Seed, State, Workers
+from botwin.cli.options import File, Json, Scheduler, Seed, State, Unit, Workers
 from botwin.cli.output import command
 
 if TYPE_CHECKING:
@@ -28,10 +28,11 @@ def quantity(
     workers: Workers = None,
     scheduler: Scheduler = None,
     state: State = None,
+    unit: Unit = None,
     json: Json = False,
 ) -> None:
     """Work out the twin file's quantities, and say where their uncertainty comes from."""
-    with _asker(file, state, json, budget, seed, workers, scheduler) as asker:
+    with _asker(file, state, json, budget, seed, workers, scheduler, unit) as asker:
         asker.output.result(asker.quantities(names or (), plot))
 
 
@@ -69,10 +70,11 @@ def next_measurements(
     workers: Workers = None,
     scheduler: Scheduler = None,
     state: State = None,
+    unit: Unit = None,
     json: Json = False,
 ) -> None:
     """Choose the measurements that would most narrow a quantity, or the parameters."""
-    with _asker(file, state, json, budget, seed, workers, scheduler) as asker:
+    with _asker(file, state, json, budget, seed, workers, scheduler, unit) as asker:
         asker.output.result(asker.next_measurements(candidates, count, target or (), plot))
 
 
@@ -105,10 +107,11 @@ def decide(
     workers: Workers = None,
     scheduler: Scheduler = None,
     state: State = None,
+    unit: Unit = None,
     json: Json = False,
 ) -> None:
     """Choose the setting that is best for one quantity, and keeps others within their limits."""
-    with _asker(file, state, json, budget, seed, workers, scheduler) as asker:
+    with _asker(file, state, json, budget, seed, workers, scheduler, unit) as asker:
         options = {"maximize": not minimize, "probability": probability, "cvar": cvar}
         found = asker.decide(objective, over, keep or (), current or (), inputs, plot, **options)
         asker.output.result(found)
@@ -126,6 +129,7 @@ def _asker(
     seed: int | None,
     workers: int | None,
     scheduler: str | None,
+    unit: str | None = None,
 ) -> Iterator["Asker"]:
     with command(json) as output:
         from botwin.cli.project import Project
@@ -135,4 +139,4 @@ def _asker(
 
         with project.workers(workers, scheduler) as pool:
             settings = {"budget": budget, "seed": seed, "workers": pool}
-            yield Asker(project, project.state(state), output, settings)
+            yield Asker(project, project.state(state, unit), output, settings)

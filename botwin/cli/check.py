@@ -14,6 +14,7 @@ from botwin.cli.quantities import all_named
 from botwin.data.labels import Labels
 from botwin.data.observations import read_inputs, read_observations
 from botwin.data.places import first_few
+from botwin.data.serials import by_unit, without_unit
 from botwin.display import values
 from botwin.errors import BotwinWarning, DataError, listing, warn
 from botwin.problem.problem import Problem
@@ -46,6 +47,8 @@ def check(
     if data is not None:
         table = project.table(data, timed=True)
         summary |= check_data(project, table, data, output)
+        if project.unit is not None:
+            summary["fleet"], table = _of_fleet(project, table, output)
     elif problem.dynamics:
         output.say("Name a data file too, and a run is tried over its forcing.")
         output.result(summary)
@@ -65,6 +68,25 @@ def check(
             output.say(f"The run is drawn over the measurements in {path}.")
             summary["trial"]["plot"] = str(path)
     output.result(summary)
+
+
+def _of_fleet(
+    project: Project, table: pd.DataFrame, output: Output
+) -> tuple[dict[str, int], pd.DataFrame]:
+    """Count a fleet's units, and return that with the rows of the one that has most."""
+    assert project.unit is not None
+    own = len(project.own_parameters)
+    units, unowned = by_unit(table[project.unit])
+    warn(*without_unit(table, project.unit, unowned))
+    if not units:
+        raise DataError(f"No row has a {project.unit!r}.")
+    sizes = [len(rows) for _, rows in units]
+    name, rows = units[int(np.argmax(sizes))]
+    output.say(
+        f"They are of {len(units):,} units, with {min(sizes):,} to {max(sizes):,} rows each and "
+        f"{own} parameters of their own. The trial is of {name!r}."
+    )
+    return {"units": len(units), "rows_without_unit": len(unowned)}, table.iloc[rows]
 
 
 def _trial(

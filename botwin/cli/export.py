@@ -7,12 +7,13 @@ from typing import Any
 
 import pandas as pd
 
+from botwin.cli.fleet_summaries import standing_of
 from botwin.cli.project import Project
 from botwin.cli.saved import Saved
 from botwin.data.files.writing import replacing
 from botwin.errors import SettingError, require
 from botwin.simulation.log import saved_runs
-from botwin.simulation.runs import long_form, runs_table
+from botwin.simulation.runs import Run, long_form, runs_table
 from botwin.simulation.stretches import StretchTask
 
 FORMATS = ("csv", "xlsx", "parquet")
@@ -22,7 +23,10 @@ _EXCEL_ROWS = 1_048_575
 def saved_tables(project: Project, folder: Path) -> dict[str, Callable[[], pd.DataFrame]]:
     """Return a function for each table that the state can give."""
     saved = Saved(problem := project.outline, folder)
-    twin, runs = saved.twin, [run for _, _, run in saved_runs(saved.store, problem.version)]
+    twin = saved.twin
+    runs = [run for _, _, run in saved_runs(saved.store_of_runs, problem.version)]
+    if project.unit is not None and twin is None:
+        return _of_fleet(project, saved, runs)
     result = (
         saved.store.read("calibration")
         and Saved(project.problem, folder, project.model).calibration()
@@ -42,6 +46,21 @@ def saved_tables(project: Project, folder: Path) -> dict[str, Callable[[], pd.Da
         if spans := twin.steps.set_aside():
             tables["set_aside"] = lambda: pd.DataFrame(spans)
     return tables | ({"posterior": result.sample} if result else {})
+
+
+def _of_fleet(
+    project: Project, saved: Saved, runs: list[Run]
+) -> dict[str, Callable[[], pd.DataFrame]]:
+    """Return the tables of a whole fleet: any runs that it shares, and its units."""
+    problem, tables = project.outline, dict[str, Callable[[], pd.DataFrame]]()
+    if not problem.dynamics:
+        tables["runs"] = lambda: _numbered(long_form(problem, runs_table(problem, runs)))
+    if saved.has_twins:
+        tables["units"] = lambda: _numbered(standing_of(project, saved.folder).table())
+    elif "units" in (values := (saved.store.read("summary") or {}).get("values", {})):
+        table = pd.DataFrame.from_dict(values["units"], "index").rename_axis(project.unit)
+        tables["units"] = lambda: _numbered(table)
+    return tables
 
 
 def write_table(table: pd.DataFrame, path: Path) -> None:

@@ -17,3 +17,4 @@ Workers = Annotated[int | None, Option(min=1, help="How many runs go at once on 
 BatchSize = Annotated[int | None, Option(min=1, help="Runs proposed at once.  [default: workers]")]
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask cluster.")]
 Criterion = Annotated[str | None, Option(help="How runs are chosen: imse, eivar, and so on.")]
+Unit = Annotated[str | None, Option(metavar="NAME", help="In a fleet, which unit's twin.")]

@@ -37,6 +37,7 @@ class Output:
         self.as_json, self._stream = as_json, stream
         self.progress = sys.stderr.isatty()
         self.warnings: list[str] = []
+        self._collected: dict[str, None] | None = None
 
     def say(self, text: str) -> None:
         """Print a line of the result, unless the result is JSON."""
@@ -53,9 +54,21 @@ class Output:
 
     def warn(self, text: str) -> None:
         """Print a warning, unless it has been printed."""
-        if text not in self.warnings:
+        if self._collected is not None:
+            self._collected[text] = None
+        elif text not in self.warnings:
             self.warnings = [*self.warnings[-999:], text]
             self.note(f"warning: {text}")
+
+    @contextlib.contextmanager
+    def collecting(self, *, paused: bool = False) -> Iterator[Collection[str]]:
+        """Yield the block's warnings in place of printing them, or print them while ``paused``."""
+        outer, found = self._collected, dict[str, None]()
+        self._collected = None if paused else found
+        try:
+            yield found
+        finally:
+            self._collected = outer
 
     def rows_left_out(self, labels: Collection[Any], why: str) -> None:
         """Warn of rows, by their lines in the file."""

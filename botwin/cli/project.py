@@ -17,17 +17,22 @@ from botwin.data.batches import Batching
 from botwin.data.declared import Declared
 from botwin.data.files.source import DataFile
 from botwin.data.observations import outside, problem_table, read_points
+from botwin.data.serials import check_unit, serial_of
 from botwin.data.times import read_times
 from botwin.data.units import unit_warnings
 from botwin.data.unusable import Reasons, salvaged
 from botwin.errors import SettingError, SimulatorError, listing, require, suggestion, warn
+from botwin.fleet.sharing import check_fleet_problem, own_parameters
+from botwin.fleet.twins.roster import known_folder
 from botwin.problem.dynamics import check_span
 from botwin.problem.identity import digest_text
 from botwin.problem.problem import Problem
-from botwin.problem.ranges import Range
+from botwin.problem.ranges import Array, Range
 from botwin.simulation.programs.command import Command
 from botwin.simulation.programs.function import FileFunction
 from botwin.simulation.session import fingerprint_of
+from botwin.storage.store import Store
+from botwin.twin.feed.feed import Feed
 from botwin.version import __version__
 
 _OWN_KEYS = {
@@ -35,7 +40,7 @@ _OWN_KEYS = {
     "command": ("templates", "stdin", "copy", "link", "forcing_file", "results", "columns"),
     "fmu": ("names", "interpolate", "step", "kind"),
 }
-_OF_THE_FEED = {"maintenance", "max_silence"}  # under [monitoring]
+_OF_THE_FEED = {"maintenance", "max_silence", "retired"}  # under [monitoring]
 
 
 class Project:
@@ -46,6 +51,28 @@ class Project:
         self._path, data = path, self.file.data
         with self._blamed():
             self.batching = Batching(data.time, data.batch, data.dayfirst, data.timezone)
+            self._check_fleet()
+        self.unit = data.unit
+        self.retired = {serial_of(each) for each in self.file.monitoring.retired}
+
+    def _check_fleet(self) -> None:
+        """Refuse the keys of a fleet without a ``unit``, and with one, what a fleet cannot be."""
+        file = self.file
+        if file.data.unit is not None:
+            if file.predictive is not None or file.calibration.method == "paper":
+                raise SettingError(
+                    "A fleet's twins use the default method, and are not predictive."
+                )
+            return
+        keys = {
+            "shared": file.calibration.shared,
+            "retired": file.monitoring.retired,
+            "maintenance, as a table of units,": isinstance(file.monitoring.maintenance, dict),
+        }
+        for key in (key for key, given in keys.items() if given):
+            raise SettingError(
+                f'{key} is for a fleet. Name its column with unit = "..." under [data].'
+            )
 
     @cached_property
     def problem(self) -> Problem:
@@ -55,6 +82,8 @@ class Project:
             functions = map(self.function, (own.constraint, own.prior, own.summaries))
             problem = self._problem(self._simulator(), *functions)
             self._declared(problem)
+            if self.unit is not None:
+                check_fleet_problem(problem, stated=self.file.calibration.noise is not None)
         warn(*unit_warnings(self.units, getattr(problem.simulator, "units", {})))
         return problem
 
@@ -129,14 +158,30 @@ class Project:
         except SettingError as error:
             raise SettingError(f"{self._path}: {error}") from None
 
-    def state(self, given: Path | None) -> Path:
-        """Return the folder of the saved state: as given, or as in the file, or ``state``."""
-        return given or self.folder / (self.file.calibration.state or "state")
+    def state(self, given: Path | None, unit: str | None = None) -> Path:
+        """Return the folder of the saved state: as given, or as in the file, or ``state``.
 
-    @property
-    def maintenance(self) -> pd.Series:
-        """The times at which the system was worked on, read as those of the data are."""
-        given = [str(each) for each in self.file.monitoring.maintenance]
+        With the name of a ``unit``, it is that of its twin within the fleet's.
+        """
+        folder = given or self.folder / (self.file.calibration.state or "state")
+        if unit is not None and self.unit is None:
+            raise SettingError('--unit is for a fleet, whose file has unit = "..." under [data].')
+        return folder if unit is None else known_folder(folder, unit)
+
+    def feed(self, problem: Problem, store: Store, serial: str = "") -> Feed:
+        """Return what feeds the twin in a store, which may be that of one unit."""
+        first, worked_on = self.file.data.first_batches, self._maintenance(serial)
+        return Feed(
+            problem, self.declared, store, self.batching, first, worked_on, self.max_silence
+        )
+
+    def _maintenance(self, serial: str) -> pd.Series | None:
+        """Return any times at which a system was worked on, read as those of the data are."""
+        times = self.file.monitoring.maintenance
+        if isinstance(times, dict):
+            times = next((each for name, each in times.items() if serial_of(name) == serial), [])
+        if not (given := [str(each) for each in times]):
+            return None
         data = self.file.data
         return read_times(
             pd.Series(given, name="maintenance", dtype=str),
@@ -159,13 +204,29 @@ class Project:
 
     def settings(self, **given: Any) -> dict[str, Any]:
         """Return the arguments of both `calibrate` and `Twin`. The command line's come first."""
-        own = self.file.calibration.model_dump(exclude={"state", "workers"})
+        own = self.file.calibration.model_dump(exclude={"state", "workers", "shared"})
         own["model"] = self.model
         own |= self.file.data.model_dump(include={"no_data", "detection_limits"})
         own["runs"] = self.file.simulator.runs and DataFile(
             self.folder / self.file.simulator.runs, decimal=self.file.data.decimal
         )
         return {k: v for source in (own, given) for k, v in source.items() if v is not None}
+
+    @property
+    def own_parameters(self) -> Array:
+        """The indices of the free parameters that a fleet's units do not share."""
+        with self._blamed():
+            return own_parameters(self.outline, self.file.calibration.shared)
+
+    def fleet_job(self, state: Path | None, workers: Any, **given: Any) -> tuple[Any, Any]:
+        """Return the `FleetJob` that the file and the command line describe, and runs to import."""
+        from botwin.fleet.calibrate import FleetJob
+
+        settings = self.settings(**given)
+        known = {name: settings.get(name) for name in ("budget", "start", "batch_size", "seed")}
+        own, progress = self.own_parameters, self._output.progress
+        job = FleetJob(self.declared, own, workers=workers, path=state, progress=progress, **known)
+        return job, settings.get("runs")
 
     def twin(self, state: Path | None, workers: Any, **given: Any) -> Any:
         """Open or create the twin that the file describes, with the command line's settings."""
@@ -176,6 +237,8 @@ class Project:
             settings = self.settings(**given) | file.monitoring.model_dump(exclude=_OF_THE_FEED)
             if settings.get("method") == "paper":  # a stated noise is then for ``calibrate`` alone
                 settings.pop("noise", None)
+            if self.unit is not None and state is not None:  # its fleet has imported them
+                settings.pop("runs", None)
             return Twin(
                 problem, path=state, workers=workers, progress=self._output.progress, **settings
             )
@@ -217,6 +280,8 @@ class Project:
         The other arguments are as for `problem_table`.
         """
         data, problem = self.file.data, self.outline
+        with self._blamed():
+            unit = check_unit(problem, self.unit) if self.unit and outputs and not partly else None
         table = problem_table(
             problem,
             self.data_file(path),
@@ -225,10 +290,11 @@ class Project:
             partly=partly,
             optional=optional,
             time=data.time if timed else None,
+            unit=unit,
             growing=growing,
             unusable=unusable,
         )
-        if problem.dynamics:
+        if problem.dynamics or (unit and timed and data.time):  # all the units' by one rule
             table[data.time] = salvaged(table, self.batching.times, unusable)
         if data.outside == "refuse":
             read_points(problem.inputs, table)

@@ -3,11 +3,13 @@
 from pathlib import Path
 from typing import Any
 
+from botwin.cli.fleet_summaries import standing_of, summarise_fleet
 from botwin.cli.output import Output
 from botwin.cli.project import Project
 from botwin.cli.saved import Saved
 from botwin.cli.summaries import summarise_twin
 from botwin.errors import StateError
+from botwin.fleet.twins.roster import unit_folder
 from botwin.twin.rewinding import copy_path
 
 
@@ -20,6 +22,9 @@ def rewind(
     output: Output,
 ) -> None:
     """Rewind the twin in a folder to a time or to so many steps, and say where it then stands."""
+    if Saved(project.outline, folder).has_twins:
+        _rewind_fleet(project, folder, workers, time, steps, output)
+        return
     if (saved := Saved(project.outline, folder).twin) is None:
         raise StateError(f"The twin in {folder} has had no batch, so there is none to drop.")
     before, copy = len(saved.steps), copy_path(folder).parent
@@ -36,3 +41,22 @@ def rewind(
     output.say("The next run takes the rows from here on, with any that were set aside.")
     summary = summarise_twin(Saved(project.outline, folder), project.units, output)
     output.result(summary | {"dropped_steps": dropped, "copy": str(copy) if dropped else None})
+
+
+def _rewind_fleet(
+    project: Project,
+    folder: Path,
+    workers: Any,
+    time: str | None,
+    steps: int | None,
+    output: Output,
+) -> None:
+    """Rewind every unit's twin. One that has fewer than so many ``steps`` keeps them all."""
+    dropped = 0
+    for unit in (each for each in standing_of(project, folder).units if each.steps):
+        with project.twin(unit_folder(folder, unit.serial), workers) as twin:
+            twin.rewind(time, steps=None if steps is None else min(steps, unit.steps))
+            dropped += unit.steps - len(twin.history)
+    output.say(f"Dropped {dropped:,} batches in all, and kept every run.")
+    output.say("The next run takes the rows from here on, with any that were set aside.")
+    output.result(summarise_fleet(project, folder, output)[1] | {"dropped_steps": dropped})

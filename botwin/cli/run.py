@@ -1,7 +1,6 @@
 """``botwin run``: give a saved twin the rows of a file that it has not seen."""
 
 import contextlib
-import time
 from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -10,21 +9,18 @@ from botwin.cli.narration import narrate
 from botwin.cli.output import Output
 from botwin.cli.project import Project
 from botwin.cli.quantities import out_of_date
-from botwin.cli.saved import Saved, described_as_saved
+from botwin.cli.saved import Saved
+from botwin.cli.source import Source
 from botwin.cli.summaries import renew_quantities, say_quantities, summarise_twin
-from botwin.data.files.source import paths_of
-from botwin.data.unusable import Reasons
-from botwin.errors import DataError
-from botwin.problem.problem import Problem
+from botwin.errors import DataError, StateError
 from botwin.simulation.progress import counter
 from botwin.storage.store import Store
 from botwin.twin.feed.feed import Feed
 from botwin.twin.feed.plan import EDITED, LATE, Plan
+from botwin.twin.saved import described_as_saved
 
 if TYPE_CHECKING:
     from botwin.twin.view import TwinView
-
-_AT_REST = 60.0  # seconds after which a last line with no line end is taken to be whole
 
 
 class Reader:
@@ -45,9 +41,9 @@ class Reader:
     def __init__(
         self, project: Project, folder: Path, data: Path, output: Output, given: dict[str, Any]
     ) -> None:
-        self._project, self._folder, self._data, self._output = project, folder, data, output
+        self._project, self._folder, self._output = project, folder, output
         self._given, self._set_up = given, project.digest(given)
-        self._read: tuple[Any, Any, Reasons] | None = None
+        self._source = Source(project, data)
         self.counts, self.unfed = {"new_steps": 0, "new_alarms": 0}, False
 
     def finds_nothing(self, *, final: bool, hold_last: bool) -> bool:
@@ -69,7 +65,7 @@ class Reader:
         with contextlib.closing(
             Store(self._folder, described_as_saved(problem, self._folder))
         ) as store:
-            feed = self._feed(problem, store)
+            feed = self._project.feed(problem, store)
             plan = self._plan(feed, final=final, hold_last=hold_last)
             if feed.upcoming(plan) is not None:
                 return False
@@ -89,19 +85,12 @@ class Reader:
         A file that cannot be read just now is tried again when it changes.
         """
         with self._opened(workers) as (feed, twin), contextlib.suppress(KeyboardInterrupt):
-            last = None
-            while True:
-                age = self._age()
-                # A batch may become ready with no change to the file, as the clock moves on.
-                now = self._stamp(), age < interval, time.time() // _AT_REST
-                if now != last:
-                    try:
-                        self._take(feed, twin, final=False, hold_last=hold_last or age < interval)
-                    except DataError as error:
-                        self._output.warn(f"{error} Waiting for the file to change.")
-                    renew_quantities(self._project, self._folder, self._output, workers)
-                last = now
-                time.sleep(interval)
+            for fresh in self._source.changes(interval):
+                try:
+                    self._take(feed, twin, final=False, hold_last=hold_last or fresh)
+                except DataError as error:
+                    self._output.warn(f"{error} Waiting for the file to change.")
+                renew_quantities(self._project, self._folder, self._output, workers)
 
     @contextlib.contextmanager
     def _opened(self, workers: Any) -> Iterator[tuple[Feed, "TwinView"]]:
@@ -111,32 +100,18 @@ class Reader:
         with self._project.twin(self._folder, workers, **self._given) as twin:
             view = TwinView(twin)
             assert view.store is not None
-            feed = self._feed(twin.problem, view.store)
+            if view.store.read("roster") is not None:
+                raise StateError(
+                    f"The state in {self._folder} is of a fleet. Put unit back under [data], or "
+                    "use another folder."
+                )
+            feed = self._project.feed(twin.problem, view.store)
             feed.record.set_up = self._set_up
             yield feed, view
             self._summarise(feed, view.store)
 
-    def _feed(self, problem: Problem, store: Store) -> Feed:
-        project = self._project
-        return Feed(
-            problem,
-            project.declared,
-            store,
-            project.batching,
-            project.file.data.first_batches,
-            project.maintenance,
-            project.max_silence,
-        )
-
     def _plan(self, feed: Feed, *, final: bool, hold_last: bool) -> Plan:
-        """Sort out the file, which is read again only if it has changed."""
-        growing = not final and self._age() < _AT_REST
-        version = self._stamp(), growing
-        if self._read is None or self._read[0] != version:
-            reasons: Reasons = {}
-            table = self._project.table(self._data, timed=True, growing=growing, unusable=reasons)
-            self._read = version, table, reasons
-        return feed.plan(*self._read[1:], final=final, hold_last=hold_last)
+        return feed.plan(*self._source.read(final=final), final=final, hold_last=hold_last)
 
     def _take(self, feed: Feed, twin: "TwinView", *, final: bool, hold_last: bool) -> None:
         output, problem = self._output, self._project.problem
@@ -179,14 +154,3 @@ class Reader:
         self._output.result(summary | self.counts)
         feed.record.announced = summary["steps"]
         feed.record.save(store)
-
-    def _stamp(self) -> tuple[float, int] | None:
-        try:
-            facts = [each.stat() for each in paths_of(self._data)]
-            return max(each.st_mtime for each in facts), sum(each.st_size for each in facts)
-        except (OSError, ValueError):
-            return None
-
-    def _age(self) -> float:
-        stamp = self._stamp()
-        return 0.0 if stamp is None else abs(time.time() - stamp[0])

@@ -5,11 +5,10 @@ from typing import TYPE_CHECKING, Any
 
 from botwin.data.labels import Labels
 from botwin.errors import StateError
-from botwin.problem.identity import identity
 from botwin.problem.problem import Problem
 from botwin.simulation.log import saved_runs
-from botwin.storage.store import Store
-from botwin.twin.saved import SavedTwin
+from botwin.storage.store import Store, lender_of
+from botwin.twin.saved import SavedTwin, described_as_saved
 
 if TYPE_CHECKING:
     from botwin.calibration import CalibrationResult
@@ -36,11 +35,20 @@ class Saved:
         """Whether there is an estimate to ask questions of."""
         return bool(self.twin.estimate if self.twin else self.store.read("calibration"))
 
+    @property
+    def store_of_runs(self) -> Store:
+        """Its own store, unless it is a unit that shares its fleet's runs."""
+        lender = lender_of(self.store)
+        return self.store if lender is None else Store(lender, None, read_only=True)
+
+    @property
+    def has_twins(self) -> bool:
+        """Whether it is a fleet of twins."""
+        return self.store.read("roster") is not None
+
     def counts(self) -> dict[str, int]:
         """Count the runs of this simulator that are in use, and those of them that failed."""
-        statement = """SELECT count(*), count(nullif(error, '')) FROM runs
-            WHERE version = ? AND position IS NOT NULL"""
-        [found] = self.store.query(statement, [self.problem.version])
+        found = self.store_of_runs.count_runs(self.problem.version)
         return dict(zip(("runs", "failed_runs"), found, strict=True))
 
     def calibration(self) -> "CalibrationResult | None":
@@ -69,6 +77,8 @@ class Saved:
                 return PredictiveTwin(self.problem, path=self.folder, read_only=True)
             fit = self._fit if self.store.read("twin")["engine"] == "model" else None
             return Twin(self.problem, path=self.folder, model=fit, read_only=True)
+        if self.has_twins:
+            raise StateError(f"The state in {self.folder} is of a fleet. Name one with --unit.")
         if (result := self.calibration()) is None:
             raise StateError(
                 f"No calibration of this simulator has finished in {self.folder}. Run calibrate or "
@@ -81,17 +91,6 @@ def signature(problem: Problem, store: Store, *documents: str) -> list[str]:
     """Return the version, and the checksum with which each of some documents begins."""
     statement = "SELECT hex(substr(content, 1, 16)) FROM documents WHERE name = ?"
     return [problem.version, *(e for name in documents for (e,) in store.query(statement, [name]))]
-
-
-def described_as_saved(problem: Problem, folder: Path) -> dict[str, Any]:
-    """Return a problem's identity. With no simulator, what its signature shows is as saved."""
-    described = identity(problem)
-    if problem.simulator is None:
-        saved = Store(folder, None, read_only=True).read("problem") or {}
-        described["stochastic"] = saved.get("stochastic", False)
-        if saved.get("series", [])[:-1] == described.get("series"):
-            described["series"] = saved["series"]
-    return described
 
 
 def saved_shares(folder: Path) -> dict[str, Any]:

@@ -96,6 +96,7 @@ class Data(Section):
     outputs: Names
     log_outputs: list[str] | dict[str, float] = []
     angles: dict[str, float] | None = None
+    unit: str | None = None
     time: str | None = None
     forcing: Names | None = None
     impulses: Names | None = None
@@ -134,6 +135,7 @@ class Calibration(Section):
     """``[calibration]``: settings of both ``calibrate`` and ``run``."""
 
     state: str | None = None
+    shared: Names | None = None
     budget: int | None = None
     initial: int | None = None
     start: dict[str, float] | None = None
@@ -156,7 +158,8 @@ class Monitoring(Section):
     level: float | None = None
     limits: dict[str, float | list[float]] | None = None
     moving: list[str] | None = None
-    maintenance: list[Date | float | str] = []
+    maintenance: list[Date | float | str] | dict[str, list[Date | float | str]] = []
+    retired: list[str | int] = []
     max_silence: str | None = None
 
 

@@ -7,6 +7,7 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from botwin.cli.fleet_summaries import summarise_fleet
 from botwin.cli.output import Output, plain
 from botwin.cli.project import Project
 from botwin.cli.quantities import out_of_date, standing
@@ -27,6 +28,8 @@ if TYPE_CHECKING:
 def summarise_saved(project: Project, folder: Path, output: Output) -> dict[str, Any]:
     """Describe whatever a folder holds. A calibration's posterior is drawn only if it must be."""
     saved = Saved(project.outline, folder)
+    if saved.has_twins and project.unit is not None:
+        return summarise_fleet(project, folder, output)[1]
     refused = saved.store.read("feed") and not saved.store.read("calibration")
     if saved.twin is not None or refused:
         return summarise_twin(saved, project.units, output) | say_quantities(project, saved, output)

@@ -249,8 +249,8 @@ def _with_assumed_noise(
     ]
     warning = IdentifiabilityWarning(
         "No unit has more readings than parameters of its own, so the noise of "
-        f"{listing(np.array(problem.outputs)[unknown].tolist())} can hardly be told from the spread "
-        f"between the units. It was taken as at least {ASSUMED_NOISE:.0%} of the readings. Give it "
-        "with the setting noise."
+        f"{listing(np.array(problem.outputs)[unknown].tolist())} can hardly be told from the "
+        f"spread between the units. It was taken as at least {ASSUMED_NOISE:.0%} of the readings. "
+        "Give it with the setting noise."
     )
     return stated, [warning]

@@ -22,6 +22,7 @@ from botwin.fleet.outcome import Outcome
 from botwin.problem.ranges import Array
 from botwin.simulation.runs import cautions, failures
 
+_NARROWED = 0.25  # of the prior's variance, under which the readings have told something
 _LISTED = 5  # gross errors that a warning names
 
 
@@ -50,7 +51,13 @@ def of_runs(outcome: Outcome) -> Iterator[BotwinWarning]:
     yield from failures(made)
     yield from cautions(made)
     checked = not any(group.target.verification.lacking for group in outcome.groups)
-    if not checked and outcome.errors.max() <= 2 * settings.AIM:
+    if outcome.common_error > 2 * settings.AIM:
+        yield errors.BudgetWarning(
+            "The emulator's error is alike from unit to unit, and could move the population's mean "
+            f"or a shared parameter by about {outcome.common_error:.2g} standard errors. A shared "
+            "parameter's interval is widened for it. Raise the budget."
+        )
+    elif not checked and outcome.errors.max() <= 2 * settings.AIM:
         yield errors.BudgetWarning(
             "Too few runs were left to verify the emulator on the simulator. Raise the budget."
         )
@@ -120,11 +127,12 @@ def _noisy(outcome: Outcome) -> Iterator[Concern]:
 def _on_bounds(outcome: Outcome) -> Iterator[Concern]:
     """Find the estimates that the readings press against a bound."""
     space = outcome.problem.parameters
+    modes = np.where(outcome.belonging[:, None] > 0.5, *outcome.modes)
+    own = np.isin(range(space.dim), outcome.draws.population.own)
     median, spread = np.median(outcome.theta, axis=0), outcome.theta.std(0)
-    told = spread**2 * space.prior_precision < 0.25
-    pressed = (np.minimum(median, 1 - median) <= spread) & told & ~space.periodic
-    alone = outcome.modes[1]
-    pressed &= (np.minimum(alone, 1 - alone) == 0) | (spread**2 * space.prior_precision < 0.01)
+    # A shared parameter has no mode at hand. Against a bound, its median is under a deviation away.
+    pressed = np.where(own, np.isin(modes, (0, 1)), np.minimum(median, 1 - median) < spread)
+    pressed &= (spread**2 * space.prior_precision < _NARROWED) & ~space.periodic
 
     def warning(units: Array) -> BotwinWarning:
         names = np.array(space.free)[pressed[units].any(0)].tolist()
@@ -185,7 +193,7 @@ def _ambiguous(outcome: Outcome, rivals: Array) -> Iterator[BotwinWarning]:
 
 def _undetermined(outcome: Outcome) -> Iterator[BotwinWarning]:
     population, space = outcome.draws.population, outcome.problem.parameters
-    vague = population.mean.var(0) * space.prior_precision > 0.25
+    vague = population.mean.var(0) * space.prior_precision > _NARROWED
     vague &= np.array([space[name].prior is None for name in space.free])
     if sum(each.read for each in outcome.members) < settings.FEWEST_UNITS:
         vague[population.own] = False

@@ -70,7 +70,7 @@ class Group:
         self._learned = 0  # how many runs there were when the target last learned from them
 
     def pilot(self, counted: Array) -> Array:
-        """Calibrate the most typical units as one, and return their ``k x p`` modes, the best first.
+        """Calibrate the most typical units as one, and return ``k x p`` modes, the best first.
 
         Args:
             counted: The mask of the outputs that are counts.
@@ -106,14 +106,15 @@ class Group:
             surrogate.centre_on(theta[None], self._readings.pooled.X)
 
     @serial_blas()
-    def follow(self, draws: Draws) -> None:
-        """Aim at some draws of the whole fleet."""
+    def follow(self, draws: Draws, influence: Array) -> None:
+        """Aim at some draws of the whole fleet, whose rows have an `FleetSampler.influence`."""
         space, population = self.surrogate.problem.parameters, draws.population
         theta = draws.theta[:, self.members]
-        scales = np.stack([each.typical().scales()[0, self._rows] for each in draws.noises], 1)
+        scales = draws.scales()[self._rows]
         scales[:, ~self._readings.counts.any(0)] = settings.UNREAD
         belongs = population.belonging(theta).mean(0) > 0.5
-        self.target.follow(Whereabouts(space.confine(theta), belongs, scales, len(population.own)))
+        known = belongs, scales, influence[self._rows], len(population.own)
+        self.target.follow(Whereabouts(space.confine(theta), *known))
 
     def refine(self) -> bool:
         """Make some of the runs that the draws need, and say whether the emulator has changed.
@@ -157,9 +158,9 @@ def settle(sampler: FleetSampler, groups: Sequence[Group], *, choosing_noise: bo
     thorough = False
     sampler.warm_up(2 * settings.REFRESH)
     while True:
-        changed = False
+        changed, influence = False, sampler.influence()
         for group in groups:
-            group.follow(sampler.draws)
+            group.follow(sampler.draws, influence)
             changed |= group.refine()
             if len(groups) > 1:
                 group.close()

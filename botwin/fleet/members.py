@@ -1,6 +1,6 @@
 """From a table with a column of units, to each unit's own rows."""
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
@@ -13,6 +13,7 @@ from botwin.data.declared import Declared
 from botwin.data.observations import Observations, problem_table, read_observations
 from botwin.data.serials import by_unit, some_of, without_unit
 from botwin.errors import BotwinWarning, DataError, DataWarning, listing
+from botwin.fleet.inference.readings import Readings
 from botwin.problem.problem import Problem
 
 
@@ -53,10 +54,12 @@ def read_members(
     if problem.dynamics:
         members = [member_of(problem, table.iloc[rows], declared, name) for name, rows in places]
     else:
-        problem, given = oriented(problem, read_observations(problem, table, declared))
+        given = read_observations(problem, table, declared)
         members = [_member(name, problem, given.rows(rows)) for name, rows in places]
     if not any(each.read for each in members):
         raise DataError(f"No unit has a reading of {listing(problem.outputs)} with all its inputs.")
+    if not problem.dynamics:
+        members = oriented_together(members)
     if unread := [each.name for each in members if not each.read]:
         warnings.append(
             DataWarning(
@@ -80,6 +83,16 @@ def member_of(problem: Problem, table: pd.DataFrame, declared: Declared, name: H
             given = replace(given, Y=problem.turned(given.Y, given.X))
     named = tuple(type(each)(f"Unit {name!r}: {each}") for each in filled)
     return replace(_member(name, problem, given), warnings=named)
+
+
+def oriented_together(members: Sequence[Member]) -> list[Member]:
+    """Give units with no memory one problem, whose angles have the bearings of all their rows."""
+    readings = Readings([each.rows for each in members])
+    problem, pooled = oriented(members[0].problem, readings.pooled)
+    parts = (pooled.rows(readings.rows_of(unit)) for unit in range(len(members)))
+    return [
+        replace(each, problem=problem, rows=rows) for each, rows in zip(members, parts, strict=True)
+    ]
 
 
 def unread_member(problem: Problem, name: Hashable, like: Observations) -> Member:

@@ -49,6 +49,7 @@ class Outcome:
         findings: What the residuals of each output that has readings showed of the noise.
         modes: The ``2 x U x p`` modes of each unit, if it belongs and if it does not.
         errors: The emulator's error in each unit, in its standard errors.
+        common_error: That in the population's mean and the shared parameters.
         scores: The ``N x m`` residuals at the estimates, over the scale of their noise.
     """
 
@@ -60,21 +61,31 @@ class Outcome:
     findings: dict[int, Finding]
     modes: Array
     errors: Array
+    common_error: float
     scores: Array
 
     @classmethod
     def of(cls, members: Sequence[Member], groups: Sequence[Group], sampler: FleetSampler) -> Self:
         """Sample chains that have settled."""
         draws, errors = sampler.sample(), np.zeros(len(members))
+        influence = sampler.influence()
         with serial_blas():
             for group in groups:
-                group.follow(draws[evenly(len(draws), _FEW)])
+                group.follow(draws[evenly(len(draws), _FEW)], influence)
                 errors[group.members] = group.target.unit_errors()
+            common = float(np.linalg.norm([each.target.common_error() for each in groups]))
             median = sampler.space.confine(np.median(draws.theta, axis=0, keepdims=True))
             [residuals] = sampler.chains.forward.residuals(median)
-        scales = np.stack([each.typical().scales()[0] for each in draws.noises], axis=1)
         modes = sampler.space.confine(np.array([e.theta for e in sampler.chains.tuning.tangents]))
-        parts = draws, sampler.CHAINS, sampler.findings, modes, errors, residuals / scales
+        parts = (
+            draws,
+            sampler.CHAINS,
+            sampler.findings,
+            modes,
+            errors,
+            common,
+            residuals / draws.scales(),
+        )
         return cls(members, sampler.readings, groups, *parts)
 
     @property
@@ -88,10 +99,10 @@ class Outcome:
         """The units' ``g x U x p`` parameters, within the ranges.
 
         Each unit's are spread by the emulator's error, as if that were independent of the rest.
-        The shared ones are spread by the units' typical error.
+        The shared ones are spread by the common error.
         """
         theta, own = self.draws.theta, self.draws.population.own
-        squares = np.full(theta.shape[1:], np.mean(self.errors**2))
+        squares = np.full(theta.shape[1:], self.common_error**2)
         squares[:, own] = self.errors[:, None] ** 2
         median = np.median(theta, axis=0)
         spread = median + (theta - median) * np.sqrt(1 + squares)
@@ -126,7 +137,7 @@ class Outcome:
 
     @cached_property
     def spikes(self) -> Array:
-        """The ``N x m`` mask of the readings that are gross errors, whether or not they are used."""
+        """The ``N x m`` mask of the gross errors, whether or not they are used."""
         spikes = np.nan_to_num(abs(self.scores)) > settings.SPIKE
         spikes &= (self.readings.pooled.side == 0) & (self.factors[self.readings.owners] != 1)
         for j, found in self.findings.items():
@@ -166,7 +177,7 @@ class Results:
     def of(
         self, unit: int, warnings: Sequence[BotwinWarning], note: str, noise: Array
     ) -> CalibrationResult:
-        """Return one unit's, with its warnings, a note of its fleet, and that fleet's ``m`` noises."""
+        """Return one unit's, given its warnings, and a note and the ``m`` noises of its fleet."""
         outcome, member = self.outcome, self.outcome.members[unit]
         group, rows, problem = outcome.group_of(unit), member.rows, outcome.problem
         surrogate, verification = group.surrogate, group.target.verification

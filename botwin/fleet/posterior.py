@@ -65,9 +65,7 @@ class UnitPosterior(Posterior):
 
     def root(self) -> Array:
         """As for `Posterior`."""
-        return Mixture.of(self.theta[None], np.cov(self._gaps.T, ndmin=2)[None], np.ones(1)).roots[
-            0
-        ]
+        return matrix_root(np.atleast_2d(np.cov(self._gaps.T)))
 
     @cached_property
     def _unknowns(self) -> Unknowns:

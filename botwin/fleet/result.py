@@ -41,8 +41,8 @@ _NEW = "new"  # the name of a new unit, in its warnings
 class Fleet(Readable, Parent):
     """The units of a fleet, and the population that they are drawn from.
 
-    ``fleet[name]`` is one unit's `CalibrationResult`, and iterating gives the names. The tables have
-    medians, with the ends of 90% intervals in columns that end in ``_lower`` and ``_upper``.
+    ``fleet[name]`` is one unit's `CalibrationResult`, and iterating gives the names. The tables
+    have medians, with the ends of 90% intervals in columns that end in ``_lower`` and ``_upper``.
 
     Attributes:
         problem: The problem that was calibrated.

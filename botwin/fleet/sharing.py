@@ -7,8 +7,7 @@ import numpy as np
 from botwin.errors import SettingError
 from botwin.problem.problem import Problem
 from botwin.problem.randomness import NUMERICAL
-from botwin.problem.ranges import Array
-from botwin.twin.settings import check_free_names
+from botwin.problem.ranges import Array, check_free_names
 
 
 def check_fleet_problem(problem: Problem, *, stated: bool) -> Problem:

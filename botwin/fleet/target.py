@@ -4,13 +4,18 @@ An error ``e`` in a unit's predictions, in units of its noise, moves its posteri
 about ``|e|`` standard errors (Stuart and Teckentrup, "Posterior consistency for Gaussian process
 approximations of Bayesian posterior distributions", 2018). That length, averaged over the unit's
 draws and shared among its parameters, is the unit's error. Each run lowers the sum of their squares
-as far as it can, and the runs stop when the worst unit's is small.
+as far as it can.
+
+An error that is small for each unit may be the same for them all, and then it does not average
+away: the population's mean and the shared parameters are known far better than any one unit is.
+That common error is measured too, by the sandwich formula. The runs stop when both are small.
 """
 
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+import torch
 
 from botwin.calibration.design.choosing import Focus
 from botwin.calibration.design.planner import Errand
@@ -27,6 +32,7 @@ from botwin.surrogate.surrogate import Surrogate
 
 _MEASURED = 4  # draws of each unit at which its error is measured
 _PATCHES = 8  # of a local emulator, for the units that do not belong
+_UNITS, _INPUTS, _SAMPLES = 16, 32, 48  # that stand for all, and draws there, for the common error
 _ROWS = 200  # that a patch is fitted for
 
 
@@ -38,12 +44,14 @@ class Whereabouts:
         theta: ``g x U x p`` draws, within the ranges.
         belongs: The mask of the units that belong to the population.
         scales: The ``N x m`` scales of their noise.
+        influence: ``N x m x p``, as `FleetSampler.influence` returns it.
         own: How many of the parameters are not shared.
     """
 
     theta: Array
     belongs: Array
     scales: Array
+    influence: Array
     own: int
 
 
@@ -66,7 +74,7 @@ class UnitsTarget:
         self.surrogate, self.verification = surrogate, verification
         self._readings, self._aim, self._space = readings, aim, surrogate.problem.parameters
         self._wild = WildRuns(surrogate.problem, readings.pooled.X, readings.pooled.Y)
-        self._stated: Array | None = None  # the units' squared errors, before any inflation
+        self._stated: tuple[Array, float] | None = None  # the squares of both kinds of error
         self._estimate: Array | None = None  # as it was last given to be checked
 
     def follow(self, now: Whereabouts) -> None:
@@ -100,12 +108,20 @@ class UnitsTarget:
 
     def error(self) -> float:
         """As for `Target`."""
-        return float(self.unit_errors().max() / self._aim)
+        return max(self.unit_errors().max(), self.common_error()) / self._aim
 
     def unit_errors(self) -> Array:
-        """Return each unit's error in its standard errors, as the emulator's tests show it to be.
+        """Return each unit's error in its standard errors, as the emulator's tests show it."""
+        return np.sqrt(self.verification.inflation(1.0) * self._measured()[0])
 
-        It is 0 for a unit that is known more finely than any number of runs could resolve.
+    def common_error(self) -> float:
+        """Return that in the mean and the shared parameters, along their worst direction."""
+        return float(np.sqrt(self.verification.inflation(1.0) * self._measured()[1]))
+
+    def _measured(self) -> tuple[Array, float]:
+        """Return the squares of both, from the variance that the emulator states.
+
+        There is none for a unit that is known more finely than any number of runs could resolve.
         """
         readings, now = self._readings, self._now
         if self._stated is None:
@@ -113,9 +129,24 @@ class UnitsTarget:
             ratios = forward.variance(now.theta[:_MEASURED]).mean(0) / now.scales**2
             by_row = (ratios * ~np.isnan(readings.pooled.Y)).sum(1)
             spread = self._space.difference(now.theta, now.theta[0]).std(0) / self._space.widths
-            resolved = spread.max(1) >= self.surrogate.resolution
-            self._stated = np.bincount(readings.owners, by_row) / now.own * resolved
-        return np.sqrt(self.verification.inflation(1.0) * self._stated)
+            open_ = spread.max(1) >= self.surrogate.resolution
+            of_units = np.bincount(readings.owners, by_row) / now.own * open_
+            self._stated = of_units, self._common_variance() if open_.sum() > 1 else 0.0
+        return self._stated
+
+    @torch.inference_mode()
+    def _common_variance(self) -> float:
+        """Draw the emulator's error jointly, at a few units and inputs that stand for the rest."""
+        readings, theta, surrogate = self._readings, self._now.theta[0], self.surrogate
+        units, like_unit = farthest_first(self._space.difference(theta, theta[0]), _UNITS)
+        rows, like_row = farthest_first(readings.pooled.X, _INPUTS)
+        weights = np.zeros((len(units), len(rows), *self._now.influence.shape[1:]))
+        np.add.at(weights, (like_unit[readings.owners], like_row), self._now.influence)
+
+        joint = surrogate.slices(readings.pooled.X[rows]).joint(surrogate.tensor(theta[units]))
+        normal = np.random.default_rng(0).standard_normal((_SAMPLES, len(units), joint.rank))
+        moves = np.tensordot(joint.errors(surrogate.tensor(normal)).cpu().numpy(), weights, 3)
+        return float(np.linalg.norm(moves, 2) ** 2 / _SAMPLES)
 
     def focus(self, rng: np.random.Generator) -> Focus:
         """Return pairs of a reading's inputs and a draw of its unit, the worse units more often."""

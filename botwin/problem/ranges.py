@@ -1,7 +1,7 @@
 """Ranges of named variables, and the map between their units and the unit cube."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
 from numbers import Real
@@ -10,7 +10,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from botwin.errors import SettingError, listing
+from botwin.errors import SettingError, listing, suggestion
 from botwin.problem import priors
 from botwin.problem.constraint import Constraint, valid_points, walked
 from botwin.problem.joint import JointPrior, annealed, convex_quadratic
@@ -334,6 +334,19 @@ class Space(Mapping[str, Range]):
         """Return ``a - b`` in the cube, the short way round in periodic dimensions."""
         gap = a - b
         return gap - np.round(gap) * self.periodic if self.periodic.any() else gap
+
+
+def check_free_names(setting: str, space: Space, given: Any) -> list[str]:
+    """Return the parameters that a setting names, one or several, in the problem's order."""
+    several = isinstance(given, Iterable) and not isinstance(given, str)
+    names = list(given) if several else [given]
+    for name in names:
+        if name not in space.free:
+            raise SettingError(
+                f"{setting} must name some of {listing(space.free)}, not {name!r}."
+                + suggestion(str(name), space.free)
+            )
+    return [name for name in space.free if name in names]
 
 
 def _checked(name: str, value: Any) -> Range:

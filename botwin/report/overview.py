@@ -13,7 +13,8 @@ from botwin.attribution import Study
 from botwin.calibration import CalibrationResult, RootResult, Selection
 from botwin.data.labels import Labels
 from botwin.errors import SettingError
-from botwin.report import answers, fits, history, questions
+from botwin.fleet.result import Fleet, labels_of_fleet
+from botwin.report import answers, fits, fleets, history, questions
 from botwin.twin.base import BaseTwin
 
 
@@ -27,6 +28,8 @@ def plot(result: Any, *, title: str = "") -> Figure:
         figure = history.estimates(result)
     elif isinstance(result, CalibrationResult):
         figure = fits.checked_fit(result, posterior=True)
+    elif isinstance(result, Fleet):
+        figure = fleets.calibrated(result)
     elif isinstance(result, RootResult):
         figure = answers.root(result)
     elif isinstance(result, Selection):
@@ -56,6 +59,8 @@ def labels(result: Any) -> Labels:
         return worth_of(result).labels
     if isinstance(result, Decision):
         return grounds_of(result).labels
+    if isinstance(result, Fleet):
+        return labels_of_fleet(result)
     return labels_in(result)
 
 

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
@@ -11,9 +12,12 @@ from botwin import display
 from botwin.calibration import CalibrationResult
 from botwin.calibration.result import checks_of, posterior_of
 from botwin.data.labels import Labels
+from botwin.data.tables import beside
 from botwin.display import Readable, summary_of
+from botwin.fleet.result import Fleet, outcome_of
+from botwin.fleet.twins.standing import FleetStanding
 from botwin.problem.problem import Problem
-from botwin.report import answers, fits, history
+from botwin.report import answers, fits, fleets, history
 from botwin.report.overview import plot, with_units
 from botwin.report.standing import standing_warnings
 from botwin.report.style import own
@@ -67,6 +71,10 @@ def _sections(result: Any) -> Iterator[Section]:
     elif isinstance(result, SavedShares):
         figure = answers.shares(result.shares, result.errors)
         yield Section("Where the uncertainty comes from", result.advice, figure=figure)
+    elif isinstance(result, Fleet):
+        yield from _fleet(result)
+    elif isinstance(result, FleetStanding):
+        yield from _fleet_of_twins(result)
     elif isinstance(result, CalibrationResult):
         answer, checks = _answer(result), checks_of(result)
         yield replace(answer, items=[each for each in answer.items if each not in checks])
@@ -92,6 +100,37 @@ def _answer(result: Readable, figure: Figure | None = None) -> Section:
     summary = summary_of(result)
     alert = any(isinstance(note, Warning) for note in summary.notes)
     return Section(summary.headline, "", [*map(str, summary.notes)], summary.table, figure, alert)
+
+
+def _fleet(fleet: Fleet) -> Iterator[Section]:
+    yield _answer(fleet)
+    text = "A unit with few readings leans on the others, and has a wider interval."
+    yield Section("The units", text, figure=fleets.calibrated(fleet))
+    table, space = fleet.units, fleet.problem.parameters
+    table = table.iloc[own(table, "belongs", space).argsort(kind="stable")]
+    shown = pd.DataFrame(index=table.index.rename(None))
+    for name in (space.free[each] for each in outcome_of(fleet).draws.population.own):
+        columns = table[name], *(own(table, f"{name}_{end}", space) for end in ("lower", "upper"))
+        rows = zip(*columns, strict=True)
+        shown[name] = ["{} ({} to {})".format(*display.distinct(*each)) for each in rows]
+    counted = {"readings": own(table, "readings", space)}
+    counted["belongs"] = own(table, "belongs", space).map("{:.0%}".format)
+    text = "Each with its 90% intervals. Those least like the rest come first."
+    yield Section("Unit by unit", text, table=shown.assign(**beside(counted, space)))
+
+
+def _fleet_of_twins(standing: FleetStanding) -> Iterator[Section]:
+    units, headline = standing.units, standing.headline()
+    yield Section(
+        headline, items=standing.notes(len(units)), alert=bool(standing.alarmed or standing.unfed)
+    )
+    text = "Alarms come first, and then the time to a limit. Units that have left come last."
+    yield Section("Which to look at first", text, table=standing.in_words(len(units)))
+    ahead = [each for each in units if each.active and each.limit and each.limit.left[0] < np.inf]
+    if lines := [f"{each.serial}: {each.limit.words}" for each in ahead[:_LISTED] if each.limit]:
+        yield Section("The nearest limits", items=lines)
+    if any(each.active and each.estimate for each in units):
+        yield Section("The units now", figure=fleets.twins(standing))
 
 
 def _twin(twin: BaseTwin) -> Iterator[Section]:

@@ -4,7 +4,6 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import asdict
-from pathlib import Path
 from typing import Any, Self
 
 import pandas as pd
@@ -23,16 +22,7 @@ from botwin.simulation.runner import Runner
 from botwin.simulation.runs import Run
 from botwin.simulation.task import Task, as_task
 from botwin.simulation.workers.dispatch import Workers
-from botwin.storage.store import Store
-
-_LENDER = "runs kept in"  # the document that says so
-
-
-def lender_of(store: Store | None) -> Path | None:
-    """Return the folder of the fleet whose runs some saved state shares, if it does."""
-    if store is None or (saved := store.read(_LENDER)) is None:
-        return None
-    return Path(os.path.normpath(store.folder / saved["folder"]))
+from botwin.storage.store import Store, lender_of
 
 
 def fingerprint_of(simulator: Any) -> str:
@@ -51,8 +41,8 @@ class Session:
         read_only: Only look at the state.
         document: A saved document to read at the same instant as the runs.
         limit: The most runs that the job can hold, if that is not the task's usual.
-        lender: The open session of a fleet, whose runs it shares. The folder notes where that is,
-            and opens it by itself when it is not given.
+        lender: The open session of a fleet, whose runs it shares. The folder is then within the
+            fleet's, which it opens by itself whenever that is not given.
 
     Attributes:
         saved: That document, or None.
@@ -83,23 +73,18 @@ class Session:
             with self.store.transaction(write=False) if self.store else nullcontext():
                 self.saved: Any = self.store.read(document) if self.store else None
                 self.labels = Labels.saved_in(self.store)
-                if lender is None and (folder := lender_of(self.store)) is not None:
+                if lender is None and (folder := self.store and lender_of(self.store)):
                     self._lender = Session(task, workers, folder, read_only=read_only)
                 if self._lender is None:
                     self.log = RunLog(task.version, Runner(task, workers, self._folder), self.store)
             if self._lender is not None:
                 self.log, self._folder = self._lender.log, self._lender._folder
-                self._note_lender(self._lender)
+                if self.store is not None and self.store.read("borrowed") is None:
+                    self.save("borrowed", {})
             self.log.adopt(imported)
             self.limit_to(limit or task.limit)
             if self.store and not (read_only or self._lender) and isinstance(problem, Problem):
                 self._check_files((problem.source or problem).simulator)
-
-    def _note_lender(self, lender: "Session") -> None:
-        """Save where the runs are, by a path that holds if both folders are moved together."""
-        if self.store is not None and lender.store is not None and self.writing:
-            way = os.path.relpath(lender.store.folder, self.store.folder)
-            self.store.write_if_changed(_LENDER, {"folder": Path(way).as_posix()})
 
     def limit_to(self, runs: int) -> int:
         """Set the most runs that the job can hold, and return that. Refuse more than that."""

@@ -41,7 +41,8 @@ _LAYOUTS = {
     "bearing": "along knots values low anchor",
     # Fleets.
     "population": "names logarithmic outputs own mean covariance exceptions noise trials",
-    "fleet": "problem version units population runs engine emulator",
+    "fleet": "problem rows population runs engine emulator",
+    "roster": "units troubles announced",
     # Feeding a twin from a file.
     "feed": "discards unfed steps announced set_up",
     "discard": "span hashes taken failed",

@@ -18,6 +18,7 @@ from botwin.storage.migrations import FORMAT, MIGRATIONS
 from botwin.storage.records import restoring
 
 QUESTIONS_FOLDER, QUESTIONS = "questions", {"kind": "questions"}  # and its identity
+UNITS_FOLDER = "units"  # within a fleet's, with one for each of its twins
 _APPLICATION = 0x62747731  # "btw1"
 _SCHEMA = (
     "CREATE TABLE documents (name TEXT PRIMARY KEY, content BLOB NOT NULL)",
@@ -134,6 +135,13 @@ class Store:
         content = encoding.dumps(tree)
         if self.query("SELECT content FROM documents WHERE name = ?", [name]) != [(content,)]:
             self.query("REPLACE INTO documents VALUES (?, ?)", [name, content])
+
+    def count_runs(self, version: str) -> tuple[int, int]:
+        """Count the runs in use of a simulator's version, and those of them that failed."""
+        statement = """SELECT count(*), count(nullif(error, '')) FROM runs
+            WHERE version = ? AND position IS NOT NULL"""
+        [(runs, failed)] = self.query(statement, [version])
+        return runs, failed
 
     def archive(self, name: str, copy: str) -> None:
         """Keep a compressed copy of a document under another name."""
@@ -259,3 +267,16 @@ class Store:
 def questions_store(state: Path, *, read_only: bool = False) -> Store:
     """Open the store, within a folder of saved state, of the runs and answers of its questions."""
     return Store(state / QUESTIONS_FOLDER, QUESTIONS, read_only=read_only)
+
+
+def lender_of(store: Store) -> Path | None:
+    """Return the folder of the fleet whose runs some saved state shares, if it does."""
+    if store.read("borrowed") is None:
+        return None
+    for folder in store.folder.parents:
+        if folder.name == UNITS_FOLDER and (folder.parent / "state.sqlite").is_file():
+            return folder.parent
+    raise StateError(
+        f"The twin in {store.folder} is a unit of a fleet, whose folder has its runs. Move it back "
+        f"into the {UNITS_FOLDER} of that folder."
+    )

@@ -1,6 +1,7 @@
 """Where a saved twin stands, read from its records with no emulator and so with no torch."""
 
 import math
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from botwin.display import Readable, Summary
 from botwin.filtering.posterior import MixturePosterior
 from botwin.filtering.records import tracker_from
 from botwin.interfaces import Posterior
+from botwin.problem.identity import identity
 from botwin.problem.problem import Problem
 from botwin.storage.records import bearings_from, restoring, unpack
 from botwin.storage.store import Store
@@ -29,6 +31,7 @@ class SavedTwin(Readable):
         interval: Their 90% intervals.
         predictive: Whether it is a `PredictiveTwin`.
         looks_ahead: Whether it has a model of how its parameters move.
+        false_alarm_rate: That of its settings, or NaN.
     """
 
     @restoring()
@@ -39,6 +42,7 @@ class SavedTwin(Readable):
         self._problem = problem
         own = record["procedure"]
         self.predictive, self.looks_ahead = record["settings"]["kind"] != "Twin", "tracker" in own
+        self.false_alarm_rate = record["settings"].get("false_alarm_rate") or math.nan
         layout = "posterior" if self.looks_ahead else "uncertainty"
         self._posterior: Posterior | None = None
         self.estimate: dict[str, float] = {}
@@ -89,3 +93,14 @@ class SavedTwin(Readable):
 
     def _summary(self) -> Summary:
         return summary(self.steps, self.estimate, self.interval, self.limits())
+
+
+def described_as_saved(problem: Problem, folder: Path) -> dict[str, Any]:
+    """Return a problem's identity. With no simulator, what its signature shows is as saved."""
+    described = identity(problem)
+    if problem.simulator is None:
+        saved = Store(folder, None, read_only=True).read("problem") or {}
+        described["stochastic"] = saved.get("stochastic", False)
+        if saved.get("series", [])[:-1] == described.get("series"):
+            described["series"] = saved["series"]
+    return described

@@ -1,16 +1,15 @@
 """A twin's settings: as given, else as saved, else the defaults."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from botwin.data.counted import check_count_design, counted_outputs
-from botwin.errors import SettingError, StateError, listing, suggestion, warn
+from botwin.errors import SettingError, StateError, warn
 from botwin.models.gp.emulator import KERNELS
 from botwin.problem.problem import Problem
 from botwin.problem.randomness import NUMERICAL, SYSTEM, is_of_system, obstacles_in
-from botwin.problem.ranges import Space
 from botwin.problem.settings import (
     check_choice,
     check_method,
@@ -149,19 +148,6 @@ def decide_randomness(
     warn(*warnings)
     settings["randomness"] = SYSTEM if random else NUMERICAL
     return random
-
-
-def check_free_names(setting: str, space: Space, given: Any) -> list[str]:
-    """Return the parameters that a setting names, one or several, in the problem's order."""
-    several = isinstance(given, Iterable) and not isinstance(given, str)
-    names = list(given) if several else [given]
-    for name in names:
-        if name not in space.free:
-            raise SettingError(
-                f"{setting} must name some of {listing(space.free)}, not {name!r}."
-                + suggestion(str(name), space.free)
-            )
-    return [name for name in space.free if name in names]
 
 
 def check_dynamic(problem: Problem, **given: Any) -> None:

@@ -23,6 +23,7 @@ from botwin.limits import REPLICATED, RUNS
 from botwin.models.supplied import Fit
 from botwin.problem.problem import Problem
 from botwin.problem.randomness import MEANINGS, NUMERICAL, SYSTEM
+from botwin.problem.ranges import check_free_names
 from botwin.problem.settings import check_count, check_probability
 from botwin.simulation.session import Session
 from botwin.simulation.stretches import StretchTask
@@ -50,7 +51,6 @@ from botwin.twin.rewinding import steps_kept
 from botwin.twin.settings import (
     check_counts,
     check_dynamic,
-    check_free_names,
     decide_randomness,
     resolve_settings,
 )
@@ -226,6 +226,9 @@ class Twin(BaseTwin):
                 stop_early=True,
                 known=len(session.log) * (not dynamic),
             )
+            if (typical := start_from(settings["population"], problem)) is not None:
+                guess = np.where(np.isnan(options.start), typical.mean, options.start)
+                options = replace(options, start=guess)
             fitter = fitter_for(model, kernel, options.seed)
             auto = options.criterion.name == "auto" and settings["method"] != "paper"
             kind = _surrogate(problem, session.saved, auto=(auto or read_only) and not fitter)

@@ -25,6 +25,7 @@ import numpy as np
 
 from botwin.fleet.inference import settings
 from botwin.fleet.inference.laplace import (
+    Collapsed,
     Conditionals,
     Tangents,
     log_likelihoods,
@@ -57,6 +58,10 @@ class Draws:
     def __getitem__(self, which: Array | slice) -> Self:
         noises = tuple(each[which] for each in self.noises)
         return type(self)(self.theta[which], self.population[which], noises)
+
+    def scales(self) -> Array:
+        """Return the ``N x m`` scales of the noise at every row, under the median of its draws."""
+        return np.column_stack([each.typical().scales()[0] for each in self.noises])
 
     def joined(self, *others: Self) -> Self:
         """Return its draws, followed by those of some others."""
@@ -247,22 +252,13 @@ class Chains:
         """Move the mean and the shared parameters, and return the share of chains that did."""
         draws, (if_so, if_not) = self.state.draws, self.tuning.tangents
         population, tangents = draws.population, if_so.where(belongs, if_not)
-        own, p = population.own, population.space.dim
-
-        # How each unit's mode follows the mean, and what its readings then say of that mean.
-        root = Conditionals.of(tangents, population, belongs).root
-        following = np.tile(np.eye(p), (*belongs.shape, 1, 1))
-        following[..., own, :] -= root @ (root.mT @ tangents.information[..., own, :])
-        members = following * belongs[..., None, None]
-        information = (tangents.information @ members).sum(1)
-        gradient = times(members.mT, tangents.gradient_at(population.mean[:, None])).sum(1)
-        precision = (information + information.mT) / 2 + np.diag(population.space.prior_precision)
-        gradient += population.space.prior_precision * (0.5 - population.mean)
-        step, correction = self._crank_nicolson(gradient, precision, self.tuning.mean_step)
+        own, collapsed = population.own, Collapsed.of(tangents, population, belongs)
+        size = self.tuning.mean_step
+        step, correction = self._crank_nicolson(collapsed.gradient, collapsed.precision, size)
 
         of_shared = step - population.embedded(step[:, own])
         felt = np.where(belongs[..., None], step[:, None], of_shared[:, None])
-        theta = draws.theta + times(following, felt)
+        theta = draws.theta + times(collapsed.following, felt)
         moved = replace(population, mean=population.mean + step)
         theta = moved.mean[:, None] + moved.embedded(moved.deviations(theta))  # without rounding
         gain = moved.log_prior_of_mean() - population.log_prior_of_mean()

@@ -75,6 +75,37 @@ class Conditionals:
         return cls(centre, root, whitener)
 
 
+@dataclass(frozen=True, eq=False)
+class Collapsed:
+    """The normal approximation of the population's mean, with the units integrated out.
+
+    That mean has the shared parameters in it.
+
+    Attributes:
+        following: ``g x U x p x p``: how far each unit's mode moves, for a move of the mean.
+        gradient: That of the mean's log density, ``g x p``.
+        precision: ``g x p x p``.
+    """
+
+    following: Array
+    gradient: Array
+    precision: Array
+
+    @classmethod
+    def of(cls, tangents: Tangents, population: Population, belongs: Array) -> Self:
+        """Take the arguments of `Conditionals.of`. Only the units that belong have a say."""
+        own, prior = population.own, population.space.prior_precision
+        root = Conditionals.of(tangents, population, belongs).root
+        following = np.tile(np.eye(len(prior)), (*belongs.shape, 1, 1))
+        following[..., own, :] -= root @ (root.mT @ tangents.information[..., own, :])
+
+        of_members = following * belongs[..., None, None]
+        information = (tangents.information @ of_members).sum(1)
+        gradient = times(of_members.mT, tangents.gradient_at(population.mean[:, None])).sum(1)
+        precision = (information + information.mT) / 2 + np.diag(prior)
+        return cls(following, gradient + prior * (0.5 - population.mean), precision)
+
+
 class Search:
     """Finds the modes of all the units, under one draw of the population and the noise.
 
@@ -139,7 +170,7 @@ class Search:
 def log_likelihoods(
     forward: Forward, noises: Sequence[FleetNoise], theta: Array, residuals: Array
 ) -> Array:
-    """Return the ``g x U`` log likelihoods of some parameters, from their ``g x N x m`` residuals."""
+    """Return the ``g x U`` log likelihoods of parameters, from their ``g x N x m`` residuals."""
     logs = sum(noise.log_likelihoods(residuals[..., j]) for j, noise in enumerate(noises))
     return np.where(forward.allows(theta) & ~np.isnan(logs), logs, -np.inf)
 

@@ -133,7 +133,7 @@ class FleetNoise:
         return self.model.scales(self.values) * factors
 
     def log_likelihoods(self, residuals: Array) -> Array:
-        """Return the ``g x U`` log likelihoods of ``g x N`` residuals. One draw serves any ``g``."""
+        """Return the ``g x U`` log likelihoods of ``g x N`` residuals, under ``g`` draws or one."""
         sharing, values = self.sharing, self.values
         if not len(sharing.owners):
             return np.zeros((len(residuals), len(sharing.readings)))

@@ -159,7 +159,7 @@ class Population:
         return steps @ np.eye(self.space.dim)[self.own]
 
     def typical_covariance(self) -> Array:
-        """Return the ``k x k`` mean of the covariances, less the widest tenth, whose tail is long."""
+        """Return the ``k x k`` mean of the covariances, without their long tail's last tenth."""
         sizes = np.einsum("gii->gi", self.covariance) @ self.space.prior_precision[self.own]
         return np.asarray(self.covariance[sizes <= np.quantile(sizes, 0.9)].mean(0))
 

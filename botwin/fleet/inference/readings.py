@@ -85,7 +85,7 @@ class _Block:
     columns: Array
 
     def paired(self, values: Array) -> Array:
-        """Keep each row's value for its own unit, of ``gb x n x m`` for every unit at every input."""
+        """Keep each row's value for its own unit, of ``gb x n x m`` for all at every input."""
         by_unit = values.reshape(-1, self.units.stop - self.units.start, *values.shape[1:])
         return by_unit[:, self.owners, self.columns]
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from botwin.fleet.inference import settings
 from botwin.fleet.inference.chains import Chains, Draws, Tuning
-from botwin.fleet.inference.laplace import Search, Tangents
+from botwin.fleet.inference.laplace import Collapsed, Search, Tangents
 from botwin.fleet.inference.noise import FleetNoise, Sharing
 from botwin.fleet.inference.noise_form import plain_noise, read_residuals
 from botwin.fleet.inference.population import Population
@@ -100,6 +100,24 @@ class FleetSampler:
             self.sweep(adapting=True)
             history.append(chains.state.draws)
             chains.tuning.noise_roots = _noise_roots(history[0].joined(*history[1:]))
+
+    @serial_blas()
+    def influence(self) -> Array:
+        """Return how errors in the predictions would move the mean and the shared parameters.
+
+        Returns:
+            ``N x m x p``: the moves along the posterior's axes, in its standard deviations, for an
+            error of one unit in each row's output. It takes the noise as independent.
+        """
+        draws, forward, tangents = self.draws, self.chains.forward, self.chains.tuning.tangents[0]
+        belongs = draws.population.belonging(draws.theta).mean(0, keepdims=True) > 0.5
+        collapsed = Collapsed.of(tangents, draws.population[:1], belongs)
+        owners, seen = self.readings.owners, ~np.isnan(self.readings.pooled.Y)
+
+        slopes = np.moveaxis(forward.linearise(tangents.theta)[1], 0, -1)
+        weights = seen * belongs[0, owners, None] / draws.scales() ** 2
+        pulls = slopes @ collapsed.following[0, owners] * weights[..., None]
+        return pulls @ np.linalg.pinv(matrix_root(collapsed.precision[0]), hermitian=True)
 
     def sweep(self, *, adapting: bool = False) -> None:
         """Make every move once."""

@@ -52,7 +52,11 @@ class Inherited(Emulated):
         self, batches: Sequence[Batch], start: Array | None, *, stated: bool
     ) -> tuple[list[Array], Array]:
         """Fit the first readings on the emulator alone, if it is accurate where they fit."""
-        if start is None and self._surrogate.can_predict and (found := self._fitted(batches, stated)):
+        if (
+            start is None
+            and self._surrogate.can_predict
+            and (found := self._fitted(batches, stated))
+        ):
             return found
         return super().calibrate(batches, start, stated=stated)
 

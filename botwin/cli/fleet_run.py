@@ -1,0 +1,280 @@
+"""``botwin run`` for a fleet: give each unit's twin its own rows of one file.
+
+The twins are opened one at a time, and only those that have a batch to take. Whatever goes wrong
+with one unit is noted in the roster, and the next is taken.
+"""
+
+import contextlib
+from collections import Counter
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from botwin.cli.fleet_summaries import summarise_fleet
+from botwin.cli.narration import narrate
+from botwin.cli.output import Output
+from botwin.cli.project import Project
+from botwin.cli.source import Source
+from botwin.data.serials import by_unit, serial_of, some_of, without_unit
+from botwin.data.unusable import Reasons
+from botwin.display import runs
+from botwin.errors import DataError, SimulatorError, StateError, warn
+from botwin.fleet.twins.roster import Roster, unit_folder
+from botwin.fleet.twins.standing import UnitStanding
+from botwin.problem.identity import identity
+from botwin.simulation.progress import counter
+from botwin.simulation.session import Session
+from botwin.storage.store import Store
+from botwin.twin.feed.feed import Feed
+from botwin.twin.feed.plan import EDITED, LATE, Plan
+from botwin.twin.saved import described_as_saved
+from botwin.twin.step import UNEXPLAINED
+
+if TYPE_CHECKING:
+    from botwin.fleet.twins.founding import Founding
+
+_COUNTS = "new_units", "new_steps", "new_alarms", "late_rows", "edited_rows", "waiting_rows"
+
+
+class FleetReader:
+    """Brings a fleet of twins up to date with a file. It is used as a `Reader` is.
+
+    Attributes:
+        counts: What it has added, and the rows that it last left out.
+        unfed: Whether any unit's latest rows are not being taken.
+    """
+
+    def __init__(
+        self, project: Project, folder: Path, data: Path, output: Output, given: dict[str, Any]
+    ) -> None:
+        self._project, self._folder, self._output, self._given = project, folder, output, given
+        self._source = Source(project, data)
+        self.counts, self.unfed = Counter(dict.fromkeys(_COUNTS, 0)), False
+
+    def finds_nothing(self, *, final: bool, hold_last: bool) -> bool:
+        """Return False, since only each unit's own rows can tell."""
+        return False
+
+    def catch_up(self, workers: Any, *, final: bool, hold_last: bool) -> None:
+        """Take every unit's new batches, and say where the fleet then stands."""
+        with contextlib.closing(self._keeper(workers)) as keeper:
+            self._summarise(keeper, self._take(keeper, final=final, hold_last=hold_last))
+
+    def follow(self, workers: Any, interval: float, *, hold_last: bool) -> None:
+        """Do so whenever the file changes, until interrupted."""
+        with contextlib.closing(self._keeper(workers)) as keeper:
+            with contextlib.suppress(KeyboardInterrupt):
+                for fresh in self._source.changes(interval):
+                    try:
+                        self._take(keeper, final=False, hold_last=hold_last or fresh)
+                    except DataError as error:
+                        self._output.warn(f"{error} Waiting for the file to change.")
+            self._summarise(keeper, [])
+
+    def _keeper(self, workers: Any) -> "_Keeper":
+        return _Keeper(self._project, self._folder, workers, self._output, self._given)
+
+    def _take(self, keeper: "_Keeper", *, final: bool, hold_last: bool) -> list[UnitStanding]:
+        """Feed every unit that the file has, and return where they then stand."""
+        tables, reasons = self._by_unit(final=final)
+        roster, standings = keeper.roster, []
+        joining = [each for each in tables if each not in roster.units]
+        roster.units += joining
+        roster.save(keeper.store)
+        self.counts.update(new_units=len(joining))
+        for name in ("late_rows", "edited_rows", "waiting_rows"):
+            self.counts[name] = 0
+
+        said: dict[str, list[str]] = {}
+        with counter("Units", len(tables), show=self._output.progress) as count:
+            for serial, table in tables.items():
+                own = {label: reasons[label] for label in table.index.intersection([*reasons])}
+                with self._output.collecting() as warnings, self._isolated(roster, serial):
+                    standings.append(self._feed(keeper, serial, tables, own, final, hold_last))
+                for text in warnings:
+                    said.setdefault(text, []).append(serial)
+                count(serial)
+        roster.save(keeper.store)
+        for text, serials in said.items():
+            self._output.warn(f"In {some_of(serials)}: {text}")
+        if waiting := self.counts["waiting_rows"]:
+            self._output.note(
+                f"{waiting:,} rows are waiting for their batches. --final takes them."
+            )
+        return standings
+
+    def _by_unit(self, *, final: bool) -> tuple[dict[str, pd.DataFrame], Reasons]:
+        """Return the rows of each unit that has not been retired, and why some have lost a cell."""
+        (whole, reasons), unit = self._source.read(final=final), self._project.unit
+        assert unit is not None
+        units, unowned = by_unit(whole[unit])
+        warn(*without_unit(whole, unit, unowned))
+        table = whole.copy(deep=False)
+        table.attrs = {k: v for k, v in whole.attrs.items() if k != "ledger"}  # slow to copy
+        tables = {serial_of(name): table.iloc[rows] for name, rows in units}
+        return {k: v for k, v in tables.items() if k not in self._project.retired}, reasons
+
+    @contextlib.contextmanager
+    def _isolated(self, roster: Roster, serial: str) -> Iterator[None]:
+        """Note what stops one unit. Only what would stop them all is raised."""
+        try:
+            yield
+        except _Fatal as error:
+            raise error.__cause__ from None  # type: ignore[misc]
+        except (DataError, SimulatorError, StateError) as error:
+            cause = str(error).splitlines()[0].removesuffix(".")
+            roster.troubles[serial] = cause[:1].lower() + cause[1:]
+        else:
+            roster.troubles.pop(serial, None)
+
+    def _feed(
+        self,
+        keeper: "_Keeper",
+        serial: str,
+        tables: dict[str, pd.DataFrame],
+        reasons: Reasons,
+        final: bool,
+        hold_last: bool,
+    ) -> UnitStanding:
+        """Give one unit its rows. Its twin is opened only if there is a step to take."""
+        project, folder = self._project, unit_folder(self._folder, serial)
+        with contextlib.closing(Store(folder, keeper.described)) as store:
+            feed = project.feed(project.outline, store, serial)
+            plan = feed.plan(tables[serial], reasons, final=final, hold_last=hold_last)
+            begun = bool(store.query("SELECT 1 FROM steps LIMIT 1"))
+            same_set_up = feed.record.set_up == keeper.set_up
+            if feed.upcoming(plan) is None and (same_set_up or not begun):
+                return self._concluded(serial, feed, plan, store)
+
+        from botwin.twin.view import TwinView
+
+        founding = keeper.founding(tables, joining=not begun)
+        with project.twin(folder, keeper.workers, fleet=founding, **self._given) as twin:
+            view = TwinView(twin)
+            assert view.store is not None
+            feed, known = project.feed(twin.problem, view.store, serial), len(founding.session.log)
+            feed.record.set_up = keeper.set_up
+            try:
+                for step in feed.take(plan, view):
+                    self.counts.update(new_steps=1)
+                    if step.alarm or step.state == UNEXPLAINED:
+                        self._say(serial, narrate(step, view.steps, float("inf")))
+            except SimulatorError as error:
+                if twin.estimate:  # so its control run has failed too
+                    raise _Fatal from error
+                raise
+            if len(founding.session.log) > known:
+                founding.learn_from(view.store.read("twin"))
+            return self._concluded(serial, feed, plan, view.store)
+
+    def _concluded(self, serial: str, feed: Feed, plan: Plan, store: Store) -> UnitStanding:
+        feed.conclude(plan)
+        self.counts.update(
+            late_rows=plan.count(LATE),
+            edited_rows=plan.count(EDITED),
+            waiting_rows=int(plan.waiting.sum()),
+        )
+        return UnitStanding.of(serial, self._project.outline, store)
+
+    def _say(self, serial: str, lines: Iterator[str]) -> None:
+        output = self._output
+        for line in lines:
+            (output.note if output.as_json else output.say)(f"{serial}  {line}")
+
+    def _summarise(self, keeper: "_Keeper", known: list[UnitStanding]) -> None:
+        """Print the result. Its alarms count as reported only then, so that a kill loses none."""
+        standing, summary = summarise_fleet(self._project, self._folder, self._output, known)
+        roster, latest = keeper.roster, {each.serial: each.alarms for each in standing.units}
+        self.counts["new_alarms"] = sum(
+            max(count - roster.announced.get(serial, 0), 0) for serial, count in latest.items()
+        )
+        self.unfed = bool(standing.unfed)
+        self._output.result(summary | self.counts)
+        roster.announced = {serial: count for serial, count in latest.items() if count}
+        roster.save(keeper.store)
+
+
+class _Fatal(Exception):
+    """Carries an error that is not one unit's alone."""
+
+
+class _Keeper:
+    """Holds a fleet's folder for one writer, and founds the fleet when a twin first needs that.
+
+    Attributes:
+        store: The folder's own, which has the roster and the runs.
+        roster: Its units.
+        described: The identity of the problem, as a twin's folder has it.
+        set_up: The digest of the twin file and the command line.
+        workers: What makes the runs.
+    """
+
+    def __init__(
+        self, project: Project, folder: Path, workers: Any, output: Output, given: dict[str, Any]
+    ) -> None:
+        self._project, self._folder, self._output, self._given = project, folder, output, given
+        self.workers, self.set_up = workers, project.digest(given)
+        if (folder / "state.sqlite").is_file():
+            self.described = described_as_saved(project.outline, folder)
+        else:
+            self.described = identity(project.problem)
+        self.store = Store(folder, self.described)
+        self._session: Session | None = None
+        self._founding: Founding | None = None
+        if self.store.query("SELECT 1 FROM steps LIMIT 1"):
+            self.store.close()
+            raise StateError(f"The state in {folder} is of one twin, and not a fleet. Use another.")
+        self.store.claim()
+        self.roster = Roster.saved_in(self.store)
+
+    def founding(self, tables: dict[str, pd.DataFrame], *, joining: bool) -> "Founding":
+        """Return what the twins start from. A unit that is ``joining`` may have it learned anew."""
+        from botwin.fleet.twins.founding import Founding
+
+        try:
+            problem = self._project.problem
+            if self._founding is None:
+                own = [problem.parameters.free[each] for each in self._project.own_parameters]
+                self._founding = Founding.saved_in(self._reopened(), problem, own)
+            if self._founding is None or (joining and self._founding.outgrown(problem, tables)):
+                self._founding = None
+                self._founding = self._found(tables)
+        except (DataError, SimulatorError, StateError) as error:
+            raise _Fatal from error
+        return self._founding
+
+    def close(self) -> None:
+        """Stop any local workers, and let another writer have the folder."""
+        if self._session is not None:
+            self._session.close()
+        self.store.close()
+
+    def _found(self, tables: dict[str, pd.DataFrame]) -> "Founding":
+        from botwin.fleet.twins.founding import Founding, found
+
+        project, output = self._project, self._output
+        job, imported = project.fleet_job(self._folder, self.workers, **self._given)
+        first_batches = project.file.data.first_batches
+        self.close()
+        try:
+            parts = found(job, project.problem, tables, project.batching, first_batches, imported)
+        finally:
+            session = self._reopened()
+        record, units, warnings = parts
+        session.save("fleet", record)
+        cost = f", on {runs(record['runs'])}" if record["runs"] else ""
+        output.note(f"Learned the population from the first readings of {units:,} units{cost}.")
+        with output.collecting(paused=True):
+            warn(*warnings)
+        return Founding(session, record)
+
+    def _reopened(self) -> Session:
+        """Open the folder with the user's simulator, in place of the store alone."""
+        self.close()
+        self._session = Session(self._project.problem, self.workers, self._folder, document="fleet")
+        assert self._session.store is not None
+        self.store = self._session.store
+        self.store.claim()
+        return self._session

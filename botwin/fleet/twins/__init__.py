@@ -1,0 +1,1 @@
+"""A fleet of twins in one folder: who is in it, what they start from, and how they stand."""
