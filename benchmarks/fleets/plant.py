@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 
-MODEL = '''
+MODEL = """
 def pump(flow, shutoff, resistance, exponent):
     return shutoff - resistance * flow**exponent
-'''
+"""
 
 TWIN_FILE = """
 [simulator]

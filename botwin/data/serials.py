@@ -32,8 +32,8 @@ def serial_of(label: object) -> str:
     """Return the text by which a unit is known, so that 7, 7.0 and ``" 7"`` are one. Or nothing."""
     if pd.isna(label) is True:  # type: ignore[call-overload]
         return ""
-    if isinstance(label, Real) and float(label).is_integer():
-        return str(int(label))  # type: ignore[call-overload]
+    if isinstance(label, float | np.floating) and float(label).is_integer():
+        return str(int(label))
     return str(label).strip()
 
 

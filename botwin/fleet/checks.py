@@ -23,6 +23,7 @@ from botwin.problem.ranges import Array
 from botwin.simulation.runs import cautions, failures
 
 _NARROWED = 0.25  # of the prior's variance, under which the readings have told something
+_STRIKING = 3.0  # standard deviations, from which one parameter explains an exception
 _LISTED = 5  # gross errors that a warning names
 
 
@@ -78,19 +79,30 @@ def _names(outcome: Outcome, units: Array) -> str:
 
 def _exceptions(outcome: Outcome) -> Iterator[Concern]:
     def warning(units: Array) -> BotwinWarning:
-        population, space = outcome.draws.population, outcome.problem.parameters
-        gaps = np.median(population.deviations(outcome.draws.theta[:, units]), axis=0)
-        scores = gaps / np.sqrt(np.median(np.einsum("gii->gi", population.covariance), axis=0))
-        unit, column = np.unravel_index(abs(scores).argmax(), scores.shape)
+        furthest = int(units[outcome.belonging[units].argmin()])
         return errors.OutlierWarning(
-            f"The rest of the fleet is unlike {_names(outcome, units)}. In "
-            f"{outcome.members[units[unit]].name!r}, {space.free[population.own[column]]} is "
-            f"{abs(scores[unit, column]):.1f} standard deviations "
-            f"{'above' if scores[unit, column] > 0 else 'below'} the mean. Such a unit is "
+            f"The rest of the fleet is unlike {_names(outcome, units)}. In unit "
+            f"{outcome.members[furthest].name!r}, {_oddity(outcome, furthest)}. Such a unit is "
             "estimated from its own readings, and does not count in the population."
         )
 
     yield Concern(np.flatnonzero(outcome.belonging < 0.5), warning)
+
+
+def _oddity(outcome: Outcome, unit: int) -> str:
+    """Say which parameter sets a unit apart: by its size, or else beside its other parameters."""
+    population = outcome.draws.population
+    covariance = population.typical_covariance()
+    [gaps] = np.median(population.deviations(outcome.draws.theta[:, [unit]]), axis=0)
+    scores, beside = gaps / np.sqrt(covariance.diagonal()), "the mean"
+    if abs(scores).max() < _STRIKING and len(scores) > 1:
+        precision = np.linalg.inv(covariance)
+        scores = precision @ gaps / np.sqrt(precision.diagonal())
+        beside = "what goes with its other parameters"
+    column = abs(scores).argmax()
+    name, side = population.space.free[population.own[column]], scores[column] > 0
+    size = f"{abs(scores[column]):.1f} standard deviations"
+    return f"{name} is {size} {'above' if side else 'below'} {beside}"
 
 
 def _noisy(outcome: Outcome) -> Iterator[Concern]:

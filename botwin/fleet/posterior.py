@@ -137,7 +137,7 @@ def unit_noise(noise: FleetNoise, unit: int) -> tuple[Noise, Array]:
     if not own.used.any():
         return own, np.empty((len(factors), 0))
     if isinstance(model, Counts):
-        own = replace(model, **vars(own) | {"readings": model.readings[rows]})
+        own = Counts(own.used, own.side, own.size, readings=model.readings[rows])
     if model.growth is not None:
         own = replace(own, growth=replace(model.growth, u=model.growth.u[rows]))
     if model.axis is not None and np.ptp(position := model.axis.position[rows]):

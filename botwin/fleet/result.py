@@ -260,9 +260,9 @@ class Fleet(Readable, Parent):
         columns = ["mean", "90% from", "to", "sd between units", "90% from", "to"]
         table = pd.DataFrame.from_dict(rows, "index", columns=columns)
 
-        notes = [*display.held(self._units.iloc[0, : len(space)].to_dict(), space.free)]
-        for (first, second), row in self.correlations.iterrows():  # type: ignore[misc]
-            value, low, high = row
+        notes = display.held(space.point(np.zeros(space.dim)), space.free)
+        pairs = self.correlations
+        for (first, second), (value, low, high) in zip(pairs.index, pairs.to_numpy(), strict=True):
             if low * high > 0:
                 notes.append(
                     f"Across the units, {first} and {second} have a correlation of {value:.2f} "

@@ -31,6 +31,7 @@ from botwin.surrogate.local import LocalSurrogate
 from botwin.surrogate.surrogate import Surrogate
 
 _MEASURED = 4  # draws of each unit at which its error is measured
+_NEAR = 0.1  # of the spread of the draws, within which a run is at the estimate
 _PATCHES = 8  # of a local emulator, for the units that do not belong
 _UNITS, _INPUTS, _SAMPLES = 16, 32, 48  # that stand for all, and draws there, for the common error
 _ROWS = 200  # that a patch is fitted for
@@ -88,9 +89,12 @@ class UnitsTarget:
 
     def trial(self, index: int) -> Trial:
         """As for `Examinee`. Every run is for some unit."""
-        theta, estimate = self.surrogate.parameters[index], self._estimate
-        at_estimate = estimate is not None and np.allclose(theta, estimate, atol=1e-2)
-        return Trial.of(self.surrogate, index, self._noise**2, bool(at_estimate))
+        at_estimate, space = False, self._space
+        if self._estimate is not None:
+            spread = space.difference(self._now.theta, self._estimate).std((0, 1))
+            gap = space.difference(self.surrogate.parameters[index], self._estimate)
+            at_estimate = bool((abs(gap) <= _NEAR * spread + 1e-6).all())
+        return Trial.of(self.surrogate, index, self._noise**2, at_estimate)
 
     def learn(self, first: int) -> None:
         """Spread a local emulator over the units. Any other catches up by itself."""

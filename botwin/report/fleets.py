@@ -1,6 +1,7 @@
 """Figures of a fleet: each unit's parameters with their intervals, in order of size."""
 
 from collections.abc import Collection, Hashable, Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -79,6 +80,10 @@ def _name_units(ax: Axes, values: pd.Series, marked: np.ndarray) -> None:
     ax.set_xlabel(f"{len(labels):,} units, in order")
     for place in np.flatnonzero(marked)[:_NAMED].tolist():
         point, left = (place, values.iloc[place]), place > len(labels) / 2
-        style = {"textcoords": "offset points", "fontsize": "x-small", "parse_math": False}
+        style: dict[str, Any] = {
+            "textcoords": "offset points",
+            "fontsize": "x-small",
+            "parse_math": False,
+        }
         side = "right" if left else "left"
         ax.annotate(labels[place], point, (-4 if left else 4, 0), ha=side, color=RED, **style)

@@ -165,7 +165,7 @@ class Twin(BaseTwin):
             read_only=read_only,
             document="twin",
             limit=most,
-            lender=origin and origin.session,
+            lender=None if origin is None else origin.session,
         )
         with session.closed_on_error():
             if origin is not None and origin.session is None and not read_only:

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -35,7 +36,7 @@ class Readings:
     @cached_property
     def pooled(self) -> Observations:
         """All the rows."""
-        columns = {}
+        columns: dict[str, Any] = {}
         for name in (each.name for each in fields(Observations)):
             parts = [getattr(unit, name) for unit in self.units]
             if isinstance(parts[0], pd.Index):

@@ -196,7 +196,7 @@ class FleetSampler:
 
     def _read_noises(self, forward: Forward, draws: Draws, *, freely: bool) -> list[FleetNoise]:
         noises, theta = list(draws.noises), self.space.confine(draws.theta[0])
-        for j in np.flatnonzero(self.readings.counts.any(0)):
+        for j in np.flatnonzero(self.readings.counts.any(0)).tolist():
             self.findings[j] = read_residuals(forward, noises[j], j, theta, freely=freely)
             fresh = FleetNoise.alike(Sharing(self.readings, self.findings[j].fit.noise), len(draws))
             noises[j] = replace(fresh, factors=noises[j].factors, exceptions=noises[j].exceptions)
