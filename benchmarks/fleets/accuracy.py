@@ -1,4 +1,4 @@
-"""Made-up fleets of 50: coverage, errors beside hierarchical MCMC on the true simulator, and runs."""
+"""Made-up fleets of 50: coverage, errors beside MCMC on the true simulator, and runs."""
 
 import time
 
@@ -88,7 +88,7 @@ def summary(results):
             *(results["runs"] / results["runs for one"]).quantile([0.5, 1])
         ),
         "seconds": f"{results['seconds'].median():.1f}",
-        "warned": ", ".join(sorted(sum(results["warned"], []))) or "never",
+        "warned": ", ".join(sorted(results["warned"].explode().dropna())) or "never",
         "reference R-hat": f"{results['rhat'].max():.2f}",
     }
 

@@ -263,9 +263,8 @@ class StateSpace:
         A uniform prior is a Gaussian of its variance, centred on ``theta`` so that it has no pull.
         """
         layout, space, known = self.layout, self.space, self.variances
-        median = space.from_prior(np.full((1, space.dim), 0.5))[0]
         mean = np.zeros(layout.size)
-        mean[layout.value] = theta + space.believed * space.difference(median, theta)
+        mean[layout.value] = theta + space.believed * space.difference(space.prior_median, theta)
         variance = np.zeros(layout.size)
         variance[layout.value] = self.diffuse
         variance[layout.level] = ~self.stated

@@ -23,6 +23,7 @@ from botwin.calibration.measurements import model_of
 from botwin.fleet.inference import settings
 from botwin.fleet.inference.chains import Draws
 from botwin.fleet.inference.readings import Readings
+from botwin.fleet.inference.response import Response
 from botwin.fleet.inference.sampler import FleetSampler
 from botwin.fleet.target import UnitsTarget, Whereabouts
 from botwin.models.threads import serial_blas
@@ -107,7 +108,7 @@ class Group:
 
     @serial_blas()
     def follow(self, draws: Draws, influence: Array) -> None:
-        """Aim at some draws of the whole fleet, whose rows have an `FleetSampler.influence`."""
+        """Aim at some draws of the whole fleet, given the `Response.influence` of its rows."""
         space, population = self.surrogate.problem.parameters, draws.population
         theta = draws.theta[:, self.members]
         scales = draws.scales()[self._rows]
@@ -158,7 +159,8 @@ def settle(sampler: FleetSampler, groups: Sequence[Group], *, choosing_noise: bo
     thorough = False
     sampler.warm_up(2 * settings.REFRESH)
     while True:
-        changed, influence = False, sampler.influence()
+        with serial_blas():
+            changed, influence = False, Response.of(sampler.chains).influence
         for group in groups:
             group.follow(sampler.draws, influence)
             changed |= group.refine()

@@ -21,6 +21,7 @@ from botwin.fleet.inference import settings
 from botwin.fleet.inference.chains import Draws
 from botwin.fleet.inference.laplace import within_bounds
 from botwin.fleet.inference.readings import Readings
+from botwin.fleet.inference.response import Response
 from botwin.fleet.inference.sampler import FleetSampler, effective_sizes
 from botwin.fleet.members import Member
 from botwin.fleet.posterior import unit_noise, unit_posterior
@@ -44,10 +45,12 @@ class Outcome:
         members: The units.
         readings: Their rows.
         groups: Their runs.
-        draws: ``g`` draws, one sweep of the chains after another.
+        draws: ``g`` draws, one sweep after another, widened for the emulator's error.
         chains: How many chains there were.
         findings: What the residuals of each output that has readings showed of the noise.
         modes: The ``2 x U x p`` modes of each unit, if it belongs and if it does not.
+        belonging: Each unit's probability of belonging to the population.
+        sizes: For each, the least effective sample size of its own parameters.
         errors: The emulator's error in each unit, in its standard errors.
         common_error: That in the population's mean and the shared parameters.
         scores: The ``N x m`` residuals at the estimates, over the scale of their noise.
@@ -60,33 +63,41 @@ class Outcome:
     chains: int
     findings: dict[int, Finding]
     modes: Array
+    belonging: Array
+    sizes: Array
     errors: Array
     common_error: float
     scores: Array
 
     @classmethod
+    @serial_blas()
     def of(cls, members: Sequence[Member], groups: Sequence[Group], sampler: FleetSampler) -> Self:
-        """Sample chains that have settled."""
-        draws, errors = sampler.sample(), np.zeros(len(members))
-        influence = sampler.influence()
-        with serial_blas():
-            for group in groups:
-                group.follow(draws[evenly(len(draws), _FEW)], influence)
-                errors[group.members] = group.target.unit_errors()
-            common = float(np.linalg.norm([each.target.common_error() for each in groups]))
-            median = sampler.space.confine(np.median(draws.theta, axis=0, keepdims=True))
-            [residuals] = sampler.chains.forward.residuals(median)
-        modes = sampler.space.confine(np.array([e.theta for e in sampler.chains.tuning.tangents]))
-        parts = (
-            draws,
+        """Sample chains that have settled, and widen their draws for the emulator's error."""
+        draws, chains, space = sampler.sample(), sampler.chains, sampler.space
+        response, errors = Response.of(chains), np.zeros(len(members))
+        for group in groups:
+            group.follow(draws[evenly(len(draws), _FEW)], response.influence)
+            errors[group.members] = group.target.unit_errors()
+        common = float(np.linalg.norm([each.target.common_error() for each in groups]))
+
+        median = space.confine(np.median(draws.theta, axis=0, keepdims=True))
+        own = draws.theta[..., draws.population.own]
+        sizes = effective_sizes(own.reshape(len(own), -1), sampler.CHAINS).reshape(own.shape[1:])
+        some = draws[evenly(len(draws), len(draws) // 4 + 1)]
+        return cls(
+            members,
+            sampler.readings,
+            groups,
+            response.widened(draws, errors, common, chains.rng),
             sampler.CHAINS,
             sampler.findings,
-            modes,
-            errors,
-            common,
-            residuals / draws.scales(),
+            modes=space.confine(np.array([each.theta for each in chains.tuning.tangents])),
+            belonging=some.population.belonging(some.theta).mean(0),
+            sizes=sizes.min(1),
+            errors=errors,
+            common_error=common,
+            scores=chains.forward.residuals(median)[0] / draws.scales(),
         )
-        return cls(members, sampler.readings, groups, *parts)
 
     @property
     def problem(self) -> Problem:
@@ -96,28 +107,8 @@ class Outcome:
 
     @cached_property
     def theta(self) -> Array:
-        """The units' ``g x U x p`` parameters, within the ranges.
-
-        Each unit's are spread by the emulator's error, as if that were independent of the rest.
-        The shared ones are spread by the common error.
-        """
-        theta, own = self.draws.theta, self.draws.population.own
-        squares = np.full(theta.shape[1:], self.common_error**2)
-        squares[:, own] = self.errors[:, None] ** 2
-        median = np.median(theta, axis=0)
-        spread = median + (theta - median) * np.sqrt(1 + squares)
-        widened = within_bounds(self.problem.parameters, spread)
-        if self.problem.parameters.constraint is None:
-            return widened
-        valid = self.problem.parameters.allows(widened.reshape(-1, theta.shape[-1]))
-        as_drawn = within_bounds(self.problem.parameters, theta)
-        return np.where(valid.reshape(*theta.shape[:2], 1), widened, as_drawn)
-
-    @cached_property
-    def belonging(self) -> Array:
-        """Each unit's probability of belonging to the population."""
-        some = self.draws[evenly(len(self.draws), len(self.draws) // 4 + 1)]
-        return np.asarray(some.population.belonging(some.theta).mean(0))
+        """The units' ``g x U x p`` parameters, within the ranges."""
+        return within_bounds(self.problem.parameters, self.draws.theta)
 
     @cached_property
     def factors(self) -> Array:
@@ -145,11 +136,13 @@ class Outcome:
         return spikes
 
     @cached_property
-    def sizes(self) -> Array:
-        """For each unit, the least of its own parameters' effective sample sizes."""
-        own = self.draws.theta[..., self.draws.population.own]
-        sizes = effective_sizes(own.reshape(len(own), -1), self.chains)
-        return np.asarray(sizes.reshape(own.shape[1:]).min(1))
+    def noise_of_units(self) -> Array:
+        """The ``U x m`` standard deviations of the noise: the fleet's, or else the residuals'."""
+        counted = ~self.spikes & (self.readings.pooled.side == 0) & ~np.isnan(self.scores)
+        squares = np.where(counted, self.scores * self.draws.scales(), 0.0) ** 2
+        adder = self.readings.adder(np.arange(len(squares)))
+        own = np.sqrt(adder @ squares / (adder @ counted.astype(float)).clip(1))
+        return np.where(self.factors == 1, self.noise, own)
 
     def group_of(self, unit: int) -> Group:
         """Return the group that a unit is in."""

@@ -129,7 +129,7 @@ def unit_noise(noise: FleetNoise, unit: int) -> tuple[Noise, Array]:
     values = {name: each[:, 0] for name, each in noise.values.items()}
     factors = noise.factors[:, unit]
     if "level" in values or np.median(factors):
-        values["level"] = values.get("level", 0.0) + factors
+        values["level"] = np.log(model.level(noise.values))[:, 0] + factors
     if np.median(factors):
         values["tail"] = np.maximum(values.get("tail", 0 * factors), settings.OWN_TAIL)
 

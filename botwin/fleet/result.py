@@ -17,7 +17,15 @@ from botwin.data.observations import problem_table
 from botwin.data.serials import serial_of, some_of
 from botwin.data.tables import Table
 from botwin.display import Readable, Summary
-from botwin.errors import BotwinWarning, SettingError, UnknownUnitError, suggestion, warn
+from botwin.errors import (
+    BotwinWarning,
+    DataWarning,
+    SettingError,
+    UnknownUnitError,
+    listing,
+    suggestion,
+    warn,
+)
 from botwin.filtering.model import Start
 from botwin.fleet import checks, tables
 from botwin.fleet.design import Group, settle
@@ -214,6 +222,16 @@ class Fleet(Readable, Parent):
         absent = [name for name in problem.outputs if name not in table]
         if len(absent) == len(problem.outputs) and not problem.dynamics:
             table = problem_table(problem, data, declared)  # which names the missing column
+        unknown = [name for name, size in self.noise.items() if np.isnan(size)]
+        unknown = [name for name in unknown if name in table and name not in declared.noise]
+        if unknown := [name for name in unknown if table[name].notna().any()]:
+            warn(
+                DataWarning(
+                    f"The fleet has no reading of {listing(unknown)}, and so knows nothing of its "
+                    "noise. The new unit's were left out. To use them, give the fleet that noise."
+                )
+            )
+            absent += unknown
         if table.empty and not problem.dynamics:
             return self._newcomer(None)
         return member_of(problem, table.assign(**dict.fromkeys(absent, np.nan)), declared, _NEW)

@@ -28,7 +28,7 @@ def units_table(outcome: Outcome, unit: str) -> pd.DataFrame:
     for i, name in enumerate(space.free):
         own |= {f"{name}_lower": lower[:, i], f"{name}_upper": upper[:, i]}
     own |= {"readings": outcome.readings.counts.sum(1), "belongs": outcome.belonging}
-    noises = (outcome.noise * outcome.factors).T
+    noises = outcome.noise_of_units.T
     own |= {f"{name}_noise": each for name, each in zip(problem.outputs, noises, strict=True)}
     names = pd.Index([each.name for each in outcome.members], name=unit)
     return pd.DataFrame(estimates | beside(own, space), names)
@@ -39,9 +39,8 @@ def population_table(outcome: Outcome) -> pd.DataFrame:
     population, space = outcome.draws.population, outcome.problem.parameters
     spread = population.embedded(np.sqrt(np.einsum("gii->gi", population.covariance)))
     shared = ~np.isin(range(space.dim), population.own)
-    mean = np.where(shared, outcome.theta[:, 0], population.mean)
-    median = np.median(mean, axis=0)
-    mean = mean + space.confine(median) - median
+    median = np.median(population.mean, axis=0)
+    mean = population.mean + space.confine(median) - median
 
     nodes, weights = hermegauss(_NODES)
     values = np.array([_unwrapped(space, mean + node * spread) for node in nodes])

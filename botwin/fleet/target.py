@@ -45,7 +45,7 @@ class Whereabouts:
         theta: ``g x U x p`` draws, within the ranges.
         belongs: The mask of the units that belong to the population.
         scales: The ``N x m`` scales of their noise.
-        influence: ``N x m x p``, as `FleetSampler.influence` returns it.
+        influence: ``N x m x p``, the `Response.influence`.
         own: How many of the parameters are not shared.
     """
 

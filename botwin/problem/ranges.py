@@ -199,6 +199,11 @@ class Space(Mapping[str, Range]):
         return np.linalg.cholesky(correlation) / np.sqrt(self.prior_precision)[:, None]
 
     @cached_property
+    def prior_median(self) -> Array:
+        """Each dimension's prior median in the cube. It must not be changed."""
+        return np.asarray(self.from_prior(np.full((1, self.dim), 0.5))[0])
+
+    @cached_property
     def bulk(self) -> Array:
         """The ``2 x dim`` corners of the box that holds nearly all of the prior."""
         ends = self.from_prior(np.array([[_PRIOR_TAIL], [1 - _PRIOR_TAIL]]) * np.ones(self.dim))

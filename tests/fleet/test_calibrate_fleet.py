@@ -197,6 +197,7 @@ def test_noise_that_no_unit_can_show_is_assumed():
     with pytest.warns(bt.IdentifiabilityWarning, match="No unit has more readings than parameters"):
         fleet = calibrated(data)
     assert abs(scores(fleet, truth)).max(axis=None) < 3.5
+    assert fleet.new_unit(data[:2]).noise == pytest.approx(fleet.noise)
 
 
 def test_a_budget_that_ends_too_soon_is_told_of():
@@ -241,7 +242,7 @@ def test_what_cannot_be_a_fleet_is_refused(fleet):
         calibrated(data.assign(y=np.nan))
     with pytest.raises(bt.SettingError, match="cannot be of random systems"):
         calibrated(data, fleets.problem(lambda level, slope, rng: rng.normal(level + slope * X)))
-    with pytest.raises(KeyError, match="no unit 'u3'. Did you mean 'U3'"):
+    with pytest.raises(KeyError, match=r"no unit 'u3'\. Did you mean 'U3'"):
         fleet["u3"]
     with pytest.raises(bt.SettingError, match="first argument must be"):
         bt.quantity(fleet, lambda rows: rows["y"].max())

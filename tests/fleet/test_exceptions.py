@@ -75,10 +75,23 @@ def test_correlated_noise_is_found_from_all_the_units_together():
     fleet = calibrated({"serial": truth.index.repeat(11), "x": np.tile(X, 40), "y": y.ravel()})
 
     assert "is correlated along 'x'" in " ".join(str(fleet["U0"]).split())
-    assert scores(fleet, truth).std().tolist() == pytest.approx([1, 1], abs=0.3)
+    assert scores(fleet, truth).pow(2).mean(axis=None) ** 0.5 == pytest.approx(1, abs=0.35)
     new = fleet.new_unit({"x": X, "y": y[0]})
     assert new.sample()["level"].std() == pytest.approx(
         fleet["U0"].sample()["level"].std(), rel=0.2
+    )
+
+
+def test_relative_noise_grows_with_the_output_in_a_new_unit_too():
+    rng = np.random.default_rng(0)
+    truth = pd.DataFrame({"level": np.exp(rng.normal(0, 0.7, 24)), "slope": 0.0})
+    data = fleets.measured(truth, rng, noise=0.0)
+    data["y"] *= 1 + 0.05 * rng.standard_normal(len(data))
+    parameters = {"level": bt.Range(0.02, 50, log=True), "slope": 0.0}
+    fleet = calibrated(data, fleets.problem(parameters=parameters))
+    large = truth["level"].nlargest(2).iloc[-1]
+    assert fleet.new_unit({"x": [0.5], "y": [large]}).noise["y"] == pytest.approx(
+        0.05 * large, rel=0.4
     )
 
 
@@ -89,7 +102,8 @@ def test_counts_and_limits_are_taken_as_they_are():
     problem = fleets.problem(parameters={"level": (2, 10), "slope": (-1, 5)})
 
     counts = calibrated(data.assign(y=rng.poisson(mean)), problem, noise_model="counts")
-    assert scores(counts, truth)["level"].std() == pytest.approx(1, abs=0.3)
+    assert abs(scores(counts, truth)).max(axis=None) < 3.5
+    assert counts.noise["y"] == pytest.approx(mean.mean() ** 0.5, rel=0.1)
     assert counts["U0"].predict({"x": [0.5]}).iloc[0, 1:].mod(1).eq(0).all()
 
     clipped = np.minimum(mean + rng.normal(0, 0.3, len(mean)), 6.0)

@@ -6,6 +6,7 @@ import pytest
 from scipy import stats
 
 import botwin as bt
+from botwin.fleet.result import outcome_of
 from tests import fleets
 from tests.fleets import NOISE, calibrated, lines, scores
 
@@ -82,12 +83,21 @@ def test_the_population_of_a_log_range_is_given_in_the_users_units():
 
 
 def test_a_range_that_cuts_into_the_population_does_not_narrow_it():
-    data, _ = lines(units=60, spread=(0.5, 0.4), readings=4, noise=0.25, seed=2)
-    whole = calibrated(data).population.loc["slope", "sd"]
-    narrow = fleets.problem(parameters={"level": (0, 10), "slope": (-5, 1.7)})
+    _, truth = lines(units=40, spread=(0.5, 0.4), seed=2)
+    data = fleets.measured(truth.clip(upper=[10, 1.3], axis=1), np.random.default_rng(0), 4, 0.002)
+    narrow = fleets.problem(parameters={"level": (0, 10), "slope": (-5, 1.3)})
     with pytest.warns(bt.BoundWarning, match="'slope' is at a bound"):
-        cut = calibrated(data, narrow).population.loc["slope", "sd"]
-    assert cut == pytest.approx(whole, rel=0.15)
+        draws = outcome_of(calibrated(data, narrow)).draws
+    spread = 6.3 * np.sqrt(np.median(draws.population.covariance[:, 1, 1]))
+    assert spread == pytest.approx(truth["slope"].std(), rel=0.2)
+
+
+def test_a_shared_parameter_that_the_readings_leave_open_keeps_its_prior():
+    prior = stats.norm(1.5, 0.1)
+    parameters = {"level": (0, 10), "slope": 1.0, "idle": bt.Range(0, 10, prior=prior)}
+    problem = fleets.problem(lambda idle, **values: fleets.curve(**values), parameters=parameters)
+    fleet = calibrated(lines(spread=(0.5, 0))[0], problem, shared="idle")
+    assert fleet["U0"].interval()["idle"] == pytest.approx(prior.interval(0.9), abs=0.04)
 
 
 def test_a_periodic_parameter_has_its_population_across_the_cut():
@@ -101,9 +111,11 @@ def test_a_periodic_parameter_has_its_population_across_the_cut():
     phases = rng.normal(0, 12, 15)
     y = 2 * np.cos(np.radians(x - phases[:, None])) + 0.05 * rng.standard_normal((15, 13))
     data = {"serial": np.repeat(range(15), 13), "x": np.tile(x, 15), "y": y.ravel()}
-    fleet = calibrated(data, problem, shared="gain")
+    unread = pd.DataFrame({"serial": range(15, 25), "x": 0.0, "y": np.nan})
+    with pytest.warns(bt.DataWarning, match="no reading of units 15"):
+        fleet = calibrated(pd.concat([pd.DataFrame(data), unread]), problem, shared="gain")
 
-    gaps = (fleet.units["phase"] - phases + 180) % 360 - 180
+    gaps = (fleet.units["phase"][:15] - phases + 180) % 360 - 180
     assert abs(gaps).max() < 2
     assert fleet.population.loc["phase", "sd"] == pytest.approx(phases.std(ddof=1), rel=0.15)
     assert fleet.outliers == []

@@ -11,8 +11,7 @@ from botwin.surrogate.surrogate import Surrogate
 
 def first_guess(space: Space, options: DesignOptions, rng: np.random.Generator) -> Array:
     """Return the user's start, with the prior's median for the rest, or a valid point near it."""
-    middle = space.from_prior(np.full((1, space.dim), 0.5))[0]
-    guess = np.where(np.isnan(options.start), middle, options.start)
+    guess = np.where(np.isnan(options.start), space.prior_median, options.start)
     if space.allows(guess[None])[0]:
         return guess
     valid = made_valid(space, np.tile(guess, (64, 1)), rng)

@@ -2,7 +2,8 @@
 
 A sweep moves, in every chain at once:
 
-1. Each unit, by a draw from its Laplace approximation and by a step of a random walk.
+1. Each unit with its own level of noise, by a draw from its Laplace approximation and by a step of
+   a random walk.
 2. The population given the units, and the noise given the residuals.
 3. The mean and the shared parameters, with every unit carried along to where it would then be. Held
    still, the units would pin a shared parameter that each of them can make up for.
@@ -26,7 +27,6 @@ import numpy as np
 from botwin.fleet.inference import settings
 from botwin.fleet.inference.laplace import (
     Collapsed,
-    Conditionals,
     Tangents,
     log_likelihoods,
     times,
@@ -34,6 +34,7 @@ from botwin.fleet.inference.laplace import (
 )
 from botwin.fleet.inference.noise import FleetNoise
 from botwin.fleet.inference.population import Population, accepted, covariance_of
+from botwin.fleet.inference.proposal import Proposal
 from botwin.fleet.inference.readings import Forward
 from botwin.problem.ranges import Array
 
@@ -107,54 +108,11 @@ class State:
         """Return each unit's ``g x U`` log densities, given the population and the noise."""
         return self.logs + self.draws.population.log_density(self.draws.theta)
 
-
-class Proposal:
-    """For each of ``g x U`` units, Student's t about its mode if it belongs, or if it does not.
-
-    Args:
-        forward: The emulator.
-        tangents: Those at the two modes.
-        population: That of each chain.
-    """
-
-    _SHARES = 0.8, 0.2
-
-    def __init__(
-        self, forward: Forward, tangents: tuple[Tangents, Tangents], population: Population
-    ) -> None:
-        self._population = population
-        shape = len(population), len(forward.readings)
-        self._parts = [
-            Conditionals.of(each, population, np.full(shape, belongs))
-            for each, belongs in zip(tangents, (True, False), strict=True)
-        ]
-        self._centres = [within_bounds(forward.space, each.centre) for each in self._parts]
-
-    def draw(self, rng: np.random.Generator) -> Array:
-        """Return ``g x U x p`` values."""
-        freedom, shape = settings.PROPOSAL_FREEDOM, (*self._centres[0].shape[:2], 1)
-        first = rng.random(shape) < self._SHARES[0]
-        lengths = np.sqrt(freedom / rng.chisquare(freedom, shape))
-        return np.where(first, *self._centres) + lengths * self._steps(first, rng)
-
-    def walk(self, theta: Array, rng: np.random.Generator) -> Array:
-        """Return a symmetric step from each of ``g x U x p`` values, of a length that varies."""
-        shape = (*theta.shape[:2], 1)
-        lengths = 10 ** rng.uniform(-0.7, 0.5, shape) / np.sqrt(len(self._population.own))
-        return theta + lengths * self._steps(rng.random(shape) < self._SHARES[0], rng)
-
-    def log_density(self, theta: Array) -> Array:
-        """Return the ``g x U`` log densities of `draw`, up to a constant."""
-        own, freedom, logs = self._population.own, settings.PROPOSAL_FREEDOM, []
-        for share, part, centre in zip(self._SHARES, self._parts, self._centres, strict=True):
-            squares = (times(part.whitener, (theta - centre)[..., own]) ** 2).sum(-1)
-            height = np.log(share) + np.log(np.einsum("...ii->...i", part.whitener)).sum(-1)
-            logs.append(height - (freedom + len(own)) / 2 * np.log1p(squares / freedom))
-        return np.asarray(np.logaddexp(*logs))
-
-    def _steps(self, first: Array, rng: np.random.Generator) -> Array:
-        root = np.where(first[..., None], *(each.root for each in self._parts))
-        return self._population.embedded(times(root, rng.standard_normal(root.shape[:-1])))
+    def log_weights(self, proposal: Proposal) -> Array:
+        """Return those, with the levels' prior, over the density of `Chains.proposed`."""
+        noises = enumerate(self.draws.noises)
+        of_levels = sum(each.log_weight_of_factors(self.residuals[..., j]) for j, each in noises)
+        return self.log_units() + of_levels - proposal.log_density(self.draws.theta)
 
 
 @dataclass
@@ -193,7 +151,8 @@ class Chains:
     def sweep(self, *, adapting: bool = False) -> None:
         """Make every move once. Only a warm-up may be ``adapting`` the steps."""
         self.move_units()
-        self.move_noises(shared=True)
+        self.move_levels()
+        self.move_noises()
         theta, population = self.state.draws.theta, self.state.draws.population
         belongs = self.rng.random(theta.shape[:2]) < population.belonging(theta)
         self.draw_population(belongs)
@@ -204,24 +163,51 @@ class Chains:
             tuning.root_step = _adapted(tuning.root_step, of_root)
 
     def move_units(self) -> None:
-        """Move each unit, given the population and the noise."""
-        proposal = Proposal(self.forward, self.tuning.tangents, self.state.draws.population)
-        theta = proposal.draw(self.rng)
-        self._offer(
-            theta, proposal.log_density(self.state.draws.theta) - proposal.log_density(theta)
-        )
-        self._offer(proposal.walk(self.state.draws.theta, self.rng), 0.0)
+        """Move each unit and its own level of noise, given the population and the fleet's noise.
 
-    def move_noises(self, *, shared: bool) -> None:
-        """Move each unit's own level of noise, and if asked what all have ``shared``."""
+        The level is drawn with the parameters, or a unit whose misfit had passed for noise would
+        never find its fit.
+        """
+        now = self.state
+        proposal = Proposal(self.tuning.tangents, now.draws.population)
+        new = self.proposed(now.draws, proposal)
+        self._offer(new, new.log_weights(proposal), now.log_weights(proposal))
+
+        now = self.state
+        new = State.of(
+            self.forward, replace(now.draws, theta=proposal.walk(now.draws.theta, self.rng))
+        )
+        self._offer(new, new.log_units(), now.log_units())
+
+    def proposed(self, given: Draws, proposal: Proposal) -> State:
+        """Draw every unit afresh, and then its level of noise, under some draws of all else."""
+        theta = proposal.draw(self.rng)
+        residuals = self.forward.residuals(within_bounds(self.forward.space, theta))
+        noises = tuple(
+            each.with_proposed_factors(residuals[..., j], self.rng)
+            for j, each in enumerate(given.noises)
+        )
+        return State.of(self.forward, Draws(theta, given.population, noises), residuals)
+
+    def move_levels(self) -> None:
+        """Move each unit's own level of noise by itself, one output at a time."""
+        for j in range(len(self.state.draws.noises)):
+            now, residuals = self.state, self.state.residuals[..., j]
+            noises = [*now.draws.noises]
+            old, noises[j] = noises[j], noises[j].with_proposed_factors(residuals, self.rng)
+            new = State.of(self.forward, replace(now.draws, noises=tuple(noises)), now.residuals)
+            weights = (each.log_weight_of_factors(residuals) for each in (noises[j], old))
+            self._offer(
+                new, *(state.logs + each for state, each in zip((new, now), weights, strict=True))
+            )
+
+    def move_noises(self) -> None:
+        """Move what the units' noises have in common."""
         state, noises = self.state, []
         for j, noise in enumerate(state.draws.noises):
-            residuals = state.residuals[..., j]
-            moved = noise.with_new_factors(residuals, self.rng)
-            if shared:
-                moved = moved.with_new_unknowns(residuals, self.tuning.noise_roots[j], self.rng)
-                moved = moved.with_new_share(self.rng)
-            noises.append(moved)
+            root = self.tuning.noise_roots[j]
+            moved = noise.with_new_unknowns(state.residuals[..., j], root, self.rng)
+            noises.append(moved.with_new_share(self.rng))
         self.take_noises(noises)
 
     def take_noises(self, noises: list[FleetNoise]) -> None:
@@ -235,15 +221,22 @@ class Chains:
         population = draws.population.given(draws.theta, belongs, self.rng)
         self.state = replace(self.state, draws=replace(draws, population=population))
 
-    def _offer(self, theta: Array, correction: Array | float) -> None:
-        """Accept ``g x U x p`` values unit by unit. One that is not valid now takes any that is."""
+    def _offer(self, new: State, gained: Array, lost: Array) -> None:
+        """Accept a state unit by unit, by the ``g x U`` log weights of that and of the present one.
+
+        A unit that is not valid now takes any that is.
+        """
         now = self.state
-        new = State.of(self.forward, replace(now.draws, theta=theta))
         with np.errstate(invalid="ignore"):
-            taken = accepted(new.log_units() - now.log_units() + correction, self.rng)
+            taken = accepted(gained - lost, self.rng)
+        noises = tuple(
+            replace(old, factors=np.where(taken, fresh.factors, old.factors))
+            for fresh, old in zip(new.draws.noises, now.draws.noises, strict=True)
+        )
+        theta = np.where(taken[..., None], new.draws.theta, now.draws.theta)
         of_rows = taken[:, self.forward.readings.owners, None]
         self.state = State(
-            replace(now.draws, theta=np.where(taken[..., None], theta, now.draws.theta)),
+            Draws(theta, now.draws.population, noises),
             np.where(of_rows, new.residuals, now.residuals),
             np.where(taken, new.logs, now.logs),
         )

@@ -103,7 +103,8 @@ class Collapsed:
         information = (tangents.information @ of_members).sum(1)
         gradient = times(of_members.mT, tangents.gradient_at(population.mean[:, None])).sum(1)
         precision = (information + information.mT) / 2 + np.diag(prior)
-        return cls(following, gradient + prior * (0.5 - population.mean), precision)
+        gradient += prior * (population.space.prior_median - population.mean)
+        return cls(following, gradient, precision)
 
 
 class Search:

@@ -12,9 +12,10 @@ from dataclasses import replace
 import numpy as np
 
 from botwin.fleet.inference import settings
-from botwin.fleet.inference.chains import Draws, Proposal, State
-from botwin.fleet.inference.noise_form import transplanted
+from botwin.fleet.inference.chains import Draws
+from botwin.fleet.inference.noise_form import Features, transplanted
 from botwin.fleet.inference.population import accepted
+from botwin.fleet.inference.proposal import Proposal
 from botwin.fleet.inference.readings import Forward, Readings
 from botwin.fleet.inference.sampler import FleetSampler
 from botwin.problem.ranges import Array
@@ -39,39 +40,38 @@ class NewcomerSampler(FleetSampler):
         population = fleet.population
         start = np.median(population.mean, axis=0)
         super().__init__(readings, surrogates, population.own, np.empty(0), start, seed)
-        self._fleet = fleet
+        self._given = self._fleet = fleet  # the latter with its noise over this unit's rows
 
     def sweep(self, *, adapting: bool = False) -> None:
         """Move the unit, its own level of noise, and then the fleet's draw."""
         chains = self.chains
         chains.move_units()
-        chains.move_noises(shared=False)
+        chains.move_levels()
 
-        now, rng = chains.state, chains.rng
+        now, rng, tangents = chains.state, chains.rng, chains.tuning.tangents
         other = self._fleet[rng.integers(len(self._fleet), size=self.CHAINS)]
-        proposal = Proposal(chains.forward, chains.tuning.tangents, other.population)
-        pairs = zip(other.noises, now.draws.noises, strict=True)
-        noises = tuple(replace(new, factors=old.factors) for new, old in pairs)
-        new = State.of(chains.forward, Draws(proposal.draw(rng), other.population, noises))
-        back = Proposal(chains.forward, chains.tuning.tangents, now.draws.population)
+        forth, back = (Proposal(tangents, each.population) for each in (other, now.draws))
+        new = chains.proposed(other, forth)
         with np.errstate(invalid="ignore"):
-            gain = _log_weight(new, proposal) - _log_weight(now, back)
-        chains.state = new.where(accepted(gain, rng), now)
+            gain = new.log_weights(forth) - now.log_weights(back)
+        chains.state = new.where(accepted(gain[:, 0], rng), now)
 
     def _first_draws(self, forward: Forward) -> Draws:
-        fleet, (mean,) = self._fleet, forward.mean(self._start[None, None])
-        noises = [transplanted(e, forward, j, mean[:, j]) for j, e in enumerate(fleet.noises)]
-        self._fleet = Draws(fleet.population.mean[:, None], fleet.population, tuple(noises))
-        return self._fleet[np.arange(self.CHAINS) * (len(fleet) // self.CHAINS)]
+        self._transplant(forward, self._start[None, None])
+        return self._fleet[np.arange(self.CHAINS) * (len(self._fleet) // self.CHAINS)]
 
     def _follow_noise(self) -> None:
         """Leave the noise as the fleet has it."""
 
-    def _start_afresh(self, *, choosing_noise: bool) -> None:
-        """Leave the population as the fleet has it."""
+    def _start_afresh(self, features: Features) -> None:
+        """Leave the population as the fleet has it. Noise that grows follows this unit's fit."""
+        median = np.median(self.draws.theta, axis=0, keepdims=True)
+        self._transplant(self.chains.forward, self.space.confine(median))
+        pairs = zip(self.draws.noises, self._fleet.noises, strict=True)
+        self.chains.take_noises([replace(old, sharing=new.sharing) for old, new in pairs])
 
-
-def _log_weight(state: State, proposal: Proposal) -> Array:
-    """Return each chain's log density over that of its proposal, given the fleet's draw."""
-    of_factors = sum(each.log_prior_of_factors() for each in state.draws.noises)
-    return (state.log_units() + of_factors - proposal.log_density(state.draws.theta))[:, 0]
+    def _transplant(self, forward: Forward, theta: Array) -> None:
+        """Put the fleet's noise on this unit's rows, as ``1 x 1 x p`` parameters predict them."""
+        fleet, [mean] = self._given, forward.mean(theta)
+        noises = [transplanted(e, forward, j, mean[:, j]) for j, e in enumerate(fleet.noises)]
+        self._fleet = Draws(fleet.population.mean[:, None], fleet.population, tuple(noises))

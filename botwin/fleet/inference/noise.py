@@ -22,7 +22,10 @@ from botwin.noise.model import Noise, Values
 from botwin.problem.ranges import Array
 
 _MEAN_LOG = -0.635  # of the size of a standard normal variable
-_MEDIAN = 0.6745  # and its median
+NORMAL_MEDIAN = 0.6745  # and its median
+_CHANCES = 0.6, 0.1  # of proposing an own level: if a unit's residuals are unusual, and if not
+_FURTHEST = 200.0  # of a log factor, beyond which it would overflow
+_UNUSUAL = 3.0  # standard deviations
 _LEAST_STEP = (
     0.2  # of the proposal of a log factor: about what heavy tails change its best value by
 )
@@ -168,6 +171,15 @@ class FleetNoise:
         information = sharing.adder @ products.reshape(len(J), p * p)
         return sharing.adder @ (J * pull[:, None]), information.reshape(-1, p, p)
 
+    def solve(self, slopes: Array) -> Array:
+        """Return ``p x N`` values times the noise's inverse covariance, in the first draw."""
+        model, scales = self.model, self[:1].scales()[0]
+        solved, measured = np.zeros_like(slopes), model.rows[: model.measured]
+        solved[:, model.rows] = (slopes / scales)[:, model.rows]
+        if (serial := model.filter(self[:1].values)) is not None:
+            solved[:, measured] = serial.transposed(serial.whiten(solved[:, None, measured]))[:, 0]
+        return solved / scales
+
     def rescaled(self, residuals: Array) -> Self:
         """Put any unknown level where the median of ``g x N`` residuals would have it.
 
@@ -176,7 +188,7 @@ class FleetNoise:
         if "level" not in self.model.values:
             return self
         sizes = abs(self._standardised(residuals)[:, self.sharing.measured])
-        change = np.log(np.median(sizes, axis=1) / _MEDIAN + 1e-300)
+        change = np.log(np.median(sizes, axis=1) / NORMAL_MEDIAN + 1e-300)
         is_level = np.array(list(self.model.values)) == "level"
         unknowns = (self.unknowns + change[:, None] * is_level).clip(*self.sharing.bounds)
         return replace(self, unknowns=unknowns)
@@ -193,35 +205,40 @@ class FleetNoise:
         taken = inside & accepted(moved._log_density(residuals) - self._log_density(residuals), rng)
         return replace(self, unknowns=np.where(taken[:, None], tried, self.unknowns))
 
-    def with_new_factors(self, residuals: Array, rng: np.random.Generator) -> Self:
-        """Offer each unit the fleet's level or one like its residuals', with equal chances."""
-        if isinstance(self.model, Counts):  # whose mean sets their size
-            return self
-        sharing, shape = self.sharing, self.factors.shape
-        sizes = np.log(abs(self._standardised(residuals)) + 1e-3) - _MEAN_LOG
-        centre = (sharing.adder @ (sizes * sharing.measured).T).T / sharing.counts.clip(1)
-        scale = np.hypot(1.5 / np.sqrt(sharing.counts.clip(1)), _LEAST_STEP)
-        own = centre + scale * rng.standard_t(settings.OWN_LEVEL_FREEDOM, shape)
-        moved = replace(self, factors=own * (rng.random(shape) < 0.5))
+    def with_proposed_factors(self, residuals: Array, rng: np.random.Generator) -> Self:
+        """Draw each unit's level as its ``g x N`` residuals suggest: the fleet's, or its own."""
+        chance, centre, scale = self._suggested(residuals)
+        own = centre + scale * rng.standard_cauchy(centre.shape)
+        taken = (rng.random(centre.shape) < chance) & (abs(own) < _FURTHEST)
+        return replace(self, factors=np.where(taken, own, 0.0))
 
-        def log_weight(noise: FleetNoise) -> Array:
-            """The density over the proposal's."""
-            proposal = _log_t((noise.factors - centre) / scale) - np.log(scale)
-            prior = noise.log_prior_of_factors() - proposal * (noise.factors != 0)
-            return noise.log_likelihoods(residuals) + prior
-
-        taken = accepted(log_weight(moved) - log_weight(self), rng)
-        return replace(self, factors=np.where(taken, moved.factors, self.factors))
+    def log_weight_of_factors(self, residuals: Array) -> Array:
+        """Return the ``g x U`` logs of the factors' prior over `with_proposed_factors`' density."""
+        (chance, centre, scale), share = self._suggested(residuals), self.exceptions[:, None]
+        if_own = np.log(share / chance.clip(1e-300)) + _log_t(self.factors)
+        if_own += np.log(np.pi * scale * (1 + ((self.factors - centre) / scale) ** 2))
+        if_not = np.log1p(-share * (chance > 0)) - np.log1p(-chance)
+        return np.where(self.factors == 0, if_not, if_own)
 
     def with_new_share(self, rng: np.random.Generator) -> Self:
         """Draw the share of exceptions from its full conditional."""
         counts = np.count_nonzero(self.factors, axis=1)
         return replace(self, exceptions=drawn_share(counts, self.factors.shape[1], rng))
 
-    def log_prior_of_factors(self) -> Array:
-        """Return the ``g x U`` logs of the spike's probability, or of the slab's density."""
-        share = self.exceptions[:, None]
-        return np.where(self.factors == 0, np.log1p(-share), np.log(share) + _log_t(self.factors))
+    def _suggested(self, residuals: Array) -> tuple[Array, Array, Array]:
+        """Return the ``g x U`` chances of proposing an own level, and its logs' centres and scales.
+
+        Counts have none, since their mean sets their size.
+        """
+        sharing, counts = self.sharing, self.sharing.counts.clip(1)
+        scale = np.hypot(1.5 / np.sqrt(counts), _LEAST_STEP)
+        if isinstance(self.model, Counts) or not len(sharing.owners):
+            return np.zeros_like(self.factors), np.zeros_like(self.factors), scale
+        standardised = self._standardised(residuals) * sharing.measured
+        sizes = (np.log(abs(standardised) + 1e-3) - _MEAN_LOG) * sharing.measured
+        centre = (sharing.adder @ sizes.T).T / counts
+        spiked = (sharing.adder @ (abs(standardised) > _UNUSUAL).T.astype(float)).T > 0
+        return np.where(spiked | (abs(centre) > scale), *_CHANCES), centre, scale
 
     def _log_density(self, residuals: Array) -> Array:
         return self.log_likelihoods(residuals).sum(1) + self.model.log_prior(self.values)[:, 0]
@@ -231,10 +248,10 @@ class FleetNoise:
         innovations = self.model.innovations(residuals[:, self.model.rows], self.values)[0]
         return innovations / self.model.level(self.values)
 
-    @staticmethod
-    def _heavy(values: Values) -> Values:
+    def _heavy(self, values: Values) -> Values:
+        """Return the values of a unit's own noise, whose level is a scale even if it was stated."""
         tail = np.maximum(values.get("tail", np.zeros((1, 1))), settings.OWN_TAIL)
-        return {**values, "tail": tail}
+        return {**values, "tail": tail, "level": np.log(self.model.level(values))}
 
 
 def _log_t(z: Array) -> Array:

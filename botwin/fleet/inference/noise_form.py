@@ -6,11 +6,12 @@ model those are distributed just as the noise is, however few readings a unit ha
 """
 
 from dataclasses import replace
+from enum import Enum, auto
 
 import numpy as np
 
-from botwin.calibration.inference.observations.model import LEAST_NOISE
-from botwin.fleet.inference.noise import FleetNoise, Sharing
+from botwin.fleet.inference import settings
+from botwin.fleet.inference.noise import NORMAL_MEDIAN, FleetNoise, Sharing
 from botwin.fleet.inference.readings import Forward, Readings
 from botwin.noise.counts import Counts, fit_counts
 from botwin.noise.fitting import Regression
@@ -19,6 +20,16 @@ from botwin.noise.selection import Finding, Setting, as_given, select
 from botwin.noise.series import ROWS, Axis
 from botwin.problem.problem import Problem
 from botwin.problem.ranges import Array
+
+_LEAST = 1e-10  # of the readings' size: the noise of exact data
+
+
+class Features(Enum):
+    """What the residuals are searched for."""
+
+    NONE = auto()
+    GROWTH = auto()  # with the units' own levels ignored, since they would hide it
+    ALL = auto()
 
 
 def plain_noise(readings: Readings, output: int, *, counted: bool) -> Noise:
@@ -36,35 +47,54 @@ def plain_noise(readings: Readings, output: int, *, counted: bool) -> Noise:
 
 
 def read_residuals(
-    forward: Forward, noise: FleetNoise, output: int, theta: Array, *, freely: bool
+    forward: Forward, noise: FleetNoise, output: int, theta: Array, features: Features
 ) -> Finding:
-    """Fit the noise of one output afresh.
+    """Fit the noise of one output afresh. A unit whose level is far from the rest has no say.
 
     Args:
         forward: The emulator, and the readings.
-        noise: The present model, whose first draw says which units have a level of their own.
+        noise: ``g`` draws of the present model.
         output: Its number.
-        theta: A ``U x p`` draw of the parameters.
-        freely: Whether to look for correlation, growth, heavy tails and gross errors.
+        theta: ``g x U x p`` draws of the parameters. Of a unit that has its own level, the one with
+            the least is taken, in which a spike has dragged the fit least.
+        features: What to look for.
     """
     readings, pooled = forward.readings, forward.readings.pooled
+    best, units = noise.factors.clip(0).argmin(0), np.arange(len(readings))
+    theta, own = forward.space.confine(theta[best, units]), noise.factors[best, units]
     mean, slopes = (each[..., output] for each in forward.linearise(theta))
     plain = plain_noise(readings, output, counted=isinstance(noise.model, Counts))
     y = np.where(plain.used, pooled.Y[:, output], mean)
-
-    factors = noise.factors[0] - np.median(noise.factors[0, noise.sharing.counts > 0])
-    residuals = (y - mean) * np.exp(-factors[readings.owners])
     size = np.median(abs(y[plain.used])) or abs(mean).max() or 1.0
-    least = 1e-3 * LEAST_NOISE * size / np.median(plain.size)
-    regression = Regression(residuals, slopes.T * forward.space.widths, least)
+    least = _LEAST * size / np.median(plain.size)
+    regression = Regression(y - mean, slopes.T * forward.space.widths, least)
     if isinstance(plain, Counts):
         return fit_counts(regression, plain, y)
-    if not freely:
-        return as_given(regression, plain)
-    doubt = np.sqrt(forward.variance(theta[None])[0, :, output])
-    problem = forward.surrogates[0].problem
-    axes = [_axis(problem, readings, along, plain.used) for along in _orders(problem)]
-    return select(regression, plain, Setting(pooled.X, y, doubt, axes))
+    if features is Features.NONE:
+        return _as_given(regression, plain)
+
+    factors = (own - np.quantile(own[noise.sharing.counts > 0], 0.5, method="lower"))[
+        readings.owners
+    ]
+    far = plain.used & (abs(factors) > np.log(settings.NOISY))
+    doubt, axes = np.sqrt(forward.variance(theta[None])[0, :, output]), []
+    if features is Features.ALL:
+        regression = replace(regression, residuals=regression.residuals * np.exp(-factors))
+        y = np.where(factors == 0, y, mean + regression.residuals)
+        problem = forward.surrogates[0].problem
+        axes = [_axis(problem, readings, along, plain.used) for along in _orders(problem)]
+    found = select(
+        regression, replace(plain, used=plain.used & ~far), Setting(pooled.X, y, doubt, axes)
+    )
+
+    # Readings that are set aside let their unit drift from them, which would bear the verdict out.
+    shares = np.bincount(readings.owners, found.outliers) / readings.counts[:, output].clip(1)
+    aside = found.outliers & (shares <= settings.GROSS_SHARE)[readings.owners]
+    model = found.fit.noise
+    if features is Features.GROWTH:
+        aside, model = np.zeros_like(aside), model.having(tail=None)
+    model = replace(model, used=model.used | far | (found.outliers & ~aside))
+    return replace(found, fit=replace(found.fit, noise=model), outliers=aside)
 
 
 def transplanted(noise: FleetNoise, forward: Forward, output: int, mean: Array) -> FleetNoise:
@@ -78,6 +108,8 @@ def transplanted(noise: FleetNoise, forward: Forward, output: int, mean: Array) 
     """
     readings, old = forward.readings, noise.model
     model = plain_noise(readings, output, counted=isinstance(old, Counts))
+    if "level" in model.values:  # so it states none. The fleet's may have been assumed.
+        model = replace(model, size=np.median(old.size) * model.size)
     model = replace(model, values=old.values)
     if old.growth is not None:
         model = replace(model, growth=replace(old.growth, u=old.growth.at(readings.pooled.X, mean)))
@@ -88,6 +120,16 @@ def transplanted(noise: FleetNoise, forward: Forward, output: int, mean: Array) 
         model = replace(model, axis=axis)
     factors = np.zeros((len(noise.factors), len(readings)))
     return replace(noise, sharing=Sharing(readings, model), factors=factors)
+
+
+def _as_given(regression: Regression, plain: Noise) -> Finding:
+    """Return plain noise. An unknown level is the median residual's, which resists spikes."""
+    found = as_given(regression, plain)
+    if "level" not in plain.values:
+        return found
+    size = np.median(abs(regression.residuals / plain.size)[plain.used]) / NORMAL_MEDIAN
+    model = plain.having(level=np.log(max(size, regression.least)))
+    return replace(found, fit=replace(found.fit, noise=model))
 
 
 def _orders(problem: Problem) -> list[int]:

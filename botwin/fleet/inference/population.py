@@ -4,7 +4,7 @@ A unit belongs to a normal population, or with a small probability it is an exce
 anywhere in the ranges. That is Box and Tiao's contaminated normal, under which a unit that is far
 from the rest has no pull on their mean or their spread. A shared parameter has no spread. A draw of
 the normal that falls beyond a range stands for the bound, as in a tobit model, so a range that cuts
-into the population does not narrow it.
+into the population does not narrow it. A constraint that cuts into it does.
 
 The mean has the problem's own prior. The covariance has Huang and Wand's, which is half-t in each
 standard deviation and uniform in each correlation, and is conjugate given one more scale for each
@@ -87,7 +87,7 @@ class Population:
 
     @cached_property
     def precision(self) -> Array:
-        """Their inverses."""
+        """The inverses of the covariances."""
         return np.linalg.inv(self.covariance)
 
     def deviations(self, theta: Array) -> Array:
@@ -117,7 +117,8 @@ class Population:
 
     def within_ranges(self, theta: Array) -> Array:
         """Return the ``g x U`` mask of the values that a unit could have if it did not belong."""
-        return self.space.contains(theta.reshape(-1, self.space.dim)).reshape(theta.shape[:2])
+        middle = np.where(self.space.periodic, self.mean[:, None], 0.5)  # of one turn
+        return np.asarray((abs(theta - middle) <= 0.5).all(-1))
 
     def log_prior_of_mean(self) -> Array:
         """Return the ``g`` log prior densities of the means, up to a constant."""
@@ -152,6 +153,7 @@ class Population:
         shift += (now.root @ rng.standard_normal((*shift.shape, 1)))[..., 0] / np.sqrt(size)
         moved = replace(now, mean=now.mean + self.embedded(shift))
         gain = moved.log_prior_of_mean() - now.log_prior_of_mean()
+        gain[(~belongs & now.within_ranges(theta) & ~moved.within_ranges(theta)).any(1)] = -np.inf
         return moved.where(accepted(gain, rng) & (members > 0), now)
 
     def embedded(self, steps: Array) -> Array:

@@ -12,9 +12,9 @@ import numpy as np
 
 from botwin.fleet.inference import settings
 from botwin.fleet.inference.chains import Chains, Draws, Tuning
-from botwin.fleet.inference.laplace import Collapsed, Search, Tangents
-from botwin.fleet.inference.noise import FleetNoise, Sharing
-from botwin.fleet.inference.noise_form import plain_noise, read_residuals
+from botwin.fleet.inference.laplace import Search, Tangents
+from botwin.fleet.inference.noise import NORMAL_MEDIAN, FleetNoise, Sharing
+from botwin.fleet.inference.noise_form import Features, plain_noise, read_residuals
 from botwin.fleet.inference.population import Population
 from botwin.fleet.inference.readings import Forward, Readings
 from botwin.models.threads import serial_blas
@@ -25,7 +25,6 @@ from botwin.sampling.smc import effective_size
 from botwin.surrogate.surrogate import Surrogate
 
 _STARTS = 32  # from across the ranges, and as many from other units, that each unit tries
-_MAD = 1.4826  # a normal variable's standard deviation, over its median absolute deviation
 
 
 class FleetSampler:
@@ -79,7 +78,8 @@ class FleetSampler:
     def warm_up(self, sweeps: int, *, choosing_noise: bool = False) -> None:
         """Catch up with the emulator. The proposals are fitted again before each sweep.
 
-        Halfway, the noise is fitted afresh, and so is the population.
+        Halfway, the noise is fitted afresh, and so is the population. If its form is to be chosen,
+        a noise that grows is looked for first.
 
         Args:
             sweeps: How many to make.
@@ -89,35 +89,19 @@ class FleetSampler:
         runs = sum(len(each.runs) for each in dict.fromkeys(self.surrogates))
         rng = np.random.default_rng([self._seed, 20, runs, sweeps])
         self._chains = chains = self._resumed(forward, rng)
+        if choosing_noise:
+            self._start_afresh(Features.GROWTH)
         for _ in range(sweeps // 2):
             self._follow_noise()
             self._refit_proposals()
             self.sweep(adapting=True)
-        self._start_afresh(choosing_noise=choosing_noise)
+        self._start_afresh(Features.ALL if choosing_noise else Features.NONE)
         history = []
         for _ in range(sweeps - sweeps // 2):
             self._refit_proposals()
             self.sweep(adapting=True)
             history.append(chains.state.draws)
             chains.tuning.noise_roots = _noise_roots(history[0].joined(*history[1:]))
-
-    @serial_blas()
-    def influence(self) -> Array:
-        """Return how errors in the predictions would move the mean and the shared parameters.
-
-        Returns:
-            ``N x m x p``: the moves along the posterior's axes, in its standard deviations, for an
-            error of one unit in each row's output. It takes the noise as independent.
-        """
-        draws, forward, tangents = self.draws, self.chains.forward, self.chains.tuning.tangents[0]
-        belongs = draws.population.belonging(draws.theta).mean(0, keepdims=True) > 0.5
-        collapsed = Collapsed.of(tangents, draws.population[:1], belongs)
-        owners, seen = self.readings.owners, ~np.isnan(self.readings.pooled.Y)
-
-        slopes = np.moveaxis(forward.linearise(tangents.theta)[1], 0, -1)
-        weights = seen * belongs[0, owners, None] / draws.scales() ** 2
-        pulls = slopes @ collapsed.following[0, owners] * weights[..., None]
-        return pulls @ np.linalg.pinv(matrix_root(collapsed.precision[0]), hermitian=True)
 
     def sweep(self, *, adapting: bool = False) -> None:
         """Make every move once."""
@@ -168,7 +152,7 @@ class FleetSampler:
         draws = Draws(
             np.tile(centre, (self.CHAINS, len(self.readings), 1)), population, tuple(noises)
         )
-        return replace(draws, noises=tuple(self._read_noises(forward, draws, freely=False)))
+        return replace(draws, noises=tuple(self._read_noises(forward, draws, Features.NONE)))
 
     def _refit_proposals(self) -> None:
         chains = self.chains
@@ -181,23 +165,23 @@ class FleetSampler:
         pairs = zip(self.draws.noises, np.moveaxis(chains.state.residuals, -1, 0), strict=True)
         chains.take_noises([noise.rescaled(residuals) for noise, residuals in pairs])
 
-    def _start_afresh(self, *, choosing_noise: bool) -> None:
+    def _start_afresh(self, features: Features) -> None:
         """Fit the noise again, and the population to the units that are near the median.
 
         A few exceptions that lie together would otherwise stay in a population that they had
         widened. A unit that is put out wrongly comes back by itself.
         """
         chains, theta = self.chains, self.draws.theta
-        chains.take_noises(self._read_noises(chains.forward, self.draws, freely=choosing_noise))
+        chains.take_noises(self._read_noises(chains.forward, self.draws, features))
         chains.tuning.noise_roots = _noise_roots(self.draws)
         gaps = abs(theta - np.median(theta, axis=1, keepdims=True))
-        near = gaps <= settings.MASKED * _MAD * np.median(gaps, axis=1, keepdims=True)
+        near = gaps <= settings.MASKED * np.median(gaps, axis=1, keepdims=True) / NORMAL_MEDIAN
         chains.draw_population(near.all(-1))
 
-    def _read_noises(self, forward: Forward, draws: Draws, *, freely: bool) -> list[FleetNoise]:
-        noises, theta = list(draws.noises), self.space.confine(draws.theta[0])
+    def _read_noises(self, forward: Forward, draws: Draws, features: Features) -> list[FleetNoise]:
+        noises = list(draws.noises)
         for j in np.flatnonzero(self.readings.counts.any(0)).tolist():
-            self.findings[j] = read_residuals(forward, noises[j], j, theta, freely=freely)
+            self.findings[j] = read_residuals(forward, noises[j], j, draws.theta, features)
             fresh = FleetNoise.alike(Sharing(self.readings, self.findings[j].fit.noise), len(draws))
             noises[j] = replace(fresh, factors=noises[j].factors, exceptions=noises[j].exceptions)
         return noises
