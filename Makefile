@@ -28,7 +28,7 @@ docs: .venv/.docs
 	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
 benchmarks: .venv/.benchmarks
-	for name in suite.run calibration.hard calibration.unpinned calibration.models calibration.noise calibration.kinds calibration.real randomness.calibration randomness.twins questions.run questions.sobol twin.stream twin.detection twin.wear twin.alarms twin.seeds twin.speed twin.predictive dynamic.changes dynamic.costs dynamic.spin_up unattended.year unattended.kills unattended.upkeep calibration.criteria calibration.eivar calibration.posterior calibration.regression calibration.bayes_speed fitting operations roots selection attribution networks report; do $(BIN)/python -m benchmarks.$$name || exit; done
+	for name in suite.run calibration.hard calibration.unpinned calibration.models calibration.noise calibration.kinds calibration.real randomness.calibration randomness.twins fleets.accuracy fleets.hard fleets.scale fleets.cracks questions.run questions.sobol twin.stream twin.detection twin.wear twin.alarms twin.seeds twin.speed twin.predictive dynamic.changes dynamic.costs dynamic.spin_up unattended.year unattended.kills unattended.upkeep calibration.criteria calibration.eivar calibration.posterior calibration.regression calibration.bayes_speed fitting operations roots selection attribution networks report; do $(BIN)/python -m benchmarks.$$name || exit; done
 
 .venv/.base: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv

@@ -44,6 +44,7 @@ nav:
       - tutorials/10-steering-wakes.md
       - tutorials/11-narrowing-a-forecast.md
       - tutorials/12-a-week-at-a-clinic.md
+      - tutorials/13-which-to-inspect-first.md
   - Tasks:
       - problems.md
       - calibration.md
@@ -51,6 +52,7 @@ nav:
       - Random systems: randomness.md
       - twin.md
       - dynamics.md
+      - fleets.md
       - questions.md
       - unattended.md
       - predictive.md
@@ -67,6 +69,7 @@ nav:
       - methods/filter.md
       - methods/dynamic-calibration.md
       - methods/memory.md
+      - Fleets: methods/fleets.md
       - methods/questions.md
       - methods/eivar.md
       - methods/root-finding.md

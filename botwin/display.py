@@ -71,6 +71,11 @@ def label(time: object, index: int, *, clock: bool = False) -> str:
     return f"step {index}" if time is None else f"time {time}"
 
 
+def at_time(time: float) -> str:
+    """Name a time that is a number, to four digits or to the nearest whole."""
+    return f"time {time:.4g}" if abs(time) < 1e4 else f"time {time:.0f}"
+
+
 def runs(count: int) -> str:
     """Count simulator runs."""
     return f"{count:,} simulator run{'' if count == 1 else 's'}"

@@ -98,6 +98,12 @@ def random_system(device):
     return [result.estimate["a"], result.predict()["y"].item(), found.estimate]
 
 
+def fleet(device):
+    data = bend_data() | {"serial": np.arange(20) % 2}
+    found = bt.calibrate_fleet(unit_problem(bend), data, unit="serial", device=device, seed=0)
+    return [found[0].estimate["theta"], found.new_unit(bend_data()).estimate["theta"]]
+
+
 def heteroscedastic(device):
     X = Z.to(device)
     model = models.HeteroscedasticEmulator(X, torch.cat([Z, wave(Z)], 1).to(device)).fit()
@@ -106,6 +112,7 @@ def heteroscedastic(device):
 
 USES = {
     "a random system": random_system,
+    "a fleet": fleet,
     "heteroscedastic": heteroscedastic,
     "questions": questions,
     "criteria": criteria,

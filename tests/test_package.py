@@ -19,12 +19,12 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 PUBLIC = {
     "botwin": """Bootstrap BotwinError BotwinWarning BoundWarning BudgetWarning ByState Calibration
         CalibrationResult Command Conjugate DataError DataFile DataWarning Decision EmulatorWarning
-        FMU FailedFitWarning FailedRunWarning ForcingWarning IdentifiabilityWarning
+        FMU FailedFitWarning FailedRunWarning Fleet ForcingWarning IdentifiabilityWarning
         InfeasibleWarning MisfitWarning MissingExtraError NoRootWarning NoiseWarning OutlierWarning
         PredictiveTwin Problem Quantity Range RootResult SamplerWarning Selection Sensitivity
         SensorWarning SettingError SimulatorError StateError Step Study Twin
-        UnexplainedChangeWarning attribute calibrate decide find_root next_measurements plot
-        quantity select sensitivity write_report""",
+        UnexplainedChangeWarning attribute calibrate calibrate_fleet decide find_root
+        next_measurements plot quantity select sensitivity write_report""",
     "botwin.acquisition": """CalibrationIMSE DataWorth EmulatorVariance FieldEIVAR
         LogKnowledgeGradient LogLocalTime LogRootFindingEI LogRootFindingPI PosteriorEIVAR
         RootFindingUCB log_posterior_moments""",

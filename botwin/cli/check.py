@@ -82,8 +82,9 @@ def _of_fleet(
         raise DataError(f"No row has a {project.unit!r}.")
     sizes = [len(rows) for _, rows in units]
     name, rows = units[int(np.argmax(sizes))]
+    span = " to ".join(f"{each:,}" for each in sorted({min(sizes), max(sizes)}))
     output.say(
-        f"They are of {len(units):,} units, with {min(sizes):,} to {max(sizes):,} rows each and "
+        f"They are of {len(units):,} units, with {span} rows each and "
         f"{own} parameters of their own. The trial is of {name!r}."
     )
     return {"units": len(units), "rows_without_unit": len(unowned)}, table.iloc[rows]

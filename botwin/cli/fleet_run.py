@@ -8,10 +8,11 @@ import contextlib
 from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 
+from botwin.cli.fleet_keeper import FleetError, Keeper
 from botwin.cli.fleet_summaries import summarise_fleet
 from botwin.cli.narration import narrate
 from botwin.cli.output import Output
@@ -19,21 +20,15 @@ from botwin.cli.project import Project
 from botwin.cli.source import Source
 from botwin.data.serials import by_unit, serial_of, some_of, without_unit
 from botwin.data.unusable import Reasons
-from botwin.display import runs
 from botwin.errors import DataError, SimulatorError, StateError, warn
 from botwin.fleet.twins.roster import Roster, unit_folder
-from botwin.fleet.twins.standing import UnitStanding
-from botwin.problem.identity import identity
+from botwin.fleet.twins.standing import UnitStanding, damaged
 from botwin.simulation.progress import counter
-from botwin.simulation.session import Session
 from botwin.storage.store import Store
 from botwin.twin.feed.feed import Feed
 from botwin.twin.feed.plan import EDITED, LATE, Plan
-from botwin.twin.saved import described_as_saved
+from botwin.twin.set_aside import FeedRecord
 from botwin.twin.step import UNEXPLAINED
-
-if TYPE_CHECKING:
-    from botwin.fleet.twins.founding import Founding
 
 _COUNTS = "new_units", "new_steps", "new_alarms", "late_rows", "edited_rows", "waiting_rows"
 
@@ -52,6 +47,7 @@ class FleetReader:
         self._project, self._folder, self._output, self._given = project, folder, output, given
         self._source = Source(project, data)
         self.counts, self.unfed = Counter(dict.fromkeys(_COUNTS, 0)), False
+        self._unannounced: dict[str, int] = {}  # alarms, by unit
 
     def finds_nothing(self, *, final: bool, hold_last: bool) -> bool:
         """Return False, since only each unit's own rows can tell."""
@@ -73,12 +69,12 @@ class FleetReader:
                         self._output.warn(f"{error} Waiting for the file to change.")
             self._summarise(keeper, [])
 
-    def _keeper(self, workers: Any) -> "_Keeper":
-        return _Keeper(self._project, self._folder, workers, self._output, self._given)
+    def _keeper(self, workers: Any) -> Keeper:
+        return Keeper(self._project, self._folder, workers, self._output, self._given)
 
-    def _take(self, keeper: "_Keeper", *, final: bool, hold_last: bool) -> list[UnitStanding]:
+    def _take(self, keeper: Keeper, *, final: bool, hold_last: bool) -> list[UnitStanding]:
         """Feed every unit that the file has, and return where they then stand."""
-        tables, reasons = self._by_unit(final=final)
+        tables, reasons = self._by_unit(keeper.roster.units, final=final)
         roster, standings = keeper.roster, []
         joining = [each for each in tables if each not in roster.units]
         roster.units += joining
@@ -105,7 +101,7 @@ class FleetReader:
             )
         return standings
 
-    def _by_unit(self, *, final: bool) -> tuple[dict[str, pd.DataFrame], Reasons]:
+    def _by_unit(self, known: list[str], *, final: bool) -> tuple[dict[str, pd.DataFrame], Reasons]:
         """Return the rows of each unit that has not been retired, and why some have lost a cell."""
         (whole, reasons), unit = self._source.read(final=final), self._project.unit
         assert unit is not None
@@ -114,6 +110,10 @@ class FleetReader:
         table = whole.copy(deep=False)
         table.attrs = {k: v for k, v in whole.attrs.items() if k != "ledger"}  # slow to copy
         tables = {serial_of(name): table.iloc[rows] for name, rows in units}
+        if unknown := sorted(self._project.named_units.difference(tables, known)):
+            self._output.warn(
+                f"The twin file names {some_of(unknown)}, which the fleet has not met."
+            )
         return {k: v for k, v in tables.items() if k not in self._project.retired}, reasons
 
     @contextlib.contextmanager
@@ -121,9 +121,11 @@ class FleetReader:
         """Note what stops one unit. Only what would stop them all is raised."""
         try:
             yield
-        except _Fatal as error:
+        except FleetError as error:
             raise error.__cause__ from None  # type: ignore[misc]
-        except (DataError, SimulatorError, StateError) as error:
+        except StateError as error:
+            roster.troubles[serial] = damaged(error)
+        except (DataError, SimulatorError) as error:
             cause = str(error).splitlines()[0].removesuffix(".")
             roster.troubles[serial] = cause[:1].lower() + cause[1:]
         else:
@@ -131,7 +133,7 @@ class FleetReader:
 
     def _feed(
         self,
-        keeper: "_Keeper",
+        keeper: Keeper,
         serial: str,
         tables: dict[str, pd.DataFrame],
         reasons: Reasons,
@@ -163,7 +165,7 @@ class FleetReader:
                         self._say(serial, narrate(step, view.steps, float("inf")))
             except SimulatorError as error:
                 if twin.estimate:  # so its control run has failed too
-                    raise _Fatal from error
+                    raise FleetError from error
                 raise
             if len(founding.session.log) > known:
                 founding.learn_from(view.store.read("twin"))
@@ -171,6 +173,8 @@ class FleetReader:
 
     def _concluded(self, serial: str, feed: Feed, plan: Plan, store: Store) -> UnitStanding:
         feed.conclude(plan)
+        if alarms := len(feed.unannounced()):
+            self._unannounced[serial] = alarms
         self.counts.update(
             late_rows=plan.count(LATE),
             edited_rows=plan.count(EDITED),
@@ -183,98 +187,17 @@ class FleetReader:
         for line in lines:
             (output.note if output.as_json else output.say)(f"{serial}  {line}")
 
-    def _summarise(self, keeper: "_Keeper", known: list[UnitStanding]) -> None:
+    def _summarise(self, keeper: Keeper, known: list[UnitStanding]) -> None:
         """Print the result. Its alarms count as reported only then, so that a kill loses none."""
         standing, summary = summarise_fleet(self._project, self._folder, self._output, known)
-        roster, latest = keeper.roster, {each.serial: each.alarms for each in standing.units}
-        self.counts["new_alarms"] = sum(
-            max(count - roster.announced.get(serial, 0), 0) for serial, count in latest.items()
-        )
+        self.counts["new_alarms"] = sum(self._unannounced.values())
         self.unfed = bool(standing.unfed)
         self._output.result(summary | self.counts)
-        roster.announced = {serial: count for serial, count in latest.items() if count}
-        roster.save(keeper.store)
-
-
-class _Fatal(Exception):
-    """Carries an error that is not one unit's alone."""
-
-
-class _Keeper:
-    """Holds a fleet's folder for one writer, and founds the fleet when a twin first needs that.
-
-    Attributes:
-        store: The folder's own, which has the roster and the runs.
-        roster: Its units.
-        described: The identity of the problem, as a twin's folder has it.
-        set_up: The digest of the twin file and the command line.
-        workers: What makes the runs.
-    """
-
-    def __init__(
-        self, project: Project, folder: Path, workers: Any, output: Output, given: dict[str, Any]
-    ) -> None:
-        self._project, self._folder, self._output, self._given = project, folder, output, given
-        self.workers, self.set_up = workers, project.digest(given)
-        if (folder / "state.sqlite").is_file():
-            self.described = described_as_saved(project.outline, folder)
-        else:
-            self.described = identity(project.problem)
-        self.store = Store(folder, self.described)
-        self._session: Session | None = None
-        self._founding: Founding | None = None
-        if self.store.query("SELECT 1 FROM steps LIMIT 1"):
-            self.store.close()
-            raise StateError(f"The state in {folder} is of one twin, and not a fleet. Use another.")
-        self.store.claim()
-        self.roster = Roster.saved_in(self.store)
-
-    def founding(self, tables: dict[str, pd.DataFrame], *, joining: bool) -> "Founding":
-        """Return what the twins start from. A unit that is ``joining`` may have it learned anew."""
-        from botwin.fleet.twins.founding import Founding
-
-        try:
-            problem = self._project.problem
-            if self._founding is None:
-                own = [problem.parameters.free[each] for each in self._project.own_parameters]
-                self._founding = Founding.saved_in(self._reopened(), problem, own)
-            if self._founding is None or (joining and self._founding.outgrown(problem, tables)):
-                self._founding = None
-                self._founding = self._found(tables)
-        except (DataError, SimulatorError, StateError) as error:
-            raise _Fatal from error
-        return self._founding
-
-    def close(self) -> None:
-        """Stop any local workers, and let another writer have the folder."""
-        if self._session is not None:
-            self._session.close()
-        self.store.close()
-
-    def _found(self, tables: dict[str, pd.DataFrame]) -> "Founding":
-        from botwin.fleet.twins.founding import Founding, found
-
-        project, output = self._project, self._output
-        job, imported = project.fleet_job(self._folder, self.workers, **self._given)
-        first_batches = project.file.data.first_batches
-        self.close()
-        try:
-            parts = found(job, project.problem, tables, project.batching, first_batches, imported)
-        finally:
-            session = self._reopened()
-        record, units, warnings = parts
-        session.save("fleet", record)
-        cost = f", on {runs(record['runs'])}" if record["runs"] else ""
-        output.note(f"Learned the population from the first readings of {units:,} units{cost}.")
-        with output.collecting(paused=True):
-            warn(*warnings)
-        return Founding(session, record)
-
-    def _reopened(self) -> Session:
-        """Open the folder with the user's simulator, in place of the store alone."""
-        self.close()
-        self._session = Session(self._project.problem, self.workers, self._folder, document="fleet")
-        assert self._session.store is not None
-        self.store = self._session.store
-        self.store.claim()
-        return self._session
+        steps = {each.serial: each.steps for each in standing.units}
+        for serial in self._unannounced:
+            with contextlib.closing(
+                Store(unit_folder(self._folder, serial), keeper.described)
+            ) as store:
+                record = FeedRecord.saved_in(store, None)
+                record.announced = steps[serial]
+                record.save(store)

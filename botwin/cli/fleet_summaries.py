@@ -11,6 +11,7 @@ from botwin.cli.output import Output, plain
 from botwin.cli.project import Project
 from botwin.data.labels import Labels
 from botwin.display import summary_of
+from botwin.errors import StateError
 from botwin.fleet.twins.standing import FleetStanding, UnitStanding
 
 if TYPE_CHECKING:
@@ -21,7 +22,8 @@ def standing_of(
     project: Project, folder: Path, known: Sequence[UnitStanding] = ()
 ) -> FleetStanding:
     """Read where the twins in a folder stand, apart from any that are ``known``."""
-    assert project.unit is not None
+    if project.unit is None:
+        raise StateError(f"The state in {folder} is of a fleet. Put unit back under [data].")
     return FleetStanding(project.outline, folder, project.unit, project.retired, known)
 
 

@@ -55,6 +55,12 @@ class Project:
         self.unit = data.unit
         self.retired = {serial_of(each) for each in self.file.monitoring.retired}
 
+    @property
+    def named_units(self) -> set[str]:
+        """The serials of the units that the file retires, or gives times of maintenance."""
+        times = self.file.monitoring.maintenance
+        return self.retired | {*map(serial_of, times if isinstance(times, dict) else ())}
+
     def _check_fleet(self) -> None:
         """Refuse the keys of a fleet without a ``unit``, and with one, what a fleet cannot be."""
         file = self.file
@@ -220,7 +226,7 @@ class Project:
 
     def fleet_job(self, state: Path | None, workers: Any, **given: Any) -> tuple[Any, Any]:
         """Return the `FleetJob` that the file and the command line describe, and runs to import."""
-        from botwin.fleet.calibrate import FleetJob
+        from botwin.fleet.job import FleetJob
 
         settings = self.settings(**given)
         known = {name: settings.get(name) for name in ("budget", "start", "batch_size", "seed")}

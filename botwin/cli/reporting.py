@@ -9,6 +9,7 @@ from botwin.cli.project import Project
 from botwin.cli.questions import Asker
 from botwin.cli.saved import Saved, saved_shares
 from botwin.errors import StateError
+from botwin.fleet.twins.roster import NO_TWINS
 from botwin.report import write_report
 from botwin.report.sections import SavedShares
 
@@ -26,10 +27,7 @@ def report(
             write_report(out, standing, *shares, title=title, units=project.units)
             return {"units": [each.serial for each in standing.units]}
         if saved.twin is None:
-            raise StateError(
-                f"There is no fleet of twins in {folder}: `botwin run` starts one. To report a "
-                "fleet's calibration, give what calibrate_fleet returns to write_report."
-            )
+            raise StateError(f"There is no fleet of twins in {folder}. {NO_TWINS}")
     asker = Asker(project, folder, output, {})
     title = title if unit is None else f"{title}, unit {unit}"
     write_report(out, asker.source, *asker.sections(), *shares, title=title, units=project.units)

@@ -8,6 +8,7 @@ from botwin.cli.output import Output
 from botwin.cli.project import Project
 from botwin.cli.saved import Saved
 from botwin.cli.summaries import summarise_twin
+from botwin.data.serials import some_of
 from botwin.errors import StateError
 from botwin.fleet.twins.roster import unit_folder
 from botwin.twin.rewinding import copy_path
@@ -52,8 +53,10 @@ def _rewind_fleet(
     output: Output,
 ) -> None:
     """Rewind every unit's twin. One that has fewer than so many ``steps`` keeps them all."""
-    dropped = 0
-    for unit in (each for each in standing_of(project, folder).units if each.steps):
+    dropped, standing = 0, standing_of(project, folder)
+    if skipped := [each.serial for each in standing.unfed if not each.steps]:
+        output.warn(f"There is nothing that can be rewound of {some_of(skipped)}.")
+    for unit in (each for each in standing.units if each.steps):
         with project.twin(unit_folder(folder, unit.serial), workers) as twin:
             twin.rewind(time, steps=None if steps is None else min(steps, unit.steps))
             dropped += unit.steps - len(twin.history)

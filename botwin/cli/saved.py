@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from botwin.data.labels import Labels
 from botwin.errors import StateError
+from botwin.fleet.twins.roster import NO_TWINS
 from botwin.problem.problem import Problem
 from botwin.simulation.log import saved_runs
 from botwin.storage.store import Store, lender_of
@@ -78,7 +79,9 @@ class Saved:
             fit = self._fit if self.store.read("twin")["engine"] == "model" else None
             return Twin(self.problem, path=self.folder, model=fit, read_only=True)
         if self.has_twins:
-            raise StateError(f"The state in {self.folder} is of a fleet. Name one with --unit.")
+            raise StateError(f"The state in {self.folder} is of a fleet. Name a unit with --unit.")
+        if "units" in (self.store.read("summary") or {}).get("values", ()):
+            raise StateError(f"There is no fleet of twins in {self.folder}. {NO_TWINS}")
         if (result := self.calibration()) is None:
             raise StateError(
                 f"No calibration of this simulator has finished in {self.folder}. Run calibrate or "

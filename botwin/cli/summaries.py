@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 def summarise_saved(project: Project, folder: Path, output: Output) -> dict[str, Any]:
     """Describe whatever a folder holds. A calibration's posterior is drawn only if it must be."""
     saved = Saved(project.outline, folder)
-    if saved.has_twins and project.unit is not None:
+    if saved.has_twins:
         return summarise_fleet(project, folder, output)[1]
     refused = saved.store.read("feed") and not saved.store.read("calibration")
     if saved.twin is not None or refused:

@@ -30,7 +30,7 @@ def check_unit(problem: Problem, unit: object) -> str:
 
 def serial_of(label: object) -> str:
     """Return the text by which a unit is known, so that 7, 7.0 and ``" 7"`` are one. Or nothing."""
-    if pd.isna(label) is True:  # type: ignore[call-overload]
+    if pd.isna(label) is True:
         return ""
     if isinstance(label, float | np.floating) and float(label).is_integer():
         return str(int(label))
@@ -61,7 +61,7 @@ def without_unit(table: pd.DataFrame, unit: str, places: Array) -> Iterator[Botw
         count = f"1 row has no {unit!r}, and was"
         if len(places) > 1:
             count, kind = f"{len(places):,} rows have no {unit!r}, and were", f"{kind}s"
-        yield DataWarning(f"{count} left out: {kind} {first_few(table.index[places])}.")
+        yield DataWarning(f"{count} left out ({kind} {first_few(table.index[places])}).")
 
 
 def some_of(names: Sequence[Hashable]) -> str:

@@ -11,7 +11,7 @@ from botwin.problem.problem import Problem
 from botwin.problem.ranges import Array, Range
 
 KILOCYCLES = np.arange(0.0, 305.0, 5.0)
-CRITICAL = 12.0  # mm, at which a part must come out of service
+CRITICAL = 7.0  # mm, at which a part must come out of service
 NOISE = 0.03  # of the log of a measured length
 _THROUGH = 60.0  # mm: the width of a part, which a crack approaches smoothly
 

@@ -8,6 +8,7 @@ from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import chdtri
 
 from botwin import display, errors
 from botwin.calibration.inference.observations.checks import contradicted
@@ -24,6 +25,7 @@ from botwin.simulation.runs import cautions, failures
 
 _NARROWED = 0.25  # of the prior's variance, under which the readings have told something
 _STRIKING = 3.0  # standard deviations, from which one parameter explains an exception
+_LEVEL, _MATERIAL = 0.001, 1.5  # of the test of a shared parameter; the least excess of variance
 _LISTED = 5  # gross errors that a warning names
 
 
@@ -52,13 +54,13 @@ def of_runs(outcome: Outcome) -> Iterator[BotwinWarning]:
     yield from failures(made)
     yield from cautions(made)
     checked = not any(group.target.verification.lacking for group in outcome.groups)
-    if outcome.common_error > 2 * settings.AIM:
+    if outcome.common_error > settings.TOLERATED * settings.AIM:
         yield errors.BudgetWarning(
             "The emulator's error is alike from unit to unit, and could move the population's mean "
-            f"or a shared parameter by about {outcome.common_error:.2g} standard errors. A shared "
-            "parameter's interval is widened for it. Raise the budget."
+            f"or a shared parameter by about {outcome.common_error:.2g} standard errors. Their "
+            "intervals are widened for it. Raise the budget."
         )
-    elif not checked and outcome.errors.max() <= 2 * settings.AIM:
+    elif not checked and outcome.accurate.all():
         yield errors.BudgetWarning(
             "Too few runs were left to verify the emulator on the simulator. Raise the budget."
         )
@@ -69,6 +71,7 @@ def of_fleet(outcome: Outcome, rivals: Array) -> Iterator[BotwinWarning]:
     yield from _too_small(outcome)
     yield from _ambiguous(outcome, rivals)
     yield from _undetermined(outcome)
+    yield from _not_shared(outcome)
     yield from _of_residuals(outcome)
 
 
@@ -80,10 +83,11 @@ def _names(outcome: Outcome, units: Array) -> str:
 def _exceptions(outcome: Outcome) -> Iterator[Concern]:
     def warning(units: Array) -> BotwinWarning:
         furthest = int(units[outcome.belonging[units].argmin()])
+        whose = f". In {outcome.members[furthest].name!r}," if len(units) > 1 else ": its"
         return errors.OutlierWarning(
-            f"The rest of the fleet is unlike {_names(outcome, units)}. In unit "
-            f"{outcome.members[furthest].name!r}, {_oddity(outcome, furthest)}. Such a unit is "
-            "estimated from its own readings, and does not count in the population."
+            f"The rest of the fleet is unlike {_names(outcome, units)}{whose} "
+            f"{_oddity(outcome, furthest)}. Such a unit is estimated from its own readings, and "
+            "does not count in the population."
         )
 
     yield Concern(np.flatnonzero(outcome.belonging < 0.5), warning)
@@ -153,7 +157,15 @@ def _on_bounds(outcome: Outcome) -> Iterator[Concern]:
             "values beyond it are possible, widen the range."
         )
 
+    def of_failures(units: Array) -> BotwinWarning:
+        return errors.BoundWarning(
+            f"In {_names(outcome, units)}, the estimate lies at the edge of a region in which the "
+            "simulator fails, and the truth may be beyond it. That edge is known only from the "
+            "runs: if you know the rule, give it to the Problem as a constraint."
+        )
+
     yield Concern(np.flatnonzero(pressed.any(1)), warning)
+    yield Concern(np.flatnonzero(outcome.at_failures), of_failures)
 
 
 def _unsure(outcome: Outcome) -> Iterator[Concern]:
@@ -171,7 +183,7 @@ def _unsure(outcome: Outcome) -> Iterator[Concern]:
             "fixed a parameter that the readings cannot separate from another."
         )
 
-    yield Concern(np.flatnonzero(outcome.errors > 2 * settings.AIM), of_emulator)
+    yield Concern(np.flatnonzero(~outcome.accurate), of_emulator)
     yield Concern(np.flatnonzero(outcome.sizes < settings.TOO_FEW), of_chains)
 
 
@@ -222,6 +234,22 @@ def _undetermined(outcome: Outcome) -> Iterator[BotwinWarning]:
             "intervals and those of any shared parameter may be too narrow. Hold fixed a "
             "parameter that the readings cannot separate from another."
         )
+
+
+def _not_shared(outcome: Outcome) -> Iterator[BotwinWarning]:
+    """Warn of a shared parameter on which the units disagree, by Cochran's test of homogeneity."""
+    free = outcome.problem.parameters.free
+    for i in np.setdiff1d(range(len(free)), outcome.draws.population.own):
+        scores = outcome.disagreements[:, i]
+        squares = scores[~np.isnan(scores)].clip(-_STRIKING, _STRIKING) ** 2
+        if len(squares) > 1 and squares.sum() > max(
+            chdtri(len(squares), _LEVEL), _MATERIAL * len(squares)
+        ):
+            yield errors.MisfitWarning(
+                f"The units disagree about the shared parameter {free[i]!r} by more than their "
+                "noise explains, so its interval is too narrow and the others' may be biased. Take "
+                "it out of shared."
+            )
 
 
 def _of_residuals(outcome: Outcome) -> Iterator[BotwinWarning]:

@@ -41,14 +41,15 @@ class Group:
     Args:
         session: Makes the runs, and keeps them.
         surrogate: Has those that there are already.
-        readings: The whole fleet's.
-        members: The numbers of the group's units.
+        readings: The units'.
         options: The budget, the batch size and the seed.
+        spent: How much of that budget an earlier attempt has spent on those runs.
+        progress: Whether to show a bar while runs are made.
         verification: The emulator's record so far. By default it has yet to be checked.
 
     Attributes:
+        members: The units' numbers in their fleet. Set it if that has other groups.
         first: How many runs there were when it began.
-        progress: Whether to show a bar while they are made.
     """
 
     def __init__(
@@ -56,17 +57,19 @@ class Group:
         session: Session,
         surrogate: Surrogate,
         readings: Readings,
-        members: Array,
         options: DesignOptions,
+        *,
+        spent: int = 0,
+        progress: bool = False,
         verification: Verification | None = None,
     ) -> None:
-        self.surrogate, self.members, self.progress = surrogate, members, False
-        self._session, self._options = session, options
-        self._readings = Readings([readings.units[each] for each in members])
-        self._rows = np.flatnonzero(np.isin(readings.owners, members))
+        self.session, self.surrogate, self.options = session, surrogate, options
+        self._readings, self._progress = readings, progress
+        self.members: Array = np.arange(len(readings))
         verification = verification or Verification(surrogate.fewest_trials)
-        self.target = UnitsTarget(surrogate, self._readings, verification, options.aim)
-        self._loop = DesignLoop(session.task, self._planner(), surrogate.runs, options.budget)
+        self.target = UnitsTarget(surrogate, readings, verification)
+        budget = max(options.budget - spent, 0)
+        self._loop = DesignLoop(session.task, self._planner(), surrogate.runs, budget)
         self.first, self._limit = self._loop.first, self._loop.limit
         self._learned = 0  # how many runs there were when the target last learned from them
 
@@ -79,8 +82,8 @@ class Group:
         surrogate, problem = self.surrogate, self.surrogate.problem
         rows = _typical(self._readings, problem.parameters.dim + settings.SPARE).pooled.sorted()
         observed = model_of(problem, rows, auto=True).with_counts(counted)
-        budget = min(max(self._options.budget // 2, self._options.initial), self._options.budget)
-        options = replace(self._options, budget=budget, aim=settings.PILOT_AIM, lasting=True)
+        budget = min(max(self.options.budget // 2, self.options.initial), self.options.budget)
+        options = replace(self.options, budget=budget, aim=settings.PILOT_AIM, lasting=True)
         planner = planner_for(surrogate, observed, options)
         self._drive(planner, planner.limit)
         with serial_blas():
@@ -93,14 +96,14 @@ class Group:
     def begin_near(self, theta: Array) -> None:
         """Make the fewest runs that an emulator can be fitted to, around ``p`` parameters."""
         surrogate, space = self.surrogate, self.surrogate.problem.parameters
-        rng = np.random.default_rng([self._options.seed, 21])
+        rng = np.random.default_rng([self.options.seed, 21])
         steps = settings.NEARBY * (2 * latin_hypercube(space.dim + 1, space.dim, rng) - 1)
         near = space.confine(np.vstack([theta, theta + steps * space.widths]))
         points = [space.point(each) for each in made_valid(space, near, rng)]
-        self._session.claim()
-        with self._session.simulating():
+        self.session.claim()
+        with self.session.simulating():
             wanted = points[: self._limit - len(surrogate.runs)]
-            for run in self._session.log.make(wanted, self._options.seed, lambda run: None):
+            for run in self.session.log.make(wanted, self.options.seed, lambda run: None):
                 surrogate.runs.append(unless_fatal(run))
             require_successes(surrogate.runs, 2)
         if isinstance(surrogate, LocalSurrogate):
@@ -111,10 +114,11 @@ class Group:
         """Aim at some draws of the whole fleet, given the `Response.influence` of its rows."""
         space, population = self.surrogate.problem.parameters, draws.population
         theta = draws.theta[:, self.members]
-        scales = draws.scales()[self._rows]
+        rows = np.isin(draws.noises[0].sharing.readings.owners, self.members)
+        scales = draws.scales()[rows]
         scales[:, ~self._readings.counts.any(0)] = settings.UNREAD
         belongs = population.belonging(theta).mean(0) > 0.5
-        known = belongs, scales, influence[self._rows], len(population.own)
+        known = belongs, scales, influence[rows], len(population.own)
         self.target.follow(Whereabouts(space.confine(theta), *known))
 
     def refine(self) -> bool:
@@ -129,23 +133,19 @@ class Group:
                 self.target.learn(before)
                 self._learned = before
         count = max(round(settings.ROUND * before), self.surrogate.problem.parameters.dim + 1)
-        size = self._options.batch_size
+        size = self.options.batch_size
         self._drive(planner, before + size * -(-count // size))
         if len(runs) > before:
             self._learned = len(runs)
         return self._learned > learned
 
-    def close(self) -> None:
-        """Stop any local workers, and let go of the saved state, until the next run."""
-        self._session.close()
-
     def _planner(self) -> Planner[UnitsTarget]:
-        return Planner(self.surrogate, self.target, self._options, seen=len(self.surrogate.runs))
+        return Planner(self.surrogate, self.target, self.options, seen=len(self.surrogate.runs))
 
     def _drive(self, planner: Planner, limit: int) -> None:
-        loop, options = self._loop, self._options
+        loop, options = self._loop, self.options
         loop.planner, loop.limit = planner, min(limit, self._limit)
-        with self._session.driven(loop, options.batch_size, options.seed, progress=self.progress):
+        with self.session.driven(loop, options.batch_size, options.seed, progress=self._progress):
             require_successes(self.surrogate.runs, 2)
             planner.catch_up()
 
@@ -165,7 +165,7 @@ def settle(sampler: FleetSampler, groups: Sequence[Group], *, choosing_noise: bo
             group.follow(sampler.draws, influence)
             changed |= group.refine()
             if len(groups) > 1:
-                group.close()
+                group.session.close()
         if thorough and not changed:
             return
         thorough = not changed

@@ -8,13 +8,14 @@ import numpy as np
 import pandas as pd
 
 from botwin.calibration import dynamic
-from botwin.data.angles import oriented
+from botwin.data.angles import oriented, turned
 from botwin.data.declared import Declared
 from botwin.data.observations import Observations, problem_table, read_observations
 from botwin.data.serials import by_unit, some_of, without_unit
 from botwin.errors import BotwinWarning, DataError, DataWarning, listing
 from botwin.fleet.inference.readings import Readings
 from botwin.problem.problem import Problem
+from botwin.problem.ranges import Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +53,8 @@ def read_members(
     places, unowned = by_unit(table[unit])
     warnings = [*without_unit(table, unit, unowned)]
     if problem.dynamics:
-        members = [member_of(problem, table.iloc[rows], declared, name) for name, rows in places]
+        members, refused = _with_records(problem, table, declared, places)
+        warnings += refused
     else:
         given = read_observations(problem, table, declared)
         members = [_member(name, problem, given.rows(rows)) for name, rows in places]
@@ -70,6 +72,21 @@ def read_members(
     return members, warnings
 
 
+def _with_records(
+    problem: Problem, table: pd.DataFrame, declared: Declared, places: list[tuple[Hashable, Array]]
+) -> tuple[list[Member], list[BotwinWarning]]:
+    """Read each unit's record, and go on without any that cannot be simulated, unless none can."""
+    members, errors = [], []
+    for name, rows in places:
+        try:
+            members.append(member_of(problem, table.iloc[rows], declared, name))
+        except DataError as error:
+            errors.append(error)
+    if errors and not members:
+        raise errors[0]
+    return members, [DataWarning(f"{each} The fleet goes on without it.") for each in errors]
+
+
 def member_of(problem: Problem, table: pd.DataFrame, declared: Declared, name: Hashable) -> Member:
     """Read a table that is all one unit's. A problem with a time must be given its own record."""
     filled: list[BotwinWarning] = []
@@ -80,7 +97,8 @@ def member_of(problem: Problem, table: pd.DataFrame, declared: Declared, name: H
             problem, given = oriented(problem, read_observations(problem, table, declared))
         else:
             given = read_observations(problem, table, declared)
-            given = replace(given, Y=problem.turned(given.Y, given.X))
+            if problem.bearings:
+                given = turned(problem, given)
     named = tuple(type(each)(f"Unit {name!r}: {each}") for each in filled)
     return replace(_member(name, problem, given), warnings=named)
 

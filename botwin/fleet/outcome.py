@@ -51,6 +51,8 @@ class Outcome:
         modes: The ``2 x U x p`` modes of each unit, if it belongs and if it does not.
         belonging: Each unit's probability of belonging to the population.
         sizes: For each, the least effective sample size of its own parameters.
+        at_failures: The mask of those that lie against a region in which the runs fail.
+        disagreements: ``U x p``, as `Response.disagreements` returns them.
         errors: The emulator's error in each unit, in its standard errors.
         common_error: That in the population's mean and the shared parameters.
         scores: The ``N x m`` residuals at the estimates, over the scale of their noise.
@@ -65,6 +67,8 @@ class Outcome:
     modes: Array
     belonging: Array
     sizes: Array
+    at_failures: Array
+    disagreements: Array
     errors: Array
     common_error: float
     scores: Array
@@ -84,6 +88,7 @@ class Outcome:
         own = draws.theta[..., draws.population.own]
         sizes = effective_sizes(own.reshape(len(own), -1), sampler.CHAINS).reshape(own.shape[1:])
         some = draws[evenly(len(draws), len(draws) // 4 + 1)]
+        around = space.confine(median + 2 * space.difference(some.theta[: 4 * _FEW], median))
         return cls(
             members,
             sampler.readings,
@@ -94,6 +99,8 @@ class Outcome:
             modes=space.confine(np.array([each.theta for each in chains.tuning.tangents])),
             belonging=some.population.belonging(some.theta).mean(0),
             sizes=sizes.min(1),
+            at_failures=np.asarray(~chains.forward.runs_at(around).all(0)),
+            disagreements=response.disagreements(),
             errors=errors,
             common_error=common,
             scores=chains.forward.residuals(median)[0] / draws.scales(),
@@ -109,6 +116,11 @@ class Outcome:
     def theta(self) -> Array:
         """The units' ``g x U x p`` parameters, within the ranges."""
         return within_bounds(self.problem.parameters, self.draws.theta)
+
+    @property
+    def accurate(self) -> Array:
+        """The mask of the units for which the emulator is accurate enough."""
+        return self.errors <= settings.TOLERATED * settings.WORST
 
     @cached_property
     def factors(self) -> Array:
@@ -129,8 +141,9 @@ class Outcome:
     @cached_property
     def spikes(self) -> Array:
         """The ``N x m`` mask of the gross errors, whether or not they are used."""
-        spikes = np.nan_to_num(abs(self.scores)) > settings.SPIKE
-        spikes &= (self.readings.pooled.side == 0) & (self.factors[self.readings.owners] != 1)
+        factors = self.factors[self.readings.owners]
+        spikes = np.nan_to_num(abs(self.scores)) * factors.clip(max=1) > settings.SPIKE
+        spikes &= (self.readings.pooled.side == 0) & (factors != 1)
         for j, found in self.findings.items():
             spikes[:, j] |= found.outliers
         return spikes
@@ -192,7 +205,7 @@ class Results:
 
         observed, fit = posterior.observed, posterior.fit
         sizes = np.where(observed.virtual, noise, observed.typical(fit.residuals, fit.scale))
-        accurate = bool(outcome.errors[unit] <= 2 * settings.AIM)
+        accurate = bool(outcome.accurate[unit])
         return CalibrationResult(
             estimate=problem.parameters.point(fit.theta),
             noise=dict(zip(problem.outputs, sizes.tolist(), strict=True)),

@@ -8,17 +8,17 @@ import numpy as np
 import pandas as pd
 
 from botwin import display
-from botwin.calibration.design.options import DesignOptions
 from botwin.calibration.design.settings import RECORD
 from botwin.calibration.design.verification import Verification
 from botwin.calibration.result import CalibrationResult
 from botwin.data.labels import Labels
 from botwin.data.observations import problem_table
-from botwin.data.serials import serial_of, some_of
+from botwin.data.serials import by_unit, serial_of, some_of
 from botwin.data.tables import Table
 from botwin.display import Readable, Summary
 from botwin.errors import (
     BotwinWarning,
+    DataError,
     DataWarning,
     SettingError,
     UnknownUnitError,
@@ -69,11 +69,10 @@ class Fleet(Readable, Parent):
         self,
         results: Results,
         unit: str,
-        options: DesignOptions,
         of_data: Sequence[BotwinWarning],
         of_fleet: Sequence[BotwinWarning],
     ) -> None:
-        self._results, self._unit, self._options = results, unit, options
+        self._results, self._unit = results, unit
         self._outcome = outcome = results.outcome
         self.problem = outcome.problem
         self._numbers = {serial_of(each.name): i for i, each in enumerate(outcome.members)}
@@ -179,12 +178,10 @@ class Fleet(Readable, Parent):
         """
         outcome, results = self._outcome, self._results
         member, draws = self._newcomer(data), outcome.draws
-        budget = (
-            self._options.budget // settings.BUDGETS
-            if budget is None
-            else check_count("budget", budget, 0)
-        )
-        options, readings = replace(self._options, budget=budget), Readings([member.rows])
+        options, readings = outcome.groups[0].options, Readings([member.rows])
+        if budget is None:
+            budget = options.budget // settings.BUDGETS
+        options = replace(options, budget=check_count("budget", budget, 0))
         version = member.problem.version
         known = next((e for e in outcome.groups if e.surrogate.problem.version == version), None)
 
@@ -196,7 +193,7 @@ class Fleet(Readable, Parent):
                 verification = Verification(0, known.target.verification.trials)
             surrogate.runs += kept
             options = replace(options, batch_size=session.log.runner.size)
-            group = Group(session, surrogate, readings, np.zeros(1, int), options, verification)
+            group = Group(session, surrogate, readings, options, verification=verification)
             if known is None:
                 group.begin_near(np.median(draws.population.mean, axis=0))
             sampler = NewcomerSampler(readings, [surrogate], draws, options.seed)
@@ -218,7 +215,14 @@ class Fleet(Readable, Parent):
             raise SettingError("Give the new unit's times and forcing. It need have no readings.")
         if data is None:
             return unread_member(problem, _NEW, self._outcome.members[0].rows)
-        table = problem_table(problem, data, declared, partly=True)
+        table = problem_table(
+            problem, data, declared, partly=True, optional=[self._unit], unit=self._unit
+        )
+        if self._unit in table and len(units := by_unit(table[self._unit])[0]) > 1:
+            raise DataError(
+                f"The data is of {some_of([name for name, _ in units])}, and new_unit takes one. "
+                "Give each its own rows, or calibrate the fleet again with them all."
+            )
         absent = [name for name in problem.outputs if name not in table]
         if len(absent) == len(problem.outputs) and not problem.dynamics:
             table = problem_table(problem, data, declared)  # which names the missing column
@@ -288,8 +292,9 @@ class Fleet(Readable, Parent):
                 )
         noise = {name: each for name, each in self.noise.items() if np.isfinite(each)}
         notes.append(f"Noise: {display.values(noise)}.")
-        if differing := int((self._outcome.factors != 1).any(1).sum()):
-            notes[-1] += f" Units whose readings show a level of their own: {differing}."
+        differing = (self._outcome.factors != 1).any(1)
+        if names := [name for name, own in zip(self, differing, strict=True) if own]:
+            notes[-1] += f" It seems to be of another size in {some_of(names)}."
         return Summary(headline, table, [*self.warnings, *notes])
 
 

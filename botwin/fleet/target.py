@@ -24,6 +24,7 @@ from botwin.calibration.design.verification import Trial, Verification
 from botwin.calibration.design.wild import WildRuns
 from botwin.calibration.inference.estimate import linearised
 from botwin.calibration.inference.observations.model import ObservationModel
+from botwin.fleet.inference import settings
 from botwin.fleet.inference.readings import Forward, Readings
 from botwin.problem.ranges import Array
 from botwin.sampling.points import evenly, farthest_first, systematic
@@ -63,17 +64,16 @@ class UnitsTarget:
         surrogate: The runs, and their emulator.
         readings: The units'.
         verification: The emulator's record so far, which is added to.
-        aim: The error at which to stop, in standard errors.
     """
 
     ready = True
     _now: Whereabouts
 
     def __init__(
-        self, surrogate: Surrogate, readings: Readings, verification: Verification, aim: float
+        self, surrogate: Surrogate, readings: Readings, verification: Verification
     ) -> None:
         self.surrogate, self.verification = surrogate, verification
-        self._readings, self._aim, self._space = readings, aim, surrogate.problem.parameters
+        self._readings, self._space = readings, surrogate.problem.parameters
         self._wild = WildRuns(surrogate.problem, readings.pooled.X, readings.pooled.Y)
         self._stated: tuple[Array, float] | None = None  # the squares of both kinds of error
         self._estimate: Array | None = None  # as it was last given to be checked
@@ -112,7 +112,9 @@ class UnitsTarget:
 
     def error(self) -> float:
         """As for `Target`."""
-        return max(self.unit_errors().max(), self.common_error()) / self._aim
+        errors = self.unit_errors()
+        typical = max(np.sqrt(np.mean(errors**2)), self.common_error())
+        return float(max(typical / settings.AIM, errors.max() / settings.WORST))
 
     def unit_errors(self) -> Array:
         """Return each unit's error in its standard errors, as the emulator's tests show it."""

@@ -16,6 +16,7 @@ from botwin.report.style import AMBER, BLUE, GREY, MOST, RED, finished, name_axi
 _LABELLED = 40  # units, up to which each is named on the axis
 _NAMED = 10  # marked units that are named beside their points, in a larger fleet
 _HEIGHT = 2.3  # inches for each parameter
+_ENDS = "lower", "upper"
 _NORMAL_90 = 1.645
 
 
@@ -23,8 +24,9 @@ def calibrated(fleet: Fleet) -> Figure:
     """Draw each unit beside the range that holds nine tenths of the population."""
     population, space = outcome_of(fleet).draws.population, fleet.problem.parameters
     names = [space.free[each] for each in population.own][:MOST]
-    figure, axes = _units(fleet.units, space, names, fleet.outliers, "does not belong")
     mean = np.median(population.mean, axis=0)
+    table = _around(fleet.units, space, space.point(mean))
+    figure, axes = _units(table, space, names, fleet.outliers, "does not belong")
     spread = population.embedded(np.sqrt(population.typical_covariance().diagonal()))
     bands = space.intervals(space.confine(mean) + _NORMAL_90 * np.outer([-1, 1], spread))
     for name, ax in axes.items():
@@ -38,11 +40,23 @@ def twins(standing: FleetStanding) -> Figure:
     limits = {(e.limit.parameter, e.limit.row["limit"]) for e in units if e.limit is not None}
     names = sorted(space.free, key=lambda name: name not in dict(limits))[:MOST]
     table = standing.table().loc[[each.serial for each in units if each.active and each.estimate]]
+    table = _around(table, space, table.iloc[0].to_dict())
     figure, axes = _units(table, space, names, [each.serial for each in standing.alarmed], "alarm")
     for name, value in limits:
         if name in axes:
             axes[name].axhline(value, color=AMBER, linestyle="--", label="limit")
     return finished(figure)
+
+
+def _around(table: pd.DataFrame, space: Space, centre: Mapping[Any, float]) -> pd.DataFrame:
+    """Put each periodic parameter, with its interval, on the turn that is nearest a centre."""
+    table = table.copy()
+    for name in np.array(space.free)[space.periodic].tolist():
+        period = space[name].high - space[name].low
+        turns = period * ((table[name] - centre[name]) / period).round()
+        for column in (name, *(own(table, f"{name}_{end}", space).name for end in _ENDS)):
+            table[column] -= turns
+    return table
 
 
 def _units(
@@ -53,7 +67,7 @@ def _units(
     for name, ax in zip(names, axes, strict=True):
         rows = table.sort_values(name)
         places, red = np.arange(len(rows)), rows.index.isin([*marked])
-        low, high = (own(rows, f"{name}_{end}", space) for end in ("lower", "upper"))
+        low, high = (own(rows, f"{name}_{end}", space) for end in _ENDS)
         size = 4 if len(rows) <= _LABELLED else 2
         for mask, color, label in (
             (~red, BLUE, "unit, with its 90% interval"),

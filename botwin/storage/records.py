@@ -40,9 +40,9 @@ _LAYOUTS = {
     "given": "side sd times instant maintenance version runs",
     "bearing": "along knots values low anchor",
     # Fleets.
-    "population": "names logarithmic outputs own mean covariance exceptions noise trials",
+    "population": "names logarithmic outputs own mean covariance exceptions noise trials bearings",
     "fleet": "problem rows population runs engine emulator",
-    "roster": "units troubles announced",
+    "roster": "units troubles",
     # Feeding a twin from a file.
     "feed": "discards unfed steps announced set_up",
     "discard": "span hashes taken failed",

@@ -12,7 +12,7 @@ from botwin.problem.problem import Problem
 from botwin.problem.ranges import Array, Space
 from botwin.simulation.runs import Run
 from botwin.simulation.session import Session
-from botwin.storage.records import Record, pack, unpack
+from botwin.storage.records import Record, bearings_record, pack, unpack
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,6 +80,7 @@ def population_record(
         exceptions=start.exceptions,
         noise=start.noise.tolist(),
         trials=trials,
+        bearings=bearings_record(problem.bearings),
     )
 
 

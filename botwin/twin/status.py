@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from botwin.display import Summary, estimates, held, label, values
+from botwin.display import Summary, at_time, estimates, held, label, values
 from botwin.twin.changes import OPEN
 from botwin.twin.history import History
 from botwin.twin.labels import end_of
@@ -184,7 +184,9 @@ def _limit(name: str, row: pd.Series, side: str) -> str:
             return "now"
         if isinstance(time, pd.Timestamp):
             return label(time.floor("D" if by_day else "min"), 0)
-        return f"{math.ceil(steps):,} steps from now" if pd.isna(time) else f"time {time:.4g}"
+        return (
+            f"{math.ceil(steps):,} steps from now" if pd.isna(time) else at_time(row[f"time{end}"])
+        )
 
     limit = f"its limit of {row['limit']:g}"
     if math.isinf(row["steps_lower"]):

@@ -23,7 +23,7 @@ from botwin.limits import REPLICATED, RUNS
 from botwin.models.supplied import Fit
 from botwin.problem.problem import Problem
 from botwin.problem.randomness import MEANINGS, NUMERICAL, SYSTEM
-from botwin.problem.ranges import check_free_names
+from botwin.problem.ranges import Space, check_free_names
 from botwin.problem.settings import check_count, check_probability
 from botwin.simulation.session import Session
 from botwin.simulation.stretches import StretchTask
@@ -45,7 +45,7 @@ from botwin.twin.monitor import Monitor, Watch
 from botwin.twin.origin import Parent, origin_of, start_from
 from botwin.twin.paper import PublishedProcedure
 from botwin.twin.procedure import Procedure
-from botwin.twin.projection import ParameterLimits, Projection, check_limits
+from botwin.twin.projection import ParameterLimits, Projection, check_limits, sided
 from botwin.twin.random import Nearby, RandomProcedure
 from botwin.twin.rewinding import steps_kept
 from botwin.twin.settings import (
@@ -199,6 +199,13 @@ class Twin(BaseTwin):
                 "seed": seed,
             }
             settings = resolve_settings(given, session.saved, read_only=read_only)
+            self._typical = start_from(settings["population"], problem)
+            if self._typical is not None:
+                settings["limits"] = settings["limits"] and self._sided(space, settings["limits"])
+                if problem.angles:
+                    problem.bearings = (
+                        bearings_from(settings["population"]["bearings"]) | problem.bearings
+                    )
             check_counts(problem, settings, session.saved)
             known = (settings[name] for name in (*Declared.SETTINGS, "noise_model"))
             declared = Declared.of(problem, *known)
@@ -226,8 +233,8 @@ class Twin(BaseTwin):
                 stop_early=True,
                 known=len(session.log) * (not dynamic),
             )
-            if (typical := start_from(settings["population"], problem)) is not None:
-                guess = np.where(np.isnan(options.start), typical.mean, options.start)
+            if self._typical is not None:
+                guess = np.where(np.isnan(options.start), self._typical.mean, options.start)
                 options = replace(options, start=guess)
             fitter = fitter_for(model, kernel, options.seed)
             auto = options.criterion.name == "auto" and settings["method"] != "paper"
@@ -341,6 +348,7 @@ class Twin(BaseTwin):
         given = self._settings["limits"] if limits is None else limits
         if not (given := check_limits(self.problem.parameters, given)):
             raise SettingError("There is no limit to reach. Give limits, here or to the twin.")
+        given = self._sided(self.problem.parameters, given)
         table = self._history.until(self._projection(), given, self._level(level))
         warn(*map(BotwinWarning, table.attrs["in doubt"].values()))
         return table
@@ -353,6 +361,10 @@ class Twin(BaseTwin):
         numbers = numbering(self._state["numbers"], self._procedure.step)
         recent = renumbered(self._procedure.smoothed(), numbers)
         return self._history.smoothed(recent, self._context.level)
+
+    def _sided(self, space: Space, limits: dict[str, Any]) -> dict[str, Any]:
+        """Let its fleet say which side of a limit is safe, since this unit may start beyond it."""
+        return limits if self._typical is None else sided(limits, space.point(self._typical.mean))
 
     def _level(self, given: float | None) -> float:
         return self._context.level if given is None else check_probability("level", given)
@@ -381,8 +393,7 @@ class Twin(BaseTwin):
         mask = np.isin(free, free if moving is None else moving)
         if self._random:
             return RandomProcedure(context, mask, self._watch, self._nearby)
-        population = self._settings["population"]
-        start = start_from(population, self.problem)
+        population, start = self._settings["population"], self._typical
         if isinstance(task, StretchTask):
             forward: TwinModel = Traced(context, task)
         elif start is None:

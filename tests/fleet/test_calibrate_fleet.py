@@ -165,6 +165,31 @@ def test_a_laboratory_has_one_initial_value_for_each_experiment(tmp_path):
     assert unread["y_lower"] < 4.2 < 5.8 < unread["y_upper"]
 
 
+def test_a_record_that_cannot_be_read_or_simulated_stops_no_other():
+    def fussy(t, inflow, start, drain):
+        if inflow.max() > 50:
+            raise ValueError("flooded")
+        return tank(t, inflow, start, drain)
+
+    parameters = {"start": (0, 10), "drain": 0.4}
+    problem = bt.Problem(fussy, time="t", forcing=["inflow"], parameters=parameters)
+    rng, t, tables = np.random.default_rng(0), np.arange(8.0), []
+    for serial in range(7):
+        inflow = rng.uniform(0, 3, 8)
+        y = tank(t, inflow, 5 + serial / 5, 0.4) + 0.05 * rng.standard_normal(8)
+        inflow = {1: inflow + 100, 2: inflow * np.nan}.get(serial, inflow)
+        tables.append(pd.DataFrame({"serial": serial, "t": t, "inflow": inflow, "y": y}))
+    with pytest.warns(bt.BotwinWarning) as caught:
+        fleet = calibrated(pd.concat(tables), problem)
+
+    assert [*fleet] == [0, 3, 4, 5, 6]
+    assert fleet[6].estimate["start"] == pytest.approx(6.2, abs=0.15)
+    unread, unrun = (str(each.message) for each in caught)
+    assert unread.startswith("Unit 2: ")
+    assert "without unit 1" in unrun
+    assert "flooded" in unrun
+
+
 def test_a_row_with_no_unit_and_a_unit_with_no_readings_are_told_of(tmp_path):
     data, _ = lines()
     data.loc[[2, 40], "serial"] = None, " "
@@ -177,7 +202,7 @@ def test_a_row_with_no_unit_and_a_unit_with_no_readings_are_told_of(tmp_path):
         "2 rows have no 'serial'",
         "There is no reading of unit 'U9'",
     ]
-    assert "lines 4, 42" in str(caught[0].message)
+    assert "(lines 4, 42)" in str(caught[0].message)
     assert fleet.units["readings"][["U0", "U9"]].tolist() == [5, 0]
     assert np.ptp(fleet["U9"].interval()["level"]) > 3 * np.ptp(fleet["U0"].interval()["level"])
     bt.write_report(tmp_path / "report.html", fleet["U9"])
@@ -242,6 +267,8 @@ def test_what_cannot_be_a_fleet_is_refused(fleet):
         calibrated(data.assign(y=np.nan))
     with pytest.raises(bt.SettingError, match="cannot be of random systems"):
         calibrated(data, fleets.problem(lambda level, slope, rng: rng.normal(level + slope * X)))
+    with pytest.raises(bt.DataError, match="new_unit takes one"):
+        fleet.new_unit(data)
     with pytest.raises(KeyError, match=r"no unit 'u3'\. Did you mean 'U3'"):
         fleet["u3"]
     with pytest.raises(bt.SettingError, match="first argument must be"):

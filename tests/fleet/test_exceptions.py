@@ -133,3 +133,25 @@ def test_a_fleet_that_could_be_elsewhere_says_so():
     with warnings.catch_warnings(action="ignore"):
         fleet = calibrated(data, problem)
     assert any("The whole fleet may be there instead" in str(each) for each in fleet.warnings)
+
+
+def test_a_parameter_that_is_wrongly_shared_is_told_of():
+    with pytest.warns(bt.BotwinWarning) as caught:
+        calibrated(lines(units=24, spread=(0.5, 1.0))[0], shared="slope")
+    assert any("disagree about the shared parameter 'slope'" in str(e.message) for e in caught)
+
+
+def test_a_unit_beyond_the_edge_of_failing_runs_is_named():
+    def fragile(level, slope):
+        if slope > 1.5:
+            raise ValueError("diverged")
+        return level + np.sinh(2 * slope * X)
+
+    data, truth = lines(spread=(0.5, 0.15), readings=9)
+    truth.loc["U6", "slope"] = 1.6
+    level, slope = (data["serial"].map(truth[name]) for name in truth)
+    errors = np.random.default_rng(0).normal(0, NOISE, len(data))
+    data["y"] = level + np.sinh(2 * slope * data["x"]) + errors
+    with pytest.warns(bt.BotwinWarning):
+        fleet = calibrated(data, fleets.problem(fragile))
+    assert any("region in which the simulator fails" in str(e) for e in fleet["U6"].warnings)

@@ -69,3 +69,34 @@ def test_another_problems_fleet_is_refused(fleet):
         bt.Twin(other, fleet=fleet)
     with pytest.raises(bt.SettingError, match="fleet must be what calibrate_fleet returned"):
         bt.Twin(other, fleet=fleet["U0"])
+
+
+def test_a_unit_may_start_beyond_a_limit_that_is_one_number(fleet):
+    twin = bt.Twin(fleets.problem(), fleet=fleet, limits={"level": 7.0}, seed=0)
+    twin.update(batch(8.0, 0))
+    assert (
+        twin.time_to_limit()["steps"].tolist()
+        == twin.time_to_limit({"level": 7.5})["steps"].tolist()
+        == [0]
+    )
+
+
+@lenient
+def test_its_angles_are_on_the_turns_of_the_fleets_emulator():
+    def vane(wind, offset):
+        return (offset + 20 * wind) % 360
+
+    problem = bt.Problem(
+        vane, inputs={"wind": (0, 1)}, parameters={"offset": (-60, 60)}, angles={"y": 360}
+    )
+    rng = np.random.default_rng(0)
+
+    def readings(offset):
+        wind = rng.random(8)
+        return pd.DataFrame({"wind": wind, "y": (vane(wind, offset) + rng.normal(0, 0.5, 8)) % 360})
+
+    data = pd.concat(
+        [readings(each).assign(serial=i) for i, each in enumerate(rng.normal(2, 8, 8))]
+    )
+    twin = bt.Twin(problem, fleet=calibrated(data, problem), seed=0)
+    assert twin.update(readings(-14.0)).estimate["offset"] == pytest.approx(-14, abs=0.7)

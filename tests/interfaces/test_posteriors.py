@@ -1,12 +1,14 @@
-"""What every posterior must do: a calibration's, a twin's, and the paper's twin's."""
+"""What every posterior must do: a calibration's, a unit's, a twin's, and the paper's twin's."""
 
 from functools import cache
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import botwin as bt
 from botwin.calibration.result import posterior_of
+from botwin.fleet.posterior import UnitPosterior
 from tests.helpers import bend, bend_data, lenient, unit_problem
 
 pytestmark = lenient
@@ -20,7 +22,16 @@ def of_a_twin(**options):
     return twin._procedure.uncertainty
 
 
+def of_a_unit():
+    rows = [
+        pd.DataFrame(bend_data(theta, seed=seed)).assign(serial=seed)
+        for seed, theta in enumerate([0.6, 0.3])
+    ]
+    return posterior_of(bt.calibrate_fleet(PROBLEM, pd.concat(rows), unit="serial", seed=0)[0])
+
+
 FORMS = {
+    "unit": of_a_unit,
     "calibration": lambda: posterior_of(bt.calibrate(PROBLEM, bend_data(), seed=0)),
     "twin": of_a_twin,
     "paper": lambda: of_a_twin(method="paper"),
@@ -39,8 +50,9 @@ def posterior(request):
 
 def test_its_estimate_is_its_first_mode_and_the_peak_of_its_density(posterior):
     grid = np.linspace(0.55, 0.65, 2001)[:, None]
+    slack = 1.5e-3 if isinstance(posterior, UnitPosterior) else 5e-4  # which has only its draws
     peak = grid[posterior.log_density(SPACE, grid).argmax()]
-    np.testing.assert_allclose([posterior.modes[0], peak], [posterior.theta] * 2, atol=5e-4)
+    np.testing.assert_allclose([posterior.modes[0], peak], [posterior.theta] * 2, atol=slack)
     assert posterior.theta[0] == pytest.approx(0.6, abs=0.01)
 
 

@@ -70,6 +70,9 @@ class NewcomerSampler(FleetSampler):
         pairs = zip(self.draws.noises, self._fleet.noises, strict=True)
         self.chains.take_noises([replace(old, sharing=new.sharing) for old, new in pairs])
 
+    def _rescue_stragglers(self) -> None:
+        """Leave each chain its own draw of the fleet."""
+
     def _transplant(self, forward: Forward, theta: Array) -> None:
         """Put the fleet's noise on this unit's rows, as ``1 x 1 x p`` parameters predict them."""
         fleet, [mean] = self._given, forward.mean(theta)

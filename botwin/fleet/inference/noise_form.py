@@ -90,6 +90,7 @@ def read_residuals(
     # Readings that are set aside let their unit drift from them, which would bear the verdict out.
     shares = np.bincount(readings.owners, found.outliers) / readings.counts[:, output].clip(1)
     aside = found.outliers & (shares <= settings.GROSS_SHARE)[readings.owners]
+    aside &= factors >= 0  # a quiet unit's level is never so sure as to condemn a reading
     model = found.fit.noise
     if features is Features.GROWTH:
         aside, model = np.zeros_like(aside), model.having(tail=None)

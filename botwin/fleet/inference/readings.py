@@ -136,11 +136,16 @@ class Forward:
 
     def allows(self, theta: Array) -> Array:
         """Return the ``g x U`` mask of the values at which the simulator is valid, and runs."""
-        allowed = self.space.allows(theta.reshape(-1, self.space.dim)).reshape(theta.shape[:2])
+        valid = self.space.allows(theta.reshape(-1, self.space.dim)).reshape(theta.shape[:2])
+        return valid & self.runs_at(theta)
+
+    def runs_at(self, theta: Array) -> Array:
+        """Return that of the values which are not in a region where the runs have failed."""
+        runs = np.ones(theta.shape[:2], dtype=bool)
         for units, domain in self._regions:
             safety = domain.safety(theta[:, units].reshape(-1, self.space.dim))
-            allowed[:, units] &= safety.reshape(len(theta), -1) > 0
-        return allowed
+            runs[:, units] = safety.reshape(len(theta), -1) > 0
+        return runs
 
     def _neighbours(self) -> Iterator[range]:
         """Group the units. Those with the same inputs, as on a common grid, make large groups."""

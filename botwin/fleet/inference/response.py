@@ -15,6 +15,8 @@ from botwin.fleet.inference.readings import Forward
 from botwin.problem.ranges import Array
 from botwin.sampling.points import matrix_root
 
+_FAINT = 1e-3  # of the prior's precision: information that is lost in the emulator's error
+
 
 @dataclass(frozen=True, eq=False)
 class Response:
@@ -51,6 +53,18 @@ class Response:
         pulls = np.stack([each.typical().solve(slopes[..., j]).T for j, each in noises], axis=1)
         following = self._collapsed.following[0] * self.belongs[0, :, None, None]
         return pulls @ following[owners] @ self._root_of_mean
+
+    def disagreements(self) -> Array:
+        """Return the ``U x p`` scores by which each unit alone would move the mean.
+
+        Each is over its standard deviation, so that for a parameter which is truly shared they are
+        standard normal: that is Rao's score test. It is NaN where a unit tells nothing.
+        """
+        following, population = self._collapsed.following[0], self.draws.population
+        gradient = self.tangents.gradient_at(population.mean.mean(0)[None, None])[0]
+        information = np.einsum("upq,uqp->up", self.tangents.information[0], following)
+        tells = self.belongs.T & (information > _FAINT * population.space.prior_precision)
+        return times(following.mT, gradient) / np.sqrt(np.where(tells, information, np.nan))
 
     def widened(
         self, draws: Draws, errors: Array, common: float, rng: np.random.Generator

@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from botwin.fleet.inference import settings
-from botwin.fleet.inference.chains import Chains, Draws, Tuning
+from botwin.fleet.inference.chains import Chains, Draws, State, Tuning
 from botwin.fleet.inference.laplace import Search, Tangents
 from botwin.fleet.inference.noise import NORMAL_MEDIAN, FleetNoise, Sharing
 from botwin.fleet.inference.noise_form import Features, plain_noise, read_residuals
@@ -96,6 +96,7 @@ class FleetSampler:
             self._refit_proposals()
             self.sweep(adapting=True)
         self._start_afresh(Features.ALL if choosing_noise else Features.NONE)
+        self._rescue_stragglers()
         history = []
         for _ in range(sweeps - sweeps // 2):
             self._refit_proposals()
@@ -177,6 +178,16 @@ class FleetSampler:
         gaps = abs(theta - np.median(theta, axis=1, keepdims=True))
         near = gaps <= settings.MASKED * np.median(gaps, axis=1, keepdims=True) / NORMAL_MEDIAN
         chains.draw_population(near.all(-1))
+
+    def _rescue_stragglers(self) -> None:
+        """Restart from another any chain that fits far worse than most (Vrugt and others, 2009)."""
+        state, population = self.chains.state, self.draws.population
+        fits = np.nan_to_num(state.logs, neginf=-1e100).sum(1)
+        scatter = np.sqrt(len(self.readings) * len(population.own) + population.space.dim)
+        behind = fits < np.quantile(fits, 0.75) - settings.STRAGGLING * scatter
+        donors = self.chains.rng.choice(np.flatnonzero(~behind), len(fits))
+        chosen = np.where(behind, donors, np.arange(len(fits)))
+        self.chains.state = State(state.draws[chosen], state.residuals[chosen], state.logs[chosen])
 
     def _read_noises(self, forward: Forward, draws: Draws, features: Features) -> list[FleetNoise]:
         noises = list(draws.noises)

@@ -17,10 +17,13 @@ LONGEST = 4  # times as many sweeps, if the chains mix slowly
 ENOUGH = 200.0  # independent draws, which place a 5% quantile within 0.15 standard deviations
 PROPOSAL_FREEDOM = 5.0  # of Student's t about a unit's mode
 ACCEPTANCE = 0.35  # at which the steps of the joint moves are aimed
+STRAGGLING = 4.0  # times the root of the number of unknowns: nats behind, at which a chain restarts
 MASKED = 4.0  # median absolute deviations, scaled, beyond which a unit starts as not belonging
 
 # The runs.
-AIM = 0.3  # the emulator's error in the worst unit, in its standard errors, at which they stop
+AIM = 0.3  # the emulator's typical error, in standard errors, at which they stop: it costs 4%
+WORST = 0.5  # and the most in any one unit
+TOLERATED = 2.0  # times those, beyond which a result has a warning
 PILOT_AIM = 1.0  # the same for the pilot, which has only to find the fleet
 SPARE = 3  # readings of each output beyond the number of parameters, that the pilot is given
 NEARBY = 0.1  # of a range: how far the first runs of a unit with its own forcing are spread

@@ -17,7 +17,7 @@ from botwin.data.batches import Batching
 from botwin.data.labels import Labels
 from botwin.data.tables import Table
 from botwin.errors import BotwinWarning, DataError
-from botwin.fleet.calibrate import FleetJob
+from botwin.fleet.job import FleetJob
 from botwin.fleet.members import Member, member_of, oriented_together
 from botwin.problem.identity import digest_text, identity
 from botwin.problem.problem import Problem

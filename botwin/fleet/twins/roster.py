@@ -11,6 +11,11 @@ from botwin.problem.identity import digest_text
 from botwin.storage.records import pack, restoring, unpack
 from botwin.storage.store import UNITS_FOLDER, Store
 
+NO_TWINS = (
+    "`botwin run` starts one. `botwin calibrate` saves only a fleet's runs and its table: for its "
+    "units' predictions and reports, use calibrate_fleet in Python, with that folder as its path."
+)
+
 
 @dataclass
 class Roster:
@@ -19,12 +24,10 @@ class Roster:
     Attributes:
         units: Their serials, in the order in which they joined.
         troubles: For each that could not be fed at all when it was last tried, the reason.
-        announced: For each that has had an alarm, how many a finished call has reported.
     """
 
     units: list[str] = field(default_factory=list)
     troubles: dict[str, str] = field(default_factory=dict)
-    announced: dict[str, int] = field(default_factory=dict)
 
     @classmethod
     @restoring()
@@ -51,7 +54,7 @@ def known_folder(state: Path, name: str) -> Path:
         return unit_folder(state, serial)
     units = Roster.saved_in(Store(state, None, read_only=True)).units
     if not units:
-        raise StateError(f"There is no fleet of twins in {state}. `botwin run` starts one.")
+        raise StateError(f"There is no fleet of twins in {state}. {NO_TWINS}")
     raise StateError(
         f"The fleet in {state} has no unit {name!r}.{suggestion(serial, units)} It has "
         f"{some_of(units)}."

@@ -31,6 +31,7 @@ from botwin.twin.step import NOT_FED, UNEXPLAINED, UNKNOWN
 
 SILENT, RETIRED = "silent", "retired"
 _MISSED = 5  # of its usual steps behind the rest of the fleet, after which a unit is silent
+_IN_SIGHT = 10  # times a twin's age, beyond which the earliest time of a limit is not worth showing
 _SHOWN = 15  # units, in a summary
 
 
@@ -41,7 +42,8 @@ class Limit:
     Attributes:
         parameter: Whose it is.
         words: When it will be reached, in a sentence.
-        left: The expected time until then and the shortest, as numbers, or else in steps.
+        left: The expected time until then and the shortest, as numbers. Until the twin's steps
+            have a length, each is 0 or infinite.
         row: Its row of `Twin.time_to_limit`.
     """
 
@@ -54,8 +56,9 @@ class Limit:
     def nearest(cls, table: pd.DataFrame, duration: float) -> Self:
         """Choose among a twin's, whose steps usually take some ``duration``, or NaN."""
         first = int(np.lexsort([table["steps_lower"], table["steps"]])[0])
-        row, step = table.iloc[first], duration if duration > 0 else 1.0
-        left = step * row["steps"], step * row["steps_lower"]
+        row, step = table.iloc[first], duration if duration > 0 else math.inf
+        expected, shortest = (row[each] and step * row[each] for each in ("steps", "steps_lower"))
+        left = expected, shortest
         return cls(str(table.index[first]), limits_ahead(table)[first], left, row.to_dict())  # type: ignore[arg-type]
 
 
@@ -104,6 +107,8 @@ class UnitStanding:
         found.last, found.as_of = end_of(last), when(last, found.steps - 1)
         found.duration = last.get("duration", math.nan)
         found.estimate, found.interval = twin.estimate, twin.interval
+        if not twin.estimate and not found.trouble:
+            found.state = UNKNOWN
         found.false_alarm_rate = twin.false_alarm_rate
 
         alarms = history.alarms()
@@ -120,10 +125,10 @@ class UnitStanding:
         return self.state not in (SILENT, RETIRED)
 
     def rank(self) -> tuple[Any, ...]:
-        """Return what it is sorted by. With dates, a limit's is the date at which it comes."""
+        """Return what it is sorted by. A limit that may have been reached comes before any date."""
         left = self.limit.left if self.limit else (math.inf, math.inf)
         start = self.last.value if isinstance(self.last, pd.Timestamp) else 0
-        times = [start + each for each in left]
+        times = [left[1] > 0, *(each and start + each for each in left)]
         return self.state == RETIRED, self.state == SILENT, not self.alarm, *times, not self.trouble
 
 
@@ -198,7 +203,7 @@ class FleetStanding(Readable):
             row = beside({"state": state, "as of": each.as_of}, space)
             row |= {e: f"{each.estimate[e]:.4g}" if each.estimate else "" for e in space.free}
             if any(other.limit for other in self.units):
-                row |= beside({"first limit": _briefly(each.limit)}, space)
+                row |= beside({"first limit": _briefly(each.limit, each.steps)}, space)
             rows[each.serial] = row
         return pd.DataFrame.from_dict(rows, "index")
 
@@ -206,6 +211,8 @@ class FleetStanding(Readable):
         """Describe at most so many alarms and troubles, and then the fleet as a whole."""
         notes = [f"{each.serial}: {each.alarm}" for each in self.alarmed[:most]]
         notes += [f"{each.serial} is not being fed: {each.trouble}." for each in self.unfed[:most]]
+        if waiting := [e.serial for e in self.units if e.state == UNKNOWN and not e.estimate]:
+            notes.append(f"There has been no batch to calibrate {some_of(waiting)} to yet.")
         if silent := [each.serial for each in self.units if each.state == SILENT]:
             notes.append(
                 f"No row has come from {some_of(silent)} for some time. List a unit under retired "
@@ -224,6 +231,9 @@ class FleetStanding(Readable):
         states = [each.state for each in self.units]
         counts = {
             "with an alarm": len(self.alarmed),
+            "past a limit": sum(
+                e.active and bool(e.limit and not e.limit.left[0]) for e in self.units
+            ),
             "not being fed": states.count(NOT_FED),
             SILENT: states.count(SILENT),
             RETIRED: states.count(RETIRED),
@@ -241,6 +251,12 @@ class FleetStanding(Readable):
         return Summary(headline, self.in_words(_SHOWN), self.notes(_SHOWN))
 
 
+def damaged(error: StateError) -> str:
+    """Say what is wrong with a unit's saved state, and what to do."""
+    cause = str(error).removesuffix(".")
+    return f"{cause[:1].lower()}{cause[1:]}. If that folder is deleted, the unit starts again"
+
+
 def _read(serial: str, problem: Problem, state: Path, described: dict[str, Any]) -> UnitStanding:
     folder = unit_folder(state, serial)
     if not (folder / "state.sqlite").is_file():
@@ -249,7 +265,7 @@ def _read(serial: str, problem: Problem, state: Path, described: dict[str, Any])
         with closing(Store(folder, described, read_only=True)) as store:
             return UnitStanding.of(serial, problem, store)
     except StateError as error:
-        return UnitStanding(serial, NOT_FED, trouble=str(error).removesuffix("."))
+        return UnitStanding(serial, NOT_FED, trouble=damaged(error))
 
 
 def _mark_absent(units: Sequence[UnitStanding], retired: Collection[str]) -> None:
@@ -267,9 +283,11 @@ def _mark_absent(units: Sequence[UnitStanding], retired: Collection[str]) -> Non
             each.state = RETIRED
 
 
-def _briefly(limit: Limit | None) -> str:
-    """Say when a limit will be reached, in a few words."""
-    if limit is None or math.isinf(limit.row["steps_lower"]):
+def _briefly(limit: Limit | None, age: int) -> str:
+    """Say when a limit will be reached, unless a twin of so many steps cannot see that far."""
+    if limit is None or math.isinf(limit.left[1]):
+        return ""
+    if math.isinf(limit.left[0]) and limit.row["steps_lower"] > _IN_SIGHT * age:
         return ""
     ends = {"": "around", "_lower": "not before"}
     end = "_lower" if math.isinf(limit.row["steps"]) else ""
@@ -278,8 +296,7 @@ def _briefly(limit: Limit | None) -> str:
         return f"{limit.parameter}: {'perhaps ' if end else ''}reached"
     if isinstance(time, pd.Timestamp):
         return f"{limit.parameter}: {ends[end]} {display.label(time.floor(_grain(limit)), 0)}"
-    moment = f"{math.ceil(steps):,} steps on" if pd.isna(time) else f"time {time:.4g}"
-    return f"{limit.parameter}: {ends[end]} {moment}"
+    return f"{limit.parameter}: {ends[end]} {display.at_time(limit.row[f'time{end}'])}"
 
 
 def _grain(limit: Limit) -> str:
