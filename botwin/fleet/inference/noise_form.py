@@ -18,6 +18,7 @@ from botwin.noise.fitting import Regression
 from botwin.noise.model import Noise
 from botwin.noise.selection import Finding, Setting, as_given, select
 from botwin.noise.series import ROWS, Axis
+from botwin.noise.settings import GROSS
 from botwin.problem.problem import Problem
 from botwin.problem.ranges import Array
 
@@ -90,8 +91,9 @@ def read_residuals(
     # Readings that are set aside let their unit drift from them, which would bear the verdict out.
     shares = np.bincount(readings.owners, found.outliers) / readings.counts[:, output].clip(1)
     aside = found.outliers & (shares <= settings.GROSS_SHARE)[readings.owners]
-    aside &= factors >= 0  # a quiet unit's level is never so sure as to condemn a reading
     model = found.fit.noise
+    # A quiet unit's own level is never so sure as to condemn a reading by itself.
+    aside &= abs(pooled.Y[:, output] - mean) > GROSS * model.scales(model.point)[0]
     if features is Features.GROWTH:
         aside, model = np.zeros_like(aside), model.having(tail=None)
     model = replace(model, used=model.used | far | (found.outliers & ~aside))
