@@ -1,5 +1,6 @@
 """Time and memory for 50 and 500 units: one calibration, and a day's ``botwin run``."""
 
+import json
 import os
 import subprocess
 import sys
@@ -13,7 +14,7 @@ from benchmarks.fleets import plant
 from benchmarks.harness import arguments, show
 
 SIZES = 50, 500
-DAYS = 3, 4, 5  # the first call takes so many, and each later one a day more
+DAYS = 2, 3, 4, 5, 6  # the first call takes so many, and each later one a day more
 CALIBRATE = """
 import sys, warnings, botwin as bt
 from benchmarks.fleets.cases import {case} as case
@@ -55,14 +56,46 @@ def days_of(units):
         yield "status", measured(["-m", "botwin", "status", "twin.toml"], folder)
 
 
+def alarms(units=60, days=40):
+    """Follow a fleet in which one pump jumps and every tenth wears, and count what it says."""
+    with tempfile.TemporaryDirectory() as name:
+        plant.write_project(folder := Path(name))
+        plant.readings(units, days, seed=1).to_csv(folder / "data.csv", index=False)
+        command = [
+            sys.executable,
+            "-m",
+            "botwin",
+            "run",
+            "twin.toml",
+            "data.csv",
+            "--final",
+            "--json",
+        ]
+        summary = json.loads(
+            subprocess.run(command, cwd=folder, capture_output=True, check=True).stdout
+        )
+    ranked = [int(each["unit"][1:]) for each in summary["units"]]
+    counts = {int(each["unit"][1:]): each["alarms"] for each in summary["units"]}
+    worn = [each for each in ranked if each % 10 == 5]
+    print(
+        f"\n{units} units for {days} days, on {summary['runs']} runs. The jump had {counts.pop(0)} "
+        f"alarms, and the other {(units - 1) * (days - 1):,} batches had {sum(counts.values())}. "
+        f"The worn pumps are ranked {[ranked.index(each) + 1 for each in worn]}."
+    )
+
+
 def main():
-    args, rows = arguments(__doc__, parts=["calibration", "run"]), {}
+    args, rows = arguments(__doc__, parts=["calibration", "run", "alarms"]), {}
+    if "alarms" in args.only:
+        alarms()
     for units in SIZES:
         for case in ("PUMP", "DOSE") if "calibration" in args.only else ():
             code = CALIBRATE.format(case=case)
             rows[f"calibrate_fleet, {case.lower()}", units] = measured(["-c", code, str(units)])
         for what, cost in days_of(units) if "run" in args.only else ():
             rows[what, units] = cost
+    if not rows:
+        return
     table = pd.DataFrame.from_dict(rows, "index").rename_axis(["job", "units"])
     show("Each in a process of its own, start-up included", table.sort_index(level="job"))
 

@@ -153,6 +153,7 @@ class FleetReader:
         from botwin.twin.view import TwinView
 
         founding = keeper.founding(tables, joining=not begun)
+        founding.unit = keeper.roster.units.index(serial)
         with project.twin(folder, keeper.workers, fleet=founding, **self._given) as twin:
             view = TwinView(twin)
             assert view.store is not None

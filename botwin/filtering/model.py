@@ -179,12 +179,15 @@ class Start:
         covariance: Their ``p x p`` covariance between units, with the doubt about that mean.
         exceptions: The probability that a unit is not like the others, and may be anywhere.
         noise: The ``m`` sizes of the units' noise, or NaN.
+        jitter: From 0 to 1, how much this unit puts off learning its variances again. That costs
+            several batches' time, so a fleet's twins should not all do it on one day.
     """
 
     mean: Array
     covariance: Array
     exceptions: float
     noise: Array
+    jitter: float = 0.0
 
 
 @dataclass(frozen=True)

@@ -67,6 +67,7 @@ READINGS = 3000  # in the window, beyond which it is thinned; a new batch may ha
 MARGIN = 3.0  # times the evidence that the false-alarm rate would need, if the model were known
 SAME_CHANGE = 2  # batches after an alarm, in which a further jump is part of its change
 RELEARN = 1.5, 40  # the variances are learned when the batches grow so much, or by so many
+JITTER = 0.5  # the most that those two are stretched by, for a unit of a fleet
 USUAL = 10  # batches that show how well one tells the parameters
 BEST_FIT = 400  # rows whose inputs the estimate fits best, beside a discrepancy
 

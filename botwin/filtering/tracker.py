@@ -130,9 +130,10 @@ class Tracker:
     @property
     def due(self) -> bool:
         """Whether it is time to learn the variances again, which waits for a suspected change."""
-        growth, most = settings.RELEARN
+        jitter = 0.0 if self.model.start is None else self.model.start.jitter
+        growth, most = np.multiply(settings.RELEARN, 1 + settings.JITTER * jitter)
         late = self.taken >= min(growth * self.learned_at, self.learned_at + most)
-        return late and self.suspected() is None
+        return bool(late) and self.suspected() is None
 
     def relearn(self) -> None:
         """Learn the variances from the window, and filter its latest batches under them.

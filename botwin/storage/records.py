@@ -40,7 +40,8 @@ _LAYOUTS = {
     "given": "side sd times instant maintenance version runs",
     "bearing": "along knots values low anchor",
     # Fleets.
-    "population": "names logarithmic outputs own mean covariance exceptions noise trials bearings",
+    "population": """names logarithmic outputs own mean covariance exceptions noise jitter trials
+        bearings""",
     "fleet": "problem rows population runs engine emulator",
     "roster": "units troubles",
     # Feeding a twin from a file.

@@ -105,8 +105,8 @@ class Slices:
         root, m = safe_cholesky(covariance, 1e-300)[0], mean.shape[-1]
 
         def errors(normal: Tensor) -> Tensor:
-            columns = normal.unflatten(-1, (-1, m)).flatten(-3, -2).mT.unsqueeze(-1)
-            return (root @ columns)[..., 0].mT.unflatten(-2, (q, -1))
+            columns = normal.unflatten(-1, (-1, m)).flatten(-3, -2).mT
+            return torch.einsum("...ij,...j->...i", root, columns).mT.unflatten(-2, (q, -1))
 
         variance = root.square().sum(-1).mT.unflatten(-2, (q, -1))
         return Joint(mean.unflatten(-2, (q, -1)), variance, len(X) * m, errors)

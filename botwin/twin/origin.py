@@ -79,6 +79,7 @@ def population_record(
         covariance=(np.outer(sides, sides) * start.covariance).tolist(),
         exceptions=start.exceptions,
         noise=start.noise.tolist(),
+        jitter=start.jitter,
         trials=trials,
         bearings=bearings_record(problem.bearings),
     )
@@ -99,6 +100,7 @@ def start_from(record: Record | None, problem: Problem) -> Start | None:
         covariance=np.array(values["covariance"]) / np.outer(sides, sides),
         exceptions=values["exceptions"],
         noise=np.array(values["noise"]),
+        jitter=values["jitter"],
     )
 
 

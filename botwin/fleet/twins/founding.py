@@ -32,6 +32,7 @@ _FOUNDERS = (
     12,
 )  # the most units that it is learned from: if they share runs, and if they do not
 _READINGS = 3  # rows for each parameter, that a unit's first batches should come to
+_GOLDEN = (5**0.5 - 1) / 2  # whose multiples spread evenly, however many are taken
 _GROWTH = 1.5  # in those rows, after which it is learned again
 
 
@@ -42,10 +43,12 @@ class Founding(Parent):
     Attributes:
         session: That of the fleet's folder.
         record: The document ``fleet``.
+        unit: The number of the unit whose twin is next to be opened.
     """
 
     session: Session
     record: Record
+    unit: int = 0
 
     @classmethod
     @restoring()
@@ -71,10 +74,11 @@ class Founding(Parent):
 
     def _origin(self, problem: Problem) -> Origin:
         record = self.record
+        population = record["population"] | {"jitter": self.unit * _GOLDEN % 1}
         if problem.dynamics:
-            return Origin(record["population"])
+            return Origin(population)
         runs = self.session.log.runs[: record["runs"]]
-        parts = record["population"], runs, record["emulator"], record["engine"]
+        parts = population, runs, record["emulator"], record["engine"]
         return Origin(*parts, session=self.session)
 
 
