@@ -153,8 +153,8 @@ class FleetReader:
         from botwin.twin.view import TwinView
 
         founding = keeper.founding(tables, joining=not begun)
-        founding.unit = keeper.roster.units.index(serial)
-        with project.twin(folder, keeper.workers, fleet=founding, **self._given) as twin:
+        origin = founding.origin(project.problem, keeper.roster.units.index(serial))
+        with project.twin(folder, keeper.workers, fleet=origin, **self._given) as twin:
             view = TwinView(twin)
             assert view.store is not None
             feed, known = project.feed(twin.problem, view.store, serial), len(founding.session.log)

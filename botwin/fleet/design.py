@@ -102,7 +102,7 @@ class Group:
         points = [space.point(each) for each in made_valid(space, near, rng)]
         self.session.claim()
         with self.session.simulating():
-            wanted = points[: self._limit - len(surrogate.runs)]
+            wanted = points[len(surrogate.runs) : self._limit]  # the first may have been kept
             for run in self.session.log.make(wanted, self.options.seed, lambda run: None):
                 surrogate.runs.append(unless_fatal(run))
             require_successes(surrogate.runs, 2)

@@ -1,49 +1,31 @@
 """What `calibrate_fleet` returns."""
 
 from collections.abc import Hashable, Iterator, Sequence
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from botwin import display
-from botwin.calibration.design.settings import RECORD
-from botwin.calibration.design.verification import Verification
 from botwin.calibration.result import CalibrationResult
 from botwin.data.labels import Labels
-from botwin.data.observations import problem_table
-from botwin.data.serials import by_unit, serial_of, some_of
+from botwin.data.serials import serial_of, some_of
 from botwin.data.tables import Table
 from botwin.display import Readable, Summary
 from botwin.errors import (
     BotwinWarning,
-    DataError,
-    DataWarning,
-    SettingError,
     UnknownUnitError,
-    listing,
     suggestion,
     warn,
 )
-from botwin.filtering.model import Start
 from botwin.fleet import checks, tables
-from botwin.fleet.design import Group, settle
-from botwin.fleet.inference import settings
-from botwin.fleet.inference.newcomer import NewcomerSampler
-from botwin.fleet.inference.readings import Readings
-from botwin.fleet.members import Member, member_of, unread_member
+from botwin.fleet.bequest import bequest
+from botwin.fleet.joining import calibrate_member, new_member
 from botwin.fleet.outcome import Outcome, Results
-from botwin.problem.identity import identity
 from botwin.problem.problem import Problem
-from botwin.problem.settings import check_count
 from botwin.simulation.runs import runs_table
-from botwin.simulation.task import as_task
 from botwin.simulation.workers.dispatch import Workers
-from botwin.surrogate.choice import surrogate_of_default
-from botwin.twin.origin import Origin, Parent, population_record
-
-_NEW = "new"  # the name of a new unit, in its warnings
+from botwin.twin.origin import Origin, Parent
 
 
 class Fleet(Readable, Parent):
@@ -177,86 +159,20 @@ class Fleet(Readable, Parent):
             workers: What makes them, as for `calibrate`.
         """
         outcome, results = self._outcome, self._results
-        member, draws = self._newcomer(data), outcome.draws
-        options, readings = outcome.groups[0].options, Readings([member.rows])
-        if budget is None:
-            budget = options.budget // settings.BUDGETS
-        options = replace(options, budget=check_count("budget", budget, 0))
-        version = member.problem.version
-        known = next((e for e in outcome.groups if e.surrogate.problem.version == version), None)
-
-        with results.archive.opened(as_task(member.problem), workers) as (session, kept):
-            surrogate = surrogate_of_default(member.problem, outcome.groups[0].surrogate.device)
-            verification = None
-            if known is not None:
-                surrogate.restore(known.surrogate.runs, known.surrogate.state())
-                verification = Verification(0, known.target.verification.trials)
-            surrogate.runs += kept
-            options = replace(options, batch_size=session.log.runner.size)
-            group = Group(session, surrogate, readings, options, verification=verification)
-            if known is None:
-                group.begin_near(np.median(draws.population.mean, axis=0))
-            sampler = NewcomerSampler(readings, [surrogate], draws, options.seed)
-            settle(sampler, [group], choosing_noise=False)
-
-        own = Outcome.of([member], [group], sampler)
+        member = new_member(outcome, data, results.declared, self._unit)
+        own = calibrate_member(outcome, member, results.archive, budget, workers)
+        (group,) = own.groups
         found = [*member.warnings, *checks.of_runs(own), *_concerning(checks.concerns(own), 0)]
         warn(*found)
         note = (
             f"It is a new unit that started from a fleet of {len(self):,}, and took "
-            f"{display.runs(len(surrogate.runs) - group.first)} of its own."
+            f"{display.runs(len(group.surrogate.runs) - group.first)} of its own."
         )
         builder = Results(own, results.declared, results.labels, results.archive, results.seed)
         return builder.of(0, [*self._of_fleet, *found], note, outcome.noise)
 
-    def _newcomer(self, data: Table | None) -> Member:
-        problem, declared = self.problem, self._results.declared
-        if data is None and problem.dynamics:
-            raise SettingError("Give the new unit's times and forcing. It need have no readings.")
-        if data is None:
-            return unread_member(problem, _NEW, self._outcome.members[0].rows)
-        table = problem_table(
-            problem, data, declared, partly=True, optional=[self._unit], unit=self._unit
-        )
-        if self._unit in table and len(units := by_unit(table[self._unit])[0]) > 1:
-            raise DataError(
-                f"The data is of {some_of([name for name, _ in units])}, and new_unit takes one. "
-                "Give each its own rows, or calibrate the fleet again with them all."
-            )
-        absent = [name for name in problem.outputs if name not in table]
-        if len(absent) == len(problem.outputs) and not problem.dynamics:
-            table = problem_table(problem, data, declared)  # which names the missing column
-        unknown = [name for name, size in self.noise.items() if np.isnan(size)]
-        unknown = [name for name in unknown if name in table and name not in declared.noise]
-        if unknown := [name for name in unknown if table[name].notna().any()]:
-            warn(
-                DataWarning(
-                    f"The fleet has no reading of {listing(unknown)}, and so knows nothing of its "
-                    "noise. The new unit's were left out. To use them, give the fleet that noise."
-                )
-            )
-            absent += unknown
-        if table.empty and not problem.dynamics:
-            return self._newcomer(None)
-        return member_of(problem, table.assign(**dict.fromkeys(absent, np.nan)), declared, _NEW)
-
     def _origin(self, problem: Problem) -> Origin:
-        population, outcome = self._outcome.draws.population, self._outcome
-        centre = np.median(population.mean, axis=0)
-        covariance = np.atleast_2d(np.cov(population.mean.T))
-        covariance[np.ix_(population.own, population.own)] += population.typical_covariance()
-        start = Start(centre, covariance, float(population.exceptions.mean()), outcome.noise)
-
-        group = outcome.groups[0]
-        trials = [[e.error, e.stated] for e in group.target.verification.trials[-RECORD:]]
-        record = population_record(self.problem, start, population.own, trials)
-        same = (
-            identity(problem) == identity(self.problem) and problem.version == self.problem.version
-        )
-        if self.problem.dynamics or not same:
-            return Origin(record)
-        surrogate = group.surrogate
-        return Origin(record, [*surrogate.runs], surrogate.state(), surrogate.engine)
+        return bequest(self._outcome, problem)
 
     @cached_property
     def _units(self) -> pd.DataFrame:

@@ -15,8 +15,15 @@ from botwin.simulation.session import Session
 from botwin.storage.records import Record, bearings_record, pack, unpack
 
 
+class Parent(ABC):
+    """What a twin can start from."""
+
+    @abstractmethod
+    def _origin(self, problem: Problem) -> "Origin": ...
+
+
 @dataclass(frozen=True, eq=False)
-class Origin:
+class Origin(Parent):
     """A fleet, as a twin of one of its units sees it.
 
     Attributes:
@@ -33,12 +40,21 @@ class Origin:
     engine: str = ""
     session: Session | None = None
 
+    def serves(self, runs: Sequence[Run], engine: str) -> bool:
+        """Say whether its emulator is of a twin's kind, and is fitted to that twin's first runs."""
+        first = [run.point for run in runs[: len(self.runs)]]
+        return self.engine == engine and first == [run.point for run in self.runs]
 
-class Parent(ABC):
-    """What a twin can start from."""
+    def ahead_of(self, twin: Record, engine: str) -> bool:
+        """Say whether other units have added to the emulator since a twin was saved.
 
-    @abstractmethod
-    def _origin(self, problem: Problem) -> Origin: ...
+        A local emulator is centred on one unit, and so is never taken up again.
+        """
+        shared = self.session is not None and self.engine == engine != "local"
+        return shared and len(self.runs) > twin["runs"]
+
+    def _origin(self, problem: Problem) -> "Origin":
+        return self
 
 
 def origin_of(fleet: object, problem: Problem) -> Origin:
@@ -46,9 +62,7 @@ def origin_of(fleet: object, problem: Problem) -> Origin:
     if not isinstance(fleet, Parent):
         raise SettingError(f"fleet must be what calibrate_fleet returned, not {fleet!r:.60}.")
     origin = fleet._origin(problem)
-    known, space = origin.population, problem.parameters
-    same = known["names"] == [*space.free] and known["logarithmic"] == space.logarithmic.tolist()
-    if not (same and known["outputs"] == [*problem.outputs]):
+    if not _describes(known := origin.population, problem):
         raise SettingError(
             f"The fleet is of another problem, with the parameters {listing(known['names'])} and "
             f"the outputs {listing(known['outputs'])}. Give the twin the fleet's own problem."
@@ -88,11 +102,7 @@ def population_record(
 def start_from(record: Record | None, problem: Problem) -> Start | None:
     """Undo `population_record`, unless the problem has since gained or lost a parameter."""
     space = problem.parameters
-    if record is None or record["names"] != [*space.free]:
-        return None
-    if record["logarithmic"] != space.logarithmic.tolist() or record["outputs"] != [
-        *problem.outputs
-    ]:
+    if record is None or not _describes(record, problem):
         return None
     values, (low, sides) = unpack("population", record), _corner_and_sides(space)
     return Start(
@@ -102,6 +112,13 @@ def start_from(record: Record | None, problem: Problem) -> Start | None:
         noise=np.array(values["noise"]),
         jitter=values["jitter"],
     )
+
+
+def _describes(record: Record, problem: Problem) -> bool:
+    """Say whether a population is of a problem's free parameters, their scales and its outputs."""
+    space = problem.parameters
+    theirs = [[*space.free], space.logarithmic.tolist(), [*problem.outputs]]
+    return [record["names"], record["logarithmic"], record["outputs"]] == theirs
 
 
 def _corner_and_sides(space: Space) -> tuple[Array, Array]:

@@ -88,8 +88,8 @@ def resolve_settings(
         )
     if paper and settings["population"]:
         raise SettingError("The paper's procedure cannot start from a fleet. Use the default.")
-    if settings["population"] and settings["moving"] is None:
-        settings["moving"] = settings["population"]["own"]
+    if settings["population"] and given["moving"] is None:
+        settings["moving"] = _moving_in_fleet(settings, twin)
     if paper and settings["false_alarm_rate"] is not None:
         raise SettingError("The paper's chart has no false-alarm rate. Drop one of the two.")
     if paper and (settings["noise"] is not None or settings["detection_limits"]):
@@ -125,6 +125,13 @@ def check_counts(
             f"The saved twin has noise_model={saved!r}, which cannot become "
             f"{settings['noise_model']!r}. Leave the setting out, or use another folder."
         )
+
+
+def _moving_in_fleet(settings: Mapping[str, Any], twin: Mapping[str, Any] | None) -> list[str]:
+    """Return the parameters that a fleet does not share now, unless the user has chosen others."""
+    earlier = twin and twin["settings"].get("population")
+    chosen = settings["moving"] not in (None, earlier and earlier["own"])
+    return list(settings["moving"] if chosen else settings["population"]["own"])
 
 
 def decide_randomness(

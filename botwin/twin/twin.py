@@ -199,13 +199,7 @@ class Twin(BaseTwin):
                 "seed": seed,
             }
             settings = resolve_settings(given, session.saved, read_only=read_only)
-            self._typical = start_from(settings["population"], problem)
-            if self._typical is not None:
-                settings["limits"] = settings["limits"] and self._sided(space, settings["limits"])
-                if problem.angles:
-                    problem.bearings = (
-                        bearings_from(settings["population"]["bearings"]) | problem.bearings
-                    )
+            self._inherit(problem, settings)
             check_counts(problem, settings, session.saved)
             known = (settings[name] for name in (*Declared.SETTINGS, "noise_model"))
             declared = Declared.of(problem, *known)
@@ -362,6 +356,17 @@ class Twin(BaseTwin):
         recent = renumbered(self._procedure.smoothed(), numbers)
         return self._history.smoothed(recent, self._context.level)
 
+    def _inherit(self, problem: Problem, settings: dict[str, Any]) -> None:
+        """Take from any fleet's population a first belief, the limits' sides and the bearings."""
+        population = settings["population"]
+        self._typical = start_from(population, problem)
+        if self._typical is None:
+            return
+        if settings["limits"]:
+            settings["limits"] = self._sided(problem.parameters, settings["limits"])
+        if problem.angles:
+            problem.bearings = bearings_from(population["bearings"]) | problem.bearings
+
     def _sided(self, space: Space, limits: dict[str, Any]) -> dict[str, Any]:
         """Let its fleet say which side of a limit is safe, since this unit may start beyond it."""
         return limits if self._typical is None else sided(limits, space.point(self._typical.mean))
@@ -403,25 +408,16 @@ class Twin(BaseTwin):
         return DefaultProcedure(context, forward, mask, self._watch, start)
 
     def _first_emulator(self) -> tuple[int, Record]:
-        origin, known = self._origin, self._session.log.runs
-        if origin is None or origin.emulator is None or not self._shares_emulator():
-            return super()._first_emulator()
-        points = [[run.point for run in each[: len(origin.runs)]] for each in (known, origin.runs)]
-        if points[0] != points[1]:  # the folder had runs of its own
-            return super()._first_emulator()
-        return len(origin.runs), origin.emulator
+        origin, engine = self._origin, self._context.surrogate.engine
+        if origin and origin.emulator and origin.serves(self._session.log.runs, engine):
+            return len(origin.runs), origin.emulator
+        return super()._first_emulator()
 
     def _caught_up(self, saved: Record) -> Record:
-        """Take up the fleet's emulator, if other units have added to it. A local one is its own."""
         origin = self._origin
-        if origin is None or origin.session is None or not self._shares_emulator():
-            return saved
-        if origin.engine == "local" or len(origin.runs) <= saved["runs"]:
-            return saved
-        return saved | {"runs": len(origin.runs), "emulator": origin.emulator}
-
-    def _shares_emulator(self) -> bool:
-        return self._origin is not None and self._origin.engine == self._context.surrogate.engine
+        if origin and origin.ahead_of(saved, self._context.surrogate.engine):
+            return saved | {"runs": len(origin.runs), "emulator": origin.emulator}
+        return saved
 
 
 def _surrogate(

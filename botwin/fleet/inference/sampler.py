@@ -1,7 +1,7 @@
 """Bringing a fleet's chains to their posterior, keeping them there as runs arrive, and sampling.
 
-The chains start with every unit at the same parameters, under noise as large as that
-leaves. The noise then falls as the units part, which anneals them. While runs are being chosen the
+The chains start with every unit at the same parameters, and with noise as large as the residuals
+there. The noise then falls as the units part, which anneals them. While runs are being chosen the
 same chains go on for a few sweeps now and then, and their draws say where the emulator matters.
 """
 

@@ -25,30 +25,26 @@ from botwin.sampling.points import evenly
 from botwin.simulation.session import Session
 from botwin.storage.records import Record, pack, restoring, unpack
 from botwin.twin.feed import screening
-from botwin.twin.origin import Origin, Parent, origin_of
+from botwin.twin.origin import Origin, origin_of
 
-_FOUNDERS = (
-    100,
-    12,
-)  # the most units that it is learned from: if they share runs, and if they do not
+_FOUNDERS = 100  # the most units that it is learned from
+_DYNAMIC_FOUNDERS = 12  # likewise, if each needs runs of its own
 _READINGS = 3  # rows for each parameter, that a unit's first batches should come to
 _GOLDEN = (5**0.5 - 1) / 2  # whose multiples spread evenly, however many are taken
 _GROWTH = 1.5  # in those rows, after which it is learned again
 
 
 @dataclass(eq=False)
-class Founding(Parent):
+class Founding:
     """What is saved of a fleet's population and its emulator.
 
     Attributes:
         session: That of the fleet's folder.
         record: The document ``fleet``.
-        unit: The number of the unit whose twin is next to be opened.
     """
 
     session: Session
     record: Record
-    unit: int = 0
 
     @classmethod
     @restoring()
@@ -72,9 +68,10 @@ class Founding(Parent):
             self.record = record | {"runs": twin["runs"], "emulator": twin["emulator"]}
             self.session.save("fleet", self.record)
 
-    def _origin(self, problem: Problem) -> Origin:
+    def origin(self, problem: Problem, unit: int) -> Origin:
+        """Return what a twin starts from, given its unit's place in the roster."""
         record = self.record
-        population = record["population"] | {"jitter": self.unit * _GOLDEN % 1}
+        population = record["population"] | {"jitter": unit * _GOLDEN % 1}
         if problem.dynamics:
             return Origin(population)
         runs = self.session.log.runs[: record["runs"]]
@@ -125,7 +122,7 @@ def found(
 
 
 def _founders(problem: Problem, tables: Mapping[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
-    serials, most = [*tables], _FOUNDERS[problem.dynamics is not None]
+    serials, most = [*tables], _DYNAMIC_FOUNDERS if problem.dynamics else _FOUNDERS
     return {serials[each]: tables[serials[each]] for each in evenly(len(serials), most)}
 
 
