@@ -6,24 +6,16 @@ import botwin as bt
 from benchmarks.fleets.cases import Array, Case
 
 
-def tyre(
-    slip: Array,
-    load: Array,
-    friction: Array,
-    stiffness: Array,
-    curvature: Array,
-    shape: Array,
-    sensitivity: Array,
+def motor(
+    slip: Array, voltage: Array, breakdown: Array, critical: Array, drag: Array, stator: Array
 ) -> dict[str, Array]:
-    """A tyre's side force in kN, at a slip angle in degrees and a load in kN: the magic formula.
+    """An induction motor's shaft torque in N m, at a slip and a share of its rated voltage.
 
-    The friction falls with the load, and the cornering stiffness, in kN a degree, levels off.
+    It is Kloss's formula with the stator's resistance, less a drag that grows with the speed.
     """
-    peak = friction * load * (load / 4) ** -sensitivity
-    slope = stiffness * np.sin(2 * np.arctan(load / 7))
-    angle = slope * slip / (shape * peak)
-    bent = angle - curvature * (angle - np.arctan(angle))
-    return {"force": peak * np.sin(shape * np.arctan(bent))}
+    loss = stator * critical
+    share = 2 * (1 + loss) / (slip / critical + critical / slip + 2 * loss)
+    return {"torque": breakdown * voltage**2 * share - drag * (1 - slip) ** 2}
 
 
 def cell(
@@ -37,19 +29,18 @@ def cell(
     return {"resistance": series + scale * real, "reactance": -scale * imaginary}
 
 
-TYRE = Case(
-    name="tyre",
-    simulator=tyre,
+MOTOR = Case(
+    name="motor",
+    simulator=motor,
     parameters={
-        "friction": bt.Range(0.6, 1.4),
-        "stiffness": bt.Range(0.6, 3, log=True),
-        "curvature": bt.Range(-1.5, 0.5),
-        "shape": bt.Range(1.2, 1.8),
-        "sensitivity": bt.Range(0, 0.3),
+        "breakdown": bt.Range(80, 160),
+        "critical": bt.Range(0.1, 0.4, log=True),
+        "drag": bt.Range(0, 15),
+        "stator": bt.Range(0.4, 1.6),
     },
-    shared=("shape", "sensitivity"),
-    inputs={"slip": bt.Range(0.5, 12), "load": bt.Range(2, 7)},
-    noise={"force": 0.1},
+    shared=("stator",),
+    inputs={"slip": bt.Range(0.02, 1), "voltage": bt.Range(0.85, 1.1)},
+    noise={"torque": 2.0},
 )
 
 CELL = Case(
@@ -66,4 +57,4 @@ CELL = Case(
     noise={"resistance": 1.2, "reactance": 0.6},
 )
 
-ASIDE = (TYRE, CELL)
+ASIDE = (MOTOR, CELL)

@@ -207,6 +207,26 @@ def oral_dose(
     return {"concentration": scale * shape}
 
 
+def tyre(
+    slip: Array,
+    load: Array,
+    friction: Array,
+    stiffness: Array,
+    curvature: Array,
+    shape: Array,
+    sensitivity: Array,
+) -> dict[str, Array]:
+    """A tyre's side force in kN, at a slip angle in degrees and a load in kN: the magic formula.
+
+    The friction falls with the load, and the cornering stiffness, in kN a degree, levels off.
+    """
+    peak = friction * load * (load / 4) ** -sensitivity
+    slope = stiffness * np.sin(2 * np.arctan(load / 7))
+    angle = slope * slip / (shape * peak)
+    bent = angle - curvature * (angle - np.arctan(angle))
+    return {"force": peak * np.sin(shape * np.arctan(bent))}
+
+
 PUMP = Case(
     name="pump",
     simulator=pump,
@@ -238,4 +258,19 @@ DOSE = Case(
     log_outputs=("concentration",),
 )
 
-TUNING = (PUMP, DOSE)
+TYRE = Case(
+    name="tyre",
+    simulator=tyre,
+    parameters={
+        "friction": bt.Range(0.6, 1.4),
+        "stiffness": bt.Range(0.6, 3, log=True),
+        "curvature": bt.Range(-1.5, 0.5),
+        "shape": bt.Range(1.2, 1.8),
+        "sensitivity": bt.Range(0, 0.3),
+    },
+    shared=("shape", "sensitivity"),
+    inputs={"slip": bt.Range(0.5, 12), "load": bt.Range(2, 7)},
+    noise={"force": 0.1},
+)
+
+TUNING = (PUMP, DOSE, TYRE)

@@ -110,15 +110,16 @@ class Group:
             surrogate.centre_on(theta[None], self._readings.pooled.X)
 
     @serial_blas()
-    def follow(self, draws: Draws, influence: Array) -> None:
-        """Aim at some draws of the whole fleet, given the `Response.influence` of its rows."""
+    def follow(self, draws: Draws, response: Response) -> None:
+        """Aim at some draws of the whole fleet, given how they respond to its predictions."""
         space, population = self.surrogate.problem.parameters, draws.population
         theta = draws.theta[:, self.members]
         rows = np.isin(draws.noises[0].sharing.readings.owners, self.members)
         scales = draws.scales()[rows]
         scales[:, ~self._readings.counts.any(0)] = settings.UNREAD
         belongs = population.belonging(theta).mean(0) > 0.5
-        known = belongs, scales, influence[rows], len(population.own)
+        influence, strides = response.influence[rows], response.strides[:, self.members]
+        known = belongs, scales, influence, strides, len(population.own)
         self.target.follow(Whereabouts(space.confine(theta), *known))
 
     def refine(self) -> bool:
@@ -159,10 +160,9 @@ def settle(sampler: FleetSampler, groups: Sequence[Group], *, choosing_noise: bo
     thorough = False
     sampler.warm_up(2 * settings.REFRESH)
     while True:
-        with serial_blas():
-            changed, influence = False, Response.of(sampler.chains).influence
+        changed, response = False, Response.of(sampler.chains)
         for group in groups:
-            group.follow(sampler.draws, influence)
+            group.follow(sampler.draws, response)
             changed |= group.refine()
             if len(groups) > 1:
                 group.session.close()

@@ -80,7 +80,7 @@ class Outcome:
         draws, chains, space = sampler.sample(), sampler.chains, sampler.space
         response, errors = Response.of(chains), np.zeros(len(members))
         for group in groups:
-            group.follow(draws[evenly(len(draws), _FEW)], response.influence)
+            group.follow(draws[evenly(len(draws), _FEW)], response)
             errors[group.members] = group.target.unit_errors()
         common = float(np.linalg.norm([each.target.common_error() for each in groups]))
 

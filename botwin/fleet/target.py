@@ -8,7 +8,10 @@ as far as it can.
 
 An error that is small for each unit may be the same for them all, and then it does not average
 away: the population's mean and the shared parameters are known far better than any one unit is.
-That common error is measured too, by the sandwich formula. The runs stop when both are small.
+That common error is measured too, by the sandwich formula, from the error in their score
+``Jᵀr``. One part of it is the error in the residuals ``r``. The other is that in the slopes ``J``,
+which is the larger along a ridge, where the true slopes are nearly zero. The runs stop when the
+units' errors and the common one are all small.
 """
 
 from dataclasses import dataclass
@@ -29,6 +32,7 @@ from botwin.fleet.inference.readings import Forward, Readings
 from botwin.problem.ranges import Array
 from botwin.sampling.points import evenly, farthest_first, systematic
 from botwin.surrogate.local import LocalSurrogate
+from botwin.surrogate.slices import Slices
 from botwin.surrogate.surrogate import Surrogate
 
 _MEASURED = 4  # draws of each unit at which its error is measured
@@ -47,6 +51,7 @@ class Whereabouts:
         belongs: The mask of the units that belong to the population.
         scales: The ``N x m`` scales of their noise.
         influence: ``N x m x p``, the `Response.influence`.
+        strides: ``p x U x p``, the `Response.strides`.
         own: How many of the parameters are not shared.
     """
 
@@ -54,6 +59,7 @@ class Whereabouts:
     belongs: Array
     scales: Array
     influence: Array
+    strides: Array
     own: int
 
 
@@ -140,19 +146,34 @@ class UnitsTarget:
             self._stated = of_units, self._common_variance() if open_.sum() > 1 else 0.0
         return self._stated
 
-    @torch.inference_mode()
     def _common_variance(self) -> float:
         """Draw the emulator's error jointly, at a few units and inputs that stand for the rest."""
-        readings, theta, surrogate = self._readings, self._now.theta[0], self.surrogate
+        readings, now, theta = self._readings, self._now, self._now.theta[0]
         units, like_unit = farthest_first(self._space.difference(theta, theta[0]), _UNITS)
         rows, like_row = farthest_first(readings.pooled.X, _INPUTS)
-        weights = np.zeros((len(units), len(rows), *self._now.influence.shape[1:]))
-        np.add.at(weights, (like_unit[readings.owners], like_row), self._now.influence)
+        slices = self.surrogate.slices(readings.pooled.X[rows])
 
-        joint = surrogate.slices(readings.pooled.X[rows]).joint(surrogate.tensor(theta[units]))
-        normal = np.random.default_rng(0).standard_normal((_SAMPLES, len(units), joint.rank))
-        moves = np.tensordot(joint.errors(surrogate.tensor(normal)).cpu().numpy(), weights, 3)
-        return float(np.linalg.norm(moves, 2) ** 2 / _SAMPLES)
+        def gathered(by_row: Array) -> Array:
+            sums = np.zeros((len(units), len(rows), *by_row.shape[1:]))
+            np.add.at(sums, (like_unit[readings.owners], like_row), by_row)
+            return sums
+
+        moves = np.tensordot(self._drawn_errors(slices, theta[units]), gathered(now.influence), 3)
+        of_residuals = np.linalg.norm(moves, 2) ** 2 / _SAMPLES
+
+        stepped = self._space.confine(theta[units] + now.strides[:, units])
+        pairs = np.stack(np.broadcast_arrays(theta[units], stepped), axis=-2)
+        changes = np.diff(self._drawn_errors(slices, pairs), axis=-3)[..., 0, :, :]
+        precisions = gathered(~np.isnan(readings.pooled.Y) / now.scales**2)
+        of_slopes = (changes**2 * precisions).sum() / _SAMPLES
+        return float(of_residuals + of_slopes)
+
+    @torch.inference_mode()
+    def _drawn_errors(self, slices: Slices, theta: Array) -> Array:
+        """Return ``samples x ... x q x n x m`` draws, joint over ``... x q x p`` parameters."""
+        joint = slices.joint(self.surrogate.tensor(theta))
+        normal = np.random.default_rng(0).standard_normal((_SAMPLES, *theta.shape[:-1], joint.rank))
+        return joint.errors(self.surrogate.tensor(normal)).cpu().numpy()
 
     def focus(self, rng: np.random.Generator) -> Focus:
         """Return pairs of a reading's inputs and a draw of its unit, the worse units more often."""

@@ -6,9 +6,11 @@ import pytest
 from scipy import stats
 
 import botwin as bt
+from benchmarks.fleets.cases import TYRE
 from botwin.fleet.result import outcome_of
 from tests import fleets
 from tests.fleets import NOISE, calibrated, lines, scores
+from tests.helpers import lenient
 
 
 def by_quadrature(data, names):
@@ -54,6 +56,16 @@ def test_a_linear_fleet_matches_quadrature():
     assert level["mean_upper"] - level["mean_lower"] == pytest.approx(3.29 * mean[1], rel=0.2)
     assert level["sd"] == pytest.approx(spread[0], abs=0.5 * spread[1])
     assert fleet.population.loc["slope", "sd"] == 0
+
+
+@pytest.mark.journey
+@lenient
+def test_along_a_ridge_the_error_in_the_emulators_slopes_does_not_move_the_fleet():
+    data = TYRE.fleet(50, 6)[0]
+    fleet = bt.calibrate_fleet(TYRE.problem(), data, unit="serial", shared=TYRE.shared, seed=6)
+    shape = fleet.population.loc["shape", ["mean_lower", "mean", "mean_upper"]]
+    on_the_true_simulator = [1.256, 1.338, 1.439]  # by benchmarks.fleets.reference
+    assert shape.tolist() == pytest.approx(on_the_true_simulator, abs=0.06)
 
 
 def test_the_spread_the_correlation_and_the_noise_are_learned():

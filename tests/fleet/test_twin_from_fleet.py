@@ -48,6 +48,19 @@ def test_it_follows_a_change_in_its_own_parameter_and_reopens_without_the_fleet(
         whole.update(batches[-1], maintenance="slope")
 
 
+@pytest.mark.parametrize("moving", [None, "slope"])
+def test_what_may_move_follows_what_the_fleet_shares_unless_it_was_chosen(fleet, tmp_path, moving):
+    with bt.Twin(fleets.problem(), fleet=fleet, moving=moving, path=tmp_path, seed=0) as twin:
+        twin.update(batch(5.3, 0))
+    other = calibrated(lines(units=8, spread=(0.5, 0.2))[0])
+    expected = "'slope'" if moving else "'level', 'slope'"
+    with (
+        bt.Twin(fleets.problem(), fleet=other, path=tmp_path) as twin,
+        pytest.raises(bt.SettingError, match=f"some of {expected}"),
+    ):
+        twin.update(batch(5.3, 1), maintenance="neither")
+
+
 def test_a_unit_that_does_not_belong_is_not_held_back(fleet):
     twin = bt.Twin(fleets.problem(), fleet=fleet, seed=0)
     steps = [twin.update(batch(0.9, day)) for day in range(5)]

@@ -54,6 +54,11 @@ class Response:
         following = self._collapsed.following[0] * self.belongs[0, :, None, None]
         return pulls @ following[owners] @ self._root_of_mean
 
+    @cached_property
+    def strides(self) -> Array:
+        """``p x U x p``: how each unit follows a step of 1 along each of those axes."""
+        return times(self._collapsed.following, self._root_of_mean[:, None])
+
     def disagreements(self) -> Array:
         """Return the ``U x p`` scores by which each unit alone would move the mean.
 
