@@ -12,7 +12,8 @@ import numpy as np
 import pandas as pd
 
 from botwin.cli.output import Output
-from botwin.cli.schema import Axis, Variables, read_twin_file
+from botwin.cli.schema import Axis, read_twin_file
+from botwin.cli.variables import axis_values, ranges_of
 from botwin.data.batches import Batching
 from botwin.data.declared import Declared
 from botwin.data.files.source import DataFile
@@ -21,13 +22,13 @@ from botwin.data.serials import check_unit, serial_of
 from botwin.data.times import read_times
 from botwin.data.units import unit_warnings
 from botwin.data.unusable import Reasons, salvaged
-from botwin.errors import SettingError, SimulatorError, listing, require, suggestion, warn
+from botwin.errors import SettingError, SimulatorError, listing, require, warn
 from botwin.fleet.sharing import check_fleet_problem, own_parameters
 from botwin.fleet.twins.roster import known_folder
 from botwin.problem.dynamics import check_span
 from botwin.problem.identity import digest_text
 from botwin.problem.problem import Problem
-from botwin.problem.ranges import Array, Range
+from botwin.problem.ranges import Array
 from botwin.simulation.programs.command import Command
 from botwin.simulation.programs.function import FileFunction
 from botwin.simulation.session import fingerprint_of
@@ -125,8 +126,8 @@ class Project:
         simulator, data, priors = self.file.simulator, self.file.data, function is not None
         return Problem(
             function,
-            inputs=_ranges(self.file.inputs, priors=priors),
-            parameters=_ranges(self.file.parameters, priors=priors),
+            inputs=ranges_of(self.file.inputs, priors=priors),
+            parameters=ranges_of(self.file.parameters, priors=priors),
             outputs=data.outputs,
             log_outputs=data.log_outputs,
             angles=data.angles,
@@ -144,7 +145,7 @@ class Project:
 
     def _grid(self) -> dict[str, Any] | None:
         def coordinates(grid: dict[str, Axis]) -> dict[str, Any]:
-            return {name: _values(name, e, self.file.data.timezone) for name, e in grid.items()}
+            return {name: axis_values(name, e, self.file.data.timezone) for name, e in grid.items()}
 
         if self.file.grid and self.file.grids:
             raise SettingError("Give one [grid], or a [grids.NAME] for each output, not both.")
@@ -366,49 +367,3 @@ class Project:
         if data.time is None:
             raise SettingError('Name the column of times with time = "..." under [data].')
         return given | {"time": data.time}
-
-
-def _values(name: str, axis: Axis, timezone: str | None) -> Any:
-    """Return a coordinate of a grid. Its dates are in the data's time zone, unless they say."""
-    given: list[Any] = [axis.low, axis.high] if axis.values is None else axis.values
-    if all(isinstance(each, int | float) for each in given):
-        return np.linspace(given[0], given[1], axis.points) if axis.values is None else given
-    if len({(isinstance(e, int | float), getattr(e, "tzinfo", None) is None) for e in given}) > 1:
-        raise SettingError(f"The grid's {name!r} mixes numbers, dates, or dates with an offset.")
-    times = pd.to_datetime(given, utc=getattr(given[0], "tzinfo", None) is not None)
-    if axis.values is None:
-        times = pd.date_range(times[0], times[1], periods=axis.points)
-    return read_times(pd.Series(times, name=name), timezone=timezone)
-
-
-def _ranges(variables: Variables, *, priors: bool) -> dict[str, Range]:
-    return {
-        name: Range(
-            each.low,
-            each.high,
-            log=each.log,
-            periodic=each.periodic,
-            prior=_prior(name, each.prior) if each.prior and priors else None,
-        )
-        for name, each in variables.items()
-    }
-
-
-def _prior(name: str, table: dict[str, Any]) -> Any:
-    from scipy import stats
-
-    known = {
-        key: value for key, value in vars(stats).items() if isinstance(value, stats.rv_continuous)
-    }
-    arguments = dict(table)
-    kind = str(arguments.pop("distribution", ""))
-    if kind not in known:
-        raise SettingError(
-            f"The prior of {name!r} must name one of SciPy's distributions, like "
-            f'{{ distribution = "norm", loc = 0, scale = 1 }}.' + suggestion(kind, known)
-        )
-    try:
-        return known[kind](**arguments)
-    except TypeError:
-        shapes = ", ".join(filter(None, [known[kind].shapes, "loc and scale"]))
-        raise SettingError(f"The prior of {name!r}, {kind}, takes {shapes}.") from None
