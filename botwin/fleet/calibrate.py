@@ -70,7 +70,7 @@ def calibrate_fleet(
 
     Examples:
         >>> from botwin.examples import cracks
-        >>> data, truth = cracks.inspections(parts=12, seed=0)
+        >>> data, truth = cracks.inspections(parts=40, seed=0)
         >>> fleet = calibrate_fleet(cracks.problem(), data, unit="part", shared="exponent", seed=0)
         >>> low, high = fleet["P01"].interval(0.9)["rate"]
         >>> bool(low < truth.loc["P01", "rate"] < high), len(fleet.runs) < 60

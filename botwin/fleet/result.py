@@ -41,10 +41,11 @@ class Fleet(Readable, Parent):
     Examples:
         >>> import botwin as bt
         >>> from botwin.examples import cracks
-        >>> data, _ = cracks.inspections(parts=12, seed=0)
-        >>> fleet = bt.calibrate_fleet(cracks.problem(), data, unit="part", seed=0)
+        >>> data, _ = cracks.inspections(parts=40, seed=0)
+        >>> problem = cracks.problem()
+        >>> fleet = bt.calibrate_fleet(problem, data, unit="part", shared="exponent", seed=0)
         >>> len(fleet), [*fleet.population.index], [*fleet["P01"].estimate]
-        (12, ['rate', 'flaw', 'exponent'], ['rate', 'flaw', 'exponent'])
+        (40, ['rate', 'flaw', 'exponent'], ['rate', 'flaw', 'exponent'])
     """
 
     def __init__(
