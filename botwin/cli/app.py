@@ -193,12 +193,14 @@ def run(
         given = {"budget": budget, "seed": seed, "criterion": criterion, "batch_size": batch_size}
         kind = Reader if project.unit is None else FleetReader
         reader = kind(project, project.state(state), data, output, given)
-        if follow or not reader.finds_nothing(final=final, hold_last=hold_last):
+        if follow:
             with project.workers(workers, scheduler) as pool:
-                if follow:
-                    reader.follow(pool, interval, hold_last=hold_last)
-                else:
-                    reader.catch_up(pool, final=final, hold_last=hold_last)
+                reader.follow(pool, interval, hold_last=hold_last)
+        elif not (
+            isinstance(reader, Reader) and reader.finds_nothing(final=final, hold_last=hold_last)
+        ):
+            with project.workers(workers, scheduler) as pool:
+                reader.catch_up(pool, final=final, hold_last=hold_last)
         if fail_on_alarm and reader.counts["new_alarms"]:
             raise typer.Exit(Exit.ALARM)
         if reader.unfed and not follow:

@@ -1,4 +1,4 @@
-"""A fleet's own folder, as ``botwin run`` holds it: its lock, its roster and its founding."""
+"""A fleet's own folder, as ``botwin run`` holds it: its lock, its roster and its population."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -17,7 +17,7 @@ from botwin.storage.store import Store
 from botwin.twin.saved import described_as_saved
 
 if TYPE_CHECKING:
-    from botwin.fleet.twins.founding import Founding
+    from botwin.fleet.twins.population import SavedPopulation
 
 
 class FleetError(Exception):
@@ -25,7 +25,7 @@ class FleetError(Exception):
 
 
 class Keeper:
-    """Holds a fleet's folder for one writer, and founds the fleet when a twin first needs that.
+    """Holds a fleet's folder for one writer, and learns its population when a twin needs it.
 
     Attributes:
         store: The folder's own, which has the roster and the runs.
@@ -46,28 +46,28 @@ class Keeper:
             self.described = identity(project.problem)
         self.store = Store(folder, self.described)
         self._session: Session | None = None
-        self._founding: Founding | None = None
+        self._population: SavedPopulation | None = None
         if self.store.query("SELECT 1 FROM steps LIMIT 1"):
             self.store.close()
             raise StateError(f"The state in {folder} is of one twin, and not a fleet. Use another.")
         self.store.claim()
         self.roster = Roster.saved_in(self.store)
 
-    def founding(self, tables: dict[str, pd.DataFrame], *, joining: bool) -> "Founding":
+    def population(self, tables: dict[str, pd.DataFrame], *, joining: bool) -> "SavedPopulation":
         """Return what the twins start from. A unit that is ``joining`` may have it learned anew."""
-        from botwin.fleet.twins.founding import Founding
+        from botwin.fleet.twins.population import SavedPopulation
 
         try:
             problem = self._project.problem
-            if self._founding is None:
+            if self._population is None:
                 own = [problem.parameters.free[each] for each in self._project.own_parameters]
-                self._founding = Founding.saved_in(self._reopened(), problem, own)
-            if self._founding is None or (joining and self._founding.outgrown(problem, tables)):
-                self._founding = None
-                self._founding = self._found(tables)
+                self._population = SavedPopulation.saved_in(self._reopened(), problem, own)
+            if self._population is None or (joining and self._population.outgrown(problem, tables)):
+                self._population = None
+                self._population = self._learn(tables)
         except (DataError, SimulatorError, StateError) as error:
             raise FleetError from error
-        return self._founding
+        return self._population
 
     def close(self) -> None:
         """Stop any local workers, and let another writer have the folder."""
@@ -75,24 +75,25 @@ class Keeper:
             self._session.close()
         self.store.close()
 
-    def _found(self, tables: dict[str, pd.DataFrame]) -> "Founding":
-        from botwin.fleet.twins.founding import Founding, found
+    def _learn(self, tables: dict[str, pd.DataFrame]) -> "SavedPopulation":
+        from botwin.fleet.twins.population import SavedPopulation, learn_population
 
         project, output = self._project, self._output
         job, imported = project.fleet_job(self._folder, self.workers, **self._given)
         first_batches = project.file.data.first_batches
-        self.close()
+        self.close()  # since the job opens the folder itself
         try:
-            parts = found(job, project.problem, tables, project.batching, first_batches, imported)
+            record, units, warnings = learn_population(
+                job, project.problem, tables, project.batching, first_batches, imported
+            )
         finally:
             session = self._reopened()
-        record, units, warnings = parts
         session.save("fleet", record)
         cost = f", on {runs(record['runs'])}" if record["runs"] else ""
         output.note(f"Learned the population from the first readings of {units:,} units{cost}.")
         with output.collecting(paused=True):
             warn(*warnings)
-        return Founding(session, record)
+        return SavedPopulation(session, record)
 
     def _reopened(self) -> Session:
         """Open the folder with the user's simulator, in place of the store alone."""

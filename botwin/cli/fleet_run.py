@@ -34,7 +34,9 @@ _COUNTS = "new_units", "new_steps", "new_alarms", "late_rows", "edited_rows", "w
 
 
 class FleetReader:
-    """Brings a fleet of twins up to date with a file. It is used as a `Reader` is.
+    """Brings a fleet of twins up to date with a file.
+
+    It takes the arguments of a `Reader`.
 
     Attributes:
         counts: What it has added, and the rows that it last left out.
@@ -48,10 +50,6 @@ class FleetReader:
         self._source = Source(project, data)
         self.counts, self.unfed = Counter(dict.fromkeys(_COUNTS, 0)), False
         self._unannounced: dict[str, int] = {}  # alarms, by unit
-
-    def finds_nothing(self, *, final: bool, hold_last: bool) -> bool:
-        """Return False, since only each unit's own rows can tell."""
-        return False
 
     def catch_up(self, workers: Any, *, final: bool, hold_last: bool) -> None:
         """Take every unit's new batches, and say where the fleet then stands."""
@@ -152,12 +150,15 @@ class FleetReader:
 
         from botwin.twin.view import TwinView
 
-        founding = keeper.founding(tables, joining=not begun)
-        origin = founding.origin(project.problem, keeper.roster.units.index(serial))
+        population = keeper.population(tables, joining=not begun)
+        origin = population.origin(project.problem, keeper.roster.units.index(serial))
         with project.twin(folder, keeper.workers, fleet=origin, **self._given) as twin:
             view = TwinView(twin)
             assert view.store is not None
-            feed, known = project.feed(twin.problem, view.store, serial), len(founding.session.log)
+            feed, known = (
+                project.feed(twin.problem, view.store, serial),
+                len(population.session.log),
+            )
             feed.record.set_up = keeper.set_up
             try:
                 for step in feed.take(plan, view):
@@ -168,8 +169,8 @@ class FleetReader:
                 if twin.estimate:  # so its control run has failed too
                     raise FleetError from error
                 raise
-            if len(founding.session.log) > known:
-                founding.learn_from(view.store.read("twin"))
+            if len(population.session.log) > known:
+                population.learn_from(view.store.read("twin"))
             return self._concluded(serial, feed, plan, view.store)
 
     def _concluded(self, serial: str, feed: Feed, plan: Plan, store: Store) -> UnitStanding:

@@ -13,6 +13,8 @@ from botwin.errors import StateError
 from botwin.fleet.twins.roster import unit_folder
 from botwin.twin.rewinding import copy_path
 
+_NEXT_RUN = "The next run takes the rows from here on, with any that were set aside."
+
 
 def rewind(
     project: Project,
@@ -23,12 +25,13 @@ def rewind(
     output: Output,
 ) -> None:
     """Rewind the twin in a folder to a time or to so many steps, and say where it then stands."""
-    if Saved(project.outline, folder).has_twins:
+    saved = Saved(project.outline, folder)
+    if saved.has_twins:
         _rewind_fleet(project, folder, workers, time, steps, output)
         return
-    if (saved := Saved(project.outline, folder).twin) is None:
+    if saved.twin is None:
         raise StateError(f"The twin in {folder} has had no batch, so there is none to drop.")
-    before, copy = len(saved.steps), copy_path(folder).parent
+    before, copy = len(saved.twin.steps), copy_path(folder).parent
     with project.twin(folder, workers) as twin:
         twin.rewind(time, steps=steps)
         dropped = before - len(twin.history)
@@ -39,7 +42,7 @@ def rewind(
         )
     else:
         output.say("No batch reaches that time, so none was dropped.")
-    output.say("The next run takes the rows from here on, with any that were set aside.")
+    output.say(_NEXT_RUN)
     summary = summarise_twin(Saved(project.outline, folder), project.units, output)
     output.result(summary | {"dropped_steps": dropped, "copy": str(copy) if dropped else None})
 
@@ -61,5 +64,5 @@ def _rewind_fleet(
             twin.rewind(time, steps=None if steps is None else min(steps, unit.steps))
             dropped += unit.steps - len(twin.history)
     output.say(f"Dropped {dropped:,} batches in all, and kept every run.")
-    output.say("The next run takes the rows from here on, with any that were set aside.")
+    output.say(_NEXT_RUN)
     output.result(summarise_fleet(project, folder, output)[1] | {"dropped_steps": dropped})

@@ -118,9 +118,15 @@ class Group:
         scales = draws.scales()[rows]
         scales[:, ~self._readings.counts.any(0)] = settings.UNREAD
         belongs = population.belonging(theta).mean(0) > 0.5
-        influence, strides = response.influence[rows], response.strides[:, self.members]
-        known = belongs, scales, influence, strides, len(population.own)
-        self.target.follow(Whereabouts(space.confine(theta), *known))
+        now = Whereabouts(
+            theta=space.confine(theta),
+            belongs=belongs,
+            scales=scales,
+            influence=response.influence[rows],
+            displacements=response.displacements[:, self.members],
+            own=len(population.own),
+        )
+        self.target.follow(now)
 
     def refine(self) -> bool:
         """Make some of the runs that the draws need, and say whether the emulator has changed.

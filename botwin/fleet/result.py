@@ -19,8 +19,8 @@ from botwin.errors import (
     warn,
 )
 from botwin.fleet import checks, tables
-from botwin.fleet.bequest import bequest
 from botwin.fleet.joining import calibrate_member, new_member
+from botwin.fleet.origin import twin_origin
 from botwin.fleet.outcome import Outcome, Results
 from botwin.problem.problem import Problem
 from botwin.simulation.runs import runs_table
@@ -173,7 +173,7 @@ class Fleet(Readable, Parent):
         return builder.of(0, [*self._of_fleet, *found], note, outcome.noise)
 
     def _origin(self, problem: Problem) -> Origin:
-        return bequest(self._outcome, problem)
+        return twin_origin(self._outcome, problem)
 
     @cached_property
     def _units(self) -> pd.DataFrame:

@@ -51,7 +51,7 @@ class Whereabouts:
         belongs: The mask of the units that belong to the population.
         scales: The ``N x m`` scales of their noise.
         influence: ``N x m x p``, the `Response.influence`.
-        strides: ``p x U x p``, the `Response.strides`.
+        displacements: ``p x U x p``, the `Response.displacements`.
         own: How many of the parameters are not shared.
     """
 
@@ -59,7 +59,7 @@ class Whereabouts:
     belongs: Array
     scales: Array
     influence: Array
-    strides: Array
+    displacements: Array
     own: int
 
 
@@ -161,7 +161,7 @@ class UnitsTarget:
         moves = np.tensordot(self._drawn_errors(slices, theta[units]), gathered(now.influence), 3)
         of_residuals = np.linalg.norm(moves, 2) ** 2 / _SAMPLES
 
-        stepped = self._space.confine(theta[units] + now.strides[:, units])
+        stepped = self._space.confine(theta[units] + now.displacements[:, units])
         pairs = np.stack(np.broadcast_arrays(theta[units], stepped), axis=-2)
         changes = np.diff(self._drawn_errors(slices, pairs), axis=-3)[..., 0, :, :]
         precisions = gathered(~np.isnan(readings.pooled.Y) / now.scales**2)

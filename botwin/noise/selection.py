@@ -152,7 +152,7 @@ def _distances(fit: Fit, setting: Setting, *, stated: bool) -> Array:
     """Return how many standard deviations each reading is from the fit of those that it uses."""
     noise, r, J = fit.noise, fit.residuals, fit.regression.jacobian
     size = (noise.scales(noise.point) / noise.level(noise.point))[0]
-    middle = np.median(abs(r / size)[noise.rows[: noise.measured]]) / 0.6745
+    middle = np.median(abs(r / size)[noise.rows[: noise.measured]]) / settings.NORMAL_MEDIAN
     level = max(fit.level, middle * (noise.axis is not None), stated)
     unknown = (J @ np.linalg.pinv(fit.information, hermitian=True) * J).sum(1) * ~noise.used
     variance = (level * size) ** 2 + unknown.clip(0) + (settings.DISTRUST * setting.doubt) ** 2

@@ -21,6 +21,7 @@ FEW_COUNTS = 10  # in a whole record, under which its residuals are little but t
 ROBUST = 1 / 3  # 1 / ν of the tails under which the search is made, which resist 25% of outliers
 
 # Outliers, in standard deviations.
+NORMAL_MEDIAN = 0.6745  # the median size of a normal error, which makes a median a robust scale
 FALSE_OUTLIER = 0.002  # the chance that Gaussian readings have one
 GROSS = 4.5  # at the least
 GROSS_AMONG_HEAVY = 8.0  # where tails are heavy or skewed, nearer ones are not worth naming

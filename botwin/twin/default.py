@@ -109,8 +109,8 @@ class DefaultProcedure(Procedure):
             "moving": self._moving,
             "robust": context.robust,
             "counted": context.counted,
+            "start": self._from_fleet,
         }
-        settings["start"] = self._from_fleet
         self._loop = Loop(
             tracker_from(values["tracker"], self._problem.parameters, self._forward, **settings),
             self._forward,

@@ -19,16 +19,16 @@ from botwin.fleet.inference.population import accepted, drawn_share
 from botwin.fleet.inference.readings import Readings
 from botwin.noise.counts import Counts
 from botwin.noise.model import Noise, Values
+from botwin.noise.settings import NORMAL_MEDIAN
 from botwin.problem.ranges import Array
 
 _MEAN_LOG = -0.635  # of the size of a standard normal variable
-NORMAL_MEDIAN = 0.6745  # and its median
-_CHANCES = 0.6, 0.1  # of proposing an own level: if a unit's residuals are unusual, and if not
 _FURTHEST = 200.0  # of a log factor, beyond which it would overflow
-_UNUSUAL = 3.0  # standard deviations
-_LEAST_STEP = (
-    0.2  # of the proposal of a log factor: about what heavy tails change its best value by
-)
+
+# The proposal of a unit's own level. These bear on how fast the chains mix, and not on where to.
+_UNUSUAL = 3.0  # standard deviations, from which a residual is unusual
+_CHANCES = 0.6, 0.1  # of proposing one: if a unit's residuals are unusual, and if not
+_LEAST_STEP = 0.2  # of its log: about what heavy tails change its best value by
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,14 +11,14 @@ from enum import Enum, auto
 import numpy as np
 
 from botwin.fleet.inference import settings
-from botwin.fleet.inference.noise import NORMAL_MEDIAN, FleetNoise, Sharing
+from botwin.fleet.inference.noise import FleetNoise, Sharing
 from botwin.fleet.inference.readings import Forward, Readings
 from botwin.noise.counts import Counts, fit_counts
 from botwin.noise.fitting import Regression
 from botwin.noise.model import Noise
 from botwin.noise.selection import Finding, Setting, as_given, select
 from botwin.noise.series import ROWS, Axis
-from botwin.noise.settings import GROSS
+from botwin.noise.settings import GROSS, NORMAL_MEDIAN
 from botwin.problem.problem import Problem
 from botwin.problem.ranges import Array
 

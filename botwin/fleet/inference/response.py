@@ -55,7 +55,7 @@ class Response:
         return pulls @ following[owners] @ self._root_of_mean
 
     @cached_property
-    def strides(self) -> Array:
+    def displacements(self) -> Array:
         """``p x U x p``: how each unit follows a step of 1 along each of those axes."""
         return times(self._collapsed.following, self._root_of_mean[:, None])
 

@@ -13,12 +13,13 @@ import numpy as np
 from botwin.fleet.inference import settings
 from botwin.fleet.inference.chains import Chains, Draws, State, Tuning
 from botwin.fleet.inference.laplace import Search, Tangents
-from botwin.fleet.inference.noise import NORMAL_MEDIAN, FleetNoise, Sharing
+from botwin.fleet.inference.noise import FleetNoise, Sharing
 from botwin.fleet.inference.noise_form import Features, plain_noise, read_residuals
 from botwin.fleet.inference.population import Population
 from botwin.fleet.inference.readings import Forward, Readings
 from botwin.models.threads import serial_blas
 from botwin.noise.selection import Finding
+from botwin.noise.settings import NORMAL_MEDIAN
 from botwin.problem.ranges import Array
 from botwin.sampling.points import evenly, made_valid, matrix_root, shifted_sobol
 from botwin.sampling.smc import effective_size

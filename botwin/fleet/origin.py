@@ -10,7 +10,7 @@ from botwin.problem.problem import Problem
 from botwin.twin.origin import Origin, population_record
 
 
-def bequest(fleet: Outcome, problem: Problem) -> Origin:
+def twin_origin(fleet: Outcome, problem: Problem) -> Origin:
     """Return the population's predictive moments, and the runs if they are of the twin's problem.
 
     The covariance is that between the units, plus the doubt about their mean.

@@ -27,15 +27,15 @@ from botwin.storage.records import Record, pack, restoring, unpack
 from botwin.twin.feed import screening
 from botwin.twin.origin import Origin, origin_of
 
-_FOUNDERS = 100  # the most units that it is learned from
-_DYNAMIC_FOUNDERS = 12  # likewise, if each needs runs of its own
+_MOST_UNITS = 100  # the most units that it is learned from
+_MOST_RECORDS = 12  # likewise, if each needs runs of its own
 _READINGS = 3  # rows for each parameter, that a unit's first batches should come to
 _GOLDEN = (5**0.5 - 1) / 2  # whose multiples spread evenly, however many are taken
 _GROWTH = 1.5  # in those rows, after which it is learned again
 
 
 @dataclass(eq=False)
-class Founding:
+class SavedPopulation:
     """What is saved of a fleet's population and its emulator.
 
     Attributes:
@@ -79,7 +79,7 @@ class Founding:
         return Origin(*parts, session=self.session)
 
 
-def found(
+def learn_population(
     job: FleetJob,
     problem: Problem,
     tables: Mapping[str, pd.DataFrame],
@@ -101,7 +101,7 @@ def found(
         The document ``fleet``, how many units it is of, and the calibration's warnings.
     """
     members: list[Member] = []
-    for serial, table in _founders(problem, tables).items():
+    for serial, table in _sampled_units(problem, tables).items():
         with suppress(DataError):  # which the unit's own twin will meet, and report
             rows = _first_rows(job, problem, table, batching, first_batches)
             members.append(member_of(problem, rows, job.declared, serial))
@@ -121,15 +121,15 @@ def found(
     return record, len(members), [*fleet.warnings]
 
 
-def _founders(problem: Problem, tables: Mapping[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
-    serials, most = [*tables], _DYNAMIC_FOUNDERS if problem.dynamics else _FOUNDERS
+def _sampled_units(problem: Problem, tables: Mapping[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
+    serials, most = [*tables], _MOST_RECORDS if problem.dynamics else _MOST_UNITS
     return {serials[each]: tables[serials[each]] for each in evenly(len(serials), most)}
 
 
 def _evidence(problem: Problem, tables: Mapping[str, pd.DataFrame]) -> int:
     """Count the rows that the population would be learned from, roughly."""
     enough = _READINGS * problem.parameters.dim
-    return sum(min(len(each), enough) for each in _founders(problem, tables).values())
+    return sum(min(len(each), enough) for each in _sampled_units(problem, tables).values())
 
 
 def _first_rows(
