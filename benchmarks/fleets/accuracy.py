@@ -29,12 +29,14 @@ def one_fleet(part, number, seed):
         problem, data, unit="serial", shared=case.shared, seed=seed, device=device()
     )
     seconds = time.perf_counter() - start
-    exact, table = reference(case, data, seed), fleet.units.loc[truth.index]
+    exact = reference(case, data, seed)
+    table = fleet.units.loc[truth.index]
     order = [exact.serials.index(each) for each in truth.index]
 
     found = {}
     for i, name in enumerate(exact.names):
-        draws, true = exact.draws[:, order, i], truth[name].to_numpy()
+        draws = exact.draws[:, order, i]
+        true = truth[name].to_numpy()
         low, high = np.quantile(draws, [0.05, 0.95], axis=0)
         ends = table[f"{name}_lower"], table[f"{name}_upper"]
         found[name] = {

@@ -32,10 +32,12 @@ def problem():
 
 def left_out(data, specimen):
     own = data[data["specimen"] == specimen]
-    first, true = own.head(FIRST), own.loc[own["kilocycles"] == AT, "length"].item()
+    first = own.head(FIRST)
+    true = own.loc[own["kilocycles"] == AT, "length"].item()
     others = data[data["specimen"] != specimen]
     fleet = bt.calibrate_fleet(problem(), others, unit="specimen", seed=specimen, device=device())
-    new, alone = fleet.new_unit(first), bt.calibrate(problem(), first, seed=specimen)
+    new = fleet.new_unit(first)
+    alone = bt.calibrate(problem(), first, seed=specimen)
     found = {"fleet's runs": len(fleet.runs), "warned": [type(e).__name__ for e in fleet.warnings]}
     for name, result, runs in (("new unit", new, len(fleet.runs)), ("alone", alone, 0)):
         mean, low, high = result.predict({"kilocycles": [AT]}).iloc[0]
@@ -56,7 +58,8 @@ def main():
     data = pd.read_csv(args.cracks)
     data = data[data["kilocycles"] <= KILOCYCLES[-1]]
     specimens = data.loc[data["kilocycles"] == AT, "specimen"].tolist()
-    results, rows = across(left_out, [(data, each) for each in specimens]), {}
+    results = across(left_out, [(data, each) for each in specimens])
+    rows = {}
     for name in ("new unit", "alone"):
         each = pd.DataFrame([*results[name]])
         rows[name] = {

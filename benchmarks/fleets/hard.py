@@ -27,8 +27,10 @@ def held(table, truth):
 
 def of_the_suite(name, seed):
     """Spread units about a case's own optimum, each with some of its rows."""
-    case, rng = CASES[name], np.random.default_rng(seed)
-    centre, noise = case.reference["optimum"].clip(0.12, 0.88), case.reference["noise"][:, None]
+    case = CASES[name]
+    rng = np.random.default_rng(seed)
+    centre = case.reference["optimum"].clip(0.12, 0.88)
+    noise = case.reference["noise"][:, None]
     cube = (centre + SPREAD * rng.standard_normal((UNITS, case.p))).clip(0.01, 0.99)
     tables = []
     for serial, point in enumerate(cube):
@@ -54,7 +56,8 @@ def of_the_suite(name, seed):
 
 def awkward(kind, seed):
     """Spoil the doses in one way."""
-    rng, units = np.random.default_rng([seed, 9]), 5 if kind == "five units" else UNITS
+    rng = np.random.default_rng([seed, 9])
+    units = 5 if kind == "five units" else UNITS
     data, truth = DOSE.fleet(units, seed)
     odd = truth.index[:3] if kind == "exceptions" else []
     for name, bounds in DOSE.parameters.items():

@@ -45,8 +45,10 @@ def write_project(folder):
 
 def readings(units, days, seed=0):
     """Return so many days' rows. Every tenth pump wears, and the first loses 2 m on day 12."""
-    rng, tables = np.random.default_rng(seed), []
-    shutoff, resistance = rng.normal(47, 1.5, units), rng.normal(14, 1.2, units)
+    rng = np.random.default_rng(seed)
+    tables = []
+    shutoff = rng.normal(47, 1.5, units)
+    resistance = rng.normal(14, 1.2, units)
     wear = np.where(np.arange(units) % 10 == 5, rng.uniform(0.03, 0.1, units), 0.0)
     for day in range(days):
         rng = np.random.default_rng([seed, day])

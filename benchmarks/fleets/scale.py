@@ -85,7 +85,8 @@ def alarms(units=60, days=40):
 
 
 def main():
-    args, rows = arguments(__doc__, parts=["calibration", "run", "alarms"]), {}
+    args = arguments(__doc__, parts=["calibration", "run", "alarms"])
+    rows = {}
     if "alarms" in args.only:
         alarms()
     for units in SIZES:

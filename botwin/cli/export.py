@@ -52,7 +52,8 @@ def _of_fleet(
     project: Project, saved: Saved, runs: list[Run]
 ) -> dict[str, Callable[[], pd.DataFrame]]:
     """Return the tables of a whole fleet: any runs that it shares, and its units."""
-    problem, tables = project.outline, dict[str, Callable[[], pd.DataFrame]]()
+    problem = project.outline
+    tables = dict[str, Callable[[], pd.DataFrame]]()
     if not problem.dynamics:
         tables["runs"] = lambda: _numbered(long_form(problem, runs_table(problem, runs)))
     if saved.has_twins:

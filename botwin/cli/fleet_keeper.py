@@ -38,8 +38,12 @@ class Keeper:
     def __init__(
         self, project: Project, folder: Path, workers: Any, output: Output, given: dict[str, Any]
     ) -> None:
-        self._project, self._folder, self._output, self._given = project, folder, output, given
-        self.workers, self.set_up = workers, project.digest(given)
+        self._project = project
+        self._folder = folder
+        self._output = output
+        self._given = given
+        self.workers = workers
+        self.set_up = project.digest(given)
         if (folder / "state.sqlite").is_file():
             self.described = described_as_saved(project.outline, folder)
         else:
@@ -78,7 +82,8 @@ class Keeper:
     def _learn(self, tables: dict[str, pd.DataFrame]) -> "SavedPopulation":
         from botwin.fleet.twins.population import SavedPopulation, learn_population
 
-        project, output = self._project, self._output
+        project = self._project
+        output = self._output
         job, imported = project.fleet_job(self._folder, self.workers, **self._given)
         first_batches = project.file.data.first_batches
         self.close()  # since the job opens the folder itself

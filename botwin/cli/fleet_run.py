@@ -46,9 +46,13 @@ class FleetReader:
     def __init__(
         self, project: Project, folder: Path, data: Path, output: Output, given: dict[str, Any]
     ) -> None:
-        self._project, self._folder, self._output, self._given = project, folder, output, given
+        self._project = project
+        self._folder = folder
+        self._output = output
+        self._given = given
         self._source = Source(project, data)
-        self.counts, self.unfed = Counter(dict.fromkeys(_COUNTS, 0)), False
+        self.counts = Counter(dict.fromkeys(_COUNTS, 0))
+        self.unfed = False
         self._unannounced: dict[str, int] = {}  # alarms, by unit
 
     def catch_up(self, workers: Any, *, final: bool, hold_last: bool) -> None:
@@ -73,7 +77,8 @@ class FleetReader:
     def _take(self, keeper: Keeper, *, final: bool, hold_last: bool) -> list[UnitStanding]:
         """Feed every unit that the file has, and return where they then stand."""
         tables, reasons = self._by_unit(keeper.roster.units, final=final)
-        roster, standings = keeper.roster, []
+        roster = keeper.roster
+        standings = []
         joining = [each for each in tables if each not in roster.units]
         roster.units += joining
         roster.save(keeper.store)
@@ -101,7 +106,8 @@ class FleetReader:
 
     def _by_unit(self, known: list[str], *, final: bool) -> tuple[dict[str, pd.DataFrame], Reasons]:
         """Return the rows of each unit that has not been retired, and why some have lost a cell."""
-        (whole, reasons), unit = self._source.read(final=final), self._project.unit
+        whole, reasons = self._source.read(final=final)
+        unit = self._project.unit
         assert unit is not None
         units, unowned = by_unit(whole[unit])
         warn(*without_unit(whole, unit, unowned))
@@ -139,7 +145,8 @@ class FleetReader:
         hold_last: bool,
     ) -> UnitStanding:
         """Give one unit its rows. Its twin is opened only if there is a step to take."""
-        project, folder = self._project, unit_folder(self._folder, serial)
+        project = self._project
+        folder = unit_folder(self._folder, serial)
         with contextlib.closing(Store(folder, keeper.described)) as store:
             feed = project.feed(project.outline, store, serial)
             plan = feed.plan(tables[serial], reasons, final=final, hold_last=hold_last)
@@ -155,10 +162,8 @@ class FleetReader:
         with project.twin(folder, keeper.workers, fleet=origin, **self._given) as twin:
             view = TwinView(twin)
             assert view.store is not None
-            feed, known = (
-                project.feed(twin.problem, view.store, serial),
-                len(population.session.log),
-            )
+            feed = project.feed(twin.problem, view.store, serial)
+            known = len(population.session.log)
             feed.record.set_up = keeper.set_up
             try:
                 for step in feed.take(plan, view):

@@ -44,7 +44,8 @@ def summarise_fleet(
 
 def described_fleet(fleet: "Fleet", units: dict[str, str]) -> dict[str, Any]:
     """Return a fleet's ``text``, its ``values`` and its ``warnings``, as for a calibration."""
-    summary, table = summary_of(fleet), fleet.units
+    summary = summary_of(fleet)
+    table = fleet.units
     notes = [each for each in summary.notes if isinstance(each, str)]
     summary = replace(summary, table=summary.table.rename(index=Labels(units)), notes=notes)
     values = {

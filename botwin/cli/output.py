@@ -63,7 +63,8 @@ class Output:
     @contextlib.contextmanager
     def collecting(self, *, paused: bool = False) -> Iterator[Collection[str]]:
         """Yield the block's warnings in place of printing them, or print them while ``paused``."""
-        outer, found = self._collected, dict[str, None]()
+        outer = self._collected
+        found = dict[str, None]()
         self._collected = None if paused else found
         try:
             yield found

@@ -177,7 +177,8 @@ class Project:
 
     def feed(self, problem: Problem, store: Store, serial: str = "") -> Feed:
         """Return what feeds the twin in a store, which may be that of one unit."""
-        first, worked_on = self.file.data.first_batches, self._maintenance(serial)
+        first = self.file.data.first_batches
+        worked_on = self._maintenance(serial)
         return Feed(
             problem, self.declared, store, self.batching, first, worked_on, self.max_silence
         )
@@ -231,7 +232,8 @@ class Project:
 
         settings = self.settings(**given)
         known = {name: settings.get(name) for name in ("budget", "start", "batch_size", "seed")}
-        own, progress = self.own_parameters, self._output.progress
+        own = self.own_parameters
+        progress = self._output.progress
         job = FleetJob(self.declared, own, workers=workers, path=state, progress=progress, **known)
         return job, settings.get("runs")
 

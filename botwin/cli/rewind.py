@@ -31,7 +31,8 @@ def rewind(
         return
     if saved.twin is None:
         raise StateError(f"The twin in {folder} has had no batch, so there is none to drop.")
-    before, copy = len(saved.twin.steps), copy_path(folder).parent
+    before = len(saved.twin.steps)
+    copy = copy_path(folder).parent
     with project.twin(folder, workers) as twin:
         twin.rewind(time, steps=steps)
         dropped = before - len(twin.history)
@@ -56,7 +57,8 @@ def _rewind_fleet(
     output: Output,
 ) -> None:
     """Rewind every unit's twin. One that has fewer than so many ``steps`` keeps them all."""
-    dropped, standing = 0, standing_of(project, folder)
+    dropped = 0
+    standing = standing_of(project, folder)
     if skipped := [each.serial for each in standing.unfed if not each.steps]:
         output.warn(f"There is nothing that can be rewound of {some_of(skipped)}.")
     for unit in (each for each in standing.units if each.steps):

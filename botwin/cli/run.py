@@ -41,7 +41,9 @@ class Reader:
     def __init__(
         self, project: Project, folder: Path, data: Path, output: Output, given: dict[str, Any]
     ) -> None:
-        self._project, self._folder, self._output = project, folder, output
+        self._project = project
+        self._folder = folder
+        self._output = output
         self._given, self._set_up = given, project.digest(given)
         self._source = Source(project, data)
         self.counts, self.unfed = {"new_steps": 0, "new_alarms": 0}, False

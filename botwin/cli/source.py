@@ -17,7 +17,8 @@ class Source:
     """Reads a file of measurements as a twin file says, and again only if it has changed."""
 
     def __init__(self, project: Project, data: Path) -> None:
-        self._project, self._data = project, data
+        self._project = project
+        self._data = data
         self._read: tuple[object, pd.DataFrame, Reasons] | None = None
 
     def read(self, *, final: bool) -> tuple[pd.DataFrame, Reasons]:

@@ -60,7 +60,8 @@ def without_unit(table: pd.DataFrame, unit: str, places: Array) -> Iterator[Botw
         kind = "line" if table.index.name == "line" else "row"
         count = f"1 row has no {unit!r}, and was"
         if len(places) > 1:
-            count, kind = f"{len(places):,} rows have no {unit!r}, and were", f"{kind}s"
+            count = f"{len(places):,} rows have no {unit!r}, and were"
+            kind = f"{kind}s"
         yield DataWarning(f"{count} left out ({kind} {first_few(table.index[places])}).")
 
 

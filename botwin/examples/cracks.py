@@ -21,7 +21,8 @@ def length(rate: float, flaw: float, exponent: float) -> dict[str, Array]:
 
     It grows by ``rate x length^exponent`` mm in a kilocycle, slowing as it nears the part's width.
     """
-    step, lengths = KILOCYCLES[1] - KILOCYCLES[0], [np.log(flaw)]
+    step = KILOCYCLES[1] - KILOCYCLES[0]
+    lengths = [np.log(flaw)]
 
     def growth(log_length: float) -> float:
         now = np.exp(log_length)
@@ -54,10 +55,13 @@ def inspections(parts: int = 40, seed: int = 0) -> tuple[pd.DataFrame, pd.DataFr
     Returns:
         The ``part``, ``kilocycles`` and ``length`` of each inspection; and by part, the truth.
     """
-    rng, tables, truths = np.random.default_rng(seed), [], {}
+    rng = np.random.default_rng(seed)
+    tables = []
+    truths = {}
     for number in range(1, parts + 1):
         rate, flaw = np.exp(rng.normal(np.log([0.004, 1.5]), 0.15))
-        name, truth = f"P{number:02d}", {"rate": rate, "flaw": flaw, "exponent": 1.3}
+        name = f"P{number:02d}"
+        truth = {"rate": rate, "flaw": flaw, "exponent": 1.3}
         rows = np.arange(1, rng.integers(2, 9) + 1) * 5
         measured = length(**truth)["length"][rows] * np.exp(rng.normal(0, NOISE, len(rows)))
         columns = {"part": name, "kilocycles": KILOCYCLES[rows], "length": measured.round(3)}

@@ -285,7 +285,8 @@ class StateSpace:
     def prior_in_fleet(self, batch: Batch, theta: Array) -> tuple[Array, Array]:
         """Return the `prior` of a unit that is like the others of its fleet."""
         assert self.start is not None
-        (mean, covariance), value = self.prior(batch, theta), self.layout.value
+        mean, covariance = self.prior(batch, theta)
+        value = self.layout.value
         mean[value] = theta + self.space.difference(self.start.mean, theta)
         covariance[np.ix_(value, value)] = self.start.covariance
         return mean, covariance

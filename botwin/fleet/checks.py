@@ -98,19 +98,22 @@ def _oddity(outcome: Outcome, unit: int) -> str:
     population = outcome.draws.population
     covariance = population.typical_covariance()
     [gaps] = np.median(population.deviations(outcome.draws.theta[:, [unit]]), axis=0)
-    scores, beside = gaps / np.sqrt(covariance.diagonal()), "the mean"
+    scores = gaps / np.sqrt(covariance.diagonal())
+    beside = "the mean"
     if abs(scores).max() < _STRIKING and len(scores) > 1:
         precision = np.linalg.inv(covariance)
         scores = precision @ gaps / np.sqrt(precision.diagonal())
         beside = "what goes with its other parameters"
     column = abs(scores).argmax()
-    name, side = population.space.free[population.own[column]], scores[column] > 0
+    name = population.space.free[population.own[column]]
+    side = scores[column] > 0
     size = f"{abs(scores[column]):.1f} standard deviations"
     return f"{name} is {size} {'above' if side else 'below'} {beside}"
 
 
 def _noisy(outcome: Outcome) -> Iterator[Concern]:
-    readings, problem = outcome.readings, outcome.problem
+    readings = outcome.readings
+    problem = outcome.problem
 
     def of_level(units: Array) -> BotwinWarning:
         factors = outcome.factors[units]
@@ -123,7 +126,8 @@ def _noisy(outcome: Outcome) -> Iterator[Concern]:
 
     def of_spikes(units: Array) -> BotwinWarning:
         cells = np.argwhere(outcome.spikes & np.isin(readings.owners, units)[:, None])
-        values, labels = problem.unwarp(readings.pooled.Y), readings.pooled.labels
+        values = problem.unwarp(readings.pooled.Y)
+        labels = readings.pooled.labels
         places = [
             f"{row_name(labels, i)} ({problem.outputs[j]} {values[i, j]:g})"
             for i, j in cells[:_LISTED]
@@ -145,7 +149,8 @@ def _on_bounds(outcome: Outcome) -> Iterator[Concern]:
     space = outcome.problem.parameters
     modes = np.where(outcome.belonging[:, None] > 0.5, *outcome.modes)
     own = np.isin(range(space.dim), outcome.draws.population.own)
-    median, spread = np.median(outcome.theta, axis=0), outcome.theta.std(0)
+    median = np.median(outcome.theta, axis=0)
+    spread = outcome.theta.std(0)
     # A shared parameter has no mode at hand. Against a bound, its median is under a deviation away.
     pressed = np.where(own, np.isin(modes, (0, 1)), np.minimum(median, 1 - median) < spread)
     pressed &= (spread**2 * space.prior_precision < _NARROWED) & ~space.periodic
@@ -199,7 +204,8 @@ def _too_small(outcome: Outcome) -> Iterator[BotwinWarning]:
 
 def _ambiguous(outcome: Outcome, rivals: Array) -> Iterator[BotwinWarning]:
     """Warn if the pilot's readings are fitted as well from outside the population."""
-    space, theta = outcome.problem.parameters, outcome.theta
+    space = outcome.problem.parameters
+    theta = outcome.theta
     gaps = space.difference(theta, outcome.draws.population.mean[:, None]).reshape(-1, space.dim)
     centre = np.median(outcome.draws.population.mean, axis=0)
     low, high = np.quantile(gaps, [0.01, 0.99], axis=0)
@@ -216,7 +222,8 @@ def _ambiguous(outcome: Outcome, rivals: Array) -> Iterator[BotwinWarning]:
 
 
 def _undetermined(outcome: Outcome) -> Iterator[BotwinWarning]:
-    population, space = outcome.draws.population, outcome.problem.parameters
+    population = outcome.draws.population
+    space = outcome.problem.parameters
     vague = population.mean.var(0) * space.prior_precision > _NARROWED
     vague &= np.array([space[name].prior is None for name in space.free])
     if sum(each.read for each in outcome.members) < settings.FEWEST_UNITS:
@@ -254,7 +261,9 @@ def _not_shared(outcome: Outcome) -> Iterator[BotwinWarning]:
 
 def _of_residuals(outcome: Outcome) -> Iterator[BotwinWarning]:
     """Warn of a stated noise that is wrong, and of errors that the units have in common."""
-    problem, pooled, owners = outcome.problem, outcome.readings.pooled, outcome.readings.owners
+    problem = outcome.problem
+    pooled = outcome.readings.pooled
+    owners = outcome.readings.owners
     for j, found in outcome.findings.items():
         if found.excess != 1:
             yield contradicted(problem.outputs[j], found.excess, adopted=True)

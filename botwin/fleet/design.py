@@ -63,14 +63,18 @@ class Group:
         progress: bool = False,
         verification: Verification | None = None,
     ) -> None:
-        self.session, self.surrogate, self.options = session, surrogate, options
-        self._readings, self._progress = readings, progress
+        self.session = session
+        self.surrogate = surrogate
+        self.options = options
+        self._readings = readings
+        self._progress = progress
         self.members: Array = np.arange(len(readings))
         verification = verification or Verification(surrogate.fewest_trials)
         self.target = UnitsTarget(surrogate, readings, verification)
         budget = max(options.budget - spent, 0)
         self._loop = DesignLoop(session.task, self._planner(), surrogate.runs, budget)
-        self.first, self._limit = self._loop.first, self._loop.limit
+        self.first = self._loop.first
+        self._limit = self._loop.limit
         self._learned = 0  # how many runs there were when the target last learned from them
 
     def pilot(self, counted: Array) -> Array:
@@ -79,7 +83,8 @@ class Group:
         Args:
             counted: The mask of the outputs that are counts.
         """
-        surrogate, problem = self.surrogate, self.surrogate.problem
+        surrogate = self.surrogate
+        problem = self.surrogate.problem
         rows = _typical(self._readings, problem.parameters.dim + settings.SPARE).pooled.sorted()
         observed = model_of(problem, rows, auto=True).with_counts(counted)
         budget = min(max(self.options.budget // 2, self.options.initial), self.options.budget)
@@ -95,7 +100,8 @@ class Group:
 
     def begin_near(self, theta: Array) -> None:
         """Make the fewest runs that an emulator can be fitted to, around ``p`` parameters."""
-        surrogate, space = self.surrogate, self.surrogate.problem.parameters
+        surrogate = self.surrogate
+        space = self.surrogate.problem.parameters
         rng = np.random.default_rng([self.options.seed, 21])
         steps = settings.NEARBY * (2 * latin_hypercube(space.dim + 1, space.dim, rng) - 1)
         near = space.confine(np.vstack([theta, theta + steps * space.widths]))
@@ -112,7 +118,8 @@ class Group:
     @serial_blas()
     def follow(self, draws: Draws, response: Response) -> None:
         """Aim at some draws of the whole fleet, given how they respond to its predictions."""
-        space, population = self.surrogate.problem.parameters, draws.population
+        space = self.surrogate.problem.parameters
+        population = draws.population
         theta = draws.theta[:, self.members]
         rows = np.isin(draws.noises[0].sharing.readings.owners, self.members)
         scales = draws.scales()[rows]
@@ -133,8 +140,11 @@ class Group:
 
         It makes only so many that the draws will not have moved far under the better emulator.
         """
-        runs, planner = self.surrogate.runs, self._planner()
-        planner.limit, before, learned = self._limit, len(runs), self._learned
+        runs = self.surrogate.runs
+        planner = self._planner()
+        planner.limit = self._limit
+        before = len(runs)
+        learned = self._learned
         with serial_blas():
             if learned < before and self.target.error() > 1:  # runs made for others may do
                 self.target.learn(before)
@@ -150,8 +160,10 @@ class Group:
         return Planner(self.surrogate, self.target, self.options, seen=len(self.surrogate.runs))
 
     def _drive(self, planner: Planner, limit: int) -> None:
-        loop, options = self._loop, self.options
-        loop.planner, loop.limit = planner, min(limit, self._limit)
+        loop = self._loop
+        options = self.options
+        loop.planner = planner
+        loop.limit = min(limit, self._limit)
         with self.session.driven(loop, options.batch_size, options.seed, progress=self._progress):
             require_successes(self.surrogate.runs, 2)
             planner.catch_up()
@@ -166,7 +178,8 @@ def settle(sampler: FleetSampler, groups: Sequence[Group], *, choosing_noise: bo
     thorough = False
     sampler.warm_up(2 * settings.REFRESH)
     while True:
-        changed, response = False, Response.of(sampler.chains)
+        changed = False
+        response = Response.of(sampler.chains)
         for group in groups:
             group.follow(sampler.draws, response)
             changed |= group.refine()

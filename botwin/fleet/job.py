@@ -81,7 +81,8 @@ class FleetJob:
         with ExitStack() as stack:
             begun, modes, failed = self._begin(members, counted, runs, stack)
             members, groups = _arranged(members, begun)
-            options, readings = groups[0].options, Readings([each.rows for each in members])
+            options = groups[0].options
+            readings = Readings([each.rows for each in members])
             surrogates = {each: group.surrogate for group in groups for each in group.members}
             in_order = [surrogates[each] for each in range(len(members))]
             sampler = FleetSampler(readings, in_order, self.own, counted, modes[0], options.seed)
@@ -104,7 +105,8 @@ class FleetJob:
         """
         begun: dict[Group, Array] = {}
         failed: list[BotwinWarning] = []
-        records, modes = _by_record(members), np.empty(0)
+        records = _by_record(members)
+        modes = np.empty(0)
         for numbers in records:
             problem = members[numbers[0]].problem
             session = stack.enter_context(self._session(problem, runs))
@@ -155,7 +157,8 @@ class FleetJob:
 
     def _group(self, session: Session, members: Sequence[Member], options: DesignOptions) -> Group:
         """Open the job of some units that share their runs, with any that earlier jobs made."""
-        problem, log = members[0].problem, session.log
+        problem = members[0].problem
+        log = session.log
         readings = Readings([each.rows for each in members])
         check_blanks(problem, log.runs)
         surrogate = surrogate_of_default(problem, self.device)
@@ -192,7 +195,8 @@ def _with_assumed_noise(
 
     As with any noise that is stated, a larger one takes its place if the residuals call for it.
     """
-    readings, problem = Readings([each.rows for each in members]), members[0].problem
+    readings = Readings([each.rows for each in members])
+    problem = members[0].problem
     pooled = readings.pooled
     sd = np.full(pooled.Y.shape, np.nan) if pooled.sd is None else pooled.sd
     unknown = readings.counts.any(0) & np.isnan(sd).all(0) & ~counted

@@ -78,14 +78,16 @@ def calibrate_member(
         budget: The most runs to make, or None for as many as one calibration may.
         workers: What makes them.
     """
-    first, readings = fleet.groups[0], Readings([member.rows])
+    first = fleet.groups[0]
+    readings = Readings([member.rows])
     if budget is None:
         budget = first.options.budget // settings.BUDGETS
     options = replace(first.options, budget=check_count("budget", budget, 0))
 
     version = member.problem.version
     alike = next((e for e in fleet.groups if e.surrogate.problem.version == version), None)
-    surrogate, verification = surrogate_of_default(member.problem, first.surrogate.device), None
+    surrogate = surrogate_of_default(member.problem, first.surrogate.device)
+    verification = None
     if alike is not None:
         surrogate.restore(alike.surrogate.runs, alike.surrogate.state())
         verification = Verification(0, alike.target.verification.trials)

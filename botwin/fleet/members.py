@@ -76,7 +76,8 @@ def _with_records(
     problem: Problem, table: pd.DataFrame, declared: Declared, places: list[tuple[Hashable, Array]]
 ) -> tuple[list[Member], list[BotwinWarning]]:
     """Read each unit's record, and go on without any that cannot be simulated, unless none can."""
-    members, errors = [], []
+    members = []
+    errors = []
     for name, rows in places:
         try:
             members.append(member_of(problem, table.iloc[rows], declared, name))
@@ -119,7 +120,8 @@ def unread_member(problem: Problem, name: Hashable, like: Observations) -> Membe
 
 
 def _member(name: Hashable, problem: Problem, given: Observations) -> Member:
-    missing, rows = given.missing_besides(given.unmeasured), given.usable().sorted()
+    missing = given.missing_besides(given.unmeasured)
+    rows = given.usable().sorted()
     if not len(rows):
         rows = given.rows(np.zeros(1, dtype=int))
         rows = replace(rows, X=np.nan_to_num(rows.X))

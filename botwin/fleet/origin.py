@@ -21,7 +21,8 @@ def twin_origin(fleet: Outcome, problem: Problem) -> Origin:
     covariance[np.ix_(population.own, population.own)] += population.typical_covariance()
     start = Start(centre, covariance, float(population.exceptions.mean()), fleet.noise)
 
-    group, own = fleet.groups[0], fleet.problem
+    group = fleet.groups[0]
+    own = fleet.problem
     trials = [[each.error, each.stated] for each in group.target.verification.trials[-RECORD:]]
     record = population_record(own, start, population.own, trials)
     same = identity(problem) == identity(own) and problem.version == own.version

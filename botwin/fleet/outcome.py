@@ -77,8 +77,11 @@ class Outcome:
     @serial_blas()
     def of(cls, members: Sequence[Member], groups: Sequence[Group], sampler: FleetSampler) -> Self:
         """Sample chains that have settled, and widen their draws for the emulator's error."""
-        draws, chains, space = sampler.sample(), sampler.chains, sampler.space
-        response, errors = Response.of(chains), np.zeros(len(members))
+        draws = sampler.sample()
+        chains = sampler.chains
+        space = sampler.space
+        response = Response.of(chains)
+        errors = np.zeros(len(members))
         for group in groups:
             group.follow(draws[evenly(len(draws), _FEW)], response)
             errors[group.members] = group.target.unit_errors()
@@ -132,7 +135,8 @@ class Outcome:
         """The ``m`` root mean squares of the fleet's own noise, or NaN where there is none."""
         sizes = []
         for each in self.draws.noises:
-            typical, rows = each.typical(), each.model.rows
+            typical = each.typical()
+            rows = each.model.rows
             scales = typical.model.scales(typical.values)[0, rows]
             widening = 1 / (1 - 2 * typical.values.get("tail", np.zeros((1, 1))).item())
             sizes.append(np.sqrt(np.mean(scales**2) * widening) if len(rows) else np.nan)
@@ -176,17 +180,24 @@ class Results:
     def __init__(
         self, outcome: Outcome, declared: Declared, labels: Labels, archive: Archive, seed: int
     ) -> None:
-        self.outcome, self.declared, self.labels = outcome, declared, labels
-        self.archive, self.seed = archive, seed
+        self.outcome = outcome
+        self.declared = declared
+        self.labels = labels
+        self.archive = archive
+        self.seed = seed
         self._emulated: dict[Surrogate, tuple[pd.DataFrame, EmulatorDiagnostics]] = {}
 
     def of(
         self, unit: int, warnings: Sequence[BotwinWarning], note: str, noise: Array
     ) -> CalibrationResult:
         """Return one unit's, given its warnings, and a note and the ``m`` noises of its fleet."""
-        outcome, member = self.outcome, self.outcome.members[unit]
-        group, rows, problem = outcome.group_of(unit), member.rows, outcome.problem
-        surrogate, verification = group.surrogate, group.target.verification
+        outcome = self.outcome
+        member = self.outcome.members[unit]
+        group = outcome.group_of(unit)
+        rows = member.rows
+        problem = outcome.problem
+        surrogate = group.surrogate
+        verification = group.target.verification
         counted = np.isin(problem.outputs, self.declared.counted)
         posterior = unit_posterior(
             surrogate,
@@ -203,7 +214,8 @@ class Results:
             self._emulated[surrogate] = table, surrogate.diagnose()
         runs, diagnostics = self._emulated[surrogate]
 
-        observed, fit = posterior.observed, posterior.fit
+        observed = posterior.observed
+        fit = posterior.fit
         sizes = np.where(observed.virtual, noise, observed.typical(fit.residuals, fit.scale))
         accurate = bool(outcome.accurate[unit])
         return CalibrationResult(

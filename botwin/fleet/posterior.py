@@ -103,7 +103,8 @@ def unit_posterior(
         seed: Fixes which of the draws are handed out.
         inflation: The factor on the emulator's stated variance that its tests call for.
     """
-    space, models = surrogate.problem.parameters, tuple(model for model, _ in noises)
+    space = surrogate.problem.parameters
+    models = tuple(model for model, _ in noises)
     observed = replace(
         given,
         Y=np.where(np.column_stack([each.used for each in models]), given.Y, np.nan),
@@ -113,7 +114,8 @@ def unit_posterior(
         given=given,
     )
     median = np.median(theta, axis=0)
-    theta, median = theta + space.confine(median) - median, space.confine(median)
+    theta = theta + space.confine(median) - median
+    median = space.confine(median)
     fit = linearised(surrogate.slices(given.X), observed, space, median, tuple(modes))
     columns = np.hstack([theta, *(cube for _, cube in noises)])
     by_chain = columns.reshape(-1, chains, columns.shape[1]).swapaxes(0, 1)
@@ -125,7 +127,8 @@ def unit_noise(noise: FleetNoise, unit: int) -> tuple[Noise, Array]:
 
     The draws are shares of the unknowns' ranges, as `Unknowns` takes them.
     """
-    model, rows = noise.model, noise.sharing.readings.rows_of(unit)
+    model = noise.model
+    rows = noise.sharing.readings.rows_of(unit)
     values = {name: each[:, 0] for name, each in noise.values.items()}
     factors = noise.factors[:, unit]
     if "level" in values or np.median(factors):

@@ -55,11 +55,13 @@ class Fleet(Readable, Parent):
         of_data: Sequence[BotwinWarning],
         of_fleet: Sequence[BotwinWarning],
     ) -> None:
-        self._results, self._unit = results, unit
+        self._results = results
+        self._unit = unit
         self._outcome = outcome = results.outcome
         self.problem = outcome.problem
         self._numbers = {serial_of(each.name): i for i, each in enumerate(outcome.members)}
-        self._of_fleet, self._concerns = [*of_fleet], checks.concerns(outcome)
+        self._of_fleet = [*of_fleet]
+        self._concerns = checks.concerns(outcome)
         self.warnings = (
             *of_data,
             *(warning for each in outcome.members for warning in each.warnings),
@@ -159,7 +161,8 @@ class Fleet(Readable, Parent):
             budget: The most runs to make. By default, as for `calibrate`.
             workers: What makes them, as for `calibrate`.
         """
-        outcome, results = self._outcome, self._results
+        outcome = self._outcome
+        results = self._results
         member = new_member(outcome, data, results.declared, self._unit)
         own = calibrate_member(outcome, member, results.archive, budget, workers)
         (group,) = own.groups
@@ -190,7 +193,8 @@ class Fleet(Readable, Parent):
             ending = f"Read its {what} before you use it."
         headline = f"A fleet of {len(self):,}, from {display.runs(self._run_count)}. {ending}"
 
-        rows, space = {}, self.problem.parameters
+        rows = {}
+        space = self.problem.parameters
         for name, row in self.population.iterrows():
             spread = ["shared", "", ""]
             if row["sd"]:

@@ -19,7 +19,8 @@ _NODES = 21  # of Gauss-Hermite quadrature
 
 def units_table(outcome: Outcome, unit: str) -> pd.DataFrame:
     """Return a row for each unit: its estimates, their intervals, and how it fits the fleet."""
-    space, problem = outcome.problem.parameters, outcome.problem
+    space = outcome.problem.parameters
+    problem = outcome.problem
     median, *ends = np.quantile(outcome.theta, _SHARES, axis=0)
     turn = space.confine(median) - median
     estimates = space.from_cube(median)
@@ -36,7 +37,8 @@ def units_table(outcome: Outcome, unit: str) -> pd.DataFrame:
 
 def population_table(outcome: Outcome) -> pd.DataFrame:
     """Return a row for each free parameter: the units' mean and standard deviation, with ends."""
-    population, space = outcome.draws.population, outcome.problem.parameters
+    population = outcome.draws.population
+    space = outcome.problem.parameters
     spread = population.embedded(np.sqrt(np.einsum("gii->gi", population.covariance)))
     shared = ~np.isin(range(space.dim), population.own)
     median = np.median(population.mean, axis=0)

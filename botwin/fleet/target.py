@@ -78,15 +78,18 @@ class UnitsTarget:
     def __init__(
         self, surrogate: Surrogate, readings: Readings, verification: Verification
     ) -> None:
-        self.surrogate, self.verification = surrogate, verification
-        self._readings, self._space = readings, surrogate.problem.parameters
+        self.surrogate = surrogate
+        self.verification = verification
+        self._readings = readings
+        self._space = surrogate.problem.parameters
         self._wild = WildRuns(surrogate.problem, readings.pooled.X, readings.pooled.Y)
         self._stated: tuple[Array, float] | None = None  # the squares of both kinds of error
         self._estimate: Array | None = None  # as it was last given to be checked
 
     def follow(self, now: Whereabouts) -> None:
         """Aim at some new draws."""
-        self._now, self._stated = now, None
+        self._now = now
+        self._stated = None
 
     def wild(self, first: int) -> set[int]:
         """As for `Examinee`. Earlier runs have been judged."""
@@ -95,7 +98,8 @@ class UnitsTarget:
 
     def trial(self, index: int) -> Trial:
         """As for `Examinee`. Every run is for some unit."""
-        at_estimate, space = False, self._space
+        at_estimate = False
+        space = self._space
         if self._estimate is not None:
             spread = space.difference(self._now.theta, self._estimate).std((0, 1))
             gap = space.difference(self.surrogate.parameters[index], self._estimate)
@@ -135,7 +139,8 @@ class UnitsTarget:
 
         There is none for a unit that is known more finely than any number of runs could resolve.
         """
-        readings, now = self._readings, self._now
+        readings = self._readings
+        now = self._now
         if self._stated is None:
             forward = Forward(readings, [self.surrogate] * len(readings))
             ratios = forward.variance(now.theta[:_MEASURED]).mean(0) / now.scales**2
@@ -148,7 +153,9 @@ class UnitsTarget:
 
     def _common_variance(self) -> float:
         """Draw the emulator's error jointly, at a few units and inputs that stand for the rest."""
-        readings, now, theta = self._readings, self._now, self._now.theta[0]
+        readings = self._readings
+        now = self._now
+        theta = self._now.theta[0]
         units, like_unit = farthest_first(self._space.difference(theta, theta[0]), _UNITS)
         rows, like_row = farthest_first(readings.pooled.X, _INPUTS)
         slices = self.surrogate.slices(readings.pooled.X[rows])
@@ -177,7 +184,9 @@ class UnitsTarget:
 
     def focus(self, rng: np.random.Generator) -> Focus:
         """Return pairs of a reading's inputs and a draw of its unit, the worse units more often."""
-        readings, theta, space = self._readings, self._now.theta, self._space
+        readings = self._readings
+        theta = self._now.theta
+        space = self._space
         weights = (self.unit_errors() ** 2 + 1e-300) / np.bincount(readings.owners)
         rows = systematic(weights[readings.owners], COUNT, rng)
         if isinstance(self.surrogate, LocalSurrogate):  # whose first draw chooses the patch
@@ -204,7 +213,9 @@ class UnitsTarget:
 
     def _clusters(self) -> list[Array]:
         """Return the draws of the units that belong, and then of each cluster of the others."""
-        theta, belongs, p = self._now.theta, self._now.belongs, self._space.dim
+        theta = self._now.theta
+        belongs = self._now.belongs
+        p = self._space.dim
         clusters = [theta[:, belongs].reshape(-1, p)] if belongs.any() else []
         if not belongs.all():
             others = theta[:, ~belongs]

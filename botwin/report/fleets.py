@@ -22,7 +22,8 @@ _NORMAL_90 = 1.645
 
 def calibrated(fleet: Fleet) -> Figure:
     """Draw each unit beside the range that holds nine tenths of the population."""
-    population, space = outcome_of(fleet).draws.population, fleet.problem.parameters
+    population = outcome_of(fleet).draws.population
+    space = fleet.problem.parameters
     names = [space.free[each] for each in population.own][:MOST]
     mean = np.median(population.mean, axis=0)
     table = _around(fleet.units, space, space.point(mean))
@@ -36,7 +37,8 @@ def calibrated(fleet: Fleet) -> Figure:
 
 def twins(standing: FleetStanding) -> Figure:
     """Draw each active unit as it is now, with any limits."""
-    space, units = standing.problem.parameters, standing.units
+    space = standing.problem.parameters
+    units = standing.units
     limits = {(e.limit.parameter, e.limit.row["limit"]) for e in units if e.limit is not None}
     names = sorted(space.free, key=lambda name: name not in dict(limits))[:MOST]
     table = standing.table().loc[[each.serial for each in units if each.active and each.estimate]]
@@ -66,7 +68,8 @@ def _units(
     figure, axes = panels(len(names), columns=1, height=_HEIGHT)
     for name, ax in zip(names, axes, strict=True):
         rows = table.sort_values(name)
-        places, red = np.arange(len(rows)), rows.index.isin([*marked])
+        places = np.arange(len(rows))
+        red = rows.index.isin([*marked])
         low, high = (own(rows, f"{name}_{end}", space) for end in _ENDS)
         size = 4 if len(rows) <= _LABELLED else 2
         for mask, color, label in (
@@ -93,7 +96,8 @@ def _name_units(ax: Axes, values: pd.Series, marked: np.ndarray) -> None:
     ax.set_xticks([])
     ax.set_xlabel(f"{len(labels):,} units, in order")
     for place in np.flatnonzero(marked)[:_NAMED].tolist():
-        point, left = (place, values.iloc[place]), place > len(labels) / 2
+        point = (place, values.iloc[place])
+        left = place > len(labels) / 2
         style: dict[str, Any] = {
             "textcoords": "offset points",
             "fontsize": "x-small",

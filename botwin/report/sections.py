@@ -106,7 +106,8 @@ def _fleet(fleet: Fleet) -> Iterator[Section]:
     yield _answer(fleet)
     text = "A unit with few readings leans on the others, and has a wider interval."
     yield Section("The units", text, figure=fleets.calibrated(fleet))
-    table, space = fleet.units, fleet.problem.parameters
+    table = fleet.units
+    space = fleet.problem.parameters
     table = table.iloc[own(table, "belongs", space).argsort(kind="stable")]
     shown = pd.DataFrame(index=table.index.rename(None))
     for name in (space.free[each] for each in outcome_of(fleet).draws.population.own):
@@ -120,7 +121,8 @@ def _fleet(fleet: Fleet) -> Iterator[Section]:
 
 
 def _fleet_of_twins(standing: FleetStanding) -> Iterator[Section]:
-    units, headline = standing.units, standing.headline()
+    units = standing.units
+    headline = standing.headline()
     yield Section(
         headline, items=standing.notes(len(units)), alert=bool(standing.alarmed or standing.unfed)
     )

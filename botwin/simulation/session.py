@@ -66,7 +66,8 @@ class Session:
             read_runs(problem, runs) if isinstance(problem, Problem) and runs is not None else []
         )
         self.store = None if path is None else Store(path, task.identity(), read_only=read_only)
-        self._lender, self._borrowed = lender, lender is not None
+        self._lender = lender
+        self._borrowed = lender is not None
         with self.closed_on_error():
             prefix = "twin-" if document in ("twin", "fleet") else "run-"
             self._folder = RunFolder(self.store.folder / "runs", prefix) if self.store else None
@@ -78,7 +79,8 @@ class Session:
                 if self._lender is None:
                     self.log = RunLog(task.version, Runner(task, workers, self._folder), self.store)
             if self._lender is not None:
-                self.log, self._folder = self._lender.log, self._lender._folder
+                self.log = self._lender.log
+                self._folder = self._lender._folder
                 if self.store is not None and self.store.read("borrowed") is None:
                     self.save("borrowed", {})
             self.log.adopt(imported)

@@ -201,7 +201,8 @@ class LocalSurrogate(Surrogate):
 
         The other arguments are as for `focus`.
         """
-        space, patches = self.problem.parameters, dict[int, Patch]()
+        space = self.problem.parameters
+        patches = dict[int, Patch]()
         for values in clusters:
             gaps = space.difference(values, values[0])
             middle = np.median(gaps, axis=0)

@@ -104,7 +104,8 @@ def start_from(record: Record | None, problem: Problem) -> Start | None:
     space = problem.parameters
     if record is None or not _describes(record, problem):
         return None
-    values, (low, sides) = unpack("population", record), _corner_and_sides(space)
+    values = unpack("population", record)
+    low, sides = _corner_and_sides(space)
     return Start(
         mean=space.confine((np.array(values["mean"]) - low) / sides),
         covariance=np.array(values["covariance"]) / np.outer(sides, sides),

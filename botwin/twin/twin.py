@@ -398,7 +398,8 @@ class Twin(BaseTwin):
         mask = np.isin(free, free if moving is None else moving)
         if self._random:
             return RandomProcedure(context, mask, self._watch, self._nearby)
-        population, start = self._settings["population"], self._typical
+        population = self._settings["population"]
+        start = self._typical
         if isinstance(task, StretchTask):
             forward: TwinModel = Traced(context, task)
         elif start is None:
@@ -408,7 +409,8 @@ class Twin(BaseTwin):
         return DefaultProcedure(context, forward, mask, self._watch, start)
 
     def _first_emulator(self) -> tuple[int, Record]:
-        origin, engine = self._origin, self._context.surrogate.engine
+        origin = self._origin
+        engine = self._context.surrogate.engine
         if origin and origin.emulator and origin.serves(self._session.log.runs, engine):
             return len(origin.runs), origin.emulator
         return super()._first_emulator()

@@ -145,7 +145,9 @@ class Chains:
     def __init__(
         self, forward: Forward, draws: Draws, tuning: Tuning, rng: np.random.Generator
     ) -> None:
-        self.forward, self.tuning, self.rng = forward, tuning, rng
+        self.forward = forward
+        self.tuning = tuning
+        self.rng = rng
         self.state = State.of(forward, draws)
 
     def sweep(self, *, adapting: bool = False) -> None:
@@ -153,11 +155,13 @@ class Chains:
         self.move_units()
         self.move_levels()
         self.move_noises()
-        theta, population = self.state.draws.theta, self.state.draws.population
+        theta = self.state.draws.theta
+        population = self.state.draws.population
         belongs = self.rng.random(theta.shape[:2]) < population.belonging(theta)
         self.draw_population(belongs)
         tuning = self.tuning
-        of_mean, of_root = self._move_mean(belongs), self._move_root(belongs)
+        of_mean = self._move_mean(belongs)
+        of_root = self._move_root(belongs)
         if adapting:
             tuning.mean_step = _adapted(tuning.mean_step, of_mean)
             tuning.root_step = _adapted(tuning.root_step, of_root)
@@ -192,9 +196,11 @@ class Chains:
     def move_levels(self) -> None:
         """Move each unit's own level of noise by itself, one output at a time."""
         for j in range(len(self.state.draws.noises)):
-            now, residuals = self.state, self.state.residuals[..., j]
+            now = self.state
+            residuals = self.state.residuals[..., j]
             noises = [*now.draws.noises]
-            old, noises[j] = noises[j], noises[j].with_proposed_factors(residuals, self.rng)
+            old = noises[j]
+            noises[j] = noises[j].with_proposed_factors(residuals, self.rng)
             new = State.of(self.forward, replace(now.draws, noises=tuple(noises)), now.residuals)
             weights = (each.log_weight_of_factors(residuals) for each in (noises[j], old))
             self._offer(
@@ -203,7 +209,8 @@ class Chains:
 
     def move_noises(self) -> None:
         """Move what the units' noises have in common."""
-        state, noises = self.state, []
+        state = self.state
+        noises = []
         for j, noise in enumerate(state.draws.noises):
             root = self.tuning.noise_roots[j]
             moved = noise.with_new_unknowns(state.residuals[..., j], root, self.rng)
@@ -243,9 +250,12 @@ class Chains:
 
     def _move_mean(self, belongs: Array) -> float:
         """Move the mean and the shared parameters, and return the share of chains that did."""
-        draws, (if_so, if_not) = self.state.draws, self.tuning.tangents
-        population, tangents = draws.population, if_so.where(belongs, if_not)
-        own, collapsed = population.own, Collapsed.of(tangents, population, belongs)
+        draws = self.state.draws
+        if_so, if_not = self.tuning.tangents
+        population = draws.population
+        tangents = if_so.where(belongs, if_not)
+        own = population.own
+        collapsed = Collapsed.of(tangents, population, belongs)
         size = self.tuning.mean_step
         step, correction = self._crank_nicolson(collapsed.gradient, collapsed.precision, size)
 
@@ -261,13 +271,16 @@ class Chains:
 
     def _move_root(self, belongs: Array) -> float:
         """Move the Cholesky factor, in which the units are linear, and do as `_move_mean`."""
-        draws, tangents = self.state.draws, self.tuning.tangents[0]
+        draws = self.state.draws
+        tangents = self.tuning.tangents[0]
         population = draws.population
-        own, (rows, columns) = population.own, np.tril_indices(len(population.own))
+        own = population.own
+        rows, columns = np.tril_indices(len(population.own))
         scores = population.deviations(draws.theta) @ np.linalg.inv(population.root).mT
         scores = scores * belongs[..., None]
 
-        regressors, parameters = scores[..., columns], own[rows]
+        regressors = scores[..., columns]
+        parameters = own[rows]
         information = tangents.information[:, parameters[:, None], parameters]
         prior = population.space.prior_precision[parameters]
         precision = np.einsum("gua,uab,gub->gab", regressors, information, regressors)

@@ -63,7 +63,8 @@ class Conditionals:
     @classmethod
     def of(cls, tangents: Tangents, population: Population, belongs: Array) -> Self:
         """Combine the tangents with the prior of units that belong, or do not: a ``g x U`` mask."""
-        own, prior = population.own, population.precisions(belongs)
+        own = population.own
+        prior = population.precisions(belongs)
         whitener = np.linalg.cholesky(_among(tangents.information, own) + prior).mT
         root = np.linalg.inv(whitener)
 
@@ -94,7 +95,8 @@ class Collapsed:
     @classmethod
     def of(cls, tangents: Tangents, population: Population, belongs: Array) -> Self:
         """Take the arguments of `Conditionals.of`. Only the units that belong have a say."""
-        own, prior = population.own, population.space.prior_precision
+        own = population.own
+        prior = population.space.prior_precision
         root = Conditionals.of(tangents, population, belongs).root
         following = np.tile(np.eye(len(prior)), (*belongs.shape, 1, 1))
         following[..., own, :] -= root @ (root.mT @ tangents.information[..., own, :])
@@ -125,7 +127,9 @@ class Search:
         *,
         belonging: bool,
     ) -> None:
-        self._forward, self._population, self._noises = forward, population, noises
+        self._forward = forward
+        self._population = population
+        self._noises = noises
         self._belongs = np.full((1, len(forward.readings)), belonging)
 
     def best_of(self, starts: Array) -> Array:

@@ -48,7 +48,9 @@ class NewcomerSampler(FleetSampler):
         chains.move_units()
         chains.move_levels()
 
-        now, rng, tangents = chains.state, chains.rng, chains.tuning.tangents
+        now = chains.state
+        rng = chains.rng
+        tangents = chains.tuning.tangents
         other = self._fleet[rng.integers(len(self._fleet), size=self.CHAINS)]
         forth, back = (Proposal(tangents, each.population) for each in (other, now.draws))
         new = chains.proposed(other, forth)
@@ -75,6 +77,7 @@ class NewcomerSampler(FleetSampler):
 
     def _transplant(self, forward: Forward, theta: Array) -> None:
         """Put the fleet's noise on this unit's rows, as ``1 x 1 x p`` parameters predict them."""
-        fleet, [mean] = self._given, forward.mean(theta)
+        fleet = self._given
+        [mean] = forward.mean(theta)
         noises = [transplanted(e, forward, j, mean[:, j]) for j, e in enumerate(fleet.noises)]
         self._fleet = Draws(fleet.population.mean[:, None], fleet.population, tuple(noises))

@@ -137,7 +137,8 @@ class FleetNoise:
 
     def log_likelihoods(self, residuals: Array) -> Array:
         """Return the ``g x U`` log likelihoods of ``g x N`` residuals, under ``g`` draws or one."""
-        sharing, values = self.sharing, self.values
+        sharing = self.sharing
+        values = self.values
         if not len(sharing.owners):
             return np.zeros((len(residuals), len(sharing.readings)))
         factors = self.factors[:, sharing.owners]
@@ -157,14 +158,18 @@ class FleetNoise:
         Returns:
             The ``U x p`` gradients, and the ``U x p x p`` information.
         """
-        sharing, model, values = self.sharing, self.model, self[:1].values
-        p, factors = len(slopes), self.factors[0, sharing.owners]
+        sharing = self.sharing
+        model = self.model
+        values = self[:1].values
+        p = len(slopes)
+        factors = self.factors[0, sharing.owners]
         if isinstance(model, Counts) and len(model.rows):
             [variance] = model.working_variance(np.nan_to_num(model.readings - residuals), values)
             model = replace(model, size=np.sqrt(variance))
         columns = np.vstack([residuals, slopes])[:, None, model.rows]
         white = model.innovations(columns, values)[0] / model.level(values) * np.exp(-factors)
-        usual, heavy = model.slopes(white[0], values), model.slopes(white[0], self._heavy(values))
+        usual = model.slopes(white[0], values)
+        heavy = model.slopes(white[0], self._heavy(values))
         [pull], [weight] = np.where(factors == 0, usual, heavy)
         J = white[1:, 0].T
         products = (J * weight[:, None])[:, :, None] * J[:, None]
@@ -173,8 +178,10 @@ class FleetNoise:
 
     def solve(self, slopes: Array) -> Array:
         """Return ``p x N`` values times the noise's inverse covariance, in the first draw."""
-        model, scales = self.model, self[:1].scales()[0]
-        solved, measured = np.zeros_like(slopes), model.rows[: model.measured]
+        model = self.model
+        scales = self[:1].scales()[0]
+        solved = np.zeros_like(slopes)
+        measured = model.rows[: model.measured]
         solved[:, model.rows] = (slopes / scales)[:, model.rows]
         if (serial := model.filter(self[:1].values)) is not None:
             solved[:, measured] = serial.transposed(serial.whiten(solved[:, None, measured]))[:, 0]
@@ -214,7 +221,8 @@ class FleetNoise:
 
     def log_weight_of_factors(self, residuals: Array) -> Array:
         """Return the ``g x U`` logs of the factors' prior over `with_proposed_factors`' density."""
-        (chance, centre, scale), share = self._suggested(residuals), self.exceptions[:, None]
+        chance, centre, scale = self._suggested(residuals)
+        share = self.exceptions[:, None]
         if_own = np.log(share / chance.clip(1e-300)) + _log_t(self.factors)
         if_own += np.log(np.pi * scale * (1 + ((self.factors - centre) / scale) ** 2))
         if_not = np.log1p(-share * (chance > 0)) - np.log1p(-chance)
@@ -230,7 +238,8 @@ class FleetNoise:
 
         Counts have none, since their mean sets their size.
         """
-        sharing, counts = self.sharing, self.sharing.counts.clip(1)
+        sharing = self.sharing
+        counts = self.sharing.counts.clip(1)
         scale = np.hypot(1.5 / np.sqrt(counts), _LEAST_STEP)
         if isinstance(self.model, Counts) or not len(sharing.owners):
             return np.zeros_like(self.factors), np.zeros_like(self.factors), scale

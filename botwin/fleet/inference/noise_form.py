@@ -36,7 +36,8 @@ class Features(Enum):
 def plain_noise(readings: Readings, output: int, *, counted: bool) -> Noise:
     """Return independent noise of any stated size, or else of a level that is yet to be fitted."""
     pooled = readings.pooled
-    y, side = pooled.Y[:, output], pooled.side[:, output]
+    y = pooled.Y[:, output]
+    side = pooled.side[:, output]
     seen = ~np.isnan(y)
     if counted:
         return Counts(seen, side, np.sqrt(1 + np.nan_to_num(y)), readings=np.nan_to_num(y))
@@ -60,9 +61,12 @@ def read_residuals(
             the least is taken, in which a spike has dragged the fit least.
         features: What to look for.
     """
-    readings, pooled = forward.readings, forward.readings.pooled
-    best, units = noise.factors.clip(0).argmin(0), np.arange(len(readings))
-    theta, own = forward.space.confine(theta[best, units]), noise.factors[best, units]
+    readings = forward.readings
+    pooled = forward.readings.pooled
+    best = noise.factors.clip(0).argmin(0)
+    units = np.arange(len(readings))
+    theta = forward.space.confine(theta[best, units])
+    own = noise.factors[best, units]
     mean, slopes = (each[..., output] for each in forward.linearise(theta))
     plain = plain_noise(readings, output, counted=isinstance(noise.model, Counts))
     y = np.where(plain.used, pooled.Y[:, output], mean)
@@ -78,7 +82,8 @@ def read_residuals(
         readings.owners
     ]
     far = plain.used & (abs(factors) > np.log(settings.NOISY))
-    doubt, axes = np.sqrt(forward.variance(theta[None])[0, :, output]), []
+    doubt = np.sqrt(forward.variance(theta[None])[0, :, output])
+    axes = []
     if features is Features.ALL:
         regression = replace(regression, residuals=regression.residuals * np.exp(-factors))
         y = np.where(factors == 0, y, mean + regression.residuals)
@@ -95,7 +100,8 @@ def read_residuals(
     # A quiet unit's own level is never so sure as to condemn a reading by itself.
     aside &= abs(pooled.Y[:, output] - mean) > GROSS * model.scales(model.point)[0]
     if features is Features.GROWTH:
-        aside, model = np.zeros_like(aside), model.having(tail=None)
+        aside = np.zeros_like(aside)
+        model = model.having(tail=None)
     model = replace(model, used=model.used | far | (found.outliers & ~aside))
     return replace(found, fit=replace(found.fit, noise=model), outliers=aside)
 
@@ -109,7 +115,8 @@ def transplanted(noise: FleetNoise, forward: Forward, output: int, mean: Array) 
         output: Its number.
         mean: The ``N`` predictions of those.
     """
-    readings, old = forward.readings, noise.model
+    readings = forward.readings
+    old = noise.model
     model = plain_noise(readings, output, counted=isinstance(old, Counts))
     if "level" in model.values:  # so it states none. The fleet's may have been assumed.
         model = replace(model, size=np.median(old.size) * model.size)
@@ -117,7 +124,8 @@ def transplanted(noise: FleetNoise, forward: Forward, output: int, mean: Array) 
     if old.growth is not None:
         model = replace(model, growth=replace(old.growth, u=old.growth.at(readings.pooled.X, mean)))
     if old.axis is not None:
-        problem, along = forward.surrogates[0].problem, old.axis.along
+        problem = forward.surrogates[0].problem
+        along = old.axis.along
         step = np.ptp(_coordinate(noise.sharing.readings, along)) / np.ptp(old.axis.position)
         axis = Axis(along, _coordinate(readings, along) / step, _series(problem, readings, along))
         model = replace(model, axis=axis)

@@ -126,7 +126,8 @@ class Population:
 
     def log_prior_of_root(self) -> Array:
         """Return those of the Cholesky factors: the covariance's, with the Jacobian."""
-        k, freedom = len(self.own), settings.SPREAD_FREEDOM
+        k = len(self.own)
+        freedom = settings.SPREAD_FREEDOM
         diagonal = np.log(np.einsum("gii->gi", self.root))
         of_covariance = -(freedom + 2 * k) * diagonal.sum(1)
         of_covariance -= (freedom + k) / 2 * np.log(self._rates()).sum(1)
@@ -178,7 +179,8 @@ class Population:
 
     def _drawn_covariance(self, gaps: Array, members: Array, rng: np.random.Generator) -> Array:
         """Draw from the inverse Wishart distribution, by Bartlett's decomposition."""
-        k, freedom = len(self.own), settings.SPREAD_FREEDOM
+        k = len(self.own)
+        freedom = settings.SPREAD_FREEDOM
         scales = rng.gamma((freedom + k) / 2, 1 / self._rates())
         scatter = gaps.mT @ gaps + 2 * freedom * scales[..., None] * np.eye(k)
         degrees = (freedom + k - 1 + members)[:, None] - np.arange(k)

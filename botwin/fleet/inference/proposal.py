@@ -34,7 +34,8 @@ class Proposal:
 
     def draw(self, rng: np.random.Generator) -> Array:
         """Return ``g x U x p`` values."""
-        population, freedom = self._population, settings.PROPOSAL_FREEDOM
+        population = self._population
+        freedom = settings.PROPOSAL_FREEDOM
         shape = (*self._centres[0].shape[:2], 1)
         which = _SHARES.cumsum().searchsorted(rng.random(shape))
         lengths = np.sqrt(freedom / rng.chisquare(freedom, shape))
@@ -46,7 +47,8 @@ class Proposal:
 
     def log_density(self, theta: Array) -> Array:
         """Return the ``g x U`` log densities of `draw`."""
-        own, freedom = self._population.own, settings.PROPOSAL_FREEDOM
+        own = self._population.own
+        freedom = settings.PROPOSAL_FREEDOM
         power = (freedom + len(own)) / 2
         constant = gammaln(power) - gammaln(freedom / 2) - len(own) / 2 * np.log(freedom * np.pi)
         logs = []
@@ -63,7 +65,8 @@ class Proposal:
         Some are of one parameter, and as long as the population is wide. Beyond a bound the
         likelihood is flat, and steps as short as the readings are sharp would never explore that.
         """
-        population, shape = self._population, (*theta.shape[:2], 1)
+        population = self._population
+        shape = (*theta.shape[:2], 1)
         k = len(population.own)
         lengths = 10 ** rng.uniform(-0.7, 0.5, shape) / np.sqrt(k)
         steps = lengths * self._steps(rng.random(shape) < _SHARES[0], rng)

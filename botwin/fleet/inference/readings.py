@@ -104,7 +104,8 @@ class Forward:
     """
 
     def __init__(self, readings: Readings, surrogates: Sequence[Surrogate]) -> None:
-        self.readings, self.surrogates = readings, surrogates
+        self.readings = readings
+        self.surrogates = surrogates
         self.space = surrogates[0].problem.parameters
         self._blocks = [self._block(each) for each in self._neighbours()]
         domains = {surrogate: Domain(surrogate) for surrogate in dict.fromkeys(surrogates)}
@@ -149,13 +150,15 @@ class Forward:
 
     def _neighbours(self) -> Iterator[range]:
         """Group the units. Those with the same inputs, as on a common grid, make large groups."""
-        first, inputs = 0, set[bytes]()
+        first = 0
+        inputs = set[bytes]()
         for unit, rows in enumerate(self.readings.units):
             own = {each.tobytes() for each in rows.X}
             crowded = (unit + 1 - first) * len(inputs | own) > _CELLS
             if unit and (crowded or self.surrogates[unit] is not self.surrogates[first]):
                 yield range(first, unit)
-                first, inputs = unit, set()
+                first = unit
+                inputs = set()
             inputs |= own
         yield range(first, len(self.readings))
 

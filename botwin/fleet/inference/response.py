@@ -37,7 +37,8 @@ class Response:
     @classmethod
     def of(cls, chains: Chains) -> Self:
         """Return that of some chains as they now are."""
-        draws, (if_so, if_not) = chains.state.draws, chains.tuning.tangents
+        draws = chains.state.draws
+        if_so, if_not = chains.tuning.tangents
         belongs = draws.population.belonging(draws.theta).mean(0, keepdims=True) > 0.5
         return cls(chains.forward, draws, if_so.where(belongs, if_not), belongs)
 
@@ -65,7 +66,8 @@ class Response:
         Each is over its standard deviation, so that for a parameter which is truly shared they are
         standard normal: that is Rao's score test. It is NaN where a unit tells nothing.
         """
-        following, population = self._collapsed.following[0], self.draws.population
+        following = self._collapsed.following[0]
+        population = self.draws.population
         gradient = self.tangents.gradient_at(population.mean.mean(0)[None, None])[0]
         information = np.einsum("upq,uqp->up", self.tangents.information[0], following)
         tells = self.belongs.T & (information > _FAINT * population.space.prior_precision)
@@ -82,7 +84,8 @@ class Response:
             common: That of the mean and the shared parameters, which the units follow.
             rng: The source of randomness.
         """
-        population, space = draws.population, self.forward.space
+        population = draws.population
+        space = self.forward.space
         moves = common * rng.standard_normal(population.mean.shape) @ self._root_of_mean
         moves *= space.contains(population.mean + moves)[:, None]
         root = Conditionals.of(self.tangents, self.draws.population[:1], self.belongs).root

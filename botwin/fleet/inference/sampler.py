@@ -43,7 +43,8 @@ class FleetSampler:
         findings: What each output's residuals showed when they were last read, if it has any.
     """
 
-    CHAINS, SWEEPS = settings.CHAINS, settings.SWEEPS
+    CHAINS = settings.CHAINS
+    SWEEPS = settings.SWEEPS
 
     def __init__(
         self,
@@ -54,9 +55,13 @@ class FleetSampler:
         start: Array,
         seed: int,
     ) -> None:
-        self.readings, self.surrogates = readings, surrogates
+        self.readings = readings
+        self.surrogates = surrogates
         self.space = surrogates[0].problem.parameters
-        self._own, self._counted, self._seed, self._start = own, counted, seed, start
+        self._own = own
+        self._counted = counted
+        self._seed = seed
+        self._start = start
         self._chains: Chains | None = None
         self.findings: dict[int, Finding] = {}
 
@@ -112,7 +117,8 @@ class FleetSampler:
     @serial_blas()
     def sample(self) -> Draws:
         """Return the draws of one sweep after another. Chains that mix slowly go on, thinned."""
-        kept, stride = self._sweeps(self.SWEEPS, 1), 1
+        kept = self._sweeps(self.SWEEPS, 1)
+        stride = 1
         while stride < settings.LONGEST and not _mixed(kept[0].joined(*kept[1:]), self.CHAINS):
             stride *= 2
             kept = kept[1::2] + self._sweeps(self.SWEEPS // 2, stride)
@@ -173,7 +179,8 @@ class FleetSampler:
         A few exceptions that lie together would otherwise stay in a population that they had
         widened. A unit that is put out wrongly comes back by itself.
         """
-        chains, theta = self.chains, self.draws.theta
+        chains = self.chains
+        theta = self.draws.theta
         chains.take_noises(self._read_noises(chains.forward, self.draws, features))
         chains.tuning.noise_roots = _noise_roots(self.draws)
         gaps = abs(theta - np.median(theta, axis=1, keepdims=True))
@@ -182,7 +189,8 @@ class FleetSampler:
 
     def _rescue_stragglers(self) -> None:
         """Restart from another any chain that fits far worse than most (Vrugt and others, 2009)."""
-        state, population = self.chains.state, self.draws.population
+        state = self.chains.state
+        population = self.draws.population
         fits = np.nan_to_num(state.logs, neginf=-1e100).sum(1)
         scatter = np.sqrt(len(self.readings) * len(population.own) + population.space.dim)
         behind = fits < np.quantile(fits, 0.75) - settings.STRAGGLING * scatter
@@ -219,7 +227,8 @@ def _mixed(draws: Draws, chains: int) -> bool:
 
 def _tangents(forward: Forward, draws: Draws, starts: Array) -> tuple[Tangents, Tangents]:
     """Step towards both modes of each unit, from the best of ``g x U x p`` starts."""
-    noises, found = [each.typical() for each in draws.noises], []
+    noises = [each.typical() for each in draws.noises]
+    found = []
     for belonging in (True, False):
         search = Search(forward, draws.population[:1], noises, belonging=belonging)
         found.append(search.tangents(search.step(search.best_of(starts))))

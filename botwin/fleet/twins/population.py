@@ -122,7 +122,8 @@ def learn_population(
 
 
 def _sampled_units(problem: Problem, tables: Mapping[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
-    serials, most = [*tables], _MOST_RECORDS if problem.dynamics else _MOST_UNITS
+    serials = [*tables]
+    most = _MOST_RECORDS if problem.dynamics else _MOST_UNITS
     return {serials[each]: tables[serials[each]] for each in evenly(len(serials), most)}
 
 

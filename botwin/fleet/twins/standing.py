@@ -56,7 +56,8 @@ class Limit:
     def nearest(cls, table: pd.DataFrame, duration: float) -> Self:
         """Choose among a twin's, whose steps usually take some ``duration``, or NaN."""
         first = int(np.lexsort([table["steps_lower"], table["steps"]])[0])
-        row, step = table.iloc[first], duration if duration > 0 else math.inf
+        row = table.iloc[first]
+        step = duration if duration > 0 else math.inf
         expected, shortest = (row[each] and step * row[each] for each in ("steps", "steps_lower"))
         left = expected, shortest
         return cls(str(table.index[first]), limits_ahead(table)[first], left, row.to_dict())  # type: ignore[arg-type]
@@ -103,10 +104,13 @@ class UnitStanding:
         found = cls(serial, history.state(), trouble=history.unfed(), steps=len(history))
         if not found.steps:
             return found
-        twin, last = SavedTwin(problem, store), history.step(found.steps - 1)
-        found.last, found.as_of = end_of(last), when(last, found.steps - 1)
+        twin = SavedTwin(problem, store)
+        last = history.step(found.steps - 1)
+        found.last = end_of(last)
+        found.as_of = when(last, found.steps - 1)
         found.duration = last.get("duration", math.nan)
-        found.estimate, found.interval = twin.estimate, twin.interval
+        found.estimate = twin.estimate
+        found.interval = twin.interval
         if not twin.estimate and not found.trouble:
             found.state = UNKNOWN
         found.false_alarm_rate = twin.false_alarm_rate
@@ -155,14 +159,18 @@ class FleetStanding(Readable):
         retired: Collection[str] = (),
         known: Sequence[UnitStanding] = (),
     ) -> None:
-        self.problem, self._unit = problem, unit
-        described, read = described_as_saved(problem, folder), {e.serial: e for e in known}
+        self.problem = problem
+        self._unit = unit
+        described = described_as_saved(problem, folder)
+        read = {e.serial: e for e in known}
         with closing(Store(folder, described, read_only=True)) as store:
-            roster, self.runs = Roster.saved_in(store), store.count_runs(problem.version)[0]
+            roster = Roster.saved_in(store)
+            self.runs = store.count_runs(problem.version)[0]
         units = [read.get(e) or _read(e, problem, folder, described) for e in roster.units]
         for each in units:
             if trouble := roster.troubles.get(each.serial):
-                each.state, each.trouble = NOT_FED, trouble
+                each.state = NOT_FED
+                each.trouble = trouble
         _mark_absent(units, retired)
         self.units = sorted(units, key=UnitStanding.rank)
 
@@ -183,7 +191,8 @@ class FleetStanding(Readable):
 
     def table(self) -> pd.DataFrame:
         """Return a row for each unit, in order."""
-        space, rows = self.problem.parameters, []
+        space = self.problem.parameters
+        rows = []
         for each in self.units:
             own: dict[str, Any] = {"state": each.state, "alarm": bool(each.alarm)}
             own |= {"alarms": each.alarms, "batches": each.steps, "last_time": each.last}
@@ -197,7 +206,8 @@ class FleetStanding(Readable):
 
     def in_words(self, most: int) -> pd.DataFrame:
         """Return the first so many rows, as a person reads them."""
-        space, rows = self.problem.parameters, {}
+        space = self.problem.parameters
+        rows = {}
         for each in self.units[:most]:
             state = f"ALARM, {each.state}" if each.alarm and each.active else each.state
             row = beside({"state": state, "as of": each.as_of}, space)
@@ -291,7 +301,8 @@ def _briefly(limit: Limit | None, age: int) -> str:
         return ""
     ends = {"": "around", "_lower": "not before"}
     end = "_lower" if math.isinf(limit.row["steps"]) else ""
-    steps, time = limit.row[f"steps{end}"], limit.row.get(f"time{end}")
+    steps = limit.row[f"steps{end}"]
+    time = limit.row.get(f"time{end}")
     if not steps:
         return f"{limit.parameter}: {'perhaps ' if end else ''}reached"
     if isinstance(time, pd.Timestamp):

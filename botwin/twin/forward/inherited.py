@@ -64,7 +64,8 @@ class Inherited(Emulated):
     def _fitted(self, batches: Sequence[Batch], stated: bool) -> tuple[list[Array], Array] | None:
         X, Y, size = (np.vstack([getattr(e, k) for e in batches]) for k in ("X", "Y", "size"))
         noise = size if stated else np.where(np.isnan(self._start.noise), size, self._start.noise)
-        observed, slices = ObservationModel(X, Y, noise, known=True), self._surrogate.slices(X)
+        observed = ObservationModel(X, Y, noise, known=True)
+        slices = self._surrogate.slices(X)
         allowed = Domain(self._surrogate).allows
         fit = estimate(
             slices, observed, self._space, starts=[self._start.mean], searches=0, allowed=allowed

@@ -179,7 +179,8 @@ class Summarised(TwinModel):
         mixed = since is None and any(each.alarmed or each.declared for each in tracker.window)
         if age in _RESCORED and not (mixed or self._rescored):
             first = tracker.window[-age].step
-            self._stale, self._rescored = (first, posterior.theta), True
+            self._stale = (first, posterior.theta)
+            self._rescored = True
             with serial_blas():
                 tracker.window = self.brought_up_to_date(tracker.window)
                 tracker.refilter(first)
@@ -245,7 +246,8 @@ class Summarised(TwinModel):
         # Rows of zeros, so that there are at least as many residuals as parameters.
         basis, root = np.linalg.qr(np.vstack([jacobian, np.zeros((p, p))]))
         basis = basis[: len(residuals)]
-        pulls, prior = jacobian.T @ error_factor, np.diag(space.prior_precision)
+        pulls = jacobian.T @ error_factor
+        prior = np.diag(space.prior_precision)
         self.shift = _least_covariance(root.T @ root, pulls, prior)
         error = np.sqrt(np.trace(pulls.T @ np.linalg.solve(root.T @ root + prior, pulls)) / p)
         self._errors = [*self._errors, float(error)][-settings.JUDGED :]
