@@ -38,31 +38,31 @@ def serial_of(label: object) -> str:
 
 
 def by_unit(column: pd.Series) -> tuple[list[tuple[Hashable, Array]], Array]:
-    """Return each unit's name with the places of its rows, and the places of rows with no unit.
+    """Return each unit's name with the indices of its rows, and the indices of rows with no unit.
 
     The units are in the order in which they first appear. A whole number stays a number.
     """
     codes, labels = pd.factorize(column)
     serials = np.array([*map(serial_of, labels), ""], dtype=object)[codes]
-    places = pd.Series(serials).groupby(serials, sort=False).indices
-    unowned = places.pop("", np.empty(0, dtype=int))
+    indices = pd.Series(serials).groupby(serials, sort=False).indices
+    unowned = indices.pop("", np.empty(0, dtype=int))
     units: list[tuple[Hashable, Array]] = []
-    for serial, rows in sorted(places.items(), key=lambda each: each[1][0]):
+    for serial, rows in sorted(indices.items(), key=lambda each: each[1][0]):
         label = column.iloc[rows[0]]
         whole = isinstance(label, Real) and float(label).is_integer()
         units.append((int(str(serial)) if whole else serial, np.asarray(rows)))
     return units, np.asarray(unowned)
 
 
-def without_unit(table: pd.DataFrame, unit: str, places: Array) -> Iterator[BotwinWarning]:
-    """Warn of any rows, at some places, that have no unit."""
-    if len(places):
+def without_unit(table: pd.DataFrame, unit: str, indices: Array) -> Iterator[BotwinWarning]:
+    """Warn of any rows, at some indices, that have no unit."""
+    if len(indices):
         kind = "line" if table.index.name == "line" else "row"
         count = f"1 row has no {unit!r}, and was"
-        if len(places) > 1:
-            count = f"{len(places):,} rows have no {unit!r}, and were"
+        if len(indices) > 1:
+            count = f"{len(indices):,} rows have no {unit!r}, and were"
             kind = f"{kind}s"
-        yield DataWarning(f"{count} left out ({kind} {first_few(table.index[places])}).")
+        yield DataWarning(f"{count} left out ({kind} {first_few(table.index[indices])}).")
 
 
 def some_of(names: Sequence[Hashable]) -> str:

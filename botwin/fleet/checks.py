@@ -25,7 +25,8 @@ from botwin.simulation.runs import cautions, failures
 
 _NARROWED = 0.25  # of the prior's variance, under which the readings have told something
 _STRIKING = 3.0  # standard deviations, from which one parameter explains an exception
-_LEVEL, _MATERIAL = 0.001, 1.5  # of the test of a shared parameter; the least excess of variance
+_LEVEL = 0.001  # of the test of a shared parameter
+_MATERIAL = 1.5  # its scores' mean square, under which they matter little: Higgins's I² of a third
 _LISTED = 5  # gross errors that a warning names
 
 
@@ -249,9 +250,8 @@ def _not_shared(outcome: Outcome) -> Iterator[BotwinWarning]:
     for i in np.setdiff1d(range(len(free)), outcome.draws.population.own):
         scores = outcome.disagreements[:, i]
         squares = scores[~np.isnan(scores)].clip(-_STRIKING, _STRIKING) ** 2
-        if len(squares) > 1 and squares.sum() > max(
-            chdtri(len(squares), _LEVEL), _MATERIAL * len(squares)
-        ):
+        threshold = max(chdtri(len(squares), _LEVEL), _MATERIAL * len(squares))
+        if len(squares) > 1 and squares.sum() > threshold:
             yield errors.MisfitWarning(
                 f"The units disagree about the shared parameter {free[i]!r} by more than their "
                 "noise explains, so its interval is too narrow and the others' may be biased. Take "

@@ -50,14 +50,14 @@ def read_members(
     Raises:
         DataError: If no unit has a reading.
     """
-    places, unowned = by_unit(table[unit])
+    units, unowned = by_unit(table[unit])
     warnings = [*without_unit(table, unit, unowned)]
     if problem.dynamics:
-        members, refused = _with_records(problem, table, declared, places)
+        members, refused = _with_records(problem, table, declared, units)
         warnings += refused
     else:
         given = read_observations(problem, table, declared)
-        members = [_member(name, problem, given.rows(rows)) for name, rows in places]
+        members = [_member(name, problem, given.rows(rows)) for name, rows in units]
     if not any(each.read for each in members):
         raise DataError(f"No unit has a reading of {listing(problem.outputs)} with all its inputs.")
     if not problem.dynamics:
@@ -73,12 +73,12 @@ def read_members(
 
 
 def _with_records(
-    problem: Problem, table: pd.DataFrame, declared: Declared, places: list[tuple[Hashable, Array]]
+    problem: Problem, table: pd.DataFrame, declared: Declared, units: list[tuple[Hashable, Array]]
 ) -> tuple[list[Member], list[BotwinWarning]]:
     """Read each unit's record, and go on without any that cannot be simulated, unless none can."""
     members = []
     errors = []
-    for name, rows in places:
+    for name, rows in units:
         try:
             members.append(member_of(problem, table.iloc[rows], declared, name))
         except DataError as error:

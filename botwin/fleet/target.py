@@ -38,7 +38,9 @@ from botwin.surrogate.surrogate import Surrogate
 _MEASURED = 4  # draws of each unit at which its error is measured
 _NEAR = 0.1  # of the spread of the draws, within which a run is at the estimate
 _PATCHES = 8  # of a local emulator, for the units that do not belong
-_UNITS, _INPUTS, _SAMPLES = 16, 32, 48  # that stand for all, and draws there, for the common error
+_UNITS = 16  # that stand for all, where the common error is measured
+_INPUTS = 32  # likewise
+_SAMPLES = 48  # draws of the emulator's error there
 _ROWS = 200  # that a patch is fitted for
 
 

@@ -68,7 +68,7 @@ def _units(
     figure, axes = panels(len(names), columns=1, height=_HEIGHT)
     for name, ax in zip(names, axes, strict=True):
         rows = table.sort_values(name)
-        places = np.arange(len(rows))
+        positions = np.arange(len(rows))
         red = rows.index.isin([*marked])
         low, high = (own(rows, f"{name}_{end}", space) for end in _ENDS)
         size = 4 if len(rows) <= _LABELLED else 2
@@ -78,10 +78,20 @@ def _units(
         ):
             if mask.any():
                 ax.vlines(
-                    places[mask], low[mask], high[mask], color=color, alpha=0.5, linewidth=size / 3
+                    positions[mask],
+                    low[mask],
+                    high[mask],
+                    color=color,
+                    alpha=0.5,
+                    linewidth=size / 3,
                 )
                 ax.plot(
-                    places[mask], rows[name][mask], "o", color=color, markersize=size, label=label
+                    positions[mask],
+                    rows[name][mask],
+                    "o",
+                    color=color,
+                    markersize=size,
+                    label=label,
                 )
         _name_units(ax, rows[name], red)
         name_axis(ax.yaxis, name, space[name])
@@ -95,13 +105,13 @@ def _name_units(ax: Axes, values: pd.Series, marked: np.ndarray) -> None:
         return
     ax.set_xticks([])
     ax.set_xlabel(f"{len(labels):,} units, in order")
-    for place in np.flatnonzero(marked)[:_NAMED].tolist():
-        point = (place, values.iloc[place])
-        left = place > len(labels) / 2
+    for position in np.flatnonzero(marked)[:_NAMED].tolist():
+        point = (position, values.iloc[position])
+        left = position > len(labels) / 2
         style: dict[str, Any] = {
             "textcoords": "offset points",
             "fontsize": "x-small",
             "parse_math": False,
         }
         side = "right" if left else "left"
-        ax.annotate(labels[place], point, (-4 if left else 4, 0), ha=side, color=RED, **style)
+        ax.annotate(labels[position], point, (-4 if left else 4, 0), ha=side, color=RED, **style)

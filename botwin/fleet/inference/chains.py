@@ -197,15 +197,15 @@ class Chains:
         """Move each unit's own level of noise by itself, one output at a time."""
         for j in range(len(self.state.draws.noises)):
             now = self.state
-            residuals = self.state.residuals[..., j]
-            noises = [*now.draws.noises]
-            old = noises[j]
-            noises[j] = noises[j].with_proposed_factors(residuals, self.rng)
-            new = State.of(self.forward, replace(now.draws, noises=tuple(noises)), now.residuals)
-            weights = (each.log_weight_of_factors(residuals) for each in (noises[j], old))
-            self._offer(
-                new, *(state.logs + each for state, each in zip((new, now), weights, strict=True))
-            )
+            residuals = now.residuals[..., j]
+            old = now.draws.noises[j]
+            proposed = old.with_proposed_factors(residuals, self.rng)
+            noises = (*now.draws.noises[:j], proposed, *now.draws.noises[j + 1 :])
+            new = State.of(self.forward, replace(now.draws, noises=noises), now.residuals)
+
+            gained = new.logs + proposed.log_weight_of_factors(residuals)
+            lost = now.logs + old.log_weight_of_factors(residuals)
+            self._offer(new, gained, lost)
 
     def move_noises(self) -> None:
         """Move what the units' noises have in common."""

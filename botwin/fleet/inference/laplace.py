@@ -70,8 +70,8 @@ class Conditionals:
 
         start = np.repeat(population.mean[:, None], belongs.shape[1], axis=1)
         start[..., own] = tangents.theta[..., own]
-        pull = times(prior, population.deviations(start)) * belongs[..., None]
-        gradient = tangents.gradient_at(start)[..., own] - pull
+        of_prior = times(prior, population.deviations(start)) * belongs[..., None]
+        gradient = tangents.gradient_at(start)[..., own] - of_prior
         centre = start + population.embedded(times(root, times(root.mT, gradient)))
         return cls(centre, root, whitener)
 

@@ -170,11 +170,11 @@ class FleetNoise:
         white = model.innovations(columns, values)[0] / model.level(values) * np.exp(-factors)
         usual = model.slopes(white[0], values)
         heavy = model.slopes(white[0], self._heavy(values))
-        [pull], [weight] = np.where(factors == 0, usual, heavy)
+        [score], [weight] = np.where(factors == 0, usual, heavy)
         J = white[1:, 0].T
         products = (J * weight[:, None])[:, :, None] * J[:, None]
         information = sharing.adder @ products.reshape(len(J), p * p)
-        return sharing.adder @ (J * pull[:, None]), information.reshape(-1, p, p)
+        return sharing.adder @ (J * score[:, None]), information.reshape(-1, p, p)
 
     def solve(self, slopes: Array) -> Array:
         """Return ``p x N`` values times the noise's inverse covariance, in the first draw."""

@@ -62,14 +62,13 @@ def read_residuals(
         features: What to look for.
     """
     readings = forward.readings
-    pooled = forward.readings.pooled
-    best = noise.factors.clip(0).argmin(0)
     units = np.arange(len(readings))
+    best = noise.factors.clip(0).argmin(0)
     theta = forward.space.confine(theta[best, units])
-    own = noise.factors[best, units]
+
     mean, slopes = (each[..., output] for each in forward.linearise(theta))
     plain = plain_noise(readings, output, counted=isinstance(noise.model, Counts))
-    y = np.where(plain.used, pooled.Y[:, output], mean)
+    y = np.where(plain.used, readings.pooled.Y[:, output], mean)
     size = np.median(abs(y[plain.used])) or abs(mean).max() or 1.0
     least = _LEAST * size / np.median(plain.size)
     regression = Regression(y - mean, slopes.T * forward.space.widths, least)
@@ -78,32 +77,43 @@ def read_residuals(
     if features is Features.NONE:
         return _as_given(regression, plain)
 
-    factors = (own - np.quantile(own[noise.sharing.counts > 0], 0.5, method="lower"))[
-        readings.owners
-    ]
+    # The log of each row's level of noise, over that of the median unit.
+    levels = noise.factors[best, units]
+    median = np.quantile(levels[noise.sharing.counts > 0], 0.5, method="lower")
+    factors = (levels - median)[readings.owners]
     far = plain.used & (abs(factors) > np.log(settings.NOISY))
-    doubt = np.sqrt(forward.variance(theta[None])[0, :, output])
+
     axes = []
     if features is Features.ALL:
         regression = replace(regression, residuals=regression.residuals * np.exp(-factors))
         y = np.where(factors == 0, y, mean + regression.residuals)
         problem = forward.surrogates[0].problem
         axes = [_axis(problem, readings, along, plain.used) for along in _orders(problem)]
-    found = select(
-        regression, replace(plain, used=plain.used & ~far), Setting(pooled.X, y, doubt, axes)
-    )
+    emulator_error = np.sqrt(forward.variance(theta[None])[0, :, output])
+    setting = Setting(readings.pooled.X, y, emulator_error, axes)
+    found = select(regression, replace(plain, used=plain.used & ~far), setting)
 
-    # Readings that are set aside let their unit drift from them, which would bear the verdict out.
-    shares = np.bincount(readings.owners, found.outliers) / readings.counts[:, output].clip(1)
-    aside = found.outliers & (shares <= settings.GROSS_SHARE)[readings.owners]
     model = found.fit.noise
-    # A quiet unit's own level is never so sure as to condemn a reading by itself.
-    aside &= abs(pooled.Y[:, output] - mean) > GROSS * model.scales(model.point)[0]
+    gross = _gross_errors(found, readings, output, mean)
     if features is Features.GROWTH:
-        aside = np.zeros_like(aside)
+        gross = np.zeros_like(gross)
         model = model.having(tail=None)
-    model = replace(model, used=model.used | far | (found.outliers & ~aside))
-    return replace(found, fit=replace(found.fit, noise=model), outliers=aside)
+    model = replace(model, used=model.used | far | (found.outliers & ~gross))
+    return replace(found, fit=replace(found.fit, noise=model), outliers=gross)
+
+
+def _gross_errors(found: Finding, readings: Readings, output: int, mean: Array) -> Array:
+    """Return the mask of those of a finding's ``N`` outliers that are to be set aside.
+
+    They must be few among their unit's readings, or the unit would drift away from them and bear
+    the verdict out. They must also be far from the predictions ``mean`` under the fleet's noise,
+    since a quiet unit's own level is never sure enough to condemn a reading.
+    """
+    shares = np.bincount(readings.owners, found.outliers) / readings.counts[:, output].clip(1)
+    few = (shares <= settings.GROSS_SHARE)[readings.owners]
+    model = found.fit.noise
+    far = abs(readings.pooled.Y[:, output] - mean) > GROSS * model.scales(model.point)[0]
+    return np.asarray(found.outliers & few & far)
 
 
 def transplanted(noise: FleetNoise, forward: Forward, output: int, mean: Array) -> FleetNoise:
@@ -154,11 +164,11 @@ def _axis(problem: Problem, readings: Readings, along: int, seen: Array) -> Axis
 
 
 def _coordinate(readings: Readings, along: int) -> Array:
-    """Return an input, or each row's place among those of its unit."""
+    """Return an input, or each row's index among those of its unit."""
     if along != ROWS:
         return readings.pooled.X[:, along]
-    places = [each.places.argsort().argsort() for each in readings.units]
-    return np.concatenate(places).astype(float)
+    indices = [each.places.argsort().argsort() for each in readings.units]
+    return np.concatenate(indices).astype(float)
 
 
 def _series(problem: Problem, readings: Readings, along: int) -> Array:

@@ -2,9 +2,9 @@
 
 A unit belongs to a normal population, or with a small probability it is an exception that may be
 anywhere in the ranges. That is Box and Tiao's contaminated normal, under which a unit that is far
-from the rest has no pull on their mean or their spread. A shared parameter has no spread. A draw of
-the normal that falls beyond a range stands for the bound, as in a tobit model, so a range that cuts
-into the population does not narrow it. A constraint that cuts into it does.
+from the rest has no influence on their mean or their spread. A shared parameter has no spread. A
+draw of the normal that falls beyond a range stands for the bound, as in a tobit model, so a range
+that cuts into the population does not narrow it. A constraint that cuts into it does.
 
 The mean has the problem's own prior. The covariance has Huang and Wand's, which is half-t in each
 standard deviation and uniform in each correlation, and is conjugate given one more scale for each

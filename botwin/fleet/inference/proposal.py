@@ -9,7 +9,7 @@ from botwin.fleet.inference.population import Population
 from botwin.problem.ranges import Array
 
 _SHARES = np.array([0.8, 0.15, 0.05])  # of the mode if it belongs, if not, and the population
-_LEAPS = 0.3  # of a walk's steps
+_LEAPS = 0.3  # the share of a walk's steps that are as long as the population is wide
 
 
 class Proposal:

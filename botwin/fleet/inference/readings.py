@@ -61,8 +61,8 @@ class Readings:
 
     def adder(self, rows: Array) -> csr_array:
         """Return the ``U x n`` matrix that sums values at some ``n`` rows, unit by unit."""
-        places = self.owners[rows], np.arange(len(rows))
-        return csr_array((np.ones(len(rows)), places), shape=(len(self), len(rows)))
+        indices = self.owners[rows], np.arange(len(rows))
+        return csr_array((np.ones(len(rows)), indices), shape=(len(self), len(rows)))
 
     def model_of(self, unit: int, noise: Array) -> ObservationModel:
         """Return one unit's readings, under independent noise of ``m`` known sizes."""

@@ -51,9 +51,9 @@ class Response:
         owners = self.forward.readings.owners
         slopes = self.forward.linearise(self.tangents.theta[0])[1]
         noises = enumerate(self.draws.noises)
-        pulls = np.stack([each.typical().solve(slopes[..., j]).T for j, each in noises], axis=1)
+        weighted = np.stack([each.typical().solve(slopes[..., j]).T for j, each in noises], axis=1)
         following = self._collapsed.following[0] * self.belongs[0, :, None, None]
-        return pulls @ following[owners] @ self._root_of_mean
+        return weighted @ following[owners] @ self._root_of_mean
 
     @cached_property
     def displacements(self) -> Array:

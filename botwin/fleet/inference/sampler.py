@@ -192,8 +192,8 @@ class FleetSampler:
         state = self.chains.state
         population = self.draws.population
         fits = np.nan_to_num(state.logs, neginf=-1e100).sum(1)
-        scatter = np.sqrt(len(self.readings) * len(population.own) + population.space.dim)
-        behind = fits < np.quantile(fits, 0.75) - settings.STRAGGLING * scatter
+        deviation = np.sqrt(len(self.readings) * len(population.own) + population.space.dim)
+        behind = fits < np.quantile(fits, 0.75) - settings.STRAGGLING * deviation
         donors = self.chains.rng.choice(np.flatnonzero(~behind), len(fits))
         chosen = np.where(behind, donors, np.arange(len(fits)))
         self.chains.state = State(state.draws[chosen], state.residuals[chosen], state.logs[chosen])

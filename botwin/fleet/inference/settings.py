@@ -4,7 +4,7 @@
 EXCEPTIONS = 1.0, 19.0  # Beta: the share of the units that do not belong, or have their own noise
 SPREAD_FREEDOM = 2.0  # of Huang and Wand's prior, at which every correlation is uniform
 OWN_LEVEL_FREEDOM = 3.0  # of Student's t, for the log of a unit's own noise over the fleet's
-OWN_TAIL = 0.2  # 1 / ν of such noise, under which a spike loses its pull
+OWN_TAIL = 0.2  # 1 / ν of such noise, under which a spike loses its influence
 GROSS_SHARE = 0.25  # of a unit's readings: the most that are set aside as gross errors
 
 # The chains.

@@ -69,7 +69,7 @@ class SavedPopulation:
             self.session.save("fleet", self.record)
 
     def origin(self, problem: Problem, unit: int) -> Origin:
-        """Return what a twin starts from, given its unit's place in the roster."""
+        """Return what a twin starts from, given its unit's index in the roster."""
         record = self.record
         population = record["population"] | {"jitter": unit * _GOLDEN % 1}
         if problem.dynamics:

@@ -29,7 +29,8 @@ from botwin.twin.saved import SavedTwin, described_as_saved
 from botwin.twin.status import changes, limits_ahead, when
 from botwin.twin.step import NOT_FED, UNEXPLAINED, UNKNOWN
 
-SILENT, RETIRED = "silent", "retired"
+SILENT = "silent"
+RETIRED = "retired"
 _MISSED = 5  # of its usual steps behind the rest of the fleet, after which a unit is silent
 _IN_SIGHT = 10  # times a twin's age, beyond which the earliest time of a limit is not worth showing
 _SHOWN = 15  # units, in a summary
