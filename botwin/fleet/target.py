@@ -170,11 +170,17 @@ class UnitsTarget:
         moves = np.tensordot(self._drawn_errors(slices, theta[units]), gathered(now.influence), 3)
         of_residuals = np.linalg.norm(moves, 2) ** 2 / _SAMPLES
 
-        stepped = self._space.confine(theta[units] + now.displacements[:, units])
-        pairs = np.stack(np.broadcast_arrays(theta[units], stepped), axis=-2)
-        changes = np.diff(self._drawn_errors(slices, pairs), axis=-3)[..., 0, :, :]
         precisions = gathered(~np.isnan(readings.pooled.Y) / now.scales**2)
-        of_slopes = (changes**2 * precisions).sum() / _SAMPLES
+
+        def variogram(steps: Array) -> float:
+            stepped = self._space.confine(theta[units] + steps)
+            pairs = np.stack(np.broadcast_arrays(theta[units], stepped), axis=-2)
+            changes = np.diff(self._drawn_errors(slices, pairs), axis=-3)[..., 0, :, :]
+            return float((changes**2 * precisions).sum() / _SAMPLES)
+
+        # What is left over a step of zero is the emulator's nugget, which is no error in a slope.
+        steps = now.displacements[:, units]
+        of_slopes = max(variogram(steps) - variogram(0 * steps), 0.0)
         return float(of_residuals + of_slopes)
 
     @torch.inference_mode()

@@ -68,6 +68,17 @@ def test_along_a_ridge_the_error_in_the_emulators_slopes_does_not_move_the_fleet
     assert shape.tolist() == pytest.approx(on_the_true_simulator, abs=0.06)
 
 
+def test_the_emulators_nugget_is_no_error_in_its_slopes():
+    def rough(level, slope):
+        rng = np.random.default_rng(np.array([level, slope]).view(np.uint64))
+        return fleets.curve(level, slope) + 0.005 * rng.standard_normal(len(fleets.X))
+
+    fleet = calibrated(lines(50)[0], fleets.problem(rough))
+    # The solver's error is a twentieth of the noise, but over 300 readings it is 0.9 times it.
+    assert outcome_of(fleet).common_error < 0.2
+    assert len(fleet.runs) < 40
+
+
 def test_the_spread_the_correlation_and_the_noise_are_learned():
     rng = np.random.default_rng(0)
     values = rng.multivariate_normal([5, 1], [[0.36, -0.21], [-0.21, 0.25]], 60)
