@@ -76,10 +76,11 @@ class Project:
             "retired": file.monitoring.retired,
             "maintenance, as a table of units,": isinstance(file.monitoring.maintenance, dict),
         }
-        for key in (key for key, given in keys.items() if given):
-            raise SettingError(
-                f'{key} is for a fleet. Name its column with unit = "..." under [data].'
-            )
+        for key, given in keys.items():
+            if given:
+                raise SettingError(
+                    f'{key} is for a fleet. Name its column with unit = "..." under [data].'
+                )
 
     @cached_property
     def problem(self) -> Problem:

@@ -63,6 +63,7 @@ def test_a_constraint_on_a_fixed_parameter_binds_at_its_probability(probability)
     assert choice.runs["c"].between(0.1, 1).all()
 
 
+@pytest.mark.journey
 def test_a_margin_that_no_parameter_moves_is_met_at_its_edge_with_no_warning():
     def pump(speed, gain):
         return {"flow": gain * np.sin(speed), "power": speed**3}
@@ -83,6 +84,7 @@ def test_a_margin_that_no_parameter_moves_is_met_at_its_edge_with_no_warning():
     assert choice.verified
 
 
+@pytest.mark.journey
 def test_cvar_gives_up_some_of_the_mean_for_a_surer_outcome():
     result = calibrated("curve")
     slope = result.estimate["a"] * result.estimate["k"]
@@ -160,6 +162,7 @@ def test_a_decision_that_moves_a_pulse():
     assert 0.9 < (peaks <= 2.5).mean() < 0.99
 
 
+@pytest.mark.journey
 @lenient
 def test_the_higher_of_two_peaks_is_found_in_two_decisions():
     def hills(x, z, a):
@@ -242,6 +245,7 @@ def test_with_no_state_that_parameter_would_change_the_past_and_is_warned_of():
         bt.decide(result, lambda rows: rows["y"].max(), {"rate": (0.1, 0.3)}, forcing(40, 50))
 
 
+@pytest.mark.journey
 @pytest.mark.parametrize("power", [(2, 2), (1, 3)])
 def test_a_time_of_switching_on_that_acts_in_whole_rows(power):
     result = bt.calibrate(lag_problem(), lag_record([2.0] * 2), noise={"total": 1}, seed=0)

@@ -107,6 +107,7 @@ def test_a_function_of_a_curve_whose_phase_is_lost_is_emulated_directly():
     assert ends_off(found.interval(), exact) < 0.3
 
 
+@pytest.mark.journey
 def test_too_few_runs_widen_the_answer_with_a_warning_whose_cure_works():
     def bumpy(x, a, k, c):
         return {name: each + np.sin(3 * x) * (x > 4) for name, each in decay(x, a, k).items()}

@@ -43,6 +43,7 @@ def test_rows_scatter_independently_each_by_its_own_size(desk):
     assert draws.min() >= 0
 
 
+@pytest.mark.journey
 def test_a_margin_holds_for_a_realisation_and_not_just_the_mean(desk):
     choice = bt.decide(
         desk,

@@ -193,6 +193,7 @@ def test_what_counts_cannot_have_is_refused(declared, given, words):
         bt.Twin(problem, **settings)
 
 
+@pytest.mark.journey
 def test_the_twin_file_declares_counts_and_angles(tmp_path):
     (tmp_path / "model.py").write_text("def f(x, k):\n    return {'n': k * x, 'h': k % 360}\n")
     (tmp_path / "twin.toml").write_text(

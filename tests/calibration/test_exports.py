@@ -113,6 +113,7 @@ def test_arviz_gets_each_readings_log_likelihood_in_the_order_of_the_data(kind):
     np.testing.assert_allclose(found, reading.logpdf(rows["measured"]), atol=0.3)
 
 
+@pytest.mark.journey
 @pytest.mark.filterwarnings("ignore:Estimated shape parameter")
 def test_arviz_prefers_the_right_simulator_and_the_right_noise():
     arviz = pytest.importorskip("arviz")

@@ -47,6 +47,7 @@ def test_earlier_runs_from_one_corner_do_not_hold_the_design_there():
     assert "far from any run" in messages(alone, bt.BudgetWarning)
 
 
+@pytest.mark.journey
 def test_imported_replicates_do_not_count_against_the_limit():
     runs = earlier_walks(210, (-2, 2), replicates=10)
     result = bt.calibrate(walk_problem(), walks(), runs=runs, budget=0, seed=0)

@@ -55,6 +55,7 @@ def test_its_density_is_the_one_that_is_sampled(result):
     assert ends(drift + 0.02, weights) == pytest.approx(result.interval()["drift"], abs=0.04)
 
 
+@pytest.mark.journey
 @lenient
 def test_several_realisations_count_in_any_order_or_by_their_labels():
     data = walks(6).assign(day=np.repeat(list("abcdef"), len(DAYS)))
@@ -86,6 +87,7 @@ def test_a_sensor_s_noise_adds_to_the_system_s():
     assert result.noise == pytest.approx({"y": 1.5})
 
 
+@pytest.mark.journey
 def test_noise_that_was_not_stated_is_found_and_named():
     t = np.linspace(0, 5, 40)
     problem = bt.Problem(

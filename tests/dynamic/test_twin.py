@@ -169,6 +169,7 @@ def test_what_a_simulator_leaves_out_is_not_taken_for_a_change():
     assert holds(twin, **room.TRUTH)
 
 
+@pytest.mark.journey
 def test_the_building_finds_its_open_vent():
     twin = room.fed(building.problem(), [*building.stream(seed=0)][:24])
     [alarm] = twin.history.query("alarm")["time"]

@@ -139,6 +139,7 @@ def tank(t, inflow, start, drain):
     return np.array(levels)
 
 
+@pytest.mark.journey
 def test_a_laboratory_has_one_initial_value_for_each_experiment(tmp_path):
     parameters = {"start": (0, 10), "drain": bt.Range(0.05, 2, log=True)}
     problem = bt.Problem(tank, time="t", forcing=["inflow"], parameters=parameters)
@@ -237,6 +238,7 @@ def test_a_budget_that_ends_too_soon_is_told_of():
     assert not all(fleet[each].converged for each in fleet)
 
 
+@pytest.mark.journey
 @lenient
 def test_no_run_or_draw_breaks_a_constraint():
     simulator = Counted(fleets.curve)

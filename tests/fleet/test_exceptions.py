@@ -46,6 +46,7 @@ def test_a_noisy_unit_gets_its_own_level_and_leaves_the_fleets():
     assert abs(scores(fleet, truth)).max(axis=None) < 3.5
 
 
+@pytest.mark.journey
 def test_a_spike_is_named_and_costs_its_unit_little():
     data, truth = lines(readings=8)
     clean = calibrated(data)["U2"].interval()["level"]
@@ -68,6 +69,7 @@ def test_a_unit_in_the_wrong_units_stops_no_other():
     assert fleet.noise["y"] == pytest.approx(NOISE, rel=0.2)
 
 
+@pytest.mark.journey
 def test_correlated_noise_is_found_from_all_the_units_together():
     rng, (_, truth) = np.random.default_rng(0), lines(units=40)
     root = np.linalg.cholesky(0.7 ** abs(np.arange(11)[:, None] - np.arange(11)))
@@ -95,6 +97,7 @@ def test_relative_noise_grows_with_the_output_in_a_new_unit_too():
     )
 
 
+@pytest.mark.journey
 def test_counts_and_limits_are_taken_as_they_are():
     rng, (_, truth) = np.random.default_rng(0), lines(units=30, spread=(0.8, 0.3))
     mean = (truth.to_numpy() @ [np.ones(11), X]).ravel()
@@ -127,6 +130,7 @@ def test_an_error_that_all_the_units_have_is_a_misfit():
         assert bt.MisfitWarning in kinds(calibrated(data)["U0"])
 
 
+@pytest.mark.journey
 def test_a_fleet_that_could_be_elsewhere_says_so():
     data, _ = lines(spread=(0.3, 0.1))
     problem = fleets.problem(lambda level, slope: level + slope**2 * X / 4)

@@ -105,6 +105,7 @@ def test_the_population_of_a_log_range_is_given_in_the_users_units():
     assert [level["mean"], level["sd"]] == pytest.approx([fitted.mean(), fitted.std()], rel=0.06)
 
 
+@pytest.mark.journey
 def test_a_range_that_cuts_into_the_population_does_not_narrow_it():
     _, truth = lines(units=40, spread=(0.5, 0.4), seed=2)
     data = fleets.measured(truth.clip(upper=[10, 1.3], axis=1), np.random.default_rng(0), 4, 0.002)

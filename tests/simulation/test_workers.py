@@ -103,6 +103,7 @@ def cluster():
         yield client
 
 
+@pytest.mark.journey
 @lenient
 def test_any_workers_give_the_same_result_and_dask_survives_a_killed_worker(cluster, tmp_path):
     def calibrated(workers, flag=None):
@@ -246,6 +247,7 @@ def test_a_child_that_leaves_its_session_and_its_parent_is_killed(tmp_path):
     wait_until(lambda: all(map(gone, (tmp_path / "pids").read_text().split())), 5)
 
 
+@pytest.mark.journey
 def test_a_program_dies_with_its_dask_worker(cluster, tmp_path):
     pids = tmp_path / "pids"
     command = bt.Command([sys.executable, "-c", ESCAPES, str(pids), "600"])

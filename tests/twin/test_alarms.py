@@ -80,6 +80,7 @@ def test_a_step_whose_first_batch_follows_a_wild_one_is_not_left_unexplained():
     assert twin.history["alarm"].sum() == 1
 
 
+@pytest.mark.journey
 def test_a_swift_drift_on_sparse_readings_leaves_the_twin_unsure_and_not_wrong():
     """One reading on the third day suggests that the wake has gone. Later days show it at 24°."""
     states = []

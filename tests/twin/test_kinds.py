@@ -80,6 +80,7 @@ def test_a_twin_of_a_curve_that_winds():
     assert twin.estimate["rate"] == pytest.approx(95, abs=0.3)
 
 
+@pytest.mark.journey
 @pytest.mark.filterwarnings("ignore::botwin.BotwinWarning")
 def test_a_twin_that_turns_about_warns_of_its_cut():
     problem = problem_of(heading, "curve", parameters={"offset": (-20, 200)}, angles={"y": 360})

@@ -40,6 +40,7 @@ def test_it_is_quiet_at_rest_and_follows_a_jump():
     assert end.interval() == pytest.approx((forecast["y_lower"], forecast["y_upper"]), abs=3)
 
 
+@pytest.mark.journey
 def test_readings_that_no_parameter_could_give_are_named():
     twin = rested(6)
     for day in range(6, 11):

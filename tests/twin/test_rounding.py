@@ -56,6 +56,7 @@ def test_a_run_counts_once_unless_the_simulator_moves_by_a_step():
     assert lasting_rounding(model, [slow, stuck]) == pytest.approx([1 / 24])
 
 
+@pytest.mark.journey
 @pytest.mark.parametrize(("rows", "batches"), [(20, 40), (2, 120)])
 def test_the_sensors_steps_are_not_changes(rows, batches):
     history = followed([0.8] * batches, rows)

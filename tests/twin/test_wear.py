@@ -177,6 +177,7 @@ def test_intervals_hold_a_steady_fade():
     assert not history["alarm"].any()
 
 
+@pytest.mark.journey
 def test_a_misfit_that_grows_leaves_the_estimate_at_the_best_fit():
     twin, _, q, y = fade(np.linspace(0.1, 0.4, 24), 0.002)
     best = curve_fit(lambda q, Q, R: volts(q, Q, R), q, y, [q.max(), 0.2])[0]
@@ -202,6 +203,7 @@ def swinging(phase, log):
     return twin, np.log(weeks[1:] / weeks[:-1]).mean(1) / 7
 
 
+@pytest.mark.journey
 @pytest.mark.parametrize(("log", "phases"), [(False, [0, 1, 2]), (True, [0])])
 def test_a_parameter_that_swings_smoothly_is_not_taken_for_noise_or_a_misfit(log, phases):
     misses, held = [], []
