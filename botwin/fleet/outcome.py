@@ -161,6 +161,16 @@ class Outcome:
         own = np.sqrt(adder @ squares / (adder @ counted.astype(float)).clip(1))
         return np.where(self.factors == 1, self.noise, own)
 
+    def describe_noise(self) -> list[str]:
+        """Say which noise model the units share, in a sentence for each kind."""
+        models = []
+        for each in self.draws.noises:
+            medians = {name: float(np.median(draws)) for name, draws in each.values.items()}
+            models.append(each.model.having(**medians))
+        pooled = self.readings.pooled
+        observed = ObservationModel(pooled.X, pooled.Y, side=pooled.side, noises=tuple(models))
+        return describe(self.members[0].problem, observed)
+
     def group_of(self, unit: int) -> Group:
         """Return the group that a unit is in."""
         return next(each for each in self.groups if unit in each.members)

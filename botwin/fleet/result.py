@@ -216,6 +216,7 @@ class Fleet(Readable, Parent):
         differing = (self._outcome.factors != 1).any(1)
         if names := [name for name, own in zip(self, differing, strict=True) if own]:
             notes[-1] += f" It seems to be of another size in {some_of(names)}."
+        notes += self._outcome.describe_noise()
         return Summary(headline, table, [*self.warnings, *notes])
 
 

@@ -76,7 +76,8 @@ def test_correlated_noise_is_found_from_all_the_units_together():
     y = truth.to_numpy() @ [np.ones(11), X] + NOISE * rng.standard_normal((40, 11)) @ root.T
     fleet = calibrated({"serial": truth.index.repeat(11), "x": np.tile(X, 40), "y": y.ravel()})
 
-    assert "is correlated along 'x'" in " ".join(str(fleet["U0"]).split())
+    for result in (fleet, fleet["U0"]):
+        assert "is correlated along 'x'" in " ".join(str(result).split())
     assert scores(fleet, truth).pow(2).mean(axis=None) ** 0.5 == pytest.approx(1, abs=0.35)
     new = fleet.new_unit({"x": X, "y": y[0]})
     assert new.sample()["level"].std() == pytest.approx(
@@ -107,11 +108,13 @@ def test_counts_and_limits_are_taken_as_they_are():
     counts = calibrated(data.assign(y=rng.poisson(mean)), problem, noise_model="counts")
     assert abs(scores(counts, truth)).max(axis=None) < 3.5
     assert counts.noise["y"] == pytest.approx(mean.mean() ** 0.5, rel=0.1)
+    assert "Poisson counts" in " ".join(str(counts).split())
     assert counts["U0"].predict({"x": [0.5]}).iloc[0, 1:].mod(1).eq(0).all()
 
     clipped = np.minimum(mean + rng.normal(0, 0.3, len(mean)), 6.0)
     limited = calibrated(data.assign(y=clipped), problem, detection_limits={"y": (None, 6.0)})
     assert abs(scores(limited, truth)).max(axis=None) < 3.5
+    assert f"{(clipped == 6).sum()} of the readings were only known" in str(limited)
     assert limited.noise["y"] == pytest.approx(0.3, rel=0.15)
 
 
