@@ -21,7 +21,7 @@ STRAGGLING = 4.0  # times the root of the number of unknowns: nats behind, at wh
 MASKED = 4.0  # median absolute deviations, scaled, beyond which a unit starts as not belonging
 
 # The runs.
-AIM = 0.3  # the emulator's typical error, in standard errors, at which they stop: it costs 4%
+AIM = 0.2  # the emulator's typical error, in standard errors, at which they stop: it costs 2%
 WORST = 0.5  # and the most in any one unit
 TOLERATED = 2.0  # times those, beyond which a result has a warning
 PILOT_AIM = 1.0  # the same for the pilot, which has only to find the fleet
