@@ -58,8 +58,10 @@ def test_a_margin_holds_for_a_realisation_and_not_just_the_mean(desk):
 
 
 def test_a_measurement_s_worth_allows_for_the_scatter(desk):
-    chosen = bt.next_measurements(desk, {"staff": [2, 3]})
-    assert 1 / 2.2 < 16 * chosen["variance_removed"].item() < 2.2  # one more reading, beside 15
+    """Each answer rests on 200 random runs, and on any that the other tests have left."""
+    chosen = [bt.next_measurements(desk, {"staff": [2, 3]}, seed=seed) for seed in range(5)]
+    removed = np.mean([each["variance_removed"].item() for each in chosen])
+    assert 1 / 2 < 16 * removed < 2  # one more reading, beside 15
 
 
 def test_a_record_s_simulator_is_run_anew_under_other_forcing():
