@@ -30,7 +30,7 @@ from botwin.calibration.inference.observations.model import ObservationModel
 from botwin.fleet.inference import settings
 from botwin.fleet.inference.readings import Forward, Readings
 from botwin.problem.ranges import Array
-from botwin.sampling.points import evenly, farthest_first, systematic
+from botwin.sampling.points import evenly, farthest_first, matrix_root, systematic
 from botwin.surrogate.local import LocalSurrogate
 from botwin.surrogate.slices import Slices
 from botwin.surrogate.surrogate import Surrogate
@@ -168,20 +168,22 @@ class UnitsTarget:
             return sums
 
         moves = np.tensordot(self._drawn_errors(slices, theta[units]), gathered(now.influence), 3)
-        of_residuals = np.linalg.norm(moves, 2) ** 2 / _SAMPLES
+        of_residuals = moves.T @ moves / _SAMPLES
 
-        precisions = gathered(~np.isnan(readings.pooled.Y) / now.scales**2)
+        weights = np.sqrt(gathered(~np.isnan(readings.pooled.Y) / now.scales**2))
 
-        def variogram(steps: Array) -> float:
+        def cross_variogram(steps: Array) -> Array:
+            """Return the ``p x p`` one of ``p x units x p`` steps, summed over the readings."""
             stepped = self._space.confine(theta[units] + steps)
-            pairs = np.stack(np.broadcast_arrays(theta[units], stepped), axis=-2)
-            changes = np.diff(self._drawn_errors(slices, pairs), axis=-3)[..., 0, :, :]
-            return float((changes**2 * precisions).sum() / _SAMPLES)
+            points = np.stack([theta[units], *stepped], axis=1)
+            errors = self._drawn_errors(slices, points) * weights[:, None]
+            changes = (errors[:, :, 1:] - errors[:, :, :1]).swapaxes(0, 2).reshape(len(steps), -1)
+            return changes @ changes.T / _SAMPLES
 
         # What is left over a step of zero is the emulator's nugget, which is no error in a slope.
         steps = now.displacements[:, units]
-        of_slopes = max(variogram(steps) - variogram(0 * steps), 0.0)
-        return float(of_residuals + of_slopes)
+        of_slopes = matrix_root(cross_variogram(steps) - cross_variogram(0 * steps))
+        return float(np.linalg.eigvalsh(of_residuals + of_slopes @ of_slopes.T)[-1])
 
     @torch.inference_mode()
     def _drawn_errors(self, slices: Slices, theta: Array) -> Array:
