@@ -13,6 +13,7 @@ from benchmarks.suite import CASES
 MODELS = [
     *("influenza", "theis", "oscillator", "pharmacokinetics", "kinetics", "lotka_volterra"),
     *("building", "wake", "enzyme", "catalyst", "flow_stress"),
+    *("breakthrough", "diode", "heat_conduction", "spectrum", "shear_frame", "aquifer"),
 ]
 UNITS, SPREAD, ROWS = 50, 0.04, 40  # a spread is in widths of the ranges
 KINDS = "plain", "exceptions", "unequal noise", "spikes", "correlated", "skewed", "five units"

@@ -46,6 +46,7 @@ class Patch:
         change: The squared sizes of their outputs' changes from the anchor's.
         logs: As for `AnchoredGP`.
         local: As for `AnchoredGP`.
+        sheared: As for `AnchoredGP`.
     """
 
     def __init__(
@@ -58,12 +59,13 @@ class Patch:
         logs: Array | None,
         *,
         local: bool = True,
+        sheared: bool = False,
     ) -> None:
         self.anchor, self.others, self._change, self.centre = anchor, others, change, theta[anchor]
         self._space, self._tensor = surrogate.problem.parameters, surrogate.tensor
         bends = Bends(*map(self._tensor, _bend_scales(self._space, self.centre))) if local else None
         X, sizes = self.points(theta[others]), self._tensor(change)
-        self.model = AnchoredGP(X, sizes, logs, bends=bends, local=local)
+        self.model = AnchoredGP(X, sizes, logs, bends=bends, local=local, sheared=sheared)
 
     @classmethod
     def around(
@@ -75,12 +77,14 @@ class Patch:
         logs: Array | None,
         *,
         local: bool = True,
+        regional: bool = False,
         also: Array | bool = False,
     ) -> Self:
         """Fit one to the runs nearest an anchor, starting from any earlier ``logs``.
 
         ``changes`` gives those of some runs from the anchor, in units of the noise. The runs
-        in the mask ``also`` are used however far away they are.
+        in the mask ``also`` are used however far away they are. A ``regional`` patch is for the
+        whole region of those runs, so it leaves none of them out, and learns a shear.
         """
         space, (each, least, most) = surrogate.problem.parameters, _NEIGHBOURS
         distances = np.linalg.norm(space.difference(theta, theta[anchor]) / space.widths, axis=1)
@@ -89,10 +93,11 @@ class Patch:
         count = min(max(each * (space.dim + 1), least), most)
         if local:
             others = others[(np.arange(len(others)) < count) | (also & (distances > 0))[others]]
-        others = others[evenly(len(others), most)]
+        if not regional:
+            others = others[evenly(len(others), most)]
         found = surrogate.tensor(changes(others))
         sizes = squared_sizes(found).cpu().numpy()
-        patch = cls(surrogate, theta, anchor, others, sizes, logs, local=local)
+        patch = cls(surrogate, theta, anchor, others, sizes, logs, local=local, sheared=regional)
         patch.model.fit(found, FIRST_FIT if logs is None else REFIT)
         return patch
 
@@ -212,7 +217,7 @@ class LocalSurrogate(Surrogate):
         self.adopt([*patches.values()])
 
     def _patch_near(self, theta: Array, X: Array, scales: Array, reach: float = 0.0) -> Patch:
-        """Fit a patch around the run nearest some parameters, with every run within a ``reach``."""
+        """Fit a patch around the run nearest some parameters, regional over any ``reach``."""
         space, runs, matched = self.problem.parameters, self.parameters, self.match(X)
         distances = np.linalg.norm(space.difference(runs, theta) / space.widths, axis=1)
         anchor = int(np.where(self.failed, np.inf, distances).argmin())
@@ -222,7 +227,8 @@ class LocalSurrogate(Surrogate):
             return (gaps / scales).reshape(len(others), -1)
 
         logs = self.patches[0].model.logs if self.patches else None
-        return Patch.around(self, runs, anchor, changes, logs, also=distances < reach)
+        within = distances < reach
+        return Patch.around(self, runs, anchor, changes, logs, regional=reach > 0, also=within)
 
     def errors_of(self, place: int) -> list[Array]:
         """As for `Surrogate`, summed over the points of each output."""

@@ -7,6 +7,7 @@ from scipy import stats
 
 import botwin as bt
 from benchmarks.fleets.cases import TYRE
+from benchmarks.fleets.hard import of_the_suite
 from botwin.fleet.result import outcome_of
 from tests import fleets
 from tests.fleets import NOISE, calibrated, lines, scores
@@ -66,6 +67,14 @@ def test_along_a_ridge_the_error_in_the_emulators_slopes_does_not_move_the_fleet
     shape = fleet.population.loc["shape", ["mean_lower", "mean", "mean_upper"]]
     on_the_true_simulator = [1.256, 1.338, 1.439]  # by benchmarks.fleets.reference
     assert shape.tolist() == pytest.approx(on_the_true_simulator, abs=0.06)
+
+
+@pytest.mark.journey
+@lenient
+def test_units_that_oscillate_out_of_phase_take_few_more_runs_than_one():
+    found = of_the_suite("lotka_volterra", 0)
+    assert found["runs"] <= 3 * found["for one"]
+    assert 83 < found["covers"] < 96
 
 
 def test_the_emulators_nugget_is_no_error_in_its_slopes():

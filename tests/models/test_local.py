@@ -27,11 +27,13 @@ def predict(model, points):
     return model.features(points) @ model.coefficients(changes(model.train_X))
 
 
-def test_the_evidences_gradient_and_the_slopes_are_those_of_finite_differences():
-    model, Y, steps = emulator(bends=BENDS), changes(X), 1e-6 * np.eye(10)
-    ahead, behind = ([model.negative_evidence(LOGS + s * h, Y)[0] for h in steps] for s in (1, -1))
+@pytest.mark.parametrize("shear", [[], [0.4, -0.7, 0.2]])
+def test_the_evidences_gradient_and_the_slopes_are_those_of_finite_differences(shear):
+    logs = np.append(LOGS, shear)
+    model, Y, steps = emulator(logs=logs, bends=BENDS), changes(X), 1e-6 * np.eye(len(logs))
+    ahead, behind = ([model.negative_evidence(logs + s * h, Y)[0] for h in steps] for s in (1, -1))
     expected = (np.array(ahead) - behind) / 2e-6
-    np.testing.assert_allclose(model.negative_evidence(LOGS, Y)[1], expected, atol=1e-5)
+    np.testing.assert_allclose(model.negative_evidence(logs, Y)[1], expected, atol=1e-5)
     x, h = X.new_tensor([0.1, -0.2, 0.3]), 1e-6 * torch.eye(3)
     slopes = (predict(model, x + h.double()) - predict(model, x - h.double())) / 2e-6
     found = model.slopes(x[None])[0].T @ model.weights(model.coefficients(Y))
@@ -74,6 +76,25 @@ def test_it_finds_the_logs_that_straighten_a_product():
     Y = torch.sin(3 * (1 + X).prod(1, keepdim=True).log()) * torch.tensor([1.0, -2.0])
     model = AnchoredGP(X, Y.square().sum(1), bends=bends).fit(Y, 200)
     np.testing.assert_allclose(model.logs[-2:], -1, atol=0.1)
+
+
+def test_a_shear_finds_the_one_combination_that_sets_a_phase():
+    def waves(X):
+        phase = X @ X.new_tensor([2.0, -2.0, 3.0, 1.0])
+        return torch.stack([phase.sin(), phase.cos() - 1], 1)
+
+    runs = sobol(40, 4) - 0.5
+    points = 0.8 * (sobol(50, 4, seed=1) - 0.5)
+    Y = waves(runs)
+
+    def error(model):
+        return (model.features(points) @ model.coefficients(Y) - waves(points)).std()
+
+    plain = AnchoredGP(runs, Y.square().sum(1)).fit(Y, 100)
+    sheared = AnchoredGP(runs, Y.square().sum(1), sheared=True).fit(Y, 100)
+    reopened = AnchoredGP(runs, Y.square().sum(1), sheared.logs)
+    assert error(sheared) < error(plain) / 5
+    assert error(reopened) == error(sheared)
 
 
 def test_the_public_model_interpolates_with_errors_that_are_correlated_as_the_runs_are():

@@ -2,7 +2,7 @@
 
 All the outputs share one kernel, as in Gu and Berger's parallel partial emulator (2016), so one
 factorisation serves them all. What is modelled is the change from an anchor run at ``x = 0``. With
-``z = w(x) / ℓ``, for a learned warp ``w``, its covariance is
+``z = w(x) / ℓ``, for a learned warp ``w`` and after any `Shear`, its covariance is
 
     s² [γ(z) + γ(z') − γ(z − z')],   γ(z) = λ|z|² + 2(√(1 + |z|²) − 1).
 
@@ -26,6 +26,7 @@ from botwin.models.cholesky import log_diagonal, safe_cholesky
 from botwin.models.gp.bends import Bends
 from botwin.models.gp.factorisation import Factorisation
 from botwin.models.gp.kernels import lengthscale_prior
+from botwin.models.gp.shear import Shear
 from botwin.problem.ranges import Array
 
 # The prior means and spreads of the logs of λ and the nuggets for distance, change and roughness.
@@ -33,7 +34,8 @@ _WEIGHTS = np.array([(-1.0, 2.0), (-2.0, 3.0), (-4.0, 3.0), (-14.0, 4.0)])
 _LENGTH_SPREADS = 1.0, 0.5  # of the log lengthscales: all together, and each apart
 
 _POWER_SPREAD = 0.5  # of the prior of each warp's power
-_AMPLE = 6  # runs for each parameter and one more, under which that prior tightens
+_SHEAR_SPREAD = 0.5  # and of each entry of a shear
+_AMPLE = 6  # runs for each parameter and one more, under which those priors tighten
 _INDEPENDENT = 2.0  # the outputs of a run count as so many in the evidence, being much alike
 _NONE = 1e-12  # of the largest change in the outputs: what arithmetic makes of no change
 FIRST_FIT, REFIT = 30, 8  # evaluations of the evidence, from the prior and from the last fit
@@ -62,9 +64,10 @@ class AnchoredGP(torch.nn.Module):
         X: ``n x p`` offsets of the other runs from the anchor, in widths of the ranges.
         change: The ``n`` squared sizes of their changes in the outputs, in any units.
         logs: The logs of the ``p`` lengthscales and the four weights, and then any ``p`` powers of
-            the warp. By default, the prior's.
+            the warp, and any entries of a shear. By default, the prior's.
         bends: The family of warps. By default there is none.
         local: False for an emulator of the whole range, with no nugget for distance.
+        sheared: Whether to learn a shear, even if ``logs`` has none.
 
     Attributes:
         L: The ``n x n`` Cholesky factor of the runs' covariance, over ``s²``.
@@ -81,10 +84,13 @@ class AnchoredGP(torch.nn.Module):
         *,
         bends: Bends | None = None,
         local: bool = True,
+        sheared: bool = False,
     ) -> None:
         super().__init__()
         self.train_X, self._local, p = X, local, X.shape[1]
         self._centre = np.r_[np.full(p, lengthscale_prior(p)[0]), _WEIGHTS[:, 0], np.zeros(p)]
+        if sheared or (logs is not None and len(logs) > len(self._centre)):
+            self._centre = np.append(self._centre, np.zeros(math.comb(p, 2)))
         self._bends = bends or Bends.plain(X, 0.0)
         # A warp keeps its slope of 1 at the middle run, so that it leaves a lengthscale as it was.
         self._pivot = self._bends.unit * self._bends.logs(X).median(0).values
@@ -99,10 +105,12 @@ class AnchoredGP(torch.nn.Module):
         if n <= p or not Y.any():  # any plane fits
             return self
         together, apart = _LENGTH_SPREADS
-        # With few runs a warp could explain anything, so its prior is tighter.
-        spread = _POWER_SPREAD * min(1.0, n / (_AMPLE * (p + 1))) ** 3
-        spreads = np.r_[np.ones(p + 4), np.full(p, spread)]
-        precision = np.diag(np.r_[np.zeros(p), _WEIGHTS[:, 1] ** -2, np.full(p, spread**-2)])
+        # With few runs a warp or a shear could explain anything, so their priors are tighter.
+        entries = len(self._centre) - 2 * p - 4
+        of_shapes = np.r_[np.full(p, _POWER_SPREAD), np.full(entries, _SHEAR_SPREAD)]
+        of_shapes *= min(1.0, n / (_AMPLE * (p + 1))) ** 3
+        spreads = np.r_[np.ones(p + 4), of_shapes]
+        precision = np.diag(np.r_[np.zeros(p), _WEIGHTS[:, 1] ** -2, of_shapes**-2])
         precision[:p, :p] = np.linalg.inv(apart**2 * np.eye(p) + together**2)
         Y = torch.linalg.qr(Y.T, mode="r").R.T if Y.shape[1] > n else Y
 
@@ -112,7 +120,7 @@ class AnchoredGP(torch.nn.Module):
             value = _INDEPENDENT * value + gap @ precision @ gap / 2
             return value / n, (_INDEPENDENT * gradient + precision @ gap) * spreads / n
 
-        reach = np.r_[np.full(p + 1, 7.0), np.full(3, 20.0), np.full(p, 6.0)]
+        reach = np.r_[np.full(p + 1, 7.0), np.full(3, 20.0), np.full(p + entries, 6.0)]
         start = ((self.logs - self._centre) / spreads).clip(-reach, reach)
         options, bounds = {"maxfun": steps, "maxls": 5}, np.column_stack([-reach, reach])
         found = minimize(loss, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
@@ -132,15 +140,19 @@ class AnchoredGP(torch.nn.Module):
         by_square = 2 * W.sum(1) * (1 + squares).rsqrt() - 2 * between.sum(1)
         by_square += 3 * far * own * squares.square()
         by_z = by_square.unsqueeze(1) * Z + 2 * (linear * W + between) @ Z
-        by_scale = (by_z * Z).sum(0)
-        powers, factors = self._scaling(logs)
+        powers, factors, shear = self._scaling(logs)
+        unsheared = self._bends(self.train_X, powers) * factors
+        by_shear = shear.by_entries((unsheared.T @ by_z).cpu().numpy())
+        by_z = by_z @ Z.new_tensor(shear.matrix)
+        by_scale = (by_z * unsheared).sum(0)
         by_power = (by_z * self._bends.by_powers(self.train_X, powers)).sum(0) * factors
         by_power = 2 * (by_power - self._pivot * by_scale)
         by_nugget = torch.stack([own @ nuggets[0], own @ nuggets[1], (own + W.sum(1)) @ nuggets[2]])
         by_length = -2 * by_scale - 4 * by_nugget[1:].sum() / p
         by_linear = 2 * linear * (W * gram).sum()[None]
         gradient = torch.cat([by_length, by_linear, by_nugget, by_power]) / 2
-        return n / 2 * math.log(scale) + float(log_diagonal(L)), gradient.cpu().numpy()
+        value = n / 2 * math.log(scale) + float(log_diagonal(L))
+        return value, np.append(gradient.cpu().numpy(), by_shear)
 
     def coefficients(self, Y: Tensor) -> Tensor:
         """Return the ``n x k`` coefficients of any ``n x k`` changes from the anchor."""
@@ -178,7 +190,7 @@ class AnchoredGP(torch.nn.Module):
         own = z * (1 + z.square().sum(-1, keepdim=True)).rsqrt()
         bend = own - gaps * (1 + gaps.square().sum(-1, keepdim=True)).rsqrt()
         chain = self._bends.slopes(X, self._powers) * self._factors
-        return 2 * (self._linear * self._Z + bend) * chain.unsqueeze(1)
+        return 2 * (self._linear * self._Z + bend) @ self._shear * chain.unsqueeze(1)
 
     def weights(self, coefficients: Tensor) -> Tensor:
         """Return ``K⁻¹Y``, ``n x k``, for the `coefficients` of some changes ``Y``."""
@@ -199,19 +211,22 @@ class AnchoredGP(torch.nn.Module):
         """Return ``... x a x b`` prior covariances of ``... x a x p`` and ``... x b x p``."""
         return _covariance(self._scaled(A), self._scaled(B), self._linear)[0] + self.roughness
 
-    def _scaling(self, logs: Array) -> tuple[Tensor, Tensor]:
-        """Return the ``p`` powers of the warp, and the ``p`` factors from ``w`` to ``z``."""
-        p, values = self.train_X.shape[1], self.train_X.new_tensor(logs)
-        return values[-p:], (-values[:p] - values[-p:] * self._pivot).exp()
+    def _scaling(self, logs: Array) -> tuple[Tensor, Tensor, Shear]:
+        """Return the ``p`` powers of the warp, the ``p`` factors on ``w``, and the shear."""
+        p = self.train_X.shape[1]
+        values = self.train_X.new_tensor(logs)
+        powers = values[p + 4 : 2 * p + 4]
+        factors = (-values[:p] - powers * self._pivot).exp()
+        return powers, factors, Shear(logs[2 * p + 4 :], p)
 
     def _scaled(self, X: Tensor) -> Tensor:
-        return self._bends(X, self._powers) * self._factors
+        return (self._bends(X, self._powers) * self._factors) @ self._shear
 
     def _factor(self, logs: Array) -> tuple[Tensor, ...]:
         p = self.train_X.shape[1]
         linear, far, changed, rough = np.exp(logs[p : p + 4]).tolist()
-        powers, factors = self._scaling(logs)
-        Z = self._bends(self.train_X, powers) * factors
+        powers, factors, shear = self._scaling(logs)
+        Z = (self._bends(self.train_X, powers) * factors) @ factors.new_tensor(shear.matrix)
         K, gram, apart = _covariance(Z, Z, linear)
         squares, unit = gram.diagonal(), self._typical**2 * math.exp(-4 * logs[:p].mean())
         nuggets = torch.stack(
@@ -228,7 +243,9 @@ class AnchoredGP(torch.nn.Module):
     def _adopt(self, logs: Array) -> None:
         p = self.train_X.shape[1]
         self._Z, _, _, _, nuggets, self.L = self._factor(logs)
-        self.logs, (self._powers, self._factors) = logs, self._scaling(logs)
+        self.logs = logs
+        self._powers, self._factors, shear = self._scaling(logs)
+        self._shear = self.train_X.new_tensor(shear.matrix)
         self._linear, self._far = math.exp(logs[p]), math.exp(logs[p + 1]) * self._local
         self.roughness = float(nuggets[2, 0])
 
