@@ -133,7 +133,7 @@ def test_a_rough_simulator_fails_its_check_and_gets_wider_intervals(result):
         return decay(size, rate, base) + 0.03 * np.sin(9e4 * (size + rate + base) + TIMES)
 
     with pytest.warns((bt.EmulatorWarning, bt.BudgetWarning), match="intervals are widened"):
-        poor = bt.calibrate(curve_problem(rough), readings(), noise=0.05, budget=35, seed=0)
+        poor = bt.calibrate(curve_problem(rough), readings(), noise=0.05, budget=50, seed=0)
     assert not poor.verified
     assert np.ptp(poor.interval()["base"]) > 1.5 * np.ptp(result.interval()["base"])
     assert poor.interval(0.99)["base"][0] < result.estimate["base"] < poor.interval(0.99)["base"][1]
