@@ -182,8 +182,9 @@ class UnitsTarget:
 
         # What is left over a step of zero is the emulator's nugget, which is no error in a slope.
         steps = now.displacements[:, units]
-        of_slopes = matrix_root(cross_variogram(steps) - cross_variogram(0 * steps))
-        return float(np.linalg.eigvalsh(of_residuals + of_slopes @ of_slopes.T)[-1])
+        root = matrix_root(cross_variogram(steps) - cross_variogram(0 * steps))
+        of_slopes = root @ root.T  # that difference, without any negative eigenvalues
+        return float(np.linalg.eigvalsh(of_residuals + of_slopes)[-1])
 
     @torch.inference_mode()
     def _drawn_errors(self, slices: Slices, theta: Array) -> Array:

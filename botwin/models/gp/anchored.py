@@ -130,7 +130,11 @@ class AnchoredGP(torch.nn.Module):
     def negative_evidence(self, logs: Array, Y: Tensor) -> tuple[float, Array]:
         """Return minus the log evidence of one typical output, at the best s², and its gradient."""
         n, p = self.train_X.shape
-        Z, squares, gram, slopes, nuggets, L = self._factor(logs)
+        powers, factors, shear = self._scaling(logs)
+        unsheared = self._bends(self.train_X, powers) * factors
+        shearing = unsheared.new_tensor(shear.matrix)
+        Z = unsheared @ shearing
+        squares, gram, slopes, nuggets, L = self._factor(logs, Z)
         inverse = torch.cholesky_inverse(L)
         solved = torch.cholesky_solve(Y, L)
         scale = float((solved * Y).sum()) / n
@@ -140,10 +144,8 @@ class AnchoredGP(torch.nn.Module):
         by_square = 2 * W.sum(1) * (1 + squares).rsqrt() - 2 * between.sum(1)
         by_square += 3 * far * own * squares.square()
         by_z = by_square.unsqueeze(1) * Z + 2 * (linear * W + between) @ Z
-        powers, factors, shear = self._scaling(logs)
-        unsheared = self._bends(self.train_X, powers) * factors
         by_shear = shear.by_entries((unsheared.T @ by_z).cpu().numpy())
-        by_z = by_z @ Z.new_tensor(shear.matrix)
+        by_z = by_z @ shearing
         by_scale = (by_z * unsheared).sum(0)
         by_power = (by_z * self._bends.by_powers(self.train_X, powers)).sum(0) * factors
         by_power = 2 * (by_power - self._pivot * by_scale)
@@ -222,11 +224,10 @@ class AnchoredGP(torch.nn.Module):
     def _scaled(self, X: Tensor) -> Tensor:
         return (self._bends(X, self._powers) * self._factors) @ self._shear
 
-    def _factor(self, logs: Array) -> tuple[Tensor, ...]:
+    def _factor(self, logs: Array, Z: Tensor) -> tuple[Tensor, ...]:
+        """Factor the covariance of the runs, whose ``n x p`` scaled offsets are ``Z``."""
         p = self.train_X.shape[1]
         linear, far, changed, rough = np.exp(logs[p : p + 4]).tolist()
-        powers, factors, shear = self._scaling(logs)
-        Z = (self._bends(self.train_X, powers) * factors) @ factors.new_tensor(shear.matrix)
         K, gram, apart = _covariance(Z, Z, linear)
         squares, unit = gram.diagonal(), self._typical**2 * math.exp(-4 * logs[:p].mean())
         nuggets = torch.stack(
@@ -238,14 +239,15 @@ class AnchoredGP(torch.nn.Module):
         )
         # The anchor has the solver's error too, and passes it to every change.
         L, _ = safe_cholesky(K + rough * unit, nuggets.sum(0) + _JITTER * K.diagonal())
-        return Z, squares, gram, (1 + apart).rsqrt(), nuggets, L
+        return squares, gram, (1 + apart).rsqrt(), nuggets, L
 
     def _adopt(self, logs: Array) -> None:
         p = self.train_X.shape[1]
-        self._Z, _, _, _, nuggets, self.L = self._factor(logs)
         self.logs = logs
         self._powers, self._factors, shear = self._scaling(logs)
         self._shear = self.train_X.new_tensor(shear.matrix)
+        self._Z = self._scaled(self.train_X)
+        *_, nuggets, self.L = self._factor(logs, self._Z)
         self._linear, self._far = math.exp(logs[p]), math.exp(logs[p + 1]) * self._local
         self.roughness = float(nuggets[2, 0])
 

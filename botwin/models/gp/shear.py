@@ -33,5 +33,7 @@ class Shear:
 
     def by_entries(self, by_matrix: Array) -> Array:
         """Turn a ``p x p`` gradient with respect to `matrix` into one for the entries."""
+        if not len(self._places[0]):
+            return np.empty(0)
         by_logarithm = expm_frechet(self._logarithm, by_matrix, compute_expm=False)
         return np.asarray((by_logarithm + by_logarithm.T)[self._places])
